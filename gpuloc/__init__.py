@@ -1,0 +1,1 @@
+"""Find and locate earthquakes by imaging."""

@@ -1,0 +1,69 @@
+"""Events and what is measured on them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.place import Place
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pick:
+    """An observed arrival. ``station`` is a `Station.name`, or a bare code from a file."""
+
+    station: str
+    phase: str
+    time_ns: int
+    uncertainty_s: float | None = None
+    weight: float = 1.0
+    snr: float | None = None
+    channel: str = ""
+    residual_s: float | None = None
+    """Observed less predicted, once the event is located."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationMagnitude:
+    station: str
+    value: float | None
+    amplitude: float | None = None
+    rejected: str = ""
+    """Why the value was left out of the event's; empty if it was used."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Magnitude:
+    value: float | None
+    """None when every station was rejected."""
+    kind: str = ""
+    uncertainty: float | None = None
+    stations: tuple[StationMagnitude, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mechanism:
+    tensor: tuple[float, ...]
+    """Mrr, Mtt, Mpp, Mrt, Mrp, Mtp (up, south, east), scaled to a unit scalar moment."""
+    planes_deg: tuple[tuple[float, float, float], tuple[float, float, float]]
+    """Strike, dip and rake of the two nodal planes."""
+    fit: float
+    """The share of the records' energy that the tensor explains."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Event:
+    """One row of a catalogue. An event that failed has no place, and a reason."""
+
+    id: str
+    time_ns: int
+    place: Place | None = None
+    covariance_m2: FloatArray | None = None
+    """Of x, y and depth in the frame: shape (3, 3)."""
+    picks: tuple[Pick, ...] = ()
+    magnitude: Magnitude | None = None
+    mechanism: Mechanism | None = None
+    measures: Mapping[str, float | str] = field(default_factory=dict)
+    """Further columns of the catalogue, with their unit in their name."""
+    flags: tuple[str, ...] = ()
+    """Warnings, a word each, such as ``edge``."""
+    reason: str = ""

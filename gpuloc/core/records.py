@@ -1,0 +1,57 @@
+"""Waveforms, free of the format that they came in."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from numpy.typing import NDArray
+
+from gpuloc.core.time import to_ns
+
+
+class ChannelId(NamedTuple):
+    network: str
+    station: str
+    location: str
+    code: str
+
+    def __str__(self) -> str:
+        return ".".join(self)
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Samples of one channel with no gap, in counts of any numeric type."""
+
+    channel: ChannelId
+    start_ns: int
+    rate_hz: float
+    data: NDArray[Any]
+
+    @property
+    def end_ns(self) -> int:
+        """Return the instant that a next sample would have."""
+        return self.start_ns + to_ns(len(self.data) / self.rate_hz)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What an archive holds of one channel."""
+
+    rate_hz: float
+    """The lowest rate among its records."""
+    spans_ns: tuple[tuple[int, int], ...]
+    """Half-open, sorted and disjoint."""
+
+
+class Archive(Protocol):
+    """Records that are indexed once and read a time window at a time. It can be pickled."""
+
+    @property
+    def channels(self) -> Mapping[ChannelId, Coverage]: ...
+
+    def read(self, start_ns: int, end_ns: int, channels: Collection[ChannelId]) -> list[Segment]:
+        """Return the samples in a half-open window, sorted by channel and time.
+
+        Records that continue each other are joined, and no instant comes twice for a channel.
+        """

@@ -1,0 +1,30 @@
+"""What every source of travel times offers."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.grid import WHOLE, Box, Grid
+from gpuloc.core.station import Ray
+
+
+class TravelTimes(Protocol):
+    """Seconds from sources in a grid along some rays, station delays included."""
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def rays(self) -> tuple[Ray, ...]: ...
+
+    def nodes(self, box: Box = WHOLE) -> Float32Array:
+        """Return the times from the nodes of a box, in C order: shape (nodes, rays)."""
+
+    def at(self, points_m: FloatArray) -> FloatArray:
+        """Return the times from points (n, 3) anywhere in the grid: shape (n, rays)."""
+
+    def gradient(self, points_m: FloatArray) -> FloatArray:
+        """Return the change of time with the source's position, in s/m: shape (n, rays, 3)."""
+
+    def select(self, columns: Sequence[int]) -> "TravelTimes":
+        """Return a view of some rays, in the order given."""

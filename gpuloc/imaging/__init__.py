@@ -1,0 +1,1 @@
+"""From features to events: search, detection, hypocentre and uncertainty."""

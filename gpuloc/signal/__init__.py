@@ -1,0 +1,1 @@
+"""From records to features: channel selection, filters, characteristic functions."""

@@ -1,0 +1,1 @@
+"""The configuration and the jobs that tie the method packages together."""

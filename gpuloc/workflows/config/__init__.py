@@ -1,0 +1,1 @@
+"""gpuloc.toml: a module a section."""

@@ -1,0 +1,7 @@
+"""The [imaging] section."""
+
+from gpuloc.workflows.config.section import Section
+
+
+class ImagingConfig(Section):
+    """How features become events."""

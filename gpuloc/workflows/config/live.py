@@ -1,0 +1,7 @@
+"""The [live] section."""
+
+from gpuloc.workflows.config.section import Section
+
+
+class LiveConfig(Section):
+    """Real-time location."""

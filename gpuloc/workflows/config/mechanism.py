@@ -1,0 +1,7 @@
+"""The [mechanism] section."""
+
+from gpuloc.workflows.config.section import Section
+
+
+class MechanismConfig(Section):
+    """Moment-tensor imaging."""
