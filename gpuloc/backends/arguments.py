@@ -1,0 +1,143 @@
+"""The checks that every back end makes of its arguments.
+
+Each returns C-contiguous arrays of the types in the protocol, copying only those that are not.
+"""
+
+import math
+from dataclasses import replace
+from typing import get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuloc.core.arrays import Float32Array, IntArray
+from gpuloc.core.errors import InputError
+from gpuloc.core.stack import Condition, Migration, Norm
+
+_INT32_MAX = 2**31 - 1
+
+
+def checked_migration(migration: Migration) -> tuple[Migration, int]:
+    """Return a migration that is fit to run, and its largest delay.
+
+    Its ``groups`` always cover the channels: there is one, unless the condition is ``product``.
+    """
+    delays, reach = _checked_delays(migration.delays)
+    n_nodes, n_channels = delays.shape
+    if migration.shape is not None:
+        _check_grid(migration.shape, n_nodes)
+    _check_choice("condition", migration.condition, get_args(Condition))
+    groups = migration.groups if migration.condition == "product" else (n_channels,)
+    if sum(groups) != n_channels or min(groups) < 1:
+        raise InputError(f"groups of sizes {groups} do not divide up {n_channels} channels.")
+    weights = migration.weights
+    if weights is not None:
+        weights = _checked_weights(weights, delays.shape)
+    return replace(migration, delays=delays, weights=weights, groups=groups), reach
+
+
+def checked_features(
+    features: ArrayLike, n_channels: int, *, start: int = 0, stop: int = 0, reach: int = 0
+) -> Float32Array:
+    """Return features that are long enough to image the samples from ``start`` to ``stop``."""
+    checked = _floats(features)
+    if checked.ndim != 2 or len(checked) != n_channels:
+        raise InputError(
+            f"features have shape {checked.shape}, but the delays are for {n_channels} channels.",
+            remedy="Give features as (channels, samples) and delays as (nodes, channels).",
+        )
+    if not 0 <= start <= stop:
+        raise InputError(f"the samples from {start} to {stop} are not a run that can be imaged.")
+    if checked.shape[1] < stop + reach:
+        raise InputError(
+            f"features have {checked.shape[1]} samples, but {stop} with delays of up to {reach} "
+            f"need {stop + reach}.",
+            remedy="Pad the features with zeros, or ask for fewer samples.",
+        )
+    if not np.isfinite(checked).all():
+        channel, sample = np.argwhere(~np.isfinite(checked))[0]
+        raise InputError(
+            f"the feature of channel {channel} is not finite at sample {sample}.",
+            remedy="Fill gaps with zeros.",
+        )
+    return checked
+
+
+def checked_floor(floor: ArrayLike | None, n_samples: int) -> Float32Array:
+    """Return one floor a sample: -inf where none is given."""
+    if floor is None:
+        return np.full(n_samples, -np.inf, dtype=np.float32)
+    checked = _floats(floor)
+    if checked.shape != (n_samples,) or np.isnan(checked).any():
+        raise InputError(f"the floor must be {n_samples} numbers, one a sample, and none NaN.")
+    return checked
+
+
+def checked_times(times_s: ArrayLike, shape: tuple[int, int, int]) -> Float32Array:
+    """Return travel times (nodes, rays) that fill a grid."""
+    checked = _floats(times_s)
+    if checked.ndim != 2 or checked.size == 0:
+        raise InputError(f"travel times have shape {checked.shape}, not (nodes, rays).")
+    _check_grid(shape, len(checked))
+    if not np.isfinite([checked.min(), checked.max()]).all():
+        raise InputError("some travel times are not finite.")
+    return checked
+
+
+def checked_picks(
+    arrivals: ArrayLike, weights: ArrayLike, norm: Norm, n_rays: int
+) -> tuple[Float32Array, Float32Array]:
+    """Return a batch (events, rays) of arrivals and weights, with zero where there is no pick."""
+    _check_choice("norm", norm, get_args(Norm))
+    given = _floats(arrivals)
+    if given.ndim != 2 or given.shape[1] != n_rays:
+        raise InputError(f"arrivals have shape {given.shape}, not (events, {n_rays}).")
+    checked_weights = _checked_weights(weights, given.shape)
+    picked = checked_weights > 0
+    if not picked.any(axis=1).all():
+        raise InputError(f"event {picked.any(axis=1).argmin()} of the batch has no picks.")
+    if not np.isfinite(given[picked]).all():
+        raise InputError("an arrival that has a weight is not finite.")
+    return np.where(picked, given, np.float32(0)), checked_weights
+
+
+def _floats(values: ArrayLike) -> Float32Array:
+    return np.ascontiguousarray(values, dtype=np.float32)
+
+
+def _checked_delays(given: ArrayLike) -> tuple[IntArray, int]:
+    delays = np.asarray(given)
+    if delays.ndim != 2 or delays.size == 0 or len(delays) > _INT32_MAX:
+        raise InputError(f"delays have shape {delays.shape}, not (nodes, channels).")
+    if delays.dtype.kind not in "iu":
+        raise InputError(
+            f"delays are {delays.dtype}, not whole samples.",
+            remedy="Use np.rint(seconds * rate).astype(np.int32).",
+        )
+    reach = int(delays.max())
+    if reach > _INT32_MAX or (delays.dtype.kind == "i" and delays.min() < 0):
+        raise InputError(
+            f"delays run from {delays.min()} to {reach} samples, outside 0..{_INT32_MAX}.",
+            remedy="Subtract the least delay from all of them.",
+        )
+    dtype = np.uint16 if delays.dtype == np.uint16 else np.int32
+    return np.ascontiguousarray(delays, dtype=dtype), reach
+
+
+def _checked_weights(weights: ArrayLike, shape: tuple[int, ...]) -> Float32Array:
+    checked = _floats(weights)
+    if checked.shape != shape:
+        raise InputError(f"weights have shape {checked.shape}, not {shape}.")
+    if not (checked.min(initial=0) >= 0 and checked.max(initial=0) < np.inf):
+        raise InputError("weights must be finite and not negative.")
+    return checked
+
+
+def _check_grid(shape: tuple[int, int, int], n_nodes: int) -> None:
+    if len(shape) != 3 or min(shape) < 1 or math.prod(shape) != n_nodes:
+        raise InputError(f"{n_nodes} nodes do not fill a grid of shape {shape}.")
+
+
+def _check_choice(what: str, given: str, known: tuple[str, ...]) -> None:
+    if given not in known:
+        raise InputError(f"there is no {what} {given!r}.", remedy=f"Use {', '.join(known)}.")

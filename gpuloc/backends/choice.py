@@ -1,0 +1,130 @@
+"""Finding a back end that works on this machine."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuloc.backends.numpy import NumpyBackend
+from gpuloc.core.arrays import Float32Array, Int32Array
+from gpuloc.core.errors import GpulocError, InputError
+from gpuloc.core.stack import Backend, Migration
+
+_log = logging.getLogger(__name__)
+
+_BEST_FIRST = ("cuda", "cpu", "numpy")
+
+
+@dataclass(frozen=True)
+class BackendStatus:
+    """Whether a back end agrees with NumPy here; its description if so, or else the cause."""
+
+    name: str
+    works: bool
+    detail: str
+
+
+def open_backend(name: str = "auto", threads: int | None = None) -> Backend:
+    """Return a back end that has passed a small check against NumPy.
+
+    ``auto`` takes the first of ``cuda``, ``cpu`` and ``numpy`` that passes. ``threads`` is for
+    ``cpu``; by default it has one for each core that this process may use.
+    """
+    if name not in ("auto", *_BEST_FIRST):
+        raise InputError(
+            f"there is no back end {name!r}.", remedy=f"Use auto, {', '.join(_BEST_FIRST)}."
+        )
+    if threads is not None and threads < 1:
+        raise InputError(f"cannot run on {threads} threads.", remedy="Ask for one or more.")
+    return _best(threads) if name == "auto" else _required(name, threads)
+
+
+def backend_statuses(threads: int | None = None) -> list[BackendStatus]:
+    """Try every back end, best first."""
+    attempts = {name: _attempt(name, threads) for name in _BEST_FIRST}
+    return [
+        BackendStatus(name, False, found)
+        if isinstance(found, str)
+        else BackendStatus(name, True, found.description)
+        for name, found in attempts.items()
+    ]
+
+
+def stack_max(
+    features: ArrayLike,
+    delays: ArrayLike,
+    n_samples: int,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> tuple[Float32Array, Int32Array]:
+    """Return the largest stack at each sample, and the lowest node that has it.
+
+    ``value[t]`` is the maximum over ``n`` of the sum over ``c`` of
+    ``features[c, t + delays[n, c]]``. Features are float32 (channels, samples), and delays are
+    whole samples (nodes, channels). Every node is visited.
+
+    >>> value, node = stack_max([[0, 1, 0, 0], [0, 0, 2, 0]], [[0, 0], [0, 1]], 3)
+    >>> value.tolist(), node.tolist()
+    ([0.0, 3.0, 2.0], [0, 1, 0])
+    """
+    stack = open_backend(backend, threads).stack(Migration(np.asarray(delays)))
+    return stack.maximum(np.asarray(features, dtype=np.float32), n_samples)
+
+
+def _best(threads: int | None) -> Backend:
+    for name in _BEST_FIRST[:-1]:
+        found = _attempt(name, threads)
+        if not isinstance(found, str):
+            _log.info("Using the %s back end: %s.", name, found.description)
+            return found
+        # Most machines have no GPU, but all should have the compiled kernels.
+        level = logging.INFO if name == "cuda" else logging.WARNING
+        _log.log(level, "Passing over the %s back end: %s", name, found)
+    _log.warning("Using the numpy back end, which is slow.")
+    return NumpyBackend()
+
+
+def _required(name: str, threads: int | None) -> Backend:
+    found = _attempt(name, threads)
+    if isinstance(found, str):
+        raise InputError(
+            f"the {name} back end cannot be used: {found}",
+            remedy="`gpuloc doctor` lists those that can.",
+        )
+    return found
+
+
+def _attempt(name: str, threads: int | None) -> Backend | str:
+    """Return a checked back end, or a sentence on why there is none."""
+    try:
+        backend = _create(name, threads)
+        _check(backend)
+    except Exception as error:  # drivers and run-time compilers raise types of their own
+        cause = str(error) if isinstance(error, GpulocError) else f"{type(error).__name__}: {error}"
+        return cause if cause.endswith((".", "'")) else f"{cause}."
+    return backend
+
+
+def _create(name: str, threads: int | None) -> Backend:
+    if name == "cuda":
+        from gpuloc.backends.cuda import CudaBackend
+
+        return CudaBackend()
+    if name == "cpu":
+        from gpuloc.backends.cpu import CpuBackend
+
+        return CpuBackend(threads)
+    return NumpyBackend()
+
+
+def _check(backend: Backend) -> None:
+    """Raise unless a tiny stack has the bits that NumPy gives."""
+    n_nodes, n_channels, n_samples, depth = 12, 5, 40, 17
+    features = np.sin(np.arange(n_channels * (n_samples + depth), dtype=np.float32) ** 2)
+    features = features.reshape(n_channels, -1)
+    delays = np.arange(n_nodes * n_channels, dtype=np.int32).reshape(n_nodes, -1) ** 2 % depth
+    expected = NumpyBackend().stack(Migration(delays)).maximum(features, n_samples)
+    found = backend.stack(Migration(delays)).maximum(features, n_samples)
+    if not all(map(np.array_equal, found, expected)):
+        raise GpulocError("its result for a small stack differs from NumPy's.")

@@ -1,0 +1,26 @@
+"""The NumPy back end: the fallback, and the definition that the others must match."""
+
+import numpy as np
+
+from gpuloc.backends.numpy.frames import NumpyFrames
+from gpuloc.backends.numpy.misfit import NumpyMisfit
+from gpuloc.backends.numpy.stack import NumpyStack
+from gpuloc.core.arrays import Float32Array
+from gpuloc.core.stack import Migration
+
+
+class NumpyBackend:
+    """Plain array arithmetic on one thread. It never prunes."""
+
+    name = "numpy"
+    description = f"NumPy {np.__version__}, 1 thread"
+    memory_bytes = None
+
+    def stack(self, migration: Migration) -> NumpyStack:
+        return NumpyStack(migration)
+
+    def frames(self, migration: Migration) -> NumpyFrames:
+        return NumpyFrames(migration)
+
+    def misfit(self, times_s: Float32Array, shape: tuple[int, int, int]) -> NumpyMisfit:
+        return NumpyMisfit(times_s, shape)
