@@ -1,0 +1,105 @@
+"""What benchmarks share: figures and their targets, real data, and timing."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpuloc.core.errors import GpulocError, InputError
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A measurement. With neither limit it is only reported."""
+
+    name: str
+    value: float
+    unit: str = ""
+    at_least: float | None = None
+    at_most: float | None = None
+    note: str = ""
+
+    @property
+    def target(self) -> str:
+        limits = (("≥", self.at_least), ("≤", self.at_most))
+        return ", ".join(f"{sign} {limit:g}" for sign, limit in limits if limit is not None)
+
+    @property
+    def holds(self) -> bool:
+        """Tell whether the value is within its limits, which NaN never is."""
+        high_enough = self.at_least is None or self.value >= self.at_least
+        return high_enough and (self.at_most is None or self.value <= self.at_most)
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What a process took."""
+
+    wall_s: float
+    peak_mb: float
+
+
+def data_folder(case: str) -> Path:
+    """Return the folder of a real data set, such as ``iceland-dike``."""
+    folder = SHARED / "data" / case
+    if not folder.is_dir():
+        raise InputError("this benchmark needs real records that are not here.", file=folder)
+    return folder
+
+
+def score(
+    case: str, events_csv: Path, radius_km: float = 10.0, relative: bool = False
+) -> dict[str, float]:
+    """Score a catalogue against a case's reference, with the script that comes with the data."""
+    command = [sys.executable, SHARED / "score.py", data_folder(case) / "reference.csv", events_csv]
+    command += [f"--radius-km={radius_km}", *(["--relative"] if relative else [])]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+# A child's peak memory starts at its parent's, so a bare interpreter stands in between.
+_METER = """
+import os, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ), 0)
+with open(sys.argv[1], "w") as file:
+    print(time.perf_counter() - start, usage.ru_maxrss, file=file)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+def measure(command: Sequence[str | os.PathLike[str]]) -> Usage:
+    """Run a process, and return its wall time and peak resident memory. It must succeed."""
+    with tempfile.NamedTemporaryFile("r") as meter:
+        done = subprocess.run(
+            [sys.executable, "-IS", "-c", _METER, meter.name, *command],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        if done.returncode:
+            raise GpulocError(f"{' '.join(map(str, command))} failed:\n{done.stdout[-3000:]}")
+        wall_s, peak = map(float, meter.read().split())
+    return Usage(wall_s, peak * (1 if sys.platform == "darwin" else 1024) / 1e6)
+
+
+def run_gpuloc(*arguments: object) -> Usage:
+    """Measure a gpuloc command in a process of its own."""
+    return measure([sys.executable, "-m", "gpuloc", *map(str, arguments)])
+
+
+def best_time(work: Callable[[], object], repeats: int = 3) -> float:
+    """Return the least time, in seconds, that some calls of a function take."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)

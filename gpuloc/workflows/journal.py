@@ -1,0 +1,101 @@
+"""The warnings and stage times of a piece of work, wherever it runs."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+_LOGGER = logging.getLogger("gpuloc")
+
+
+@dataclass
+class Journal:
+    """What happened during some work. A warning is kept once, however often it is given."""
+
+    warnings: list[str] = field(default_factory=list)
+    stages_s: dict[str, float] = field(default_factory=dict)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def spend(self, name: str, seconds: float) -> None:
+        with _adding:
+            self.stages_s[name] = self.stages_s.get(name, 0.0) + seconds
+
+
+_adding = threading.Lock()
+_current: ContextVar[Journal | None] = ContextVar("journal", default=None)
+_open: dict[int, Journal] = {}
+
+
+def _journal() -> Journal:
+    """Return the journal of this thread or, in a thread that has none, the newest."""
+    return _current.get() or [Journal(), *_open.values()][-1]
+
+
+class _Recorder(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _journal().warn(record.getMessage())
+
+
+class _LastResort(logging.Handler):
+    """Python prints warnings only when nothing handles them, and recording must not count."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        handlers = _LOGGER.handlers + logging.getLogger().handlers
+        if logging.lastResort and all(isinstance(h, _Recorder | _LastResort) for h in handlers):
+            logging.lastResort.handle(record)
+
+
+_last_resort = _LastResort(logging.WARNING)
+_LOGGER.addHandler(_Recorder(logging.WARNING))
+_LOGGER.addHandler(_last_resort)
+
+
+def silence() -> None:
+    """Stop printing warnings, in a process whose parent prints them."""
+    _LOGGER.removeHandler(_last_resort)
+
+
+@contextmanager
+def recording(journal: Journal | None = None) -> Iterator[Journal]:
+    """Send warnings and stage times to a journal, by default a new one."""
+    journal = journal or Journal()
+    token = _current.set(journal)
+    _open[id(token)] = journal
+    try:
+        yield journal
+    finally:
+        del _open[id(token)]
+        _current.reset(token)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Add the time spent in a block to a stage. Times in parallel threads and workers add up.
+
+    >>> with recording() as journal, stage("stack"):
+    ...     pass
+    >>> list(journal.stages_s)
+    ['stack']
+    """
+    start = time.perf_counter()
+    try:
+        yield
+    finally:
+        _journal().spend(name, time.perf_counter() - start)
+
+
+def absorb(other: Journal, *, announce: bool) -> None:
+    """Add the journal of a task to the current one; with ``announce``, log its warnings too."""
+    journal = _journal()
+    for message in other.warnings:
+        if announce and message not in journal.warnings:
+            _LOGGER.warning("%s", message)
+        journal.warn(message)
+    for name, seconds in other.stages_s.items():
+        journal.spend(name, seconds)
