@@ -1,0 +1,73 @@
+"""The position columns that station lists and catalogues share."""
+
+import math
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.place import Place
+from gpuloc.formats.cells import LENGTH
+from gpuloc.formats.table import Columns, Table
+
+PLACE_COLUMNS: Columns = {
+    "latitude": ("lat", "stla", "evla"),
+    "longitude": ("lon", "long", "lng", "stlo", "evlo"),
+    "x": ("easting", "east"),
+    "y": ("northing", "north"),
+    "depth": ("dep", "evdp"),
+    "elevation": ("elev", "ele", "altitude", "alt", "height", "stel"),
+    "z": (),
+}
+
+
+def geographic(latitude: float, longitude: float, depth_m: float) -> Place:
+    """Return a place with its longitude in -180..180, or raise ValueError with the cause.
+
+    >>> geographic(64.7, 343.1, 0.0).longitude
+    -16.9
+    """
+    if not abs(latitude) <= 90:
+        raise ValueError(
+            f"latitude {latitude:g} is outside -90..90. Are latitude and longitude swapped?"
+        )
+    if not abs(longitude) <= 360:
+        raise ValueError(f"longitude {longitude:g} is outside -360..360. Is it in degrees?")
+    if abs(longitude) > 180:
+        longitude = round(longitude - math.copysign(360, longitude), 11)
+    return Place(latitude=float(latitude), longitude=float(longitude), depth_m=float(depth_m) + 0.0)
+
+
+def refuse_bare_z(table: Table) -> None:
+    """Refuse a table whose only vertical coordinate does not say which way is up."""
+    if "z" in table and "depth" not in table and "elevation" not in table:
+        unit = table.unit("z") or "m"
+        raise table.error(
+            f"{table.label('z')} could be depth or elevation.",
+            remedy=f"Name the column depth_{unit} (down) or elevation_{unit} (up).",
+        )
+
+
+def read_places(table: Table, depths_m: FloatArray) -> list[Place | None]:
+    """Return each row's place: by latitude and longitude, else by x and y, else None."""
+    absent = np.full(len(table), math.nan)
+    latitudes = longitudes = xs = ys = absent
+    if "latitude" in table or "longitude" in table:
+        table.require("latitude", "longitude")
+        latitudes, longitudes = (table.degrees(key, math.nan) for key in ("latitude", "longitude"))
+    if ("x" in table or "y" in table) and np.isnan(latitudes).all():
+        table.require("x", "y")
+        xs, ys = (table.quantities(key, LENGTH, math.nan) for key in "xy")
+    places: list[Place | None] = []
+    rows = np.column_stack([latitudes, longitudes, xs, ys, depths_m]).tolist()
+    for row, (latitude, longitude, x_m, y_m, depth_m) in enumerate(rows):
+        if math.isnan(latitude) != math.isnan(longitude) or math.isnan(x_m) != math.isnan(y_m):
+            raise table.error("one of two coordinates is empty.", row, "Fill it in.")
+        if math.isnan(latitude):
+            local = Place(x_m=x_m, y_m=y_m, depth_m=depth_m + 0.0)
+            places.append(None if math.isnan(x_m) else local)
+            continue
+        try:
+            places.append(geographic(latitude, longitude, depth_m))
+        except ValueError as error:
+            raise table.error(str(error), row) from error
+    return places

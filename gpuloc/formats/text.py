@@ -1,0 +1,91 @@
+"""Text files in the encodings that editors and spreadsheets save."""
+
+import codecs
+import logging
+import os
+import re
+from pathlib import Path
+
+from gpuloc.core.errors import InputError
+
+MAX_TEXT_BYTES = 500_000_000
+"""Of a table or an XML file: millions of picks, or the responses of thousands of stations."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+log = logging.getLogger(__name__)
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """Return a file that is read whole, or say why it cannot be."""
+    try:
+        size = Path(path).stat().st_size
+        if size > MAX_TEXT_BYTES:
+            raise InputError(
+                f"{size / 1e6:,.0f} MB is over the limit of {MAX_TEXT_BYTES / 1e6:,.0f} MB.",
+                file=path,
+                remedy="Check that this is the right file, or split it.",
+            )
+        return Path(path).read_bytes()
+    except FileNotFoundError as error:
+        raise InputError("no such file.", file=path, remedy="Check the path.") from error
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}).", file=path) from error
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """Return a file's text with ``\\n`` line ends and no byte-order mark."""
+    return decode(read_bytes(path), path)
+
+
+def decode(data: bytes, path: str | os.PathLike[str]) -> str:
+    """Return the text in a file's bytes. What is not Unicode is Windows-1252, with a warning."""
+    if data.startswith(_WORKBOOK_MARKS):
+        raise InputError("this is a workbook or a zip file.", file=path, remedy="Save it as CSV.")
+    encoding = _unicode_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8" or b"\0" in data:
+            raise _not_text(path) from error
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        log.warning(
+            "%s, line %d: not UTF-8, so read as Windows-1252. If a name comes out wrong, "
+            "save the file as UTF-8.",
+            path,
+            data.count(b"\n", 0, error.start) + 1,
+        )
+    if "\0" in text:
+        raise _not_text(path)
+    return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def is_xml(data: bytes) -> bool:
+    """Tell whether a file's bytes start as XML does."""
+    start = data[:400].decode(_unicode_encoding(data), errors="ignore")
+    return bool(re.match(r"[\ufeff\s]*<[?!A-Za-z]", start))
+
+
+def _unicode_encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows by the zero in every other byte of Latin text.
+    even, odd = data[0:400:2], data[1:400:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return encoding
+    return "utf-8"
+
+
+def _not_text(path: str | os.PathLike[str]) -> InputError:
+    return InputError(
+        "this is not text, or it is damaged.", file=path, remedy="Save it again as UTF-8."
+    )
