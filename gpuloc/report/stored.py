@@ -24,7 +24,7 @@ def encode(kind: str, content: Document) -> bytes:
 def decode(kind: str, data: bytes) -> Document:
     """Return a file's content, or raise ValueError with what is wrong with it.
 
-    >>> decode("scene", encode("scene", {"stations": []}))["stations"]
+    >>> decode("timeline", encode("timeline", {"value": []}))["value"]
     []
     """
     try:

@@ -8,11 +8,9 @@ from pathlib import Path
 from gpuloc.core.event import Event
 from gpuloc.core.station import Station
 from gpuloc.formats.atomic import atomic_path
-from gpuloc.report.scene import Scene
 from gpuloc.report.timeline import Timeline
 from gpuloc.report.view import EventView
 
-SCENE = Path("views", "scene.json.gz")
 TIMELINE = Path("views", "timeline")
 
 
@@ -33,11 +31,6 @@ def file_stem(event_id: str) -> str:
 
 def view_path(folder: Path, event_id: str) -> Path:
     return folder / "views" / "events" / f"{file_stem(event_id)}.json.gz"
-
-
-def save_scene(folder: Path, scene: Scene) -> None:
-    """Keep a run's stations, frame and grid."""
-    _write(folder / SCENE, scene.encode())
 
 
 def save_timeline(folder: Path, page: Timeline) -> None:

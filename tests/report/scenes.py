@@ -7,7 +7,6 @@ from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Ray, Station
 from gpuloc.core.time import to_ns
-from gpuloc.report.scene import Scene
 from gpuloc.report.view import EventView, Slices, Trace
 
 ORIGIN_NS = 1_700_000_000_000_000_000
@@ -15,7 +14,7 @@ THRUST = Mechanism(tensor=(1, 0, -1, 0, 0, 0), planes_deg=((0, 45, 90), (180, 45
 
 
 def made_up(size_m=30e3, n_stations=8, projection=Projection(), names=()):  # noqa: B008
-    """Return a scene, an event in it and the event's view."""
+    """Return stations, a grid, an event in it and the event's view."""
     rng = np.random.default_rng(1)
     grid = Grid.spanning([0, 0, 0], np.array([1, 0.8, 0.5]) * size_m, size_m / 40)
     sites = rng.uniform([-0.4, -0.2, 0], [1.2, 1.0, 0], (n_stations, 3)) * size_m
@@ -53,4 +52,4 @@ def made_up(size_m=30e3, n_stations=8, projection=Projection(), names=()):  # no
         measures={"gap_deg": 80.0},
     )
     view = EventView.of(event, Slices.through(image, grid, xyz), traces)
-    return Scene(tuple(stations), projection, grid), event, view
+    return stations, grid, event, view
