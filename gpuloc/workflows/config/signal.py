@@ -1,7 +1,43 @@
 """The [signal] section."""
 
+from typing import Any, Literal
+
+from pydantic import PositiveFloat, field_validator
+
+from gpuloc.signal.functions import FunctionName
 from gpuloc.workflows.config.section import Section
 
 
 class SignalConfig(Section):
-    """How records become features."""
+    """How records become features. What is left out is derived from the data and the grid."""
+
+    function: FunctionName = "onset"
+    """The characteristic function. ``as-is`` stacks records that are probabilities already."""
+    band_hz: tuple[PositiveFloat, PositiveFloat] | None = None
+    """Lower and upper corner of the band-pass."""
+    rate_hz: PositiveFloat | None = None
+    """The rate at which features are stacked."""
+    short_s: PositiveFloat | None = None
+    """The window in which an arrival is measured."""
+    long_s: PositiveFloat | None = None
+    """The window before it, in which the background is measured."""
+    channels: dict[Literal["P", "S"], tuple[str, ...]] | None = None
+    """By phase, patterns of channel codes, as in ``{ P = "*Z", S = ["*N", "*E"] }``. A phase that
+    the table leaves out is not stacked. By default P is sought on the vertical and S on the
+    horizontals of each station's best sensor."""
+    exclude: tuple[str, ...] = ()
+    """Patterns of stations or channels to leave out, such as ``"AF.FRAN"`` or ``"*.HH2"``."""
+
+    @field_validator("band_hz")
+    @classmethod
+    def _rising(cls, band: tuple[float, float] | None) -> tuple[float, float] | None:
+        if band and band[0] >= band[1]:
+            raise ValueError("the lower corner comes first, and must be below the upper one")
+        return band
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _as_lists(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {key: [value] if isinstance(value, str) else value for key, value in given.items()}

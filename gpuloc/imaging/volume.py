@@ -1,0 +1,58 @@
+"""A search volume and a node spacing that suit a station layout."""
+
+import math
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+
+DEEPEST_M = 40_000.0
+"""A derived volume holds the crust. Deeper sources need limits of their own."""
+_USUAL_NODES, _MOST_NODES = 120_000, 1_500_000
+
+
+def round_to_digits(value: float, digits: int = 2) -> float:
+    """Return a value with few significant digits, fit to print in a configuration.
+
+    >>> round_to_digits(0.04567), round_to_digits(1234)
+    (0.046, 1200.0)
+    """
+    return float(f"{value:.{digits}g}")
+
+
+def enclosing_limits(stations_m: FloatArray) -> FloatArray:
+    """Return low and high limits (3, 2) of the volume in which stations can locate a source.
+
+    A surface array sees about half its aperture down. Sensors that spread in depth, in wells or
+    round a block, see the volume between them and somewhat beyond.
+    """
+    low, high = stations_m.min(axis=0), stations_m.max(axis=0)
+    extent = high - low
+    aperture = math.hypot(*extent[:2])
+    if extent[2] > 0.15 * aperture:
+        margin = np.maximum(0.15 * extent.max(), (0.6 * extent.max() - extent) / 2)
+        return np.stack([low - margin, high + margin], axis=1)
+    margin = np.maximum(0.1 * aperture, (0.4 * aperture - extent) / 2)
+    limits = np.stack([low - margin, high + margin], axis=1)
+    top = float(np.median(stations_m[:, 2]))
+    limits[2] = top, high[2] + min(0.6 * aperture, DEEPEST_M)
+    return limits
+
+
+def typical_distance(limits_m: FloatArray, stations_m: FloatArray) -> float:
+    """Return the median distance from the middle of a volume to the stations."""
+    return float(np.median(np.linalg.norm(stations_m - limits_m.mean(axis=1), axis=1)))
+
+
+def node_spacing(limits_m: FloatArray, stations_m: FloatArray) -> float:
+    """Return a spacing of 0.7 to 2.5% of the distance to the stations, if that is affordable.
+
+    That is the size of a focus: a velocity model is seldom better, and the shortest wavelength
+    that attenuation leaves is about as long.
+    """
+    extent = np.ptp(limits_m, axis=1)
+    extent, distance = extent[extent > 0], typical_distance(limits_m, stations_m)
+    if not extent.size:
+        return 1.0
+    usual, finest = ((extent.prod() / n) ** (1 / extent.size) for n in (_USUAL_NODES, _MOST_NODES))
+    return round_to_digits(max(float(np.clip(usual, distance / 150, distance / 40)), finest))

@@ -1,0 +1,168 @@
+"""A configuration with everything that it names, each part loaded when first needed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+from gpuloc.core.errors import InputError
+from gpuloc.core.grid import Grid
+from gpuloc.core.place import Projection
+from gpuloc.core.records import Archive, ChannelId
+from gpuloc.core.station import Station
+from gpuloc.core.times import TravelTimes
+from gpuloc.formats.archive import header_stations, open_archive
+from gpuloc.formats.stations import read_stations
+from gpuloc.signal.channels import Selection, select_channels
+from gpuloc.traveltime.models import VelocityModel
+from gpuloc.workflows.config.load import load_config
+from gpuloc.workflows.config.root import Config
+from gpuloc.workflows.frame import choose_grid, choose_projection
+from gpuloc.workflows.tables import fixed_frame, load_model, open_times
+
+ConfigSource = Config | str | PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Project:
+    """The stations, records, grid and travel times that a job works with."""
+
+    config: Config
+    waveform_source: Any = None
+    """A path or an ObsPy Stream."""
+    station_source: Any = None
+    """A path or an ObsPy Inventory."""
+    threads: int | None = None
+    scheduler: str | None = None
+    """With ``threads``, where missing travel times are computed."""
+    fixed: dict[str, Any] = field(default_factory=dict)
+    """Parts that are given, not loaded."""
+
+    def __post_init__(self) -> None:
+        self.__dict__.update(self.fixed)
+
+    @classmethod
+    def open(
+        cls,
+        config: ConfigSource,
+        *,
+        waveforms: Any = None,
+        stations: Any = None,
+        threads: int | None = None,
+        scheduler: str | None = None,
+    ) -> "Project":
+        """Read a configuration. ``waveforms`` and ``stations`` replace those that it names."""
+        config = config if isinstance(config, Config) else load_config(config)
+        waveforms = config.waveforms if waveforms is None else waveforms
+        stations = config.stations if stations is None else stations
+        return cls(config, waveforms, stations, threads, scheduler)
+
+    def with_grid(self, grid: Grid) -> "Project":
+        """Return the project on another grid in the same frame."""
+        return self._with(stations=self.stations, grid=grid)
+
+    def with_stations(self, stations: Sequence[Station]) -> "Project":
+        """Return the project with some of its stations; a derived grid follows them."""
+        completed = (replace(s, place=self.projection.complete(s.place)) for s in stations)
+        return self._with(stations=tuple(completed))
+
+    def _with(self, **parts: Any) -> "Project":
+        loaded = {name: vars(self)[name] for name in ("archive", "model") if name in vars(self)}
+        return replace(self, fixed=self.fixed | loaded | {"projection": self.projection} | parts)
+
+    @cached_property
+    def archive(self) -> Archive:
+        if self.waveform_source is None:
+            raise InputError(
+                "the configuration names no records.",
+                remedy='Add a line such as: waveforms = "records/*.mseed"',
+            )
+        return open_archive(self.waveform_source)
+
+    @cached_property
+    def _listed(self) -> list[Station]:
+        if self.station_source is not None:
+            return read_stations(self.station_source)
+        if self.waveform_source is None:
+            raise InputError(
+                "the configuration names no stations.",
+                remedy='Add a line such as: stations = "stations.csv"',
+            )
+        return header_stations(self.archive)
+
+    @cached_property
+    def _frame(self) -> tuple[Grid, Projection] | None:
+        return fixed_frame(self.config.model)
+
+    @cached_property
+    def projection(self) -> Projection:
+        return self._frame[1] if self._frame else choose_projection(self.config.grid, self._listed)
+
+    @cached_property
+    def stations(self) -> tuple[Station, ...]:
+        return tuple(replace(s, place=self.projection.complete(s.place)) for s in self._listed)
+
+    @cached_property
+    def grid(self) -> Grid:
+        if self._frame:
+            return self._frame[0]
+        return choose_grid(self.config.grid, self.projection, self.stations)
+
+    @cached_property
+    def model(self) -> VelocityModel:
+        return load_model(self.config.model, self.projection)
+
+    @cached_property
+    def times(self) -> TravelTimes:
+        return open_times(
+            self.config.model,
+            self.grid,
+            self.projection,
+            self.stations,
+            threads=self.threads,
+            scheduler=self.scheduler,
+        )
+
+    @cached_property
+    def selection(self) -> Selection:
+        """The channels in use, and the reason for each one left out."""
+        signal, channels = self.config.signal, self.archive.channels
+        excluded = {c for c in channels if any(_names(c, pattern) for pattern in signal.exclude)}
+        offered = {channel: held for channel, held in channels.items() if channel not in excluded}
+        patterns = {str(phase): codes for phase, codes in (signal.channels or {}).items()}
+        selection = select_channels(self.stations, offered, patterns)
+        dropped = selection.dropped | {str(c): "[signal] exclude" for c in sorted(excluded)}
+        if not selection.matched:
+            raise self._nothing_matched(dropped)
+        return Selection(selection.matched, dropped)
+
+    @property
+    def matched(self) -> dict[Station, list[ChannelId]]:
+        return self.selection.matched
+
+    def _nothing_matched(self, dropped: dict[str, str]) -> InputError:
+        channels = sorted(self.archive.channels)
+        listed = {station.code.upper() for station in self.stations}
+        if known := [channel for channel in channels if channel.station.upper() in listed]:
+            return InputError(
+                f"no channel can be used; {known[0]}, for one: {dropped[str(known[0])]}.",
+                remedy="Check the networks in the station list, and [signal] channels and exclude.",
+            )
+        recorded = sorted({f"{c.network}.{c.station}".lstrip(".") for c in channels})
+        return InputError(
+            "the station list and the records have no station in common: the list has "
+            f"{_some([s.name for s in self.stations])} and the records have {_some(recorded)}.",
+            file=self.config.stations,
+            remedy="Make the codes in the list match those in the records' headers.",
+        )
+
+
+def _names(channel: ChannelId, pattern: str) -> bool:
+    names = str(channel), f"{channel.network}.{channel.station}", channel.station
+    return any(fnmatchcase(name.upper(), pattern.upper()) for name in names)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (", …" if len(names) > 3 else "")
