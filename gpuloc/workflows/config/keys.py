@@ -6,6 +6,9 @@ from typing import Any, get_args
 from gpuloc.workflows.config.root import Config
 from gpuloc.workflows.config.section import Section
 
+BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
+"""The limits that a field may have, in words."""
+
 
 def section_in(annotation: Any) -> type[Section] | None:
     """Return the section that a field holds, if it holds one."""

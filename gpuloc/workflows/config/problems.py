@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
-from gpuloc.workflows.config.keys import sections
+from gpuloc.workflows.config.keys import BOUNDS, sections
 from gpuloc.workflows.config.section import Section, spellings
 
 Keys = tuple[str, ...]
 
-_BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 _KINDS = {
     "float": "a number",
     "finite": "a finite number",
@@ -125,9 +124,9 @@ def _describe(faults: list[Mapping[str, Any]], given: dict[str, Any]) -> str:
 def _need(fault: Mapping[str, Any], scale: int) -> str:
     """Return what a value must do, such as ``be above 0``."""
     kind, context = fault["type"], fault.get("ctx", {})
-    verb = "have each item" if isinstance(fault["loc"][-1], int) else "be"
-    for bound in _BOUNDS.keys() & context.keys():
-        return f"{verb} {_BOUNDS[bound]} {context[bound] / scale:g}"
+    verb = "have each item be" if isinstance(fault["loc"][-1], int) else "be"
+    for bound in BOUNDS.keys() & context.keys():
+        return f"{verb} {BOUNDS[bound]} {context[bound] / scale:g}"
     if kind == "literal_error":
         return f"{verb} {context['expected']}".replace("'", '"')
     if kind in ("missing", "too_short"):

@@ -29,7 +29,7 @@ def on_cluster(steps: Steps, tasks: Sequence[Any], scheduler: str) -> Outcomes:
         keys = [(f"gpuloc-{parcel.token}", index) for index in range(len(tasks))]
         futures = client.map(_run_on_worker, [_Sealed(t) for t in tasks], key=keys, parcel=sent)
         try:
-            for future in distributed.as_completed(futures):
+            for future in distributed.as_completed(futures, loop=client.loop):
                 yield future.key[1], future.result()
                 future.release()
         except distributed.KilledWorker as error:
