@@ -1,0 +1,5 @@
+"""The CUDA back end: the kernels in kernels/cuda, run through CuPy on every visible GPU."""
+
+from gpuloc.backends.cuda.backend import CudaBackend
+
+__all__ = ["CudaBackend"]

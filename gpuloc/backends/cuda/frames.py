@@ -1,0 +1,109 @@
+"""The scatter form: the ring of frames lives on the GPUs, and only maxima come back."""
+
+import math
+
+import numpy as np
+
+from gpuloc.backends.arguments import checked_features, checked_migration
+from gpuloc.backends.cuda.gpu import CONDITION_CODES, LANES, THREADS, WARPS, DeviceArray, Gpu, Work
+from gpuloc.backends.cuda.keys import Keys, collect_keys, floor_keys, split_keys
+from gpuloc.backends.cuda.layout import slabs
+from gpuloc.backends.numpy.conditions import count_sums, group_of_channels
+from gpuloc.core.arrays import Float32Array, Int32Array
+from gpuloc.core.stack import Migration
+
+_BATCH = 128
+"""Samples added by one launch. The ring has that many slots beyond its open frames."""
+
+
+class CudaFrames:
+    """A ring of frames, with the nodes shared among the GPUs."""
+
+    def __init__(self, gpus: list[Gpu], migration: Migration) -> None:
+        migration, reach = checked_migration(migration)
+        n_nodes, self._n_channels = migration.delays.shape
+        self.depth = reach + 1
+        shares = zip(gpus, slabs((n_nodes,), len(gpus)), strict=False)
+        self._rings = [_Ring(gpu, migration, run, reach) for gpu, (run, _) in shares]
+        self._pinned = gpus[0].pinned
+
+    def push(self, samples: Float32Array) -> tuple[Float32Array, Int32Array]:
+        samples = checked_features(samples, self._n_channels)
+        if not samples.size:
+            return split_keys(_no_keys(0))
+        batches = []
+        for start in range(0, samples.shape[1], _BATCH):
+            given = samples[:, start : start + _BATCH]
+            batches.append(self._pinned(given.shape, np.float32))
+            batches[-1][:] = given
+        return split_keys(collect_keys([ring.push(batches) for ring in self._rings]))
+
+    def unfinished(self) -> tuple[Float32Array, Int32Array]:
+        if self.depth == 1:
+            return split_keys(_no_keys(0))
+        return split_keys(collect_keys([ring.peek(self.depth - 1) for ring in self._rings]))
+
+
+class _Ring:
+    """The frames of a run of nodes, on one GPU."""
+
+    def __init__(self, gpu: Gpu, migration: Migration, run: slice, reach: int) -> None:
+        terms, weights = _arrival_order(migration, run, reach)
+        self._gpu, self._first_node, self._n_nodes = gpu, run.start, len(terms)
+        self._n_slots, self._head = reach + _BATCH, 0
+        n_planes = count_sums(migration)
+        self._layout = CONDITION_CODES[migration.condition], n_planes, self._n_slots
+        with gpu.work() as work:
+            tables = terms, weights, group_of_channels(migration).astype(np.int32)
+            self._tables = [work.upload(table) for table in tables]
+            self._ring = work.zeros((self._n_nodes, n_planes, self._n_slots), np.float32)
+        work.wait()
+
+    def push(self, batches: list[Float32Array]) -> tuple[Work, DeviceArray]:
+        """Queue samples, and return where the keys of the frames that they finish will be."""
+        kernel = self._gpu.kernel("scatter", "scatter_samples")
+        with self._gpu.work() as work:
+            best = work.upload(_no_keys(sum(batch.shape[1] for batch in batches)))
+            for index, samples in enumerate([work.upload(batch) for batch in batches]):
+                work.launch(
+                    kernel,
+                    self._gpu.blocks(self._n_nodes, WARPS),
+                    THREADS,
+                    *(samples, *samples.shape, self._n_nodes, *self._tables),
+                    *(*self._layout, self._head, self._ring),
+                )
+                self._reduce(work, best[index * _BATCH : (index + 1) * _BATCH], finished=True)
+                self._head = (self._head + samples.shape[1]) % self._n_slots
+        return work, best
+
+    def peek(self, n_frames: int) -> tuple[Work, DeviceArray]:
+        """Queue the keys so far of the oldest open frames."""
+        with self._gpu.work() as work:
+            best = work.upload(_no_keys(n_frames))
+            self._reduce(work, best, finished=False)
+        return work, best
+
+    def _reduce(self, work: Work, best: DeviceArray, *, finished: bool) -> None:
+        work.launch(
+            self._gpu.kernel("scatter", "reduce_frames"),
+            (math.ceil(len(best) / LANES), self._gpu.blocks(self._n_nodes, WARPS)),
+            THREADS,
+            *(len(best), finished, self._first_node, self._n_nodes),
+            *(*self._layout, self._head, self._ring, best),
+        )
+
+
+def _arrival_order(migration: Migration, run: slice, reach: int) -> tuple[Int32Array, Float32Array]:
+    """Return each node's ``Term`` records and weights: by delay, and with zero weights last."""
+    delays = migration.delays[run].astype(np.int32)
+    weights = (
+        np.ones(delays.shape, np.float32) if migration.weights is None else migration.weights[run]
+    )
+    channels = np.lexsort((delays, weights == 0))
+    leads = reach - np.take_along_axis(delays, channels, axis=1)
+    terms = np.stack([channels, leads], axis=2, dtype=np.int32)
+    return terms, np.take_along_axis(weights, channels, axis=1)
+
+
+def _no_keys(n_frames: int) -> Keys:
+    return floor_keys(np.full(n_frames, -np.inf, dtype=np.float32))

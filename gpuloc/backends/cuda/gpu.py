@@ -1,0 +1,121 @@
+"""One GPU and the work queued on it. Every call to CuPy's arrays and streams is made here."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gpuloc.backends.cuda.compiler import compiled
+from gpuloc.core.errors import InputError
+
+DeviceArray: TypeAlias = Any
+Kernel: TypeAlias = Any
+
+LANES = 32
+THREADS = 256
+WARPS = THREADS // LANES
+N_STREAMS = 2
+CONDITION_CODES = {"sum": 0, "product": 1, "semblance": 2}
+
+
+class Gpu:
+    """A device, its compiled kernels, and two streams so that one copies as the other computes."""
+
+    def __init__(self, cupy: ModuleType, index: int) -> None:
+        self.index = index
+        self._cupy = cupy
+        self._device = cupy.cuda.Device(index)
+        properties = cupy.cuda.runtime.getDeviceProperties(index)
+        self._capability = 10 * properties["major"] + properties["minor"]
+        self._full_grid = 8 * properties["multiProcessorCount"]
+        self.description = f"{properties['name'].decode()} (sm_{self._capability})"
+        self._kernels: dict[tuple[str, str, tuple[str, ...]], Kernel] = {}
+        with self._device:
+            self._streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(N_STREAMS)]
+
+    def free_bytes(self) -> int:
+        """Return the memory that is free, counting what CuPy's pool holds for reuse."""
+        with self._device:
+            return self._device.mem_info[0] + self._cupy.get_default_memory_pool().free_bytes()
+
+    def blocks(self, n_items: int, per_block: int = 1) -> int:
+        """Return a grid for a kernel that strides over its items: no more than fills the GPU."""
+        return min(math.ceil(n_items / per_block), self._full_grid)
+
+    def kernel(self, file: str, name: str, defines: tuple[str, ...] = ()) -> Kernel:
+        """Return a RawKernel, compiled on first use."""
+        if (file, name, defines) not in self._kernels:
+            path = compiled(self._cupy.cuda.nvrtc, file, defines, self._capability)
+            with self._device:
+                module = self._cupy.RawModule(path=str(path))
+                self._kernels[file, name, defines] = module.get_function(name)
+        return self._kernels[file, name, defines]
+
+    def pinned(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        """Return an unfilled host array that any GPU can copy from while the host goes on."""
+        with self._device:
+            memory = self._cupy.cuda.alloc_pinned_memory(
+                math.prod(shape) * np.dtype(dtype).itemsize
+            )
+        return np.ndarray(shape, dtype, buffer=memory)
+
+    @contextmanager
+    def work(self, turn: int = 0) -> Iterator["Work"]:
+        """Queue work, and do not wait for it. Consecutive turns can overlap."""
+        stream = self._streams[turn % N_STREAMS]
+        try:
+            with self._device, stream:
+                yield Work(self._cupy, self._device, stream)
+        except self._cupy.cuda.memory.OutOfMemoryError as error:
+            raise InputError(
+                f"GPU {self.index}, {self.description}, is out of memory. {error}",
+                remedy="Use a lower --memory or a coarser grid, free the GPU, or use "
+                "--backend cpu.",
+            ) from error
+
+
+class Work:
+    """Copies and launches that run in order on one stream.
+
+    Queue them inside ``Gpu.work``; ``wait`` and ``download`` may come later. Memory freed early
+    is safe, because CuPy's pool gives it again only to the stream that it was made on.
+    """
+
+    def __init__(self, cupy: ModuleType, device: Any, stream: Any) -> None:
+        self._cupy, self._device, self._stream = cupy, device, stream
+        self._sources: list[NDArray[Any]] = []
+
+    def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
+        return self._cupy.empty(shape, dtype)
+
+    def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
+        return self._cupy.zeros(shape, dtype)
+
+    def upload(self, source: NDArray[Any], into: DeviceArray = None) -> DeviceArray:
+        """Start a copy to the device. The source must not change until the work is done."""
+        source = np.ascontiguousarray(source)
+        target = self.empty(source.shape, source.dtype) if into is None else into
+        if source.size:
+            target.set(source, stream=self._stream)
+        self._sources.append(source)
+        return target
+
+    def launch(
+        self, kernel: Kernel, blocks: int | tuple[int, int], threads: int, *arguments: Any
+    ) -> None:
+        """Start a kernel. Python's integers go as ``int``, where CuPy would send 64 bits."""
+        grid = blocks if isinstance(blocks, tuple) else (blocks,)
+        kernel(grid, (threads,), tuple(np.int32(a) if isinstance(a, int) else a for a in arguments))
+
+    def wait(self) -> None:
+        with self._device:
+            self._stream.synchronize()
+
+    def download(self, array: DeviceArray) -> NDArray[Any]:
+        """Wait for the work, and return one of its results."""
+        with self._device:
+            return array.get(stream=self._stream)

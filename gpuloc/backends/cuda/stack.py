@@ -1,0 +1,94 @@
+"""The gather form: time is cut into chunks, and each is uploaded while the last is searched."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from gpuloc.backends.arguments import checked_features, checked_floor, checked_migration
+from gpuloc.backends.cuda.gpu import N_STREAMS, DeviceArray, Gpu, Work
+from gpuloc.backends.cuda.keys import Keys, collect_keys, floor_keys, split_keys
+from gpuloc.backends.cuda.layout import slabs
+from gpuloc.backends.cuda.search import CHUNK_TILES, TILE, Chunk, Search
+from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
+from gpuloc.core.stack import Migration
+
+
+class CudaStack:
+    """A migration whose delays stay on the GPUs."""
+
+    def __init__(self, gpus: list[Gpu], migration: Migration) -> None:
+        migration, self._reach = checked_migration(migration)
+        self._n_nodes, self._n_channels = migration.delays.shape
+        shares = slabs(migration.shape or (1, 1, self._n_nodes), len(gpus))
+        self._searches = [
+            Search(gpu, migration, *share) for gpu, share in zip(gpus, shares, strict=False)
+        ]
+        self._pinned = gpus[0].pinned
+
+    def maximum(
+        self,
+        features: Float32Array,
+        n_samples: int,
+        *,
+        floor: Float32Array | None = None,
+        prune: bool = False,
+    ) -> tuple[Float32Array, Int32Array]:
+        features = checked_features(features, self._n_channels, stop=n_samples, reach=self._reach)
+        floor = checked_floor(floor, n_samples)
+        floor = np.pad(floor, (0, -n_samples % TILE), constant_values=np.inf).reshape(-1, TILE)
+        keys = floor_keys(floor)
+        chunks = _chunks(np.flatnonzero((floor < np.inf).any(axis=1)))
+
+        queued: deque[tuple[IntArray, list[tuple[Work, DeviceArray]]]] = deque()
+        for turn, tiles in enumerate(chunks):
+            chunk = self._staged(features, tiles, keys[tiles])
+            queued.append((tiles, [s.maximum(chunk, turn, prune=prune) for s in self._searches]))
+            while len(queued) >= (N_STREAMS if turn + 1 < len(chunks) else 1):
+                done, results = queued.popleft()
+                keys[done] = collect_keys(results)
+
+        value, node = split_keys(keys.ravel()[:n_samples])
+        value[node < 0] = -np.inf
+        return value, node
+
+    def image(self, features: Float32Array, start: int, stop: int) -> Float32Array:
+        features = checked_features(
+            features, self._n_channels, start=start, stop=stop, reach=self._reach
+        )
+        largest = np.full(self._n_nodes, -np.inf, dtype=np.float32)
+        if stop > start:
+            window = self._window(features, start, math.ceil((stop - start) / TILE))
+            results = [search.image(window, int(stop - start)) for search in self._searches]
+            for search, (work, peaks) in zip(self._searches, results, strict=True):
+                largest[search.nodes] = work.download(peaks)
+        return largest
+
+    def _staged(self, features: Float32Array, tiles: IntArray, floor: Keys) -> Chunk:
+        first, last = int(tiles[0]), int(tiles[-1])
+        chunk = Chunk(
+            self._window(features, first * TILE, last + 1 - first),
+            self._pinned(tiles.shape, np.int32),
+            self._pinned(floor.shape, np.uint64),
+        )
+        chunk.starts[:], chunk.floor[:] = (tiles - first) * TILE, floor
+        return chunk
+
+    def _window(self, features: Float32Array, start: int, n_tiles: int) -> Float32Array:
+        """Copy what whole tiles read to pinned memory, so that kernels need not check the end."""
+        window = self._pinned((self._n_channels, n_tiles * TILE + self._reach), np.float32)
+        given = features[:, start : start + window.shape[1]]
+        window[:, : given.shape[1]] = given
+        window[:, given.shape[1] :] = 0
+        return window
+
+
+def _chunks(tiles: IntArray) -> list[IntArray]:
+    """Group ascending tile numbers by the upload that they fall in.
+
+    >>> [chunk.tolist() for chunk in _chunks(np.array([5, 36, 37, 900]))]
+    [[5, 36], [37], [900]]
+    """
+    if not tiles.size:
+        return []
+    return np.split(tiles, np.flatnonzero(np.diff((tiles - tiles[0]) // CHUNK_TILES)) + 1)
