@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
@@ -20,34 +19,18 @@ from gpuloc.core.place import Place
 from gpuloc.core.station import Station, positions
 from gpuloc.core.time import NS_PER_S, format_time
 from gpuloc.report.shapes import ellipse, first_motion, length_unit, time_unit
+from gpuloc.report.style import GREY, IMAGE, INK, PHASE_COLOURS, STATION, STYLE
 from gpuloc.report.view import LEVELS, PLANES, EventView, Outline, Slices
 
 _WIDTH, _HEIGHT = 14.0, 8.0  # inches, like every length of the layout
 _LEFT, _BOTTOM, _SIDE, _GAP = 0.85, 0.6, 6.3, 0.12
-_INK, _GREY, _STATION = "#1d2733", "#66727f", "#d9480f"
-_PHASE_COLOURS = {"P": "#1c6fb8", "S": "#d9480f"}
-_IMAGE = LinearSegmentedColormap.from_list(
-    "image", ["#f7f9f4", "#dcefd9", "#a3d8c5", "#55b0c2", "#2673ad", "#1c2f6b"]
-)
-_STYLE: Any = {
-    "font.size": 9,
-    "text.parse_math": False,  # names come from users' files
-    "text.color": _INK,
-    "axes.edgecolor": _GREY,
-    "axes.labelcolor": _INK,
-    "axes.linewidth": 0.6,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-7, 8),
-    "xtick.color": _GREY,
-    "ytick.color": _GREY,
-}
 
 
 def event_png(event: Event, view: EventView, stations: Sequence[Station]) -> bytes:
     """Return the figure of a located event as a PNG file."""
     png = io.BytesIO()
     crop = Bbox.from_bounds(0, 0, _WIDTH if view.outlines else 2 * _LEFT + _SIDE, _HEIGHT)
-    with rc_context(_STYLE):
+    with rc_context(STYLE):
         figure = event_figure(event, view, stations)
         figure.savefig(png, dpi=100, bbox_inches=crop, pil_kwargs={"compress_level": 3})
     return png.getvalue()
@@ -62,7 +45,7 @@ def event_figure(event: Event, view: EventView, stations: Sequence[Station]) -> 
     receivers = positions(stations)
     limits_m = _limits_m(place.xyz, view.slices, receivers)
     figure.text(_LEFT / _WIDTH, 0.955, event.id[:70], size=14, weight="bold")
-    figure.text(_LEFT / _WIDTH, 0.925, _summary(event, place, limits_m), size=10, color=_GREY)
+    figure.text(_LEFT / _WIDTH, 0.925, _summary(event, place, limits_m), size=10, color=GREY)
 
     span_m, _, thickness_m = np.ptp(limits_m, axis=1)
     deep = float(np.clip(_SIDE * thickness_m / (thickness_m + span_m), 1.9, _SIDE / 2))
@@ -149,7 +132,7 @@ def _draw_plane(
             extent=tuple(scaled(_bounds_m(slices).T).ravel()),
             origin="lower",
             aspect="auto",
-            cmap=_IMAGE,
+            cmap=IMAGE,
             clim=(0, LEVELS),
             interpolation="nearest",
         )
@@ -158,17 +141,17 @@ def _draw_plane(
     centre, ends = scaled(place.xyz), scaled(limits_m.T)
     offsets = scaled(receivers).T - centre
     reach = np.max(offsets / np.where(offsets > 0, *(ends.T - centre)[::-1]), axis=1, initial=0)
-    axes.plot(*(centre + offsets[reach <= 1]).T, mfc=_STATION, mec="white", **marker)
+    axes.plot(*(centre + offsets[reach <= 1]).T, mfc=STATION, mec="white", **marker)
     if pair == (0, 1):  # a station off the map is drawn hollow on the frame, at its azimuth
         on_frame = centre + offsets[reach > 1] / reach[reach > 1, None]
-        axes.plot(*on_frame.T, mfc="white", mec=_STATION, **marker)
-    axes.axvline(centre[0], color=_INK, lw=0.4, alpha=0.35)
-    axes.axhline(centre[1], color=_INK, lw=0.4, alpha=0.35)
+        axes.plot(*on_frame.T, mfc="white", mec=STATION, **marker)
+    axes.axvline(centre[0], color=INK, lw=0.4, alpha=0.35)
+    axes.axhline(centre[1], color=INK, lw=0.4, alpha=0.35)
     if event.covariance_m2 is not None and np.isfinite(event.covariance_m2).all():
         outline = centre + ellipse(event.covariance_m2[np.ix_(shown, shown)], 0.95) / metres
         axes.plot(*outline.T, color="#ffb000", lw=1.3)
         if pair == (0, 1):
-            axes.set_title("Ellipses hold 95%", loc="right", size=8, color=_GREY, y=1, pad=3)
+            axes.set_title("Ellipses hold 95%", loc="right", size=8, color=GREY, y=1, pad=3)
     axes.plot(*centre, marker="+", color="#ffb000", ms=5, mew=1)
 
     names = ("East", "North", "Depth") if place.is_geographic else ("x", "y", "Depth")
@@ -185,7 +168,7 @@ def _draw_plane(
 
 
 def _draw_scale(axes: Axes, slices: Slices) -> None:
-    axes.imshow(np.arange(LEVELS + 1)[None], cmap=_IMAGE, aspect="auto")
+    axes.imshow(np.arange(LEVELS + 1)[None], cmap=IMAGE, aspect="auto")
     worst, best = (f"{limit:.3g}" for limit in slices.limits)
     axes.set_xticks([0, LEVELS / 2, LEVELS], [worst, slices.quantity, best], size=8)
     axes.set_yticks([])
@@ -194,10 +177,10 @@ def _draw_scale(axes: Axes, slices: Slices) -> None:
 
 def _draw_beachball(axes: Axes, mechanism: Mechanism) -> None:
     east, north = np.meshgrid(*[np.linspace(-1, 1, 81)] * 2)
-    rim = Circle((0, 0), 1, fill=False, color=_INK, lw=1, clip_on=False)
+    rim = Circle((0, 0), 1, fill=False, color=INK, lw=1, clip_on=False)
     axes.add_patch(rim)
     motion = first_motion(mechanism, east, north)
-    axes.contourf(east, north, motion, levels=[0, 10], colors=[_INK]).set_clip_path(rim)
+    axes.contourf(east, north, motion, levels=[0, 10], colors=[INK]).set_clip_path(rim)
     axes.set_axis_off()
     planes = "  or  ".join("{:.0f}/{:.0f}/{:.0f}".format(*p) for p in mechanism.planes_deg)
     axes.text(0.5, -0.06, planes, size=8, ha="center", va="top", transform=axes.transAxes)
@@ -208,7 +191,7 @@ def _draw_traces(axes: Axes, event: Event, outlines: Sequence[Outline]) -> None:
     rows = {station: row for row, station in enumerate(distances_m)}
     unit, seconds = time_unit(max(o.start_s + o.step_s * len(o.levels) for o in outlines))
     for outline in outlines:
-        row, colour = rows[outline.station], _PHASE_COLOURS.get(outline.phase, _GREY)
+        row, colour = rows[outline.station], PHASE_COLOURS.get(outline.phase, GREY)
         times = (outline.start_s + outline.step_s * np.arange(len(outline.levels))) / seconds
         heights = outline.levels / LEVELS
         heights = 0.85 * heights - 0.4 if heights.min() >= 0 else 0.48 * heights
@@ -216,11 +199,11 @@ def _draw_traces(axes: Axes, event: Event, outlines: Sequence[Outline]) -> None:
     axes.margins(x=0)
     axes.set_xlim(*axes.get_xlim())
     for phase in {outline.phase for outline in outlines}:
-        colour = _PHASE_COLOURS.get(phase, _GREY)
+        colour = PHASE_COLOURS.get(phase, GREY)
         due = np.array(
             [(o.travel_time_s / seconds, rows[o.station]) for o in outlines if o.phase == phase]
         )
-        axes.vlines(due[:, 0], due[:, 1] - 0.45, due[:, 1] + 0.45, color=_INK, lw=1.1, zorder=3)
+        axes.vlines(due[:, 0], due[:, 1] - 0.45, due[:, 1] + 0.45, color=INK, lw=1.1, zorder=3)
         picks = [pick for pick in event.picks if pick.phase == phase and pick.station in rows]
         picked = [(pick.time_ns - event.time_ns) / NS_PER_S / seconds for pick in picks]
         above = [rows[pick.station] - 0.36 for pick in picks]
@@ -234,10 +217,10 @@ def _draw_traces(axes: Axes, event: Event, outlines: Sequence[Outline]) -> None:
     beside: Any = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 8}
     for station, row in rows.items():
         axes.text(-0.01, row, station[-14:], ha="right", **beside)
-        axes.text(1.01, row, f"{distances_m[station] / metres:.1f} {length}", c=_GREY, **beside)
+        axes.text(1.01, row, f"{distances_m[station] / metres:.1f} {length}", c=GREY, **beside)
     phases = sorted({outline.phase for outline in outlines})
-    key = [Line2D([], [], color=_PHASE_COLOURS.get(p, _GREY), label=p) for p in phases]
-    key.append(Line2D([], [], ls="", marker="|", ms=10, color=_INK, label="predicted"))
+    key = [Line2D([], [], color=PHASE_COLOURS.get(p, GREY), label=p) for p in phases]
+    key.append(Line2D([], [], ls="", marker="|", ms=10, color=INK, label="predicted"))
     if event.picks:
-        key.append(Line2D([], [], ls="", marker="v", color=_GREY, label="picked"))
+        key.append(Line2D([], [], ls="", marker="v", color=GREY, label="picked"))
     axes.legend(handles=key, ncols=len(key), loc=(0, 1.0), frameon=False, handlelength=1.2)
