@@ -1,0 +1,235 @@
+"""Velocity models: tables by depth, and volumes in HDF5 or as NonLinLoc grids."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.errors import InputError
+from gpuloc.core.place import Projection
+from gpuloc.formats import nonlinloc
+from gpuloc.formats.cells import LENGTH, SPEED
+from gpuloc.formats.table import Columns, Table, read_table
+from gpuloc.traveltime.models import Profile, Volume
+from gpuloc.traveltime.store import open_hdf5
+
+Interpolation = Literal["linear", "layers"]
+
+SPEED_LIMITS_M_S = (20.0, 20_000.0)
+"""From below that of S in mud to above that of P in diamond: outside them a unit is wrong."""
+
+_COLUMNS: Columns = {
+    "depth": ("top", "top_depth", "depth_top", "layer_top", "depth_to_top", "dep", "z"),
+    "elevation": ("elev", "altitude"),
+    "vp": ("p_velocity", "velocity_p", "p_speed", "p_vel", "vel_p", "vp_top", "p", "alpha"),
+    "vs": ("s_velocity", "velocity_s", "s_speed", "s_vel", "vel_s", "vs_top", "s", "beta"),
+    "vp_vs": ("vp_vs_ratio", "ratio"),
+}
+_HDF5_SIGNATURE = b"\x89HDF"
+_NO_S = "Add them, or give [model] vp_vs."
+
+
+def read_model(
+    path: Path, interpolation: Interpolation | None, vp_vs: float | None, frame: Projection
+) -> Profile | Volume:
+    """Read any kind of model, for a project with the given frame."""
+    if header := nonlinloc.model_header(path):
+        return _read_nonlinloc(header, vp_vs, frame)
+    if _is_hdf5(path):
+        with open_hdf5(path) as file:
+            try:
+                return _read_hdf5(file, path, vp_vs, frame)
+            except (OSError, RuntimeError) as error:
+                raise InputError("this HDF5 file is cut short or damaged.", file=path) from error
+    return read_profile(path, interpolation, vp_vs)
+
+
+def read_profile(path: Path, interpolation: Interpolation | None, vp_vs: float | None) -> Profile:
+    """Read a table of speeds by depth or by elevation, in either order."""
+    table = read_table(path, _COLUMNS)
+    table.require("vp")
+    if not len(table):
+        raise table.error("the model has no rows.")
+    if "elevation" in table and "depth" not in table:
+        depths = -table.quantities("elevation", LENGTH)
+    else:
+        depths = table.quantities("depth", LENGTH)
+    vp = _speed_column(table, "vp")
+    if ("vs" in table or "vp_vs" in table) == (vp_vs is not None):
+        if vp_vs is None:
+            raise table.error("there are no S speeds.", remedy=_NO_S)
+        raise table.error("there are S speeds, and [model] vp_vs too.", remedy="Keep one.")
+    if "vs" in table:
+        vs = _speed_column(table, "vs")
+    else:
+        ratios = np.full(len(table), vp_vs) if vp_vs else table.numbers("vp_vs")
+        vs = vp / np.maximum(ratios, 1)
+    for row in np.flatnonzero(vs >= vp)[:1]:
+        raise table.error("the S speed is not below the P speed.", row, "Are the columns swapped?")
+
+    order = slice(None, None, -1 if depths[0] > depths[-1] else 1)
+    for row in np.flatnonzero(np.diff(depths) * order.step < 0)[:1]:
+        raise table.error("the depths are out of order.", row + 1, "Sort the rows by depth.")
+    if interpolation is None and np.ptp(vp) + np.ptp(vs) > 0:
+        raise InputError(
+            "the rows could be the tops of layers, or points on a gradient.",
+            file=path,
+            remedy='In [model], give interpolation = "layers" or "linear".',
+        )
+    build = Profile.layered if interpolation == "layers" else Profile.linear
+    return build(depths[order], vp[order], vs[order])
+
+
+def _speed_column(table: Table, key: str) -> FloatArray:
+    remedy = "Give every row a speed above zero; for water, repeat the rock under it."
+    written = table.quantities(key, SPEED, unit="m/s")
+    for row in np.flatnonzero(written <= 0)[:1]:
+        raise table.error(f"{table.label(key)} is {table.texts(key)[row]}.", row, remedy)
+    speeds = table.quantities(key, SPEED, plausible=SPEED_LIMITS_M_S)
+    for row in np.flatnonzero(~is_plausible(speeds))[:1]:
+        cause = f"{table.label(key)} gives {speeds[row]:g} m/s, which no rock has."
+        raise table.error(cause, row, "Is the unit in the heading right?")
+    return speeds
+
+
+def is_plausible(speeds_m_s: Any) -> Any:
+    """Tell whether each speed is one that a solid can have. NaN is not."""
+    return (speeds_m_s >= SPEED_LIMITS_M_S[0]) & (speeds_m_s <= SPEED_LIMITS_M_S[1])
+
+
+def _is_hdf5(path: Path) -> bool:
+    if path.suffix.lower() in (".h5", ".hdf5", ".hdf", ".nc"):
+        return True
+    try:
+        with path.open("rb") as file:
+            return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+    except OSError:
+        return False  # The table reader says why.
+
+
+def _read_hdf5(file: Any, path: Path, vp_vs: float | None, frame: Projection) -> Volume:
+    def dataset(name: str, units: dict[str, float]) -> FloatArray:
+        for unit, factor in units.items():
+            found = file.get(name + unit)
+            if getattr(found, "dtype", None) is not None and found.dtype.kind in "fiu":
+                return np.asarray(found[()], dtype=float) * factor
+        raise InputError(
+            f"this HDF5 file has no {' or '.join(name + unit for unit in units)}, "
+            "so it is not a velocity model.",
+            file=path,
+            remedy="A model has vp_km_s and vs_km_s, along x_km, y_km and depth_km, "
+            "or along longitude, latitude and depth_km.",
+        )
+
+    lengths, speed_units = {"_km": 1e3, "_m": 1.0}, {"_km_s": 1e3, "_m_s": 1.0}
+    speeds = {"P": dataset("vp", speed_units)}
+    if any(f"vs{unit}" in file for unit in speed_units):
+        speeds["S"] = dataset("vs", speed_units)
+    projection = None
+    if "longitude" in file:
+        axes = {name: dataset(name, {"": 1.0}) for name in ("longitude", "latitude")}
+        axes["longitude"] = np.unwrap(axes["longitude"].ravel(), period=360)
+    else:
+        axes = {name: dataset(name, lengths) for name in ("x", "y")}
+        projection = _hdf5_projection(file, path)
+    axes["depth"] = dataset("depth", lengths)
+
+    shape = tuple(axis.size for axis in axes.values())
+    for phase, values in speeds.items():
+        if values.shape != shape or not values.size:
+            cause = f"v{phase.lower()} has shape {values.shape}, but the axes have {shape}."
+            raise InputError(cause, file=path, remedy=f"Order it as ({', '.join(axes)}).")
+    for dimension, (name, axis) in enumerate(axes.items()):
+        if axis.flat[0] > axis.flat[-1]:
+            axes[name] = axis = np.flip(axis)
+            speeds = {phase: np.flip(values, dimension) for phase, values in speeds.items()}
+        if axis.ndim != 1 or not np.isfinite(axis).all() or (np.diff(axis) <= 0).any():
+            raise InputError(f"the {name} axis does not rise or fall steadily.", file=path)
+    east, north, depth = axes.values()
+    return _volume(path, (east, north, depth), speeds, vp_vs, frame, projection)
+
+
+def _hdf5_projection(file: Any, path: Path) -> Projection:
+    given = file.attrs.get("projection", "")
+    definition = given.decode() if isinstance(given, bytes) else str(given)
+    try:
+        projection = Projection(definition, float(file.attrs.get("rotation_deg", 0.0)))
+        if projection.is_geographic:
+            projection.to_geographic(0.0, 0.0)
+    except (RuntimeError, ValueError, TypeError) as error:
+        raise InputError(
+            f"the projection {definition!r} cannot be used.",
+            file=path,
+            remedy="Give a PROJ string in metres, such as '+proj=utm +zone=11'.",
+        ) from error
+    return projection
+
+
+def _read_nonlinloc(header: Path, vp_vs: float | None, frame: Projection) -> Profile | Volume:
+    grid = nonlinloc.read_header(header)
+    speeds = {"P": grid.speeds_m_s()}
+    s_header = header.with_name(header.name.removesuffix("P.mod.hdr") + "S.mod.hdr")
+    if s_header.exists():
+        s_grid = nonlinloc.read_header(s_header)
+        if (s_grid.grid, s_grid.projection) != (grid.grid, grid.projection):
+            raise InputError(f"its grid is not that of {header.name}.", file=s_header)
+        speeds["S"] = s_grid.speeds_m_s()
+    # NonLinLoc gives a node the speed of the cell that starts there.
+    x, y, z = (a + step / 2 for a, step in zip(grid.grid.axes, grid.grid.spacing_m, strict=True))
+    if all((values == values[:1, :1]).all() for values in speeds.values()):
+        columns = _with_s(header, {phase: v[:1, :1] for phase, v in speeds.items()}, vp_vs)
+        return Profile.layered(grid.grid.axes[2], columns["P"][0, 0], columns["S"][0, 0])
+    return _volume(header, (x, y, z), speeds, vp_vs, frame, grid.projection)
+
+
+def _volume(
+    path: Path,
+    axes: tuple[FloatArray, FloatArray, FloatArray],
+    speeds: dict[str, FloatArray],
+    vp_vs: float | None,
+    frame: Projection,
+    projection: Projection | None,
+) -> Volume:
+    is_geographic = projection is None or projection.is_geographic
+    if is_geographic and not frame.is_geographic:
+        raise InputError(
+            "the model is placed on the globe, but the stations have only x and y.",
+            file=path,
+            remedy="Give the stations latitude and longitude, or the model plain x and y.",
+        )
+    if frame.is_geographic and not is_geographic:
+        raise InputError(
+            "the model has x and y but no projection, and the stations are placed on the globe.",
+            file=path,
+            remedy="Give the model a projection, or longitude and latitude axes.",
+        )
+    own = projection if is_geographic else frame
+    return Volume(axes, _with_s(path, speeds, vp_vs), frame, own)
+
+
+def _with_s(
+    path: Path, speeds: dict[str, FloatArray], vp_vs: float | None
+) -> dict[str, FloatArray]:
+    """Return checked P and S speeds at nodes."""
+    if vp_vs is None and "S" not in speeds:
+        raise InputError("there are no S speeds.", file=path, remedy=_NO_S)
+    if vp_vs is not None:
+        if "S" in speeds:
+            cause = "there are S speeds, and [model] vp_vs too."
+            raise InputError(cause, file=path, remedy="Keep one.")
+        speeds = {**speeds, "S": speeds["P"] / vp_vs}
+    for phase, values in speeds.items():
+        wrong = ~is_plausible(values)
+        if wrong.any():
+            node = tuple(int(i) for i in np.unravel_index(wrong.argmax(), wrong.shape))
+            raise InputError(
+                f"the {phase} speed is {values[node]:g} m/s, which no rock has "
+                f"({wrong.sum():,} of {wrong.size:,} nodes).",
+                file=path,
+                place=f"node {node}",
+                remedy="Check the unit, and fill air, water and gaps with the nearest rock.",
+            )
+    if (speeds["S"] >= speeds["P"]).any():
+        raise InputError("some S speeds are not below the P speeds.", file=path)
+    return speeds

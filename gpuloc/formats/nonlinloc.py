@@ -1,0 +1,194 @@
+"""NonLinLoc's grids: a text header in kilometres, and a buffer of floats beside it."""
+
+import glob
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.errors import InputError
+from gpuloc.core.grid import Grid
+from gpuloc.core.place import Projection
+from gpuloc.formats.atomic import atomic_path
+
+_SPHERE_M = 6371008.7714
+_PROJECTIONS = {"LAMBERT": "lcc", "TRANS_MERC": "tmerc", "AZIMUTHAL_EQUIDIST": "aeqd"}
+_ELLIPSOIDS = {
+    "WGS-84": "+ellps=WGS84",
+    "GRS-80": "+ellps=GRS80",
+    "WGS-72": "+ellps=WGS72",
+    "Australian": "+ellps=aust_SA",
+    "Krasovsky": "+ellps=krass",
+    "International": "+ellps=intl",
+    "Hayford-1909": "+ellps=intl",
+    "Clarke-1880": "+ellps=clrk80",
+    "Clarke-1866": "+ellps=clrk66",
+    "Airy": "+ellps=airy",
+    "Bessel": "+ellps=bessel",
+    "Sphere": f"+R={_SPHERE_M}",
+}
+_SPEED_TYPES = {
+    "VELOCITY": (1, 1e3),
+    "VELOCITY_METERS": (1, 1.0),
+    "SLOWNESS": (-1, 1e3),
+    "SLOW_LEN": (-1, 1e3),
+    "VEL2": (0.5, 1e3),
+    "SLOW2": (-0.5, 1e3),
+    "SLOW2_METERS": (-0.5, 1.0),
+}
+"""By type of grid, the power of a value that is a speed, and that speed's unit in m/s."""
+
+
+@dataclass(frozen=True)
+class Header:
+    """A grid on disk. In a ``TIME2D`` grid, y is the range from the station."""
+
+    path: Path
+    kind: str
+    dtype: str
+    grid: Grid
+    projection: Projection
+    station_m: tuple[float, float, float] | None
+    modified_ns: int
+    """Of the buffer, so that a changed one is imported again."""
+
+    def values(self) -> FloatArray:
+        """Return the numbers, mapped from the file and not yet read."""
+        return np.memmap(self.path.with_suffix(".buf"), self.dtype, "r", shape=self.grid.shape)
+
+    def speeds_m_s(self) -> FloatArray:
+        if self.kind not in _SPEED_TYPES:
+            raise InputError(f"a {self.kind} grid is not a velocity model.", file=self.path)
+        power, unit = _SPEED_TYPES[self.kind]
+        values = np.array(self.values(), dtype=float)
+        if self.kind == "SLOW_LEN":
+            values /= self.grid.spacing_m[0] / 1e3
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return unit * values**power
+
+
+def model_header(path: Path) -> Path | None:
+    """Return the P model's header if a path is a grid's header, its buffer, or their root."""
+    if path.suffix in (".hdr", ".buf"):
+        return path.with_name(re.sub(r"\.S\.mod$", ".P.mod", path.stem) + ".hdr")
+    headers = (Path(f"{path}{ending}") for ending in (".hdr", ".P.mod.hdr"))
+    return None if path.is_file() else next((h for h in headers if h.is_file()), None)
+
+
+def time_headers(root: Path) -> dict[tuple[str, str], Path]:
+    """Return the headers ``ROOT.PHASE.STATION.time.hdr`` by station and phase."""
+    found = {}
+    for path in sorted(root.parent.glob(f"{glob.escape(root.name)}.[PS].*.time.hdr")):
+        phase, station = path.name[len(root.name) + 1 : -len(".time.hdr")].split(".", 1)
+        found[station, phase] = path
+    if not found:
+        raise InputError(
+            f"there are no time grids named {root.name}.P.STATION.time.hdr.",
+            file=root.parent,
+            remedy="Give [model] nonlinloc the part of their path before .P.",
+        )
+    return found
+
+
+def read_header(path: Path) -> Header:
+    """Read a header, and check that the buffer is as long as it says."""
+    from nllgrid import NLLGrid
+
+    parsed, buffer = NLLGrid(), path.with_suffix(".buf")
+    try:
+        parsed.read_hdr_file(str(path.with_suffix("")))
+        status = buffer.stat()
+        transform = re.search(r"^\s*TRANS(?:FORM)?\s+(\S+)", path.read_text(), re.MULTILINE)
+    except OSError as error:
+        raise InputError(f"it cannot be read ({error.strerror}).", file=error.filename) from error
+    except (ValueError, IndexError) as error:
+        raise InputError("this is not the header of a NonLinLoc grid.", file=path) from error
+    grid = Grid(
+        _metres(parsed.x_orig, parsed.y_orig, parsed.z_orig),
+        _metres(parsed.dx, parsed.dy, parsed.dz),
+        (parsed.nx, parsed.ny, parsed.nz),
+    )
+    if min(grid.shape) < 1 or not (min(grid.spacing_m) > 0 and np.isfinite(grid.spacing_m).all()):
+        raise InputError("the grid has no nodes or no spacing.", file=path, place="line 1")
+    dtype = "float64" if parsed.float_type == "DOUBLE" else "float32"
+    needed = grid.size * np.dtype(dtype).itemsize
+    if status.st_size < needed:
+        cause = f"it is cut short: {status.st_size:,} bytes, where its header needs {needed:,}."
+        raise InputError(cause, file=buffer)
+    station_m = _metres(parsed.sta_x, parsed.sta_y, parsed.sta_z) if parsed.station else None
+    projection = _projection(parsed, transform[1] if transform else "NONE", path)
+    return Header(path, parsed.type, dtype, grid, projection, station_m, status.st_mtime_ns)
+
+
+def _metres(x_km: float, y_km: float, z_km: float) -> tuple[float, float, float]:
+    return round(x_km * 1e3, 9), round(y_km * 1e3, 9), round(z_km * 1e3, 9)
+
+
+def _projection(parsed: Any, name: str, path: Path) -> Projection:
+    if name == "NONE":
+        return Projection()
+    if name == "SIMPLE":
+        south_m = -_SPHERE_M * math.radians(parsed.orig_lat)
+        definition = f"+proj=sinu +lon_0={parsed.orig_lon} +y_0={south_m} +R={_SPHERE_M}"
+    elif name in _PROJECTIONS and parsed.proj_ellipsoid in _ELLIPSOIDS:
+        definition = f"+proj={_PROJECTIONS[name]} +lat_0={parsed.orig_lat} +lon_0={parsed.orig_lon}"
+        if name == "LAMBERT":
+            definition += f" +lat_1={parsed.first_std_paral} +lat_2={parsed.second_std_paral}"
+        definition += f" {_ELLIPSOIDS[parsed.proj_ellipsoid]}"
+    else:
+        raise InputError(
+            f"the transform {name} {parsed.proj_ellipsoid or ''}".strip() + " is not supported.",
+            file=path,
+            remedy=f"Use NONE, SIMPLE, {', '.join(_PROJECTIONS)}.",
+        )
+    return Projection(definition, 0.0 - parsed.map_rot)
+
+
+def write_time_grid(
+    root: Path,
+    label: str,
+    phase: str,
+    station_m: FloatArray,
+    grid: Grid,
+    projection: Projection,
+    times_s: FloatArray,
+) -> None:
+    """Write ``ROOT.PHASE.LABEL.time.hdr`` and its buffer."""
+
+    def km(metres: Any) -> str:
+        return " ".join(f"{value / 1e3:.12g}" for value in metres)
+
+    lines = [
+        f"{' '.join(map(str, grid.shape))}  {km(grid.origin_m)}  {km(grid.spacing_m)} TIME FLOAT",
+        f"{label} {km(station_m)}",
+        f"TRANSFORM  {_transform(projection)}",
+    ]
+    name = f"{root}.{phase}.{label}.time"
+    with atomic_path(f"{name}.hdr") as header, atomic_path(f"{name}.buf") as buffer:
+        header.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        buffer.write_bytes(np.ascontiguousarray(times_s, dtype=np.float32).data)
+
+
+def _transform(projection: Projection) -> str:
+    """Return NonLinLoc's name and parameters of a projection."""
+    if not projection.is_geographic:
+        return "NONE"
+    words = projection.definition.split()
+    terms = dict(re.findall(r"\+(\w+)=(\S+)", projection.definition))
+    rotation = f"RotCW {0.0 - projection.rotation_deg:.6f}"
+    if terms.keys() == {"proj", "lon_0", "y_0", "R"} and terms["proj"] == "sinu":
+        latitude = -math.degrees(float(terms["y_0"]) / _SPHERE_M)
+        return f"SIMPLE  LatOrig {latitude:.6f}  LongOrig {terms['lon_0']}  {rotation}"
+    names = [name for name, proj in _PROJECTIONS.items() if proj == terms.get("proj")]
+    ellipsoids = [name for name, term in _ELLIPSOIDS.items() if term in words]
+    labels = {"lat_0": "LatOrig", "lon_0": "LongOrig"}
+    if names == ["LAMBERT"]:
+        labels |= {"lat_1": "FirstStdParal", "lat_2": "SecondStdParal"}
+    if not (names and ellipsoids and terms.keys() - {"proj", "ellps", "R"} == labels.keys()):
+        raise InputError(f"NonLinLoc has no projection like {projection.definition!r}.")
+    origin = "  ".join(f"{label} {terms[key]}" for key, label in labels.items())
+    return f"{names[0]} RefEllipsoid {ellipsoids[0]}  {origin}  {rotation}"

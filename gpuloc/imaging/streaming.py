@@ -1,0 +1,263 @@
+"""The stack over a whole grid, in bounded memory.
+
+A grid whose delays do not fit is cut into boxes. As many as there is room for stay on the back
+end; the delays of the others are made again, from the travel times, whenever they are needed.
+The result does not depend on the cut.
+"""
+
+import logging
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
+from gpuloc.core.errors import InputError
+from gpuloc.core.grid import Box
+from gpuloc.core.stack import Backend, Condition, Migration, Stack
+from gpuloc.core.time import Clock
+from gpuloc.core.times import TravelTimes
+
+Weigh = Callable[[FloatArray], Float32Array]
+Shape = tuple[int, int, int]
+
+_INDEX_BYTES, _WEIGHT_BYTES = 1, 5
+"""For a node and a ray: a back end's pruning bounds, and a weight with its bounds."""
+_PIECE = 1 << 21
+"""Times held as floats at once, by each thread."""
+_PASSING_SHARE = 6
+"""A box that is streamed takes at most one part in this many of the memory."""
+_UINT16_MAX = 65535
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Migrations:
+    """Makes the delays and weights of any box, a piece at a time."""
+
+    times: TravelTimes
+    clock: Clock
+    condition: Condition
+    groups: tuple[int, ...]
+    weigh: Weigh | None
+    threads: int
+
+    def delays(self, box: Box) -> Float32Array:
+        samples = self.times.nodes(box) / np.float32(self.clock.period_s)
+        return np.rint(samples, out=samples)
+
+    def limits(self, box: Box) -> Float32Array:
+        """Return the least and the greatest delay of each ray: shape (2, rays)."""
+        found = np.array(self._over_pieces(box, lambda piece: _limits(self.delays(piece))))
+        return np.maximum(_limits(found.reshape(-1, found.shape[-1])), 0)
+
+    def migration(self, box: Box, dtype: type[np.integer[Any]]) -> Migration | None:
+        """Return a box's migration, or None if its delays overflow the type."""
+        shape, n_rays = _shape(box), len(self.times.rays)
+        delays = np.empty((*shape, n_rays), dtype)
+        weights = np.empty(delays.shape if self.weigh else 0, np.float32)
+
+        def fill(piece: Box) -> bool:
+            within = tuple(
+                slice(part.start - whole.start, part.stop - whole.start)
+                for part, whole in zip(piece, box, strict=True)
+            )
+            samples = self.delays(piece).reshape(*_shape(piece), n_rays)
+            if not samples.max() <= np.iinfo(dtype).max:
+                return False
+            delays[within] = np.maximum(samples, 0) if samples.min() < 0 else samples
+            if self.weigh:
+                weights[within] = self.weigh(self.times.grid.points(piece)).reshape(samples.shape)
+            return True
+
+        if not all(self._over_pieces(box, fill)):
+            return None
+        flat_weights = weights.reshape(-1, n_rays) if self.weigh else None
+        return Migration(
+            delays.reshape(-1, n_rays), shape, flat_weights, self.condition, self.groups
+        )
+
+    def _over_pieces(self, box: Box, work: Callable[[Box], Any]) -> list[Any]:
+        pieces = cut(box, max(1, _PIECE // len(self.times.rays)))
+        if self.threads == 1 or len(pieces) == 1:
+            return [work(piece) for piece in pieces]
+        first = work(pieces[0])  # It opens the tables, once.
+        with ThreadPoolExecutor(self.threads) as pool:
+            return [first, *pool.map(work, pieces[1:])]
+
+
+class GridStack:
+    """A `core.stack.Stack` over a whole grid. Make one with `open_stack`."""
+
+    earliest: IntArray
+    """The least delay of each ray."""
+    latest: IntArray
+    """The greatest."""
+
+    def __init__(self, backend: Backend, migrations: _Migrations, room_bytes: int) -> None:
+        self._backend, self._migrations = backend, migrations
+        self._grid = migrations.times.grid
+        # The farthest nodes are at the corners, unless a slow body lies within.
+        nx, ny, nz = (slice(0, None, max(1, count - 1)) for count in self._grid.shape)
+        is_short = migrations.delays((nx, ny, nz)).max() <= _UINT16_MAX
+        if not (
+            (is_short and self._load(np.uint16, room_bytes)) or self._load(np.int32, room_bytes)
+        ):
+            raise InputError(
+                "some travel times are not finite, or too long for the sampling rate.",
+                remedy="Check the units of the speeds, the grid and the stations.",
+            )
+
+    @property
+    def resident_share(self) -> float:
+        """Return the share of the nodes whose delays are kept."""
+        kept = self._boxes[: len(self._resident)]
+        return sum(math.prod(_shape(box)) for box in kept) / self._grid.size
+
+    def maximum(
+        self,
+        features: Float32Array,
+        n_samples: int,
+        *,
+        floor: Float32Array | None = None,
+        prune: bool = False,
+    ) -> tuple[Float32Array, Int32Array]:
+        """Carry the best so far from box to box, as the floor of the next."""
+        best, node = np.full(n_samples, -np.inf, np.float32), np.full(n_samples, -1, np.int32)
+        if floor is not None and np.isposinf(floor).all():
+            return best, node
+        for box in range(len(self._boxes)):
+            # A later box may hold a lower node, which wins a tie. GPUs flush denormals to zero.
+            tied = np.minimum(np.nextafter(best, -np.inf), best - np.finfo(np.float32).tiny)
+            raised = floor if box == 0 else tied if floor is None else np.maximum(floor, tied)
+            value, inner = self._stack(box).maximum(features, n_samples, floor=raised, prune=prune)
+            found = self._numbers(self._boxes[box], np.maximum(inner, 0))
+            wins = (inner >= 0) & ((value > best) | ((value == best) & (found < node)))
+            best[wins], node[wins] = value[wins], found[wins]
+        return best, node
+
+    def image(self, features: Float32Array, start: int, stop: int) -> Float32Array:
+        image = np.empty(self._grid.shape, np.float32)
+        for index, box in enumerate(self._boxes):
+            image[box] = self._stack(index).image(features, start, stop).reshape(_shape(box))
+        return image.reshape(-1)
+
+    def _load(self, dtype: type[np.integer[Any]], room_bytes: int) -> bool:
+        """Cut the grid and keep the boxes that fit. Return False if delays overflow the type."""
+        migrations = self._migrations
+        per_ray = np.dtype(dtype).itemsize + _INDEX_BYTES + _WEIGHT_BYTES * bool(migrations.weigh)
+        node_bytes = per_ray * len(migrations.times.rays)
+        self._dtype = dtype
+        self._boxes, n_kept = _divide(self._grid.shape, node_bytes, room_bytes)
+        self._resident: list[Stack] = []
+        limits = []
+        for box in self._boxes[:n_kept]:
+            migration = migrations.migration(box, dtype)
+            if migration is None:
+                return False
+            limits.append(_limits(migration.delays))
+            self._resident.append(self._backend.stack(migration))
+        limits += [migrations.limits(box) for box in self._boxes[n_kept:]]
+        overall = _limits(np.concatenate(limits))
+        if not overall.max() <= np.iinfo(dtype).max:
+            return False
+        self.earliest, self.latest = overall.astype(np.int64)
+        return True
+
+    def _stack(self, index: int) -> Stack:
+        if index < len(self._resident):
+            return self._resident[index]
+        migration = self._migrations.migration(self._boxes[index], self._dtype)
+        assert migration is not None
+        return self._backend.stack(migration)
+
+    def _numbers(self, box: Box, inner: IntArray) -> IntArray:
+        """Return the grid's numbers of nodes that are numbered within a box."""
+        indices = np.unravel_index(inner, _shape(box))
+        shifted = tuple(index + part.start for index, part in zip(indices, box, strict=True))
+        return np.asarray(np.ravel_multi_index(shifted, self._grid.shape))
+
+
+def open_stack(
+    backend: Backend,
+    times: TravelTimes,
+    clock: Clock,
+    *,
+    condition: Condition = "sum",
+    groups: tuple[int, ...] = (),
+    weigh: Weigh | None = None,
+    memory_bytes: int | None = None,
+    threads: int | None = None,
+) -> GridStack:
+    """Return the stack whose delays are the travel times in whole samples, and at least zero.
+
+    ``weigh`` gives the weights (n, rays) at points (n, 3). ``memory_bytes`` bounds the delays,
+    the weights and the back end's index of them; by default, to half the memory available.
+    """
+    if memory_bytes is None:
+        import psutil
+
+        memory_bytes = psutil.virtual_memory().available // 2
+    room_bytes = min(memory_bytes, backend.memory_bytes or memory_bytes)
+    threads = threads or min(8, os.cpu_count() or 1)
+    migrations = _Migrations(times, clock, condition, groups, weigh, threads)
+    stack = GridStack(backend, migrations, room_bytes)
+    if stack.resident_share < 1:
+        log.info(
+            "The delays do not fit in %.0f MB: %.0f%% are kept, and the rest streamed.",
+            room_bytes / 1e6,
+            100 * stack.resident_share,
+        )
+    return stack
+
+
+def _divide(shape: Shape, node_bytes: int, room_bytes: int) -> tuple[list[Box], int]:
+    """Return boxes that fill a grid, and how many of them can stay while another passes."""
+    whole = (slice(0, shape[0]), slice(0, shape[1]), slice(0, shape[2]))
+    room = room_bytes // node_bytes
+    if room >= math.prod(shape):
+        return [whole], 1
+    if room < 1:
+        raise InputError(
+            f"{max(room_bytes, 0):,} bytes are left for the delays, and one node's "
+            f"take {node_bytes:,}.",
+            remedy="Allow more memory.",
+        )
+    boxes = cut(whole, max(1, room // _PASSING_SHARE))
+    sizes = [math.prod(_shape(box)) for box in boxes]
+    return boxes, int(np.searchsorted(np.cumsum(sizes), room - max(sizes), side="right"))
+
+
+def cut(box: Box, most_nodes: int) -> list[Box]:
+    """Return compact boxes that fill a box, with sides in powers of two, which suit pruning.
+
+    Columns stay whole as long as they can: travel times come fastest by the column.
+
+    >>> [_shape(part) for part in cut((slice(0, 24), slice(0, 8), slice(0, 5)), 700)]
+    [(16, 8, 5), (8, 8, 5)]
+    """
+    sides = list(_shape(box))
+    while math.prod(sides) > most_nodes:
+        axis = 2 if sides[:2] == [1, 1] else int(sides[1] > sides[0])
+        sides[axis] = 1 << (sides[axis] - 1).bit_length() - 1
+    return list(product(*map(_runs, box, sides)))  # type: ignore[arg-type]
+
+
+def _runs(part: slice, length: int) -> Iterator[slice]:
+    for start in range(part.start, part.stop, length):
+        yield slice(start, min(start + length, part.stop))
+
+
+def _shape(box: Box) -> Shape:
+    x, y, z = (part.stop - part.start for part in box)
+    return x, y, z
+
+
+def _limits(delays: Any) -> Any:
+    return np.array([delays.min(axis=0), delays.max(axis=0)])

@@ -1,0 +1,79 @@
+"""The choice of sheets for a 1-D model: how fine they are, and from which depths.
+
+Stations at one depth share a sheet. Where there are many depths, only some of them, the rungs of
+a ladder, are solved, and a station between two rungs mixes their sheets.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.grid import Grid
+from gpuloc.core.place import Projection
+from gpuloc.core.station import Ray, positions
+from gpuloc.traveltime.eikonal import depths_reached
+from gpuloc.traveltime.lattice import cell_size, farthest_ranges
+from gpuloc.traveltime.models import Profile
+from gpuloc.traveltime.store import Plan, Source
+
+_ROWS_PER_CELL = 8
+"""Depth steps of a sheet in a cell of the grid. A range step is twice as long."""
+_MARCHED_NODES = (30_000, 600_000)
+_MARGIN_CELLS = 2
+_MOST_RUNGS = 32
+"""Only contrasts between the stations add more."""
+
+
+def plan_sheets(model: Profile, grid: Grid, projection: Projection, rays: Sequence[Ray]) -> Plan:
+    """Return the sheets that serve some rays anywhere in a grid."""
+    stations_m = positions([ray.station for ray in rays])
+    lattice = _lattice(model, grid, stations_m)
+    step_m = lattice.spacing_m[2]
+    sources = [
+        Source("", phase, (0.0, 0.0, depth_m))
+        for phase in dict.fromkeys(ray.phase for ray in rays)
+        for depth_m in rungs(model, phase, stations_m[:, 2], step_m)
+    ]
+    return Plan("sheets", grid, projection, lattice, tuple(sources))
+
+
+def _lattice(model: Profile, grid: Grid, stations_m: FloatArray) -> Grid:
+    cell_m = cell_size(grid)
+    margin_m = _MARGIN_CELLS * cell_m
+    range_m = float(farthest_ranges(grid, stations_m).max()) + margin_m
+    top_m, bottom_m = grid.low_m[2] - margin_m, grid.high_m[2] + margin_m
+    reached = depths_reached(model, [top_m, bottom_m, *stations_m[:, 2]], range_m)
+
+    step_m = cell_m / _ROWS_PER_CELL
+    count = range_m * (reached[1] - reached[0]) / (2 * step_m**2)
+    least, most = _MARCHED_NODES
+    if count > most:
+        step_m *= math.sqrt(count / most)
+    else:
+        step_m /= math.ceil(math.sqrt(least / count) - 0.5) or 1
+    return Grid.spanning([0, 0, top_m], [range_m, 0, bottom_m], [2 * step_m, 2 * step_m, step_m])
+
+
+def rungs(model: Profile, phase: str, depths_m: FloatArray, step_m: float) -> list[float]:
+    """Return the fewest of some depths between which times are linear to a sheet's accuracy.
+
+    Across a gap ``h`` in which the slowness spans ``Δu``, interpolation errs by about
+    ``h Δu / 4``; that is held under a quarter of the time to cross one step of the sheet.
+    """
+    depths = np.unique(depths_m).tolist()
+    widest_m = max(_ROWS_PER_CELL * step_m, (depths[-1] - depths[0]) / _MOST_RUNGS)
+    allowed_m = widest_m / _ROWS_PER_CELL
+
+    def is_too_wide(top_m: float, bottom_m: float) -> bool:
+        speeds = model.at_depth(np.linspace(top_m, bottom_m, 9), phase)
+        gap_m = bottom_m - top_m
+        return gap_m > widest_m or gap_m * np.ptp(speeds) / speeds.min() > allowed_m
+
+    kept = depths[:1]
+    for depth_m, next_m in pairwise(depths[1:]):
+        if is_too_wide(kept[-1], next_m):
+            kept.append(depth_m)
+    return kept + depths[1:][-1:]

@@ -1,0 +1,122 @@
+"""Velocity models. Beyond its ends, a model keeps its outermost speeds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuloc.core.arrays import BoolArray, FloatArray
+from gpuloc.core.place import Projection
+from gpuloc.traveltime.lattice import Axes, bracket
+
+
+class VelocityModel(Protocol):
+    """Speeds in the project's frame. It is 1-D if it is a `Profile`."""
+
+    def speed(self, points_m: FloatArray, phase: str) -> FloatArray:
+        """Return m/s at points (n, 3), for the wave that the phase's first letter names."""
+
+    def slowness(self, axes: Axes, phase: str) -> FloatArray:
+        """Return s/m at the nodes of three evenly spaced axes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Speeds that are linear in depth between knots. Two knots at one depth make a jump.
+
+    >>> crust = Profile.layered([0, 5000], [5000, 6000], [2900, 3500])
+    >>> crust.at_depth([-100, 4999, 5000], "P").tolist()
+    [5000.0, 5000.0, 6000.0]
+    """
+
+    depths_m: FloatArray
+    speeds_m_s: Mapping[str, FloatArray]
+    """For ``P`` and for ``S``, at each knot."""
+
+    @classmethod
+    def linear(cls, depths_m: ArrayLike, vp_m_s: ArrayLike, vs_m_s: ArrayLike) -> "Profile":
+        depths, vp, vs = (np.array(part, dtype=float) for part in (depths_m, vp_m_s, vs_m_s))
+        return cls(depths, {"P": vp, "S": vs})
+
+    @classmethod
+    def layered(cls, tops_m: ArrayLike, vp_m_s: ArrayLike, vs_m_s: ArrayLike) -> "Profile":
+        tops, vp, vs = (np.repeat(part, 2) for part in (tops_m, vp_m_s, vs_m_s))
+        return cls.linear(tops[1:], vp[:-1], vs[:-1])
+
+    @classmethod
+    def uniform(cls, vp_m_s: float, vs_m_s: float) -> "Profile":
+        return cls.linear([0], [vp_m_s], [vs_m_s])
+
+    @property
+    def is_uniform(self) -> bool:
+        return all(np.ptp(speeds) == 0 for speeds in self.speeds_m_s.values())
+
+    def at_depth(self, depths_m: ArrayLike, phase: str) -> FloatArray:
+        """Return m/s at some depths. A jump belongs to the layer under it."""
+        depths = np.asarray(depths_m, dtype=float)
+        return np.interp(depths, self.depths_m, self.speeds_m_s[phase[0]])
+
+    def speed(self, points_m: FloatArray, phase: str) -> FloatArray:
+        return self.at_depth(np.asarray(points_m)[..., 2], phase)
+
+    def slowness(self, axes: Axes, phase: str) -> FloatArray:
+        """Return the mean over each node's cell, so that a jump between nodes keeps its place."""
+        x, y, z = axes
+        step = z[1] - z[0] if len(z) > 1 else 0.0
+        within = step * ((np.arange(16) + 0.5) / 16 - 0.5)
+        column = (1 / self.at_depth(z[:, None] + within, phase)).mean(axis=1)
+        return np.broadcast_to(column, (len(x), len(y), len(z)))
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """Speeds that are trilinear between the nodes of three rising axes."""
+
+    axes: tuple[FloatArray, FloatArray, FloatArray]
+    """East, north and depth."""
+    speeds_m_s: Mapping[str, FloatArray]
+    """For ``P`` and for ``S``, at each node."""
+    frame: Projection = Projection()  # noqa: RUF009 (frozen)
+    """The project's frame, in which points are given."""
+    projection: Projection | None = Projection()  # noqa: RUF009
+    """The frame of the axes. With None, they are longitude and latitude."""
+
+    def speed(self, points_m: FloatArray, phase: str) -> FloatArray:
+        x_m, y_m, depth_m = np.moveaxis(np.asarray(points_m, dtype=float), -1, 0)
+        return self._interpolate(x_m, y_m, depth_m, phase)
+
+    def slowness(self, axes: Axes, phase: str) -> FloatArray:
+        y_m, depth_m = axes[1][:, None], axes[2]
+        planes = [self._interpolate(np.full_like(y_m, x), y_m, depth_m, phase) for x in axes[0]]
+        return 1 / np.array(planes)
+
+    def covers(self, points_m: FloatArray) -> BoolArray:
+        """Tell which points (n, 3) are within a step of the nodes. An axis of one has no end."""
+        inside = np.ones(len(points_m), dtype=bool)
+        own = (*self._own_coordinates(points_m[:, 0], points_m[:, 1]), points_m[:, 2])
+        for axis, values in zip(self.axes, own, strict=True):
+            if len(axis) > 1:
+                inside &= (values >= 2 * axis[0] - axis[1]) & (values <= 2 * axis[-1] - axis[-2])
+        return inside
+
+    def _own_coordinates(self, x_m: FloatArray, y_m: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return where points of the project's frame are along the east and north axes."""
+        if self.projection == self.frame:
+            return x_m, y_m
+        latitude, longitude = self.frame.to_geographic(x_m, y_m)
+        if self.projection is not None:
+            return self.projection.to_xy(latitude, longitude)
+        middle = (self.axes[0][0] + self.axes[0][-1]) / 2
+        return (longitude - middle + 180) % 360 - 180 + middle, latitude
+
+    def _interpolate(self, x: FloatArray, y: FloatArray, z: FloatArray, phase: str) -> FloatArray:
+        sides = []
+        for axis, values in zip(self.axes, (*self._own_coordinates(x, y), z), strict=True):
+            before, after, weight = bracket(axis, values)
+            sides.append(((before, 1 - weight), (after, weight)))
+        speeds = self.speeds_m_s[phase[0]]
+        corners = [a * b * c * speeds[i, j, k] for (i, a), (j, b), (k, c) in product(*sides)]
+        return np.sum(corners, axis=0)

@@ -1,0 +1,177 @@
+"""The HDF5 file of travel times: a cube, or a range–depth sheet, for each source."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.errors import InputError
+from gpuloc.core.grid import WHOLE, Box, Grid
+from gpuloc.core.place import Projection
+
+FORMAT = "gpuloc travel times"
+VERSION = 1
+BRICK = 16
+"""The side of a cube's chunks, in nodes."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where one table's times are measured from: by reciprocity, a station."""
+
+    name: str
+    """Empty for a sheet that stations share."""
+    phase: str
+    xyz_m: tuple[float, float, float]
+    """For a sheet, x and y are zero."""
+
+
+Solver = Callable[[Source, Grid], FloatArray]
+"""Returns the seconds from a source to the nodes of a lattice, in the lattice's shape.
+
+It is a dataclass: its fields are hashed to tell stale tables, and pickled for other processes.
+"""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a file holds."""
+
+    kind: Literal["cubes", "sheets"]
+    grid: Grid
+    projection: Projection
+    lattice: Grid
+    """The nodes of each table. A sheet's x is the range, and it has one node along y."""
+    sources: tuple[Source, ...]
+
+    @property
+    def nbytes(self) -> int:
+        return 4 * self.lattice.size * len(self.sources)
+
+
+def digest(value: object) -> str:
+    """Return a hash of nested dataclasses, containers, arrays and plain values."""
+    if is_dataclass(value):
+        content = [type(value).__name__, *(digest(getattr(value, f.name)) for f in fields(value))]
+    elif isinstance(value, np.ndarray):
+        data = hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
+        content = [str(value.dtype), str(value.shape), data]
+    elif isinstance(value, Mapping):
+        return digest(sorted(value.items()))
+    elif isinstance(value, list | tuple):
+        content = [digest(item) for item in value]
+    else:
+        content = [repr(float(value) if isinstance(value, int | float) else value)]
+    return hashlib.sha256(" ".join(content).encode()).hexdigest()
+
+
+def open_hdf5(path: Path) -> Any:
+    """Open a file for reading, or say whether it is absent, foreign or cut short."""
+    import h5py
+
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if not path.is_file():
+            raise InputError("there is no such file.", file=path) from error
+        if isinstance(error, PermissionError):
+            raise InputError("permission to read it is denied.", file=path) from error
+        if not h5py.is_hdf5(path):
+            raise InputError("this is not an HDF5 file.", file=path) from error
+        raise InputError("this HDF5 file is cut short or damaged.", file=path) from error
+
+
+def stored_hash(path: Path) -> str:
+    """Return the hash of what made a file. Raise InputError if it is not a sound one of ours."""
+    with open_hdf5(path) as file:
+        return _checked_hash(file, path)
+
+
+def _checked_hash(file: Any, path: Path) -> str:
+    try:
+        name, version, inputs = (str(file.attrs.get(k)) for k in ("format", "version", "hash"))
+        is_whole = "times_s" in file
+    except (OSError, KeyError, RuntimeError) as error:
+        raise InputError("this HDF5 file is cut short or damaged.", file=path) from error
+    if name != FORMAT or not is_whole:
+        raise InputError("this HDF5 file does not hold gpuloc's travel times.", file=path)
+    if version != str(VERSION):
+        cause = f"these travel times have format version {version}; this gpuloc reads {VERSION}."
+        raise InputError(cause, file=path)
+    return inputs
+
+
+def write_tables(path: Path, plan: Plan, inputs_hash: str, tables: Iterable[FloatArray]) -> None:
+    """Write the table of each source in turn."""
+    import h5py
+
+    shape = plan.lattice.shape
+    side = BRICK if plan.kind == "cubes" else BRICK**2
+    # HDF5 can crash on closing a file that it failed to write; a Python file fails cleanly.
+    with path.open("w+b") as raw, h5py.File(raw, "w") as file:
+        file.attrs.update(format=FORMAT, version=VERSION, hash=inputs_hash, kind=plan.kind)
+        file.attrs["projection"] = plan.projection.definition
+        file.attrs["rotation_deg"] = plan.projection.rotation_deg
+        for name, grid in (("grid", plan.grid), ("lattice", plan.lattice)):
+            for field in fields(grid):
+                file.attrs[f"{name}_{field.name}"] = getattr(grid, field.name)
+        file["station"] = [source.name.encode() for source in plan.sources]
+        file["phase"] = [source.phase.encode() for source in plan.sources]
+        file["source_m"] = [source.xyz_m for source in plan.sources]
+        times = file.create_dataset(
+            "times_s",
+            (len(plan.sources), *shape),
+            np.float32,
+            chunks=(1, *(min(side, count) for count in shape)),
+            fletcher32=True,
+        )
+        for index, table in enumerate(tables):
+            times[index] = table
+
+
+class Rereadable:
+    """A base for frozen dataclasses that are pickled without what they have read or cached."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = getattr(self, "__dataclass_fields__")  # noqa: B009 (only subclasses have it)
+        return {name: value for name, value in vars(self).items() if name in kept}
+
+
+@dataclass(frozen=True, eq=False)
+class Tables(Rereadable):
+    """A stored file, opened on first use in each process."""
+
+    path: Path
+    plan: Plan
+    inputs_hash: str
+
+    @cached_property
+    def _times(self) -> Any:
+        file = open_hdf5(self.path)
+        if _checked_hash(file, self.path) != self.inputs_hash:
+            raise InputError(
+                "another run has replaced these travel times with those of other inputs.",
+                file=self.path,
+                remedy="Give each project its own [model] cubes, or leave the key out.",
+            )
+        return file["times_s"]
+
+    def read(self, indices: Sequence[int], box: Box = WHOLE) -> Float32Array:
+        """Return a box of some tables: shape (tables, x, y, depth)."""
+        shape = [len(axis[part]) for axis, part in zip(self.plan.lattice.axes, box, strict=True)]
+        times = np.empty((len(indices), *shape), np.float32)
+        try:
+            for row, index in enumerate(indices):
+                times[row] = self._times[(index, *box)]
+        except (OSError, KeyError) as error:
+            raise InputError(
+                "these travel times are damaged.",
+                file=self.path,
+                remedy="Delete the file; it is built again.",
+            ) from error
+        return times

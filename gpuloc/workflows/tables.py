@@ -1,0 +1,140 @@
+"""A project's travel times, from whatever its [model] names."""
+
+import logging
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuloc.core.errors import InputError
+from gpuloc.core.grid import Grid
+from gpuloc.core.place import Projection
+from gpuloc.core.station import Ray, Station
+from gpuloc.core.times import TravelTimes
+from gpuloc.formats.models import is_plausible, read_model
+from gpuloc.traveltime.cubes import CubeTimes
+from gpuloc.traveltime.delayed import with_station_delays
+from gpuloc.traveltime.eikonal import CubeSolver, SheetSolver
+from gpuloc.traveltime.ladder import plan_sheets
+from gpuloc.traveltime.models import Profile, Volume
+from gpuloc.traveltime.reflection import REFLECTIONS
+from gpuloc.traveltime.sheets import SheetTimes
+from gpuloc.traveltime.store import Plan, Source
+from gpuloc.traveltime.straight import StraightTimes
+from gpuloc.workflows import imported_times
+from gpuloc.workflows.config.model import ModelConfig
+from gpuloc.workflows.table_cache import TableCache
+
+MOST_NODES = 2**31 - 1
+"""Nodes are numbered in 32 bits."""
+
+log = logging.getLogger(__name__)
+
+
+def load_model(config: ModelConfig, projection: Projection) -> Profile | Volume:
+    """Return the speeds in a project's frame. For time grids, they are those the times imply."""
+    if config.nonlinloc:
+        return imported_times.imported_model(config.nonlinloc, config.vp_vs)
+    if config.file:
+        return read_model(config.file, config.interpolation, config.vp_vs, projection)
+    assert config.vp_m_s is not None
+    speeds = (config.vp_m_s, config.vs_m_s or config.vp_m_s / (config.vp_vs or math.nan))
+    for speed in speeds:
+        if not is_plausible(speed):
+            raise InputError(
+                f"no rock has a speed of {speed:g} m/s.",
+                place="[model]",
+                remedy="Keys that end in _km_s are in km/s, and those in _m_s in m/s.",
+            )
+    return Profile.uniform(*speeds)
+
+
+def fixed_frame(config: ModelConfig) -> tuple[Grid, Projection] | None:
+    """Return the grid and projection that come with the travel times, if any do."""
+    return imported_times.imported_frame(config.nonlinloc) if config.nonlinloc else None
+
+
+def stations_with_times(config: ModelConfig, stations: Sequence[Station]) -> list[Station]:
+    """Return the stations that travel times can be had for, and warn of any others."""
+    if config.nonlinloc:
+        return imported_times.stations_with_grids(config.nonlinloc, stations)
+    return list(stations)
+
+
+def open_times(
+    config: ModelConfig,
+    grid: Grid,
+    projection: Projection,
+    stations: Sequence[Station],
+    *,
+    threads: int | None = None,
+    scheduler: str | None = None,
+) -> TravelTimes:
+    """Return the times of P, S and any reflections, station by station; build them if need be."""
+    _check_size(grid, stations)
+    phases = ("P", "S", *(REFLECTIONS if config.moho_depth_m is not None else ()))
+    rays = tuple(Ray(station, phase) for station in stations for phase in phases)
+    cache = TableCache(config.cubes, threads, scheduler)
+    if config.nonlinloc:
+        times = imported_times.imported_times(
+            config.nonlinloc, config.vp_vs, grid, projection, rays, cache
+        )
+    else:
+        times = _solved_times(config, grid, projection, rays, cache)
+    return with_station_delays(times)
+
+
+def _solved_times(
+    config: ModelConfig,
+    grid: Grid,
+    projection: Projection,
+    rays: tuple[Ray, ...],
+    cache: TableCache,
+) -> TravelTimes:
+    model = load_model(config, projection)
+    if isinstance(model, Volume):
+        _check_volume(config, model, grid)
+        sources = (Source(r.station.name, r.phase, tuple(r.station.place.xyz)) for r in rays)
+        plan = Plan("cubes", grid, projection, grid, tuple(sources))
+        return CubeTimes.open(cache.open(plan, CubeSolver(model)), rays)
+    if model.is_uniform and config.moho_depth_m is None and config.cubes is None:
+        return StraightTimes(grid, rays, model)
+    if config.moho_depth_m is not None and config.moho_depth_m <= grid.low_m[2]:
+        raise InputError(
+            f"the Moho, at {config.moho_depth_m:g} m, is above the whole grid.",
+            place="[model]",
+            remedy="Give its depth below sea level.",
+        )
+    plan = plan_sheets(model, grid, projection, rays)
+    return SheetTimes.open(cache.open(plan, SheetSolver(model, config.moho_depth_m)), rays)
+
+
+def _check_size(grid: Grid, stations: Sequence[Station]) -> None:
+    if not stations:
+        raise InputError("there are no stations to compute travel times for.")
+    if grid.size > MOST_NODES:
+        raise InputError(
+            f"a grid of {' × '.join(f'{count:,}' for count in grid.shape)} has {grid.size:,} "
+            f"nodes; the limit is {MOST_NODES:,}.",
+            place="[grid]",
+            remedy="Widen the spacing or shrink the grid, and check their units.",
+        )
+
+
+def _check_volume(config: ModelConfig, model: Volume, grid: Grid) -> None:
+    if config.moho_depth_m is not None:
+        raise InputError("moho_depth_km needs a uniform or 1-D model.", file=config.file)
+    tenths_m = np.maximum((grid.high_m - grid.low_m) / 10, grid.spacing_m)
+    share = model.covers(Grid.spanning(grid.low_m, grid.high_m, tenths_m).points()).mean()
+    if share == 0:
+        raise InputError(
+            "the model lies wholly outside the grid.",
+            file=config.file,
+            remedy="Check its axes, their units and its projection.",
+        )
+    if share < 0.9:
+        log.warning(
+            "%s covers about %.0f%% of the grid. The rest takes the speeds at its edge.",
+            config.file,
+            100 * share,
+        )
