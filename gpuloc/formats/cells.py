@@ -42,7 +42,8 @@ _SPELLINGS = {
 }
 _UNIT_OF = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# What a spreadsheet would run, and what `read_table` would trim or skip as a comment.
+_UNSAFE = re.compile(r"'*(?:[=+\-@#%\s]|//)")
 _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
@@ -133,11 +134,11 @@ def protect(text: str) -> str:
     >>> protect("=1+1"), protect("01-0411-15L")
     ("'=1+1", '01-0411-15L')
     """
-    return f"'{text}" if _FORMULA.match(text) else text
+    return f"'{text}" if _UNSAFE.match(text) else text
 
 
 def unprotect(cell: str) -> str:
     """Undo `protect`, and the ``="0012"`` with which spreadsheets keep leading zeros."""
-    if cell.startswith("'") and _FORMULA.match(cell):
+    if cell.startswith("'") and _UNSAFE.match(cell):
         return cell[1:]
     return cell[2:-1] if re.fullmatch(r'="[^"]*"', cell) else cell

@@ -1,6 +1,7 @@
 """The position columns that station lists and catalogues share."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.place import Place
 from gpuloc.formats.cells import LENGTH
 from gpuloc.formats.table import Columns, Table
+
+METRES_PER_DEGREE = 111_195.0
 
 PLACE_COLUMNS: Columns = {
     "latitude": ("lat", "stla", "evla"),
@@ -54,8 +57,10 @@ def read_places(table: Table, depths_m: FloatArray) -> list[Place | None]:
     if "latitude" in table or "longitude" in table:
         table.require("latitude", "longitude")
         latitudes, longitudes = (table.degrees(key, math.nan) for key in ("latitude", "longitude"))
-    if ("x" in table or "y" in table) and np.isnan(latitudes).all():
+    is_local = np.isnan(latitudes).all()
+    if is_local and ("x" in table or "y" in table):
         table.require("x", "y")
+    if "x" in table and "y" in table and (is_local or (table.unit("x") and table.unit("y"))):
         xs, ys = (table.quantities(key, LENGTH, math.nan) for key in "xy")
     places: list[Place | None] = []
     rows = np.column_stack([latitudes, longitudes, xs, ys, depths_m]).tolist()
@@ -64,10 +69,11 @@ def read_places(table: Table, depths_m: FloatArray) -> list[Place | None]:
             raise table.error("one of two coordinates is empty.", row, "Fill it in.")
         if math.isnan(latitude):
             local = Place(x_m=x_m, y_m=y_m, depth_m=depth_m + 0.0)
-            places.append(None if math.isnan(x_m) else local)
+            places.append(local if is_local and not math.isnan(x_m) else None)
             continue
         try:
-            places.append(geographic(latitude, longitude, depth_m))
+            place = geographic(latitude, longitude, depth_m)
+            places.append(place if math.isnan(x_m) else replace(place, x_m=x_m, y_m=y_m))
         except ValueError as error:
             raise table.error(str(error), row) from error
     return places

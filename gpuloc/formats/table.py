@@ -1,11 +1,12 @@
 """The one reader of tables: station lists, models, catalogues and picks, as people save them."""
 
+import csv
 import logging
 import math
 import os
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.time import NS_PER_S
 from gpuloc.formats import cells
+from gpuloc.formats.atomic import atomic_path
 from gpuloc.formats.layout import Layout, split_table
 from gpuloc.formats.text import read_text
 from gpuloc.formats.times import day_comes_first, finest_part, parse_time
@@ -53,6 +55,14 @@ def read_table(path: str | os.PathLike[str], columns: Columns, text: str | None 
             remedy=f"Start it with a header, using names among: {', '.join(columns)}.",
         )
     return Table(path, layout, keys)
+
+
+def write_table(
+    path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Sequence[str]]
+) -> None:
+    """Write CSV atomically. Pass any text that came from a user through `cells.protect`."""
+    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
 
 
 class Table:

@@ -23,8 +23,8 @@ _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 log = logging.getLogger(__name__)
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """Return a file that is read whole, or say why it cannot be."""
+def read_bytes(path: str | os.PathLike[str], count: int = -1) -> bytes:
+    """Return a whole file, or its first ``count`` bytes, or say why it cannot be read."""
     try:
         size = Path(path).stat().st_size
         if size > MAX_TEXT_BYTES:
@@ -33,7 +33,8 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
                 file=path,
                 remedy="Check that this is the right file, or split it.",
             )
-        return Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            return file.read(count)
     except FileNotFoundError as error:
         raise InputError("no such file.", file=path, remedy="Check the path.") from error
     except OSError as error:
@@ -71,6 +72,39 @@ def is_xml(data: bytes) -> bool:
     """Tell whether a file's bytes start as XML does."""
     start = data[:400].decode(_unicode_encoding(data), errors="ignore")
     return bool(re.match(r"[\ufeff\s]*<[?!A-Za-z]", start))
+
+
+def plain_xml(data: bytes, path: str | os.PathLike[str]) -> tuple[bytes, str]:
+    """Return an XML file as UTF-8, and its root's name, or say where it is broken."""
+    from xml.parsers import expat
+
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", data, re.IGNORECASE)
+    try:
+        text = data.decode(declared[1].decode()) if declared else decode(data, path)
+    except (LookupError, UnicodeDecodeError):
+        text = decode(data, path)
+    plain = re.sub(r"\A\s*<\?xml[^>]*>", "", text).encode()
+    names: list[str] = []
+
+    def note_root(name: str, _: object) -> None:
+        names.append(name.rpartition(":")[2])
+        parser.StartElementHandler = None
+
+    def refuse_entity(*_: object) -> None:
+        raise InputError("XML that declares entities is not read.", file=path)
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EntityDeclHandler = note_root, refuse_entity
+    try:
+        parser.Parse(plain, True)
+    except expat.ExpatError as error:
+        raise InputError(
+            f"the XML is cut short or broken ({expat.ErrorString(error.code)}).",
+            file=path,
+            place=f"line {error.lineno}",
+            remedy="Fetch or export it again.",
+        ) from error
+    return plain, names[0]
 
 
 def _unicode_encoding(data: bytes) -> str:

@@ -1,0 +1,179 @@
+"""Finding the waveform files of a project and what each holds, remembered between runs."""
+
+import contextlib
+import glob
+import hashlib
+import json
+import logging
+import os
+import re
+from array import array
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from gpuloc.core.cache import cache_folder
+from gpuloc.core.errors import InputError
+from gpuloc.core.place import Place
+from gpuloc.core.records import ChannelId
+from gpuloc.formats.atomic import write_text
+from gpuloc.formats.waveforms import files
+from gpuloc.formats.waveforms.files import File
+from gpuloc.formats.waveforms.runs import Contents, Damaged, Run
+
+MAX_FILES = 1_000_000
+
+_VERSION = 1
+_STORED_FROM_BYTES = 50_000_000
+_WAVEFORM_NAME = re.compile(
+    r"\.(?:m(?:ini)?seed3?|msd|ms|sac|se?gy|seg2|sg2|gse2?|gcf)(?:\.gz|\.bz2)?$|\.D\.\d{4}\.\d{3}$",
+    re.IGNORECASE,
+)
+_OTHER_NAME = re.compile(
+    r"\.(?:csv|toml|json|geojson|xml|html|md|log|png|jpe?g|svg|pdf|xlsx?|docx?|py|sh|h5|nc|vti"
+    r"|pkl|pickle)$",
+    re.IGNORECASE,
+)
+
+log = logging.getLogger(__name__)
+
+
+def index_files(source: Path) -> list[tuple[File, list[Run]]]:
+    """Return the waveform files that a file, folder or pattern names, each with its runs."""
+    source = source.absolute()
+    is_named = source.is_file()
+    paths = [source] if is_named else _find(source)
+    stored = _Store(source)
+    found, strays = [], []
+    for path in paths:
+        try:
+            entry = None if _OTHER_NAME.search(path.name) and not is_named else stored.entry(path)
+            is_expected = is_named or (_WAVEFORM_NAME.search(path.name) and path.stat().st_size)
+            if entry is None and is_expected:
+                raise Damaged("it is in no known waveform format")
+        except (Damaged, OSError) as error:
+            stored.save()
+            raise files.unreadable(path, error) from error
+        if entry is None:
+            strays.append(path.name)
+            continue
+        file, (runs, notes) = entry
+        for note in notes:
+            log.warning("%s: %s", path, note)
+        found.append((file, runs))
+    stored.save()
+    if not any(run.count for _, runs in found for run in runs):
+        names = _some(strays or [path.name for path in paths])
+        raise InputError(
+            f"no waveforms can be read from {names}." if paths else "no files are there.",
+            file=source,
+            remedy="Point `waveforms` at miniSEED, SAC, SEG-Y or another format of ObsPy's.",
+        )
+    if strays:
+        log.warning("%s: skipped as empty or not waveforms: %s.", source, _some(strays))
+    return found
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+def _find(source: Path) -> list[Path]:
+    # A folder's name may hold brackets: only what follows the last real folder is a pattern.
+    root = next(folder for folder in (source, *source.parents) if folder.is_dir())
+    pattern = str(source.relative_to(root))
+    matches = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
+    if not matches:
+        cause = "no file matches this pattern." if re.search(r"[*?[]", pattern) else "not found."
+        raise InputError(cause, file=source, remedy="Check the path of the waveforms.")
+    found: set[Path] = set()
+    visited: set[Path] = set()
+    for match in sorted(matches):
+        for path in _walk(root / match, visited):
+            found.add(path)
+            if len(found) > MAX_FILES:
+                raise InputError(
+                    f"more than the limit of {MAX_FILES:,} files.",
+                    file=source,
+                    remedy="Name fewer, with a pattern such as archive/2024/**/*HH?.D.*",
+                )
+    return sorted(found)
+
+
+def _walk(path: Path, visited: set[Path]) -> Iterator[Path]:
+    """Yield the files under a path that are not hidden, following each link to a folder once."""
+    if path.is_file() or not path.exists():
+        yield path
+    elif path.is_dir() and (real := path.resolve()) not in visited:
+        visited.add(real)
+        try:
+            children = sorted(path.iterdir())
+        except OSError as error:
+            raise InputError(f"cannot be listed ({error.strerror}).", file=path) from error
+        for child in children:
+            if not child.name.startswith("."):
+                yield from _walk(child, visited)
+
+
+class _Store:
+    """What was found in each file, kept in the cache folder if the archive is large."""
+
+    def __init__(self, source: Path) -> None:
+        self._name = f"archives/{hashlib.sha256(os.fsencode(source)).hexdigest()[:24]}.json"
+        self._entries: dict[File, Contents] = {}
+        self._known: dict[tuple[str, int, int], tuple[File, Contents]] = {}
+        self._is_changed = False
+        # A cache that is absent, damaged or of another version costs only time.
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            stored = json.loads((cache_folder() / self._name).read_bytes())
+            if stored["version"] == _VERSION:
+                self._known = {
+                    tuple(file[:3]): (File(*file), Contents([_decode(run) for run in runs], notes))
+                    for file, runs, notes in stored["files"]
+                }
+
+    def entry(self, path: Path) -> tuple[File, Contents] | None:
+        status = path.stat()
+        key = (str(path), status.st_size, status.st_mtime_ns)
+        if key not in self._known:
+            if not status.st_size or (scanned := files.scan(path)) is None:
+                return None
+            self._known[key] = File(*key, scanned[0]), scanned[1]
+            self._is_changed = True
+        file, contents = self._known[key]
+        self._entries[file] = contents
+        return file, contents
+
+    def save(self) -> None:
+        if self._is_changed and sum(file.size for file in self._entries) >= _STORED_FROM_BYTES:
+            listed = [
+                (file, [_encode(run) for run in runs], notes)
+                for file, (runs, notes) in self._entries.items()
+            ]
+            with contextlib.suppress(OSError, InputError):
+                text = json.dumps({"version": _VERSION, "files": listed})
+                write_text(cache_folder() / self._name, text)
+
+
+def _encode(run: Run) -> dict[str, Any]:
+    values = {field.name: getattr(run, field.name) for field in fields(run)}
+    offsets = run.offsets
+    return values | {
+        "offsets": [] if isinstance(offsets, range) else list(offsets),
+        "range": [offsets.start, offsets.stop, offsets.step] if isinstance(offsets, range) else [],
+        "firsts": list(run.firsts),
+        "place": run.place and asdict(run.place),
+    }
+
+
+def _decode(values: dict[str, Any]) -> Run:
+    even, orientation = values.pop("range"), values["orientation_deg"]
+    typed = {
+        "channel": ChannelId(*values["channel"]),
+        "offsets": range(*even) if even else array("q", values["offsets"]),
+        "firsts": array("q", values["firsts"]) if values["firsts"] else (),
+        "place": values["place"] and Place(**values["place"]),
+        "orientation_deg": orientation and tuple(orientation),
+    }
+    return Run(**(values | typed))

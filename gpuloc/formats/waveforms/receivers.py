@@ -1,0 +1,51 @@
+"""Names for the traces of exploration formats, which have positions but no station codes."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+from gpuloc.formats.waveforms.runs import Run
+
+
+def name_traces(runs: Sequence[Run], records: Sequence[Hashable]) -> list[Run]:
+    """Give component codes to one file's traces; ``records`` tells which were shot together.
+
+    A trace that states no component is Z if it is alone at its position, or else 1, 2, 3 in
+    order. In a file with no geometry, the n-th trace of each component is station n.
+    """
+    places = {run.place for run in runs}
+    is_placed = None not in places and (len(places) > 1 or len(runs) <= 4)
+    keys = [
+        (record, run.channel.code, run.place if is_placed else None)
+        for run, record in zip(runs, records, strict=True)
+    ]
+    totals, seen = Counter(keys), Counter[Hashable]()
+    named = []
+    for run, key in zip(runs, keys, strict=True):
+        seen[key] += 1
+        channel = run.channel
+        if not is_placed:
+            channel = channel._replace(station=str(seen[key]), code=channel.code or "Z")
+        elif totals[key] == 1:
+            channel = channel._replace(code=channel.code or "Z")
+        elif channel.code:
+            channel = channel._replace(location=f"{seen[key] - 1:02d}")
+        else:
+            sensor, component = divmod(seen[key] - 1, 3)
+            location = f"{sensor:02d}" if totals[key] > 3 else ""
+            channel = channel._replace(location=location, code=str(component + 1))
+        named.append(replace(run, channel=channel, place=run.place if is_placed else None))
+    return named
+
+
+def number_receivers(files: Sequence[Sequence[Run]]) -> list[list[Run]]:
+    """Call the receivers known by position 1, 2, 3..., as they first appear in any file."""
+    codes: dict[str, str] = {}  # Keyed by text, because a place holds NaN and equals no copy.
+
+    def numbered(run: Run) -> Run:
+        if run.channel.station or run.place is None:
+            return run
+        code = codes.setdefault(repr(run.place), str(len(codes) + 1))
+        return replace(run, channel=run.channel._replace(station=code))
+
+    return [[numbered(run) for run in runs] for runs in files]
