@@ -26,6 +26,7 @@ enum { SUM, PRODUCT, SEMBLANCE };
 constexpr int LANES = 32, WARPS = 8, BRICK = 64, TILE = 128;
 constexpr int NODES = BRICK / WARPS, SAMPLES = TILE / LANES;  // of one thread
 constexpr int WINDOW = 512;  // samples of one channel that shared memory holds
+constexpr int RESIDENT_BLOCKS = CONDITION == SUM ? 2 : 1;  // two sums need over 128 registers
 
 // One channel of one brick, whose delays lie in low .. low + spread.
 struct alignas(16) Ray {
@@ -77,8 +78,8 @@ __device__ __forceinline__ void stack_tile(const float* features, int width, int
                                            const Ray* rays, const Offset* offsets,
                                            const float* weights, Patch& sum) {
     __shared__ float window[WARPS][WINDOW];
-    __shared__ int staged_offsets[WARPS][BRICK];
-    __shared__ float staged_weights[WARPS][BRICK];
+    __shared__ __align__(16) int staged_offsets[WARPS][BRICK];
+    __shared__ __align__(16) float staged_weights[WARPS][BRICK];
     __shared__ Ray staged_rays[WARPS];
     const int lane = threadIdx.x % LANES, warp = threadIdx.x / LANES;
 
@@ -136,7 +137,7 @@ __device__ __forceinline__ void stack_tile(const float* features, int width, int
 
 // Raise best[tile][sample] to the largest key of each listed item, tile * n_bricks + brick.
 // A tile begins at column starts[tile] of the features. The nodes of a brick ascend.
-extern "C" __global__ void __launch_bounds__(WARPS * LANES, 2)
+extern "C" __global__ void __launch_bounds__(WARPS * LANES, RESIDENT_BLOCKS)
 gather_maximum(const float* features, int width, const int* starts, const int* items,
                const int* n_items, int n_bricks, const int* nodes, const int* first_ray,
                const Ray* rays, const Offset* offsets, const float* weights, Key* best) {
@@ -165,7 +166,7 @@ gather_maximum(const float* features, int width, const int* starts, const int* i
 }
 
 // Write each node's largest value over the first n_samples to peaks[brick][node].
-extern "C" __global__ void __launch_bounds__(WARPS * LANES, 2)
+extern "C" __global__ void __launch_bounds__(WARPS * LANES, RESIDENT_BLOCKS)
 gather_image(const float* features, int width, int n_samples, const int* first_ray,
              const Ray* rays, const Offset* offsets, const float* weights, float* peaks) {
     const int lane = threadIdx.x % LANES, warp = threadIdx.x / LANES, brick = blockIdx.x;

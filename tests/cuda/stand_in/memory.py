@@ -43,8 +43,10 @@ class Machine(threading.local):
 
     def __init__(self, capacity, used, log):
         self.capacity, self.used, self.log = capacity, used, log
-        self.devices = [0]
-        self.streams = [[Stream(self, index=index)] for index in range(len(used))]
+        self.devices, self.streams = [0], []
+        for index in range(len(used)):
+            with Device(self, index):
+                self.streams.append([Stream(self)])
 
     @property
     def stream(self):
@@ -68,9 +70,9 @@ class Device:
 
 
 class Stream:
-    def __init__(self, machine, non_blocking=False, *, index=None):
+    def __init__(self, machine, non_blocking=False):
         self._machine = machine
-        self.device_id = machine.devices[-1] if index is None else index
+        self.device_id = machine.devices[-1]
         self.waits = 0
         self._copies = []
 

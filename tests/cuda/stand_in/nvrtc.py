@@ -17,7 +17,7 @@ _FLAGS = "-std=c++17", "-O1", "-fPIC", "-fvisibility=hidden", "-fno-exceptions",
 _KERNEL = re.compile(
     r'extern "C" __global__ void\s+(?:__launch_bounds__\(([^,)]+).*?\)\s+)?(\w+)\('
 )
-_SHARED = re.compile(r"__shared__ (\w+) (\w+)((?:\[[^\]]+\])*);")
+_SHARED = re.compile(r"__shared__ (?:__align__\(\d+\) )?(\w+) (\w+)((?:\[[^\]]+\])*);")
 
 
 class NVRTCError(RuntimeError):
