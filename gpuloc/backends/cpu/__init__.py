@@ -1,0 +1,48 @@
+"""The tuned back end: the threaded, vectorised C++ in kernels/cpu."""
+
+import os
+from importlib import import_module
+from importlib.util import find_spec
+
+from gpuloc.backends.cpu.adapters import CpuFrames, CpuMisfit, CpuStack
+from gpuloc.core.arrays import Float32Array
+from gpuloc.core.errors import GpulocError
+from gpuloc.core.stack import Migration
+
+
+def instruction_sets() -> list[str]:
+    """Return the builds of the kernels that are installed and can run here, best first."""
+    if not find_spec(f"{__name__}._portable"):
+        raise GpulocError("its kernels are not compiled. In the checkout, run: pip install .")
+    runnable = import_module(f"{__name__}._portable").instruction_sets()
+    return [name for name in runnable if find_spec(f"{__name__}._{name}")]
+
+
+def usable_cores() -> int:
+    """Return how many cores this process may run on, which a batch system may have limited."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class CpuBackend:
+    """Runs the kernels on every usable core with the best instruction set, unless told which."""
+
+    name = "cpu"
+    memory_bytes = None
+
+    def __init__(self, threads: int | None = None, instruction_set: str | None = None) -> None:
+        instruction_set = instruction_set or instruction_sets()[0]
+        self._kernels = import_module(f"{__name__}._{instruction_set}")
+        self._threads = threads or usable_cores()
+        plural = "s" if self._threads > 1 else ""
+        self.description = f"{instruction_set}, {self._threads} thread{plural}"
+
+    def stack(self, migration: Migration) -> CpuStack:
+        return CpuStack(self._kernels, migration, self._threads)
+
+    def frames(self, migration: Migration) -> CpuFrames:
+        return CpuFrames(self._kernels, migration, self._threads)
+
+    def misfit(self, times_s: Float32Array, shape: tuple[int, int, int]) -> CpuMisfit:
+        return CpuMisfit(self._kernels, times_s, shape, self._threads)

@@ -1,0 +1,101 @@
+// The two ways through the nodes for one tile: all of them, or branch and bound over the blocks.
+//
+// A Tile (ExactTile or ScreenedTile) does the arithmetic and keeps the peaks.
+#pragma once
+
+#include <numeric>
+
+#include "exact.hpp"
+
+namespace gpuloc {
+
+template <class Tile>
+void search_all(Tile& tile, Run nodes, const Columns& columns) {
+  std::array<int32_t, 256> batch;
+  for (size_t first = nodes.first; first < nodes.last; first += batch.size()) {
+    const size_t count = std::min(batch.size(), nodes.last - first);
+    std::iota(batch.begin(), batch.begin() + count, first);
+    tile.visit(batch.data(), count, columns);
+  }
+}
+
+template <class Tile>
+class PrunedSearch {
+ public:
+  PrunedSearch(Tile& tile, const Bounds& bounds) : tile_(tile), bounds_(bounds) {}
+
+  // Searches sibling blocks, the most promising first, so that the best so far rises early.
+  // `Most` is how many there can be.
+  template <size_t Most>
+  void search(int level, Run blocks, const Columns& columns) {
+    Vector ceilings[Most * kTileColumns];
+    std::pair<Lane<Vector>, uint32_t> ranked[Most];
+    size_t n_ranked = 0;
+    for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
+      tile_.bound(bounds_.levels[level], blocks.first + sibling, columns,
+                  ceilings + sibling * columns.count);
+    }
+    for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
+      const Vector promise = promise_of(ceilings + sibling * columns.count, columns);
+      if (!any_reaches(promise, splat<Vector>(kSomePromise))) continue;
+      size_t place = n_ranked++;
+      const Lane<Vector> highest = largest_lane(promise);
+      for (; place > 0 && ranked[place - 1].first < highest; --place) ranked[place] = ranked[place - 1];
+      ranked[place] = {highest, sibling};
+    }
+    if (level == 0) earn(blocks.size() * columns.count * (kNodesSaved - kBoundCost));
+    for (size_t place = 0; place < n_ranked; ++place) {
+      const size_t sibling = ranked[place].second;
+      const Columns open = still_open(ceilings + sibling * columns.count, columns);
+      if (open.count) enter(level, blocks.first + sibling, open);
+    }
+  }
+
+ private:
+  using Vector = typename Tile::Vector;
+
+  static constexpr bool kScores = std::is_same_v<Vector, Shorts>;
+  static constexpr Lane<Vector> kNoPromise = kScores ? 0 : -kInfinity;
+  static constexpr Lane<Vector> kSomePromise = kScores ? 1 : std::numeric_limits<float>::lowest();
+
+  // The smallest blocks are the only ones whose bounds cost much. An account, in sums of one node
+  // at one column, holds what they have saved lately. While it is overdrawn they are passed over,
+  // and it creeps back up so that they are tried again now and then.
+  static constexpr long kNodesSaved = 8, kBoundCost = 2, kCreditLimit = 8192;
+
+  void earn(long amount) { credit_ = std::min(credit_ + amount, kCreditLimit); }
+
+  void enter(int level, size_t block, const Columns& columns) {
+    if (level > 1 || (level == 1 && credit_ >= 0)) {
+      return search<Blocks::kMostChildren>(level - 1, bounds_.blocks.children(level, block), columns);
+    }
+    earn(level == 0 ? -kNodesSaved * columns.count : columns.count);
+    const Run inside = bounds_.blocks.inside(level, block);
+    tile_.visit(bounds_.blocks.nodes() + inside.first, inside.size(), columns);
+  }
+
+  // In each lane, the highest of a block's bounds that reach what their columns need.
+  Vector promise_of(const Vector* ceilings, const Columns& columns) const {
+    const Vector none = splat<Vector>(kNoPromise);
+    Vector promise = none;
+    for (int k = 0; k < columns.count; ++k) {
+      promise = larger(promise, ceilings[k] >= tile_.need(columns.index[k]) ? ceilings[k] : none);
+    }
+    return promise;
+  }
+
+  Columns still_open(const Vector* ceilings, const Columns& columns) const {
+    Columns open;
+    for (int k = 0; k < columns.count; ++k) {
+      open.add(columns.index[k], columns.start[k]);
+      open.count -= !any_reaches(ceilings[k], tile_.need(columns.index[k]));  // with no branch
+    }
+    return open;
+  }
+
+  Tile& tile_;
+  const Bounds& bounds_;
+  long credit_ = kCreditLimit;
+};
+
+}  // namespace gpuloc
