@@ -14,8 +14,11 @@ from gpuloc.core.version import VERSION
 if TYPE_CHECKING:
     from gpuloc.backends import stack_max
     from gpuloc.core.event import Event
+    from gpuloc.formats.picks import read_picks, write_picks
+    from gpuloc.workflows.build_tables import tables
     from gpuloc.workflows.check import check
     from gpuloc.workflows.config.load import load_config
+    from gpuloc.workflows.corrections import corrections
     from gpuloc.workflows.demo import demo
     from gpuloc.workflows.doctor import doctor
     from gpuloc.workflows.init import init
@@ -28,7 +31,6 @@ if TYPE_CHECKING:
     from gpuloc.workflows.result import Result
     from gpuloc.workflows.reverse import reverse
     from gpuloc.workflows.scan import scan
-    from gpuloc.workflows.tables import tables
 
 __version__ = VERSION
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "InputError",
     "Result",
     "check",
+    "corrections",
     "demo",
     "doctor",
     "init",
@@ -45,12 +48,14 @@ __all__ = [
     "load_config",
     "locate",
     "network",
+    "read_picks",
     "relocate",
     "report",
     "reverse",
     "scan",
     "stack_max",
     "tables",
+    "write_picks",
 ]
 
 # Any other name is a job: the function of that name in the workflow of that name.
@@ -58,7 +63,10 @@ _HOMES = {
     "Event": "core.event",
     "Result": "workflows.result",
     "load_config": "workflows.config.load",
+    "read_picks": "formats.picks",
     "stack_max": "backends",
+    "write_picks": "formats.picks",
+    "tables": "workflows.build_tables",
 }
 
 

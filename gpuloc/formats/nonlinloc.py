@@ -94,6 +94,15 @@ def time_headers(root: Path) -> dict[tuple[str, str], Path]:
     return found
 
 
+def label_for(name: str) -> str:
+    """Return a station's name as one word that is safe in a header and in a file name.
+
+    >>> label_for("Z7.DYJN"), label_for("../a b")
+    ('Z7_DYJN', '___a_b')
+    """
+    return re.sub(r"[^\w+-]", "_", name)
+
+
 def read_header(path: Path) -> Header:
     """Read a header, and check that the buffer is as long as it says."""
     from nllgrid import NLLGrid
@@ -102,7 +111,7 @@ def read_header(path: Path) -> Header:
     try:
         parsed.read_hdr_file(str(path.with_suffix("")))
         status = buffer.stat()
-        transform = re.search(r"^\s*TRANS(?:FORM)?\s+(\S+)", path.read_text(), re.MULTILINE)
+        transform = re.search(r"(?m)^\s*TRANS(?:FORM)?\s+(\S.*)", path.read_text("utf-8"))
     except OSError as error:
         raise InputError(f"it cannot be read ({error.strerror}).", file=error.filename) from error
     except (ValueError, IndexError) as error:
@@ -120,7 +129,7 @@ def read_header(path: Path) -> Header:
         cause = f"it is cut short: {status.st_size:,} bytes, where its header needs {needed:,}."
         raise InputError(cause, file=buffer)
     station_m = _metres(parsed.sta_x, parsed.sta_y, parsed.sta_z) if parsed.station else None
-    projection = _projection(parsed, transform[1] if transform else "NONE", path)
+    projection = _projection(parsed, transform[1].split() if transform else ["NONE"], path)
     return Header(path, parsed.type, dtype, grid, projection, station_m, status.st_mtime_ns)
 
 
@@ -128,7 +137,9 @@ def _metres(x_km: float, y_km: float, z_km: float) -> tuple[float, float, float]
     return round(x_km * 1e3, 9), round(y_km * 1e3, 9), round(z_km * 1e3, 9)
 
 
-def _projection(parsed: Any, name: str, path: Path) -> Projection:
+def _projection(parsed: Any, words: list[str], path: Path) -> Projection:
+    """Return a header's transform, turned as NonLinLoc turns it (nllgrid turns the other way)."""
+    name, keys = words[0], dict(zip(words[1::2], words[2::2], strict=False))
     if name == "NONE":
         return Projection()
     if name == "SIMPLE":
@@ -138,6 +149,10 @@ def _projection(parsed: Any, name: str, path: Path) -> Projection:
         definition = f"+proj={_PROJECTIONS[name]} +lat_0={parsed.orig_lat} +lon_0={parsed.orig_lon}"
         if name == "LAMBERT":
             definition += f" +lat_1={parsed.first_std_paral} +lat_2={parsed.second_std_paral}"
+        if keys.get("UseFalseEasting", "0") != "0":
+            definition += f" +x_0={keys.get('FalseEasting', 500_000)}"
+        if keys.get("ScaleFactor", "1").rstrip("0") not in ("1", "1."):
+            definition += f" +k={keys['ScaleFactor']}"
         definition += f" {_ELLIPSOIDS[parsed.proj_ellipsoid]}"
     else:
         raise InputError(

@@ -26,8 +26,8 @@ from gpuloc.core.times import TravelTimes
 Weigh = Callable[[FloatArray], Float32Array]
 Shape = tuple[int, int, int]
 
-_INDEX_BYTES, _WEIGHT_BYTES = 1, 5
-"""For a node and a ray: a back end's pruning bounds, and a weight with its bounds."""
+_INDEX_BYTES, _WEIGHT_BYTES = 1, 13
+"""For a node and a ray: a back end's pruning bounds, and a weight while it is being packed."""
 _PIECE = 1 << 21
 """Times held as floats at once, by each thread."""
 _PASSING_SHARE = 6

@@ -64,8 +64,12 @@ class CubeTimes:
         return cls(Bricks(tables), tuple(rays), np.arange(len(rays)), stations_m)
 
     @property
+    def tables(self) -> Tables:
+        return self.bricks.tables
+
+    @property
     def grid(self) -> Grid:
-        return self.bricks.tables.plan.grid
+        return self.tables.plan.grid
 
     def select(self, columns: Sequence[int]) -> "CubeTimes":
         chosen = list(columns)
@@ -75,7 +79,7 @@ class CubeTimes:
         )
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
-        times = self.bricks.tables.read(self.cubes.tolist(), box)
+        times = self.tables.read(self.cubes.tolist(), box)
         return np.ascontiguousarray(times.reshape(len(times), np.prod(times.shape[1:])).T)
 
     def at(self, points_m: FloatArray) -> FloatArray:

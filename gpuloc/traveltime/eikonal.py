@@ -44,7 +44,9 @@ class SheetSolver:
         top, bottom = depths_reached(self.model, [depths[0], depths[-1], xyz[2]], ranges[-1])
         marched = _axis(depths[0], lattice.spacing_m[2], top, bottom)
         slowness = partial(self.model.slowness, phase=source.phase)
-        times = first_arrivals(slowness, [ranges, np.zeros(1), marched], xyz, refinements=2)
+        times = first_arrivals(
+            slowness, [ranges, np.zeros(1), marched], xyz, seed_steps=16, refinements=3
+        )
         first = int(np.abs(marched - depths[0]).argmin())
         return times[:, :, first : first + len(depths)]
 
@@ -75,7 +77,8 @@ class CubeSolver:
     def __call__(self, source: Source, lattice: Grid) -> FloatArray:
         xyz = np.array(source.xyz_m)
         axes = self._volume(source, lattice)
-        times = first_arrivals(partial(self.model.slowness, phase=source.phase), axes, xyz)
+        slowness = partial(self.model.slowness, phase=source.phase)
+        times = first_arrivals(slowness, axes, xyz, seed_steps=7, refinements=1)
         return resample_times(times, axes, lattice.axes, xyz)
 
     def _volume(self, source: Source, grid: Grid) -> list[FloatArray]:

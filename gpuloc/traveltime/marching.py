@@ -13,21 +13,21 @@ from gpuloc.traveltime.lattice import Axes, distances
 
 Slowness = Callable[[Axes], FloatArray]
 
-_SEED_STEPS = 6
-"""How far the seed reaches from the source, in the lattice's longest step."""
 _FINER = 3
 _RAY_SAMPLES = 8
 
 
 def first_arrivals(
-    slowness: Slowness, axes: Axes, source: FloatArray, refinements: int = 1
+    slowness: Slowness, axes: Axes, source: FloatArray, *, seed_steps: int, refinements: int
 ) -> FloatArray:
     """Solve ``|∇T| = slowness`` on evenly spaced axes round a source.
 
-    The lattice is a plane if an axis has one node, at the source's coordinate.
+    The lattice is a plane if an axis has one node, at the source's coordinate. The seed reaches
+    ``seed_steps`` of the longest step from the source; the error is about that step's crossing
+    time over twice their number.
     """
     steps = np.array([axis[1] - axis[0] for axis in axes if len(axis) > 1])
-    reach = _SEED_STEPS * steps.max()
+    reach = seed_steps * steps.max()
     window = tuple(
         slice(*np.searchsorted(axis, [centre - reach, centre + reach]))
         for axis, centre in zip(axes, source, strict=True)
@@ -35,7 +35,9 @@ def first_arrivals(
     near = [axis[part] for axis, part in zip(axes, window, strict=True)]
     if refinements:
         finer = [np.linspace(axis[0], axis[-1], _FINER * (len(axis) - 1) + 1) for axis in near]
-        seed = first_arrivals(slowness, finer, source, refinements - 1)
+        seed = first_arrivals(
+            slowness, finer, source, seed_steps=seed_steps, refinements=refinements - 1
+        )
         seed = seed[::_FINER, ::_FINER, ::_FINER]
     else:
         seed = _along_straight_rays(slowness, near, source)

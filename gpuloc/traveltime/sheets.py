@@ -95,8 +95,12 @@ class SheetTimes:
         return cls(sheets, tuple(rays), stations_m, detours_m, pairs, shares)
 
     @property
+    def tables(self) -> Tables:
+        return self.sheets.tables
+
+    @property
     def grid(self) -> Grid:
-        return self.sheets.tables.plan.grid
+        return self.tables.plan.grid
 
     def select(self, columns: Sequence[int]) -> "SheetTimes":
         chosen = list(columns)
@@ -135,12 +139,9 @@ class SheetTimes:
         for row, share in zip(rows, self.shares, strict=True):
             if share.any() or not terms:
                 terms += [(row, share * (1 - passed)), (row + 1, share * passed)]
-        total: Float32Array | None = None
-        for row, weight in terms:
-            term = table.take(row, axis=0)
-            term *= weight.astype(np.float32)[..., None]
-            total = term if total is None else np.add(total, term, out=total)
-        assert total is not None
+        total, *others = (_weighted_rows(table, row, weight) for row, weight in terms)
+        for other in others:
+            total += other
         return total
 
     def at(self, points_m: FloatArray) -> FloatArray:
@@ -194,3 +195,9 @@ class SheetTimes:
         within = (below_top >= 0) & (below_top <= depth_step * (n_depths - 1))
         by_depth = depth_slope * within / depth_step
         return offset, range_m, distance, near + out * range_slope, by_range, by_depth
+
+
+def _weighted_rows(table: Float32Array, rows: IntArray, weights: FloatArray) -> Float32Array:
+    taken = table.take(rows, axis=0)
+    taken *= weights.astype(np.float32)[..., None]
+    return taken

@@ -75,12 +75,14 @@ def open_hdf5(path: Path) -> Any:
     import h5py
 
     try:
-        return h5py.File(path, "r", locking=False)
+        return h5py.File(path, "r")
     except OSError as error:
         if not path.is_file():
             raise InputError("there is no such file.", file=path) from error
         if isinstance(error, PermissionError):
             raise InputError("permission to read it is denied.", file=path) from error
+        if isinstance(error, BlockingIOError):
+            raise InputError("another program is writing to it.", file=path) from error
         if not h5py.is_hdf5(path):
             raise InputError("this is not an HDF5 file.", file=path) from error
         raise InputError("this HDF5 file is cut short or damaged.", file=path) from error

@@ -12,8 +12,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Ray, Station
-from gpuloc.core.times import TravelTimes
-from gpuloc.formats.nonlinloc import Header, read_header, time_headers
+from gpuloc.formats.nonlinloc import Header, label_for, read_header, time_headers
 from gpuloc.traveltime.cubes import CubeTimes
 from gpuloc.traveltime.lattice import cell_size, farthest_ranges, resample_times
 from gpuloc.traveltime.models import Profile
@@ -146,7 +145,7 @@ def imported_times(
     projection: Projection,
     rays: Sequence[Ray],
     cache: TableCache,
-) -> TravelTimes:
+) -> SheetTimes | CubeTimes:
     """Copy the grids of some rays into the store, resampled if the project has another grid."""
     paths = time_headers(root)
     grids = [
@@ -169,7 +168,7 @@ def imported_times(
 
 
 def _label(station: Station, paths: Mapping[tuple[str, str], Path]) -> str | None:
-    spellings = (station.name, station.name.replace(".", "_"), station.code)
+    spellings = (station.name, label_for(station.name), label_for(station.code))
     return next((label for label in spellings if (label, "P") in paths), None)
 
 

@@ -23,6 +23,7 @@ from gpuloc.traveltime.store import Plan, Source
 from gpuloc.traveltime.straight import StraightTimes
 from gpuloc.workflows import imported_times
 from gpuloc.workflows.config.model import ModelConfig
+from gpuloc.workflows.corrected import apply_corrections
 from gpuloc.workflows.table_cache import TableCache
 
 MOST_NODES = 2**31 - 1
@@ -71,26 +72,38 @@ def open_times(
     scheduler: str | None = None,
 ) -> TravelTimes:
     """Return the times of P, S and any reflections, station by station; build them if need be."""
-    _check_size(grid, stations)
-    phases = ("P", "S", *(REFLECTIONS if config.moho_depth_m is not None else ()))
-    rays = tuple(Ray(station, phase) for station in stations for phase in phases)
     cache = TableCache(config.cubes, threads, scheduler)
-    if config.nonlinloc:
-        times = imported_times.imported_times(
-            config.nonlinloc, config.vp_vs, grid, projection, rays, cache
-        )
-    else:
-        times = _solved_times(config, grid, projection, rays, cache)
-    return with_station_delays(times)
+    plain = model_times(config, grid, projection, stations, cache)
+    return adjusted_times(config, plain, projection)
 
 
-def _solved_times(
+def adjusted_times(config: ModelConfig, times: TravelTimes, projection: Projection) -> TravelTimes:
+    """Return a model's times with what is never stored: curves, delays and corrections."""
+    if config.reference:
+        from gpuloc.workflows.reference_curves import fit_to_reference
+
+        times = fit_to_reference(times, config.reference, projection)
+    times = with_station_delays(times)
+    if config.corrections:
+        times = apply_corrections(times, config.corrections, projection)
+    return times
+
+
+def model_times(
     config: ModelConfig,
     grid: Grid,
     projection: Projection,
-    rays: tuple[Ray, ...],
+    stations: Sequence[Station],
     cache: TableCache,
-) -> TravelTimes:
+) -> StraightTimes | SheetTimes | CubeTimes:
+    """Return the times of the model alone, with no curves, delays or corrections."""
+    _check_size(grid, stations)
+    phases = ("P", "S", *(REFLECTIONS if config.moho_depth_m is not None else ()))
+    rays = tuple(Ray(station, phase) for station in stations for phase in phases)
+    if config.nonlinloc:
+        return imported_times.imported_times(
+            config.nonlinloc, config.vp_vs, grid, projection, rays, cache
+        )
     model = load_model(config, projection)
     if isinstance(model, Volume):
         _check_volume(config, model, grid)

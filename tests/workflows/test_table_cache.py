@@ -1,0 +1,165 @@
+import shutil
+import threading
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from gpuloc.core.errors import GpulocError, InputError
+from gpuloc.core.grid import Grid
+from gpuloc.core.place import Projection
+from gpuloc.traveltime.eikonal import SheetSolver
+from gpuloc.traveltime.lattice import distances
+from gpuloc.traveltime.models import Profile
+from gpuloc.traveltime.store import Plan, Source, Tables, stored_hash
+from gpuloc.workflows import table_cache
+from gpuloc.workflows.table_cache import TableCache
+
+GRID = Grid((0.0, 0.0, 0.0), (100.0, 100.0, 100.0), (4, 3, 2))
+SOURCES = tuple(Source(f"S{i}", "P", (50.0 * i, 0.0, -10.0)) for i in range(3))
+PLAN = Plan("cubes", GRID, Projection.centred(64.8, -16.9), GRID, SOURCES)
+SAMPLE = Path(__file__).parent / "samples" / "travel-times-1.h5"
+
+solved = []
+
+
+@dataclass(frozen=True)
+class Uniform:
+    speed_m_s: float = 4000.0
+
+    def __call__(self, source, lattice):
+        solved.append(source.name)
+        return distances(lattice.axes, source.xyz_m) / self.speed_m_s
+
+
+def expected(speed_m_s=4000.0):
+    lengths = [np.linalg.norm(GRID.points() - source.xyz_m, axis=1) for source in SOURCES]
+    return np.reshape(lengths, (3, *GRID.shape)) / speed_m_s
+
+
+@pytest.fixture(autouse=True)
+def empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("GPULOC_CACHE", str(tmp_path / "cache"))
+    solved.clear()
+
+
+@pytest.fixture
+def named(tmp_path):
+    return tmp_path / "times.h5"
+
+
+def test_fresh_tables_are_reused_and_any_change_makes_others():
+    paths = [TableCache().open(PLAN, Uniform()).path for _ in range(2)]
+    assert paths[0] == paths[1]
+    assert len(solved) == 3
+    moved = (*SOURCES[:2], replace(SOURCES[2], xyz_m=(100.0, 0.001, -10.0)))
+    for plan, solver in (
+        (PLAN, Uniform(4000.001)),
+        (replace(PLAN, sources=moved), Uniform()),
+        (replace(PLAN, projection=Projection()), Uniform()),
+        (replace(PLAN, lattice=replace(GRID, origin_m=(0, 0, 1))), Uniform()),
+    ):
+        paths.append(TableCache().open(plan, solver).path)
+    assert len(set(paths)) == 5
+
+
+def test_a_stale_named_file_is_rebuilt_and_never_read(named):
+    old = TableCache(named).open(PLAN, Uniform())
+    new = TableCache(named).open(PLAN, Uniform(2000.0))
+    np.testing.assert_allclose(new.read(range(3)), expected(2000), rtol=1e-6)
+    with pytest.raises(InputError, match="replaced"):
+        old.read([0])
+
+
+@pytest.mark.parametrize("kind", ["not an HDF5", "does not hold", "cut short", "format version 2"])
+def test_a_named_file_that_is_not_ours_is_left_alone(named, kind):
+    if kind == "not an HDF5":
+        named.write_text("my thesis")
+    elif kind == "cut short":
+        named.write_bytes(SAMPLE.read_bytes()[:3000])
+    else:
+        shutil.copyfile(SAMPLE, named)
+        with h5py.File(named, "r+") as file:
+            file.attrs.update({"version": 2} if "version" in kind else {"format": "other"})
+    before = named.read_bytes()
+    with pytest.raises(InputError, match=f"times.h5: .*{kind}"):
+        TableCache(named).open(PLAN, Uniform())
+    assert named.read_bytes() == before
+
+
+def test_a_cut_file_in_the_cache_is_rebuilt(caplog):
+    path = TableCache().open(PLAN, Uniform()).path
+    path.write_bytes(path.read_bytes()[:3000])
+    np.testing.assert_allclose(TableCache().open(PLAN, Uniform()).read(range(3)), expected(), 1e-6)
+    assert "cut short" in caplog.text
+
+
+def test_a_flipped_bit_is_noticed(named):
+    tables = TableCache(named).open(PLAN, Uniform())
+    data = bytearray(named.read_bytes())
+    data[data.index(expected()[1].astype(np.float32).tobytes()[:8])] ^= 1
+    named.write_bytes(data)
+    with pytest.raises(InputError, match="damaged"):
+        tables.read([1])
+
+
+def test_an_interrupted_build_resumes_and_spares_the_old_file(named, monkeypatch):
+    TableCache(named).open(PLAN, Uniform(1000.0))
+    before, solve = named.read_bytes(), Uniform.__call__
+
+    def interrupted(self, source, lattice):
+        if source.name == "S2":
+            raise KeyboardInterrupt
+        return solve(self, source, lattice)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Uniform, "__call__", interrupted)
+        TableCache(named).open(PLAN, Uniform())
+    assert named.read_bytes() == before
+    solved.clear()
+    tables = TableCache(named).open(PLAN, Uniform())
+    assert solved == ["S2"]
+    np.testing.assert_allclose(tables.read(range(3)), expected(), rtol=1e-6)
+    assert not list(named.parent.glob(".*.parts"))
+
+
+def test_two_builders_solve_each_table_once():
+    builders = [threading.Thread(target=TableCache().open, args=(PLAN, Uniform())) for _ in "ab"]
+    for builder in builders:
+        builder.start()
+    for builder in builders:
+        builder.join()
+    assert solved == ["S0", "S1", "S2"]
+
+
+def test_a_pool_of_processes_takes_over_after_the_first_table(monkeypatch):
+    monkeypatch.setattr(table_cache, "_WORTH_A_POOL_S", -1)
+    solver = SheetSolver(Profile.uniform(4000, 2000))
+    solve = SheetSolver.__call__
+    monkeypatch.setattr(SheetSolver, "__call__", lambda *given: -solve(*given))  # Only here.
+    times = TableCache(threads=2).open(PLAN, solver).read(range(3))
+    np.testing.assert_allclose(times, expected() * np.reshape([-1, 1, 1], (3, 1, 1, 1)), rtol=1e-6)
+
+
+def test_cubes_that_cannot_fit_are_refused_before_any_is_solved():
+    huge = replace(GRID, shape=(100_000, 100_000, 100_000))
+    with pytest.raises(InputError, match=r"3 cubes of 1,000,000,000,000,000 nodes needs .* GB"):
+        TableCache().open(replace(PLAN, grid=huge, lattice=huge), Uniform())
+    assert not solved
+
+
+def test_a_solver_with_holes_stores_nothing(named):
+    with pytest.raises(GpulocError, match="no P time from S0"):
+        TableCache(named).open(PLAN, Uniform(np.nan))
+    assert not named.exists()
+
+
+def test_format_version_1_still_opens():
+    tables = Tables(SAMPLE, PLAN, stored_hash(SAMPLE))
+    np.testing.assert_allclose(tables.read(range(3)), expected(), rtol=1e-6)
+    with h5py.File(SAMPLE) as file:
+        assert file.attrs["projection"] == PLAN.projection.definition
+        assert file.attrs["grid_shape"].tolist() == [4, 3, 2]
+        assert file["station"].asstr()[2] == "S2"
