@@ -1,0 +1,162 @@
+"""The exhaustive stack against Qseek, beampower and the processor's load rate."""
+
+import math
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import geometric_mean
+
+import numpy as np
+
+from bench.harness import ROOT, Figure, best_time, measure
+from bench.peers import BEAMPOWER, QSEEK, Peer
+from gpuloc.backends import backend_statuses, open_backend, stack_max
+from gpuloc.backends.cpu import instruction_sets
+from gpuloc.core.arrays import Float32Array, Int32Array
+from gpuloc.core.grid import Grid
+from gpuloc.core.stack import Migration
+
+THREADS = 2
+RATE = "10⁹/s"
+DRIVERS = Path(__file__).parent / "drivers"
+BEAMPOWER_ADDITIONS = 2e8
+"""beampower is given only as many of the nodes as make this many additions."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A grid under stations scattered on the surface, each with a P or an S channel."""
+
+    name: str
+    shape: tuple[int, int, int]
+    spacing_m: float
+    n_channels: int
+    rate_hz: float
+    n_samples: int
+
+
+SURVEYS = (
+    Survey("regional", (225, 200, 1), 2000, 113, 20, 2048),
+    Survey("local", (57, 56, 37), 500, 24, 50, 4096),
+    Survey("dense", (25, 20, 20), 100, 1000, 250, 1024),
+)
+
+
+@dataclass(frozen=True)
+class Problem:
+    features: Float32Array
+    delays: Int32Array
+    n_samples: int
+
+    @classmethod
+    def of(cls, survey: Survey) -> "Problem":
+        """Return straight-ray delays, and features like the envelopes of noise."""
+        rng = np.random.default_rng(0)
+        grid = Grid((0, 0, 1000), (survey.spacing_m,) * 3, survey.shape)
+        points = grid.points()
+        delays = np.empty((grid.size, survey.n_channels), dtype=np.int32)
+        for channel in range(survey.n_channels):
+            station = rng.uniform(0, grid.high_m * [1, 1, 0])
+            seconds = np.linalg.norm(points - station, axis=1) / (5800, 3300)[channel % 2]
+            delays[:, channel] = np.rint(seconds * survey.rate_hz)
+        features = rng.rayleigh(size=(survey.n_channels, survey.n_samples + delays.max()))
+        return cls(features.astype(np.float32), delays, survey.n_samples)
+
+    def rate(self, time_s: float) -> float:
+        """Return the additions a second, in units of 10⁹."""
+        return self.delays.size * self.n_samples / time_s / 1e9
+
+    def solve(self, backend: str = "cpu") -> Float32Array:
+        return stack_max(self.features, self.delays, self.n_samples, backend, THREADS)[0]
+
+
+def run(arguments: list[str]) -> Iterator[Figure]:
+    """With the argument ``alone``, leave the peers out."""
+    aligned, unaligned = _load_rates()
+    note = open_backend("cpu", THREADS).description
+    yield Figure("Limit: 16-bit additions, aligned loads from L1", aligned, RATE, note=note)
+    yield Figure("Limit: the same at any delay", unaligned, RATE)
+    has_gpu = any(status.works for status in backend_statuses() if status.name == "cuda")
+    ratios = []
+    for survey in SURVEYS:
+        problem, name = Problem.of(survey), survey.name
+        rate = problem.rate(best_time(problem.solve, 5))
+        size = " × ".join(f"{count:,}" for count in (*problem.delays.shape, problem.n_samples))
+        yield Figure(f"{name}: stack_max", rate, RATE, note=size)
+        yield Figure(f"{name}: share of the aligned limit", 100 * rate / aligned, "%")
+        yield Figure(f"{name}: share of the limit at any delay", 100 * rate / unaligned, "%")
+        yield _futile_pruning(survey, problem)
+        if has_gpu:
+            yield from _on_gpu(name, problem)
+        if arguments != ["alone"]:
+            qseek_rate, value = _on_peer(QSEEK, problem, repeats=2)
+            ratios.append(rate / qseek_rate)
+            note = f"{qseek_rate:.1f} × {RATE}"
+            yield Figure(f"{name}: against Qseek", ratios[-1], "×", at_least=3, note=note)
+            yield _difference(f"{name}: difference from Qseek", value, problem)
+            yield from _against_beampower(name, problem, rate)
+    if ratios:
+        yield Figure("Against Qseek, geometric mean", geometric_mean(ratios), "×", at_least=4)
+
+
+def _load_rates() -> list[float]:
+    """Return the 10⁹ 16-bit additions a second that loads allow, aligned and not."""
+    flags = {"avx512": ["-mavx512bw"], "avx2": ["-mavx2"]}.get(instruction_sets()[0], [])
+    with tempfile.TemporaryDirectory() as folder:
+        program = Path(folder) / "load_rate"
+        compiler = [os.environ.get("CXX", "c++"), "-std=c++17", "-O3", "-pthread", *flags]
+        measure([*compiler, f"-I{ROOT}/kernels/cpu", DRIVERS / "load_rate.cpp", "-o", program])
+        printed = subprocess.check_output([program, str(THREADS)])
+    return [float(bytes_per_s) / 2e9 for bytes_per_s in printed.split()]
+
+
+def _futile_pruning(survey: Survey, problem: Problem) -> Figure:
+    """Time pruning where it cannot help: in white noise, with no floor, all bounds are high."""
+    stack = open_backend("cpu", THREADS).stack(Migration(problem.delays, survey.shape))
+    given = problem.features, problem.n_samples
+    times_s = [
+        (
+            best_time(lambda: stack.maximum(*given, prune=True), 1),
+            best_time(lambda: stack.maximum(*given), 1),
+        )
+        for _ in range(5)
+    ]
+    pruned_s, exhaustive_s = np.min(times_s, axis=0)
+    name = f"{survey.name}: cost of pruning in white noise"
+    return Figure(name, pruned_s / exhaustive_s, "×", at_most=1.2)
+
+
+def _on_gpu(name: str, problem: Problem) -> Iterator[Figure]:
+    rate = problem.rate(best_time(lambda: problem.solve("cuda")))
+    note = f"{open_backend('cuda').description}; uploads included"
+    yield Figure(f"{name}: stack_max on the GPU", rate, RATE, note=note)
+    yield _difference(f"{name}: difference of the GPU from the CPU", problem.solve("cuda"), problem)
+
+
+def _against_beampower(name: str, problem: Problem, rate: float) -> Iterator[Figure]:
+    n_nodes = math.ceil(BEAMPOWER_ADDITIONS / problem.delays.shape[1] / problem.n_samples)
+    delays = problem.delays[:n_nodes]
+    # It images every sample that it is given, so it is given no more than these nodes need.
+    features = problem.features[:, : problem.n_samples + delays.max()]
+    part = replace(problem, features=features, delays=delays)
+    peer_rate, value = _on_peer(BEAMPOWER, part, repeats=1)
+    note = f"{peer_rate:.2f} × {RATE}, on the first {n_nodes:,} nodes"
+    yield Figure(f"{name}: against beampower", rate / peer_rate, "×", note=note)
+    yield _difference(f"{name}: difference from beampower", value, part)
+
+
+def _on_peer(peer: Peer, problem: Problem, repeats: int) -> tuple[float, Float32Array]:
+    """Return a peer's rate and values. Only its call is timed, with its arguments ready."""
+    with tempfile.TemporaryDirectory() as folder:
+        given, found = Path(folder) / "problem.npz", Path(folder) / "result.npz"
+        np.savez(given, **vars(problem), threads=THREADS, repeats=repeats)
+        measure([peer.python(), DRIVERS / "peer_stack.py", peer.name, given, found])
+        with np.load(found) as result:
+            return problem.rate(float(result["time_s"])), result["value"]
+
+
+def _difference(name: str, value: Float32Array, problem: Problem) -> Figure:
+    return Figure(name, float(np.abs(value / problem.solve() - 1).max()), "relative", at_most=1e-5)
