@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuloc.core.event import Event
+from gpuloc.core.place import Projection
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Result:
     choices: Mapping[str, Any] = field(default_factory=dict)
     """The settings that were derived from the data."""
     warnings: tuple[str, ...] = ()
+    projection: Projection | None = None
+    """The frame of the events' x, y and covariance."""
 
     def __repr__(self) -> str:
         where = f" in {self.folder}" if self.folder else ""
@@ -27,4 +30,4 @@ class Result:
         """Return the events as an ObsPy ``Catalog``."""
         from gpuloc.formats.quakeml import to_obspy
 
-        return to_obspy(self.events)
+        return to_obspy(self.events, self.projection)

@@ -14,7 +14,7 @@ from gpuloc.formats.quakeml import write_quakeml
 def write_catalog(events: Sequence[Event], projection: Projection, folder: Path) -> None:
     """Write events.csv and events.xml, and the other files where they have something to hold."""
     write_csv(events, folder / "events.csv")
-    write_quakeml(events, folder / "events.xml")
+    write_quakeml(events, folder / "events.xml", projection)
     if projection.is_geographic:
         write_geojson(events, folder / "events.geojson")
     if any(event.picks for event in events):

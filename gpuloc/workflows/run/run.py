@@ -132,7 +132,7 @@ class Run:
 
     def finish(
         self,
-        events: Iterable[Event],
+        events: Sequence[Event] | None,
         *,
         stations: Iterable[Station],
         projection: Projection,
@@ -141,14 +141,19 @@ class Run:
         choices: Mapping[str, Any] | None = None,
         dropped: Mapping[Any, str] | None = None,
     ) -> Result:
-        """Write the catalogue and run.json, and put all outputs in the run's folder."""
-        events, choices = tuple(events), plain(choices or {})
+        """Write the catalogue and run.json, and put all outputs in the run's folder.
+
+        A job that makes no catalogue gives None for its events.
+        """
+        choices = plain(choices or {})
+        result = Result(tuple(events or ()), choices=choices, projection=projection)
         folder = self._folder
         if folder is None:
-            return Result(events, None, choices, tuple(self._journal.warnings))
+            return replace(result, warnings=tuple(self._journal.warnings))
         folder.open()
-        with stage("write"):
-            write_catalog(events, projection, folder.staged)
+        if events is not None:
+            with stage("write"):
+                write_catalog(events, projection, folder.staged)
         stages_s = {**self._journal.stages_s, "total": time.perf_counter() - self._started_s}
         record = RunRecord(
             job=self._job,
@@ -170,7 +175,7 @@ class Run:
         write_record(record, folder.staged)
         folder.publish()
         self._finished = True
-        return Result(events, folder.path, choices, record.warnings)
+        return replace(result, folder=folder.path, warnings=record.warnings)
 
     def _part_paths(self, tasks: Sequence[Any], label: str) -> list[Path]:
         if self._folder is None:

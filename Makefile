@@ -1,0 +1,53 @@
+# Each target installs what it needs into .venv. The machine needs Python 3.11 or later and a
+# C++ compiler. For a GPU, add GPU=cuda12 or GPU=cuda13.
+
+PYTHON ?= $(shell for p in python3.11 python3.12 python3.13 python3; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+BIN := .venv/bin
+comma := ,
+EXTRAS := cluster,live,waves,test$(if $(GPU),$(comma)$(GPU))
+INSTALLED := .venv/installed$(GPU)
+
+.PHONY: demo test lint format docs install wheel-check release-check clean
+
+demo: install  ## Locate a synthetic swarm, in ./demo
+	$(BIN)/gpuloc demo demo
+
+test: lint  ## Run every check and test
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
+	$(BIN)/mypy
+
+format: install
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+docs: install  ## Write docs/config.md from the config model
+	$(BIN)/python -m gpuloc.workflows.config.reference > .venv/config.md
+	mv .venv/config.md docs/config.md
+
+wheel-check: $(BIN)/uv  ## Build the wheel, and run it outside the checkout
+	bash .ci/check-release wheel
+
+release-check: $(BIN)/uv  ## The same for the wheel, the source archive and git, on each Python
+	bash .ci/check-release all
+
+install: $(INSTALLED)
+
+# uv is several times faster than pip, but does not read pip's settings, such as a mirror.
+$(INSTALLED): pyproject.toml $(wildcard kernels/*/*) | $(BIN)/uv
+	$(BIN)/uv pip install --python $(BIN)/python --reinstall-package gpuloc -e '.[$(EXTRAS)]' \
+		|| $(BIN)/python -m pip install -e '.[$(EXTRAS)]'
+	touch $@
+
+$(BIN)/uv:
+	$(if $(PYTHON),,$(error gpuloc needs Python 3.11 or later; name one with PYTHON=...))
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+
+clean:
+	rm -rf .venv .peers build dist
