@@ -1,0 +1,58 @@
+"""gpuloc invert"""
+
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from gpuloc.cli import options
+from gpuloc.cli.terminal import summarise
+
+
+@click.command()
+@options.config
+@click.option(
+    "--picks",
+    required=True,
+    type=options.FILE,
+    help="CSV, QuakeML, NLLOC_OBS, hypoDD or Nordic picks, or the folder of a run.",
+)
+@options.out
+@click.option(
+    "--method",
+    type=click.Choice(["l1", "l2", "geiger"]),
+    default="l1",
+    show_default=True,
+    help="A search of every node in either norm, or iterated least squares.",
+)
+@click.option("--volumes", is_flag=True, help="Keep each event's misfit volume and its contours.")
+@options.overwrite
+@options.backend
+@options.threads
+@options.scheduler
+def command(
+    config: Path,
+    picks: Path,
+    out: Path,
+    method: Literal["l1", "l2", "geiger"],
+    volumes: bool,
+    overwrite: bool,
+    backend: str,
+    threads: int | None,
+    scheduler: str | None,
+) -> None:
+    """Locate events from their picks."""
+    from gpuloc.workflows.invert import invert
+
+    result = invert(
+        config,
+        picks,
+        method=method,
+        volumes=volumes,
+        out=out,
+        overwrite=overwrite,
+        backend=backend,
+        threads=threads,
+        scheduler=scheduler,
+    )
+    summarise(result)

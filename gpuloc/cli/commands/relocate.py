@@ -1,0 +1,56 @@
+"""gpuloc relocate"""
+
+from pathlib import Path
+
+import click
+
+from gpuloc.cli import options
+from gpuloc.cli.terminal import summarise
+
+
+@click.command()
+@options.config
+@click.option(
+    "--picks",
+    required=True,
+    type=options.FILE,
+    help="The folder of a run, or hypoDD, QuakeML, Nordic, CSV or NLLOC_OBS picks.",
+)
+@click.option(
+    "--cc",
+    type=options.FILE,
+    help="Correlation delays as hypoDD's dt.cc.  [default: measured from the records, if any]",
+)
+@options.out
+@click.option("--master", metavar="ID", help="Hold this event, and place the others from it.")
+@options.overwrite
+@options.backend
+@options.threads
+def command(
+    config: Path,
+    picks: Path,
+    cc: Path | None,
+    out: Path,
+    master: str | None,
+    overwrite: bool,
+    backend: str,
+    threads: int | None,
+) -> None:
+    """Relocate events relative to each other."""
+    from gpuloc.workflows.relocate import relocate
+
+    result = relocate(
+        config,
+        picks,
+        cc=cc,
+        master=master,
+        out=out,
+        overwrite=overwrite,
+        backend=backend,
+        threads=threads,
+    )
+    for kind, sizes in result.choices["residuals"].items():
+        before, after = (1000 * sizes[f"median_{when}_s"] for when in ("before", "after"))
+        count = f"{sizes['delays']:,.0f} {kind} delays"
+        click.echo(f"{count}: median residual {before:.3g} ms before, {after:.3g} ms after.")
+    summarise(result)

@@ -1,0 +1,1 @@
+"""Arrival times: picking them, and locating and relocating events from them."""

@@ -1,0 +1,155 @@
+"""From a batch of picked events to located ones, by any of the three methods."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.event import Event, Pick
+from gpuloc.core.grid import Grid
+from gpuloc.core.place import Projection
+from gpuloc.core.stack import Backend, Norm
+from gpuloc.core.station import Ray, coverage
+from gpuloc.core.time import NS_PER_S, to_ns
+from gpuloc.core.times import TravelTimes
+from gpuloc.picks.arrivals import Arrivals, first_pick_ns
+from gpuloc.picks.geiger import descend, geiger
+from gpuloc.picks.quality import assess
+from gpuloc.picks.search import best_nodes, coarsened, misfit_volumes
+
+Method = Literal["l1", "l2", "geiger"]
+Matched = Mapping[int, Pick]
+"""An event's picks, by the number of their ray."""
+
+LEAST_STATIONS = 3
+_START_NODES = 21
+"""Along each axis of the coarse search from which Geiger's method starts."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Locator:
+    """Locates events in a grid: that of the times, or a part of it such as one depth."""
+
+    backend: Backend
+    times: TravelTimes
+    grid: Grid
+    projection: Projection
+    method: Method
+    model_error_s: float | None = None
+    outlier_sigmas: float = 3.0
+
+    @property
+    def norm(self) -> Norm:
+        return "l1" if self.method == "l1" else "l2"
+
+    def locate(self, events: Sequence[Event], picks: Sequence[Matched]) -> list[Event]:
+        """Return the events in order. One with too few picks has no place, and says so."""
+        reasons = [self._why_not(own) for own in picks]
+        results = [failed(event, reason) for event, reason in zip(events, reasons, strict=True)]
+        rows = [row for row, reason in enumerate(reasons) if not reason]
+        if rows:
+            located = self._located([events[row] for row in rows], [picks[row] for row in rows])
+            for row, event in zip(rows, located, strict=True):
+                results[row] = event
+        return results
+
+    def volumes(self, picks: Sequence[Matched]) -> Float32Array:
+        """Return each event's misfit in seconds: shape (events, *grid.shape)."""
+        return misfit_volumes(self.backend, self.times, self.grid, self._arrivals(picks), self.norm)
+
+    def misfit_at(self, picks: Matched, points_m: FloatArray) -> FloatArray:
+        """Return one event's misfit at some points, in seconds."""
+        columns = list(picks)
+        whole = self._arrivals([picks])
+        shape = len(points_m), len(columns)
+        repeated = Arrivals(
+            np.broadcast_to(whole.times_s[:, columns], shape),
+            np.broadcast_to(whole.precision[:, columns], shape),
+        )
+        _, residuals_s = repeated.residuals(self.times.at(points_m)[:, columns], self.norm)
+        return repeated.misfit(residuals_s, self.norm)
+
+    def _arrivals(self, picks: Sequence[Matched]) -> Arrivals:
+        return Arrivals.from_picks(picks, len(self.times.rays), self.model_error_s)
+
+    def _why_not(self, picks: Matched) -> str:
+        rays = self.times.rays
+        used = [rays[column].station.name for column, pick in picks.items() if pick.weight > 0]
+        unknowns = 1 + sum(count > 1 for count in self.grid.shape)
+        stations = min(LEAST_STATIONS, unknowns - 1)
+        if len(used) >= unknowns and len(set(used)) >= stations:
+            return ""
+        return (
+            f"too few picks: {len(used)} usable at {len(set(used))} station(s), "
+            f"and it takes {unknowns} at {stations}"
+        )
+
+    def _solve(self, arrivals: Arrivals) -> tuple[FloatArray, Arrivals]:
+        times, grid = self.times, self.grid
+        if self.method == "geiger":
+            coarse = coarsened(grid, _START_NODES)
+            start_m = coarse.positions(best_nodes(self.backend, times, coarse, arrivals, "l1"))
+            return geiger(times, grid, arrivals, start_m, self.outlier_sigmas)
+        start_m = grid.positions(best_nodes(self.backend, times, grid, arrivals, self.norm))
+        return descend(times, grid, arrivals, start_m, self.norm), arrivals
+
+    def _located(self, events: Sequence[Event], picks: Sequence[Matched]) -> list[Event]:
+        points_m, kept = self._solve(self._arrivals(picks))
+        travel_s, rays = self.times.at(points_m), self.times.rays
+        origins_s, residuals_s = kept.residuals(travel_s, self.norm)
+        quality = assess(self.grid, kept, residuals_s, self.times.gradient(points_m), self.norm)
+        located = []
+        for row, (event, own, xyz) in enumerate(zip(events, picks, points_m, strict=True)):
+            time_ns = first_pick_ns(own) + to_ns(origins_s[row])
+            used = np.flatnonzero(kept.precision[row]).tolist()
+            rejected = {column for column in own.keys() - used if own[column].weight > 0}
+            stations = list({rays[c].station.name: rays[c].station for c in used}.values())
+            counts = {"picks": len(used), "rejected_picks": len(rejected)}
+            flags = {"edge": self.grid.on_edge(xyz), "fixed_depth": self.grid.shape[2] == 1}
+            located.append(
+                replace(
+                    event,
+                    time_ns=time_ns,
+                    place=self.projection.place(xyz),
+                    covariance_m2=quality.covariance_m2[row],
+                    picks=with_residuals(event, own, rays, time_ns, travel_s[row], rejected),
+                    measures=coverage(xyz, stations) | counts | quality.measures(row),
+                    flags=tuple(flag for flag, holds in flags.items() if holds),
+                    reason="",
+                )
+            )
+        return located
+
+
+def failed(event: Event, reason: str) -> Event:
+    """Return the row of an event that has no solution. It keeps its picks and its size."""
+    return replace(event, place=None, covariance_m2=None, measures={}, flags=(), reason=reason)
+
+
+def with_residuals(
+    event: Event,
+    matched: Matched,
+    rays: Sequence[Ray],
+    time_ns: int,
+    travel_s: FloatArray,
+    rejected: frozenset[int] | set[int] = frozenset(),
+) -> tuple[Pick, ...]:
+    """Return all of an event's picks. A matched one gets its residual; a rejected one no weight."""
+    columns = {pick: column for column, pick in matched.items()}
+    picks = []
+    for pick in event.picks:
+        column = columns.pop(pick, None)
+        if column is None:
+            picks.append(replace(pick, residual_s=None))
+            continue
+        picks.append(
+            replace(
+                pick,
+                station=rays[column].station.name,
+                weight=0.0 if column in rejected else pick.weight,
+                residual_s=(pick.time_ns - time_ns) / NS_PER_S - float(travel_s[column]),
+            )
+        )
+    return tuple(picks)

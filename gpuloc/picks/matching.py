@@ -1,0 +1,118 @@
+"""From the names in a pick file to the project's stations and rays."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+
+from gpuloc.core.event import Event, Pick
+from gpuloc.core.station import Ray, Station
+
+logger = logging.getLogger(__name__)
+
+_FIRST_ARRIVALS = {
+    spelling: phase
+    for phase in "PS"
+    for spelling in (
+        phase.lower(),
+        *(phase + branch for branch in ("", "g", "G", "n", "N", "b", "B", "*", "1")),
+    )
+}
+_NAMED_EVENTS = 5
+
+
+def first_arrival(phase: str) -> str | None:
+    """Return P or S for a phase that can arrive first, and None for any other.
+
+    >>> first_arrival("Pn"), first_arrival("s"), first_arrival("pP")
+    ('P', 'S', None)
+    """
+    return _FIRST_ARRIVALS.get(phase)
+
+
+class StationNames:
+    """Finds stations by ``NET.STA`` or by bare code, in any letter case."""
+
+    def __init__(self, stations: Sequence[Station]) -> None:
+        self._exact = {station.name: station for station in stations}
+        self._by_code: dict[str, list[Station]] = defaultdict(list)
+        for station in self._exact.values():
+            self._by_code[station.code.upper()].append(station)
+
+    def candidates(self, name: str) -> list[Station]:
+        """Return every station that a name may mean."""
+        if name in self._exact:
+            return [self._exact[name]]
+        name = name.upper()
+        if name in self._by_code or "." not in name:
+            return self._by_code.get(name, [])
+        network, code = name.split(".")[:2]
+        return [
+            station
+            for station in self._by_code.get(code, [])
+            if not network or station.network.upper() in (network, "")
+        ]
+
+    def find(self, name: str) -> Station | None:
+        """Return the one station that a name means, if there is just one."""
+        candidates = self.candidates(name)
+        return candidates[0] if len(candidates) == 1 else None
+
+
+class RayNames:
+    """Finds the number of a ray by station name and phase."""
+
+    def __init__(self, rays: Sequence[Ray]) -> None:
+        self._stations = StationNames([ray.station for ray in rays])
+        self._columns = {(ray.station.name, ray.phase): column for column, ray in enumerate(rays)}
+
+    def find(self, name: str, phase: str) -> int | None:
+        station = self._stations.find(name)
+        return self._columns.get((station.name, first_arrival(phase) or "")) if station else None
+
+    def why_not(self, name: str, phase: str) -> str:
+        """Say why `find` has no answer."""
+        candidates = self._stations.candidates(name)
+        if not candidates:
+            return f"station {name} is not in the station list"
+        if len(candidates) > 1:
+            return f"station {name} may be " + " or ".join(s.name for s in candidates)
+        if first_arrival(phase) is None:
+            return f"phase {phase!r} is not a first P or S arrival"
+        return f"station {name} has no {phase} travel times"
+
+
+def match_picks(events: Sequence[Event], rays: Sequence[Ray]) -> list[dict[int, Pick]]:
+    """Return each event's picks by the number of their ray, and report those left out.
+
+    Of two picks of one ray, the one of more weight stays, or else the earlier.
+    """
+    names = RayNames(rays)
+    left_out: dict[str, list[str]] = defaultdict(list)
+    matched = []
+    for event in events:
+        picks: dict[int, Pick] = {}
+        for pick in event.picks:
+            column = names.find(pick.station, pick.phase)
+            if column is None:
+                left_out[names.why_not(pick.station, pick.phase)].append(event.id)
+                continue
+            if column in picks:
+                left_out[f"{rays[column].name} is picked twice"].append(event.id)
+                pick = min(picks[column], pick, key=lambda p: (-p.weight, p.time_ns))
+            picks[column] = pick
+        matched.append(picks)
+    for cause, ids in left_out.items():
+        logger.warning("%s: left out %d pick(s) of %s", cause, len(ids), name_events(ids))
+    return matched
+
+
+def name_events(ids: Sequence[str]) -> str:
+    """Return the first few of some events' names, for a message.
+
+    >>> name_events(["a", "a"]), name_events(list("abcdefg"))
+    ('event a', 'events a, b, c, d, e and 2 more')
+    """
+    distinct = list(dict.fromkeys(ids))
+    more = len(distinct) - _NAMED_EVENTS
+    text = ", ".join(distinct[:_NAMED_EVENTS]) + (f" and {more} more" if more > 0 else "")
+    return f"events {text}" if len(distinct) > 1 else f"event {text}"

@@ -1,0 +1,94 @@
+"""Which events to compare, and the differences of their picks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.core.delays import Delays
+from gpuloc.core.event import Event, Pick
+from gpuloc.core.time import NS_PER_S
+
+_CANDIDATES_PER_NEIGHBOUR = 4
+_CELLS_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Travel times from the catalogue's origin times: one row an event, one column a ray."""
+
+    travel_s: FloatArray
+    weight: FloatArray
+    """Zero where there is no pick."""
+
+    @classmethod
+    def from_picks(
+        cls, events: Sequence[Event], picks: Sequence[Mapping[int, Pick]], n_rays: int
+    ) -> "Observed":
+        """Tabulate picks. One less certain than the catalogue's median weighs less."""
+        travel_s, weight, error_s = np.zeros((3, len(events), n_rays))
+        for row, (event, own) in enumerate(zip(events, picks, strict=True)):
+            columns = list(own)
+            travel_s[row, columns] = [(p.time_ns - event.time_ns) / NS_PER_S for p in own.values()]
+            weight[row, columns] = [p.weight for p in own.values()]
+            error_s[row, columns] = [p.uncertainty_s or 0.0 for p in own.values()]
+        if error_s.any():
+            usual_s = np.median(error_s[error_s > 0])
+            weight *= usual_s / np.maximum(error_s, usual_s)
+        return cls(travel_s, weight)
+
+
+def neighbour_pairs(
+    points_m: FloatArray, picked: BoolArray, neighbours: int, least_shared: int, farthest_m: float
+) -> IntArray:
+    """Pair each event with its nearest ones that share enough rays: shape (pairs, 2)."""
+    from scipy.spatial import KDTree
+
+    count = len(points_m)
+    ranks = np.arange(1, min(count, _CANDIDATES_PER_NEIGHBOUR * neighbours + 1) + 1)
+    _, near = KDTree(points_m).query(points_m, k=ranks, distance_upper_bound=farthest_m)
+    own = np.broadcast_to(np.arange(count)[:, None], near.shape)
+    near = np.where(near < count, near, own)
+    bits = np.packbits(picked, axis=1)
+    shared = np.stack([np.bitwise_count(bits & bits[other]).sum(axis=1) for other in near.T], 1)
+    linked = (near != own) & (shared >= least_shared)
+    linked &= linked.cumsum(axis=1) <= neighbours
+    low, high = np.minimum(own, near)[linked], np.maximum(own, near)[linked]
+    return np.stack(np.divmod(np.unique(low * count + high), count), axis=1)
+
+
+def master_pairs(
+    points_m: FloatArray, picked: BoolArray, master: int, least_shared: int, farthest_m: float
+) -> IntArray:
+    """Pair one event with every other that is near enough and shares enough rays."""
+    linked = (picked & picked[master]).sum(axis=1) >= least_shared
+    linked &= np.linalg.norm(points_m - points_m[master], axis=1) <= farthest_m
+    linked[master] = False
+    others = np.flatnonzero(linked)
+    return np.stack([others, np.full_like(others, master)], axis=1)
+
+
+def pick_delays(observed: Observed, pairs: IntArray) -> Delays:
+    """Return the difference of each pair's picks along every ray that both have.
+
+    Variances add, so the weight is √2 / √(1/w₁² + 1/w₂²): one for two picks of weight one.
+    """
+    picked = observed.weight > 0
+    step = max(1, _CELLS_AT_ONCE // max(1, picked.shape[1]))
+    parts = []
+    for start in range(0, len(pairs), step):
+        some = pairs[start : start + step].astype(np.int32)
+        pair, ray = np.nonzero(picked[some[:, 0]] & picked[some[:, 1]])
+        first, second = some[pair].T
+        inverse = np.hypot(1 / observed.weight[first, ray], 1 / observed.weight[second, ray])
+        parts.append(
+            Delays(
+                first=first,
+                second=second,
+                ray=ray.astype(np.int32),
+                delay_s=observed.travel_s[first, ray] - observed.travel_s[second, ray],
+                weight=np.sqrt(2) / inverse,
+            )
+        )
+    return Delays.join(parts)

@@ -1,0 +1,103 @@
+"""Picking the arrivals of a located event, near the times that its location predicts."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.event import Event, Pick
+from gpuloc.core.records import ChannelId, Segment
+from gpuloc.core.station import Ray, Station
+from gpuloc.core.time import NS_PER_S, to_ns
+from gpuloc.picks.aic import NOISE_PERIODS, find_onset
+from gpuloc.picks.cuts import SETTLING_PERIODS, cut, middle_period_s
+from gpuloc.signal.channels import Patterns, phase_channels
+from gpuloc.signal.filters import Band
+
+LEAST_SNR = 1.4
+_WAVE_PERIODS = 4.0
+"""How much of a wave is set against the noise before it."""
+_REACH_SHARE = 0.08
+"""Of the travel time: what a model may be wrong by."""
+_REACH_PERIODS = 3.0
+
+
+def picking_window_ns(event: Event, travel_s: FloatArray, band_hz: Band) -> tuple[int, int]:
+    """Return the span of record that `pick_event` can use."""
+    period_s = middle_period_s(band_hz)
+    first_s, last_s = float(np.min(travel_s)), float(np.max(travel_s))
+    lead_s = _reach_s(first_s, period_s) + NOISE_PERIODS * period_s + SETTLING_PERIODS / band_hz[0]
+    tail_s = _reach_s(last_s, period_s) + _WAVE_PERIODS * period_s
+    return event.time_ns + to_ns(first_s - lead_s), event.time_ns + to_ns(last_s + tail_s)
+
+
+def pick_event(
+    event: Event,
+    rays: Sequence[Ray],
+    travel_s: FloatArray,
+    records: Mapping[Station, Sequence[Segment]],
+    band_hz: Band,
+    *,
+    least_snr: float = LEAST_SNR,
+    patterns: Patterns | None = None,
+) -> tuple[Pick, ...]:
+    """Return the P and S onsets that stand above the noise. ``travel_s`` has one time a ray."""
+    predicted: dict[Station, dict[str, float]] = {}
+    for ray, time_s in zip(rays, np.asarray(travel_s).tolist(), strict=True):
+        if ray.phase in ("P", "S") and math.isfinite(time_s):
+            predicted.setdefault(ray.station, {})[ray.phase] = time_s
+    picks = []
+    for station, times_s in predicted.items():
+        segments = records.get(station, ())
+        recorded = sorted({segment.channel for segment in segments})
+        for phase in times_s:
+            channels = phase_channels(recorded, phase, patterns)
+            pick = _pick(event, station, phase, times_s, segments, channels, band_hz)
+            if pick and (pick.snr or 0) >= least_snr:
+                picks.append(pick)
+    return tuple(picks)
+
+
+def _pick(
+    event: Event,
+    station: Station,
+    phase: str,
+    times_s: Mapping[str, float],
+    segments: Sequence[Segment],
+    channels: Sequence[ChannelId],
+    band_hz: Band,
+) -> Pick | None:
+    """Pick one phase, keeping clear of the other: the two windows meet half way between them."""
+    period_s, time_s = middle_period_s(band_hz), times_s[phase]
+    half_gap_s = abs(times_s.get("S", math.inf) - times_s.get("P", -math.inf)) / 2
+    reach_s = max(min(_reach_s(time_s, period_s), half_gap_s), period_s / 2)
+    wave_s, noise_s = _WAVE_PERIODS * period_s, NOISE_PERIODS * period_s
+    if phase == "P":
+        wave_s = max(min(wave_s, half_gap_s), period_s)
+    else:
+        noise_s = max(min(noise_s, 2 * half_gap_s - reach_s - period_s), period_s)
+    expected_ns = event.time_ns + to_ns(time_s)
+    span_ns = expected_ns - to_ns(reach_s + noise_s), expected_ns + to_ns(reach_s + wave_s)
+    record = cut(segments, channels, expected_ns, span_ns, band_hz)
+    if record is None:
+        return None
+    power, rate_hz = record.samples**2, record.rate_hz
+    lengths_s = (expected_ns - record.start_ns) / NS_PER_S, reach_s, period_s, wave_s
+    onset = find_onset(power.sum(axis=0), *(length_s * rate_hz for length_s in lengths_s))
+    if onset is None:
+        return None
+    time_ns = record.start_ns + to_ns(onset.sample / rate_hz)
+    return Pick(
+        station=station.name,
+        phase=phase,
+        time_ns=time_ns,
+        uncertainty_s=onset.uncertainty / rate_hz,
+        snr=onset.snr,
+        channel=record.channels[int(power.max(axis=1).argmax())].code,
+        residual_s=(time_ns - expected_ns) / NS_PER_S,
+    )
+
+
+def _reach_s(travel_s: float, period_s: float) -> float:
+    return _REACH_SHARE * travel_s + _REACH_PERIODS * period_s

@@ -1,0 +1,57 @@
+"""Station corrections that change with the source's position."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.grid import WHOLE, Box, Grid
+from gpuloc.core.station import Ray
+from gpuloc.core.times import TravelTimes
+from gpuloc.traveltime.lattice import bracket, resample
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedTimes:
+    """Other times, plus terms that are linear between the nodes of a lattice.
+
+    Beyond the lattice the terms keep the value at its edge. Gradients stay the model's, since
+    the directions of rays are read from them.
+    """
+
+    base: TravelTimes
+    lattice: Grid
+    terms_s: FloatArray
+    """Shape (*lattice.shape, rays)."""
+
+    @property
+    def grid(self) -> Grid:
+        return self.base.grid
+
+    @property
+    def rays(self) -> tuple[Ray, ...]:
+        return self.base.rays
+
+    def nodes(self, box: Box = WHOLE) -> Float32Array:
+        onto = [axis[part] for axis, part in zip(self.grid.axes, box, strict=True)]
+        terms_s = resample(self.terms_s, self.lattice.axes, onto)
+        return self.base.nodes(box) + terms_s.reshape(-1, len(self.rays)).astype(np.float32)
+
+    def at(self, points_m: FloatArray) -> FloatArray:
+        sides = [
+            ((before, 1 - weight), (after, weight))
+            for before, after, weight in map(bracket, self.lattice.axes, points_m.T)
+        ]
+        return self.base.at(points_m) + sum(
+            self.terms_s[i, j, k] * (u * v * w)[:, None]
+            for (i, u), (j, v), (k, w) in itertools.product(*sides)
+        )
+
+    def gradient(self, points_m: FloatArray) -> FloatArray:
+        return self.base.gradient(points_m)
+
+    def select(self, columns: Sequence[int]) -> "CorrectedTimes":
+        terms_s = self.terms_s[..., list(columns)]
+        return CorrectedTimes(self.base.select(columns), self.lattice, terms_s)
