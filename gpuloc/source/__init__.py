@@ -1,0 +1,1 @@
+"""What happened at the source: its size and its mechanism."""

@@ -1,0 +1,179 @@
+"""From an event's signed records to its mechanism."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.errors import EventError
+from gpuloc.core.event import Mechanism
+from gpuloc.core.grid import Grid
+from gpuloc.core.records import ChannelId, Segment
+from gpuloc.core.response import Responses, response_at
+from gpuloc.core.station import Station, positions
+from gpuloc.core.time import to_ns
+from gpuloc.core.times import TravelTimes
+from gpuloc.signal.filters import Band, passes
+from gpuloc.source.fit import fit_tensor
+from gpuloc.source.gather import PERIOD, Gather, origin_shift_s, phases, survey
+from gpuloc.source.image import SEARCH_PERIODS, tensor_image
+from gpuloc.source.motion import PAD_PERIODS, Motion, covering, cut, ground_motion
+from gpuloc.source.radiation import Paths
+from gpuloc.source.tensor import BASIS, describe
+from gpuloc.source.wavelet import match, reach
+
+MIN_STATIONS = 4
+MAX_NODES = 2_000_000
+MAX_SIGMA = 2 * PERIOD
+"""Arrivals less certain than this could not be told from their coda."""
+COHERENT = 0.75
+"""The fit with no shifts is kept if it explains this share of what the fit with shifts does."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    mechanism: Mechanism
+    spread_deg: float
+    """How far the double couples that also fit lie from it."""
+    peak_m: FloatArray
+    """Where the tensor image is greatest."""
+    coherence: float
+    """The image there: the share of the energy explained with no ray shifted."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TensorImager:
+    """Finds the mechanisms of the events in one grid."""
+
+    times: TravelTimes
+    axes: Mapping[ChannelId, FloatArray]
+    """Of the channels that may be used: the motion, in north, east and down, that reads as one."""
+    receiver_speeds_m_s: FloatArray
+    north_deg: float
+    responses: Responses
+    """If there are any, a channel with none is left out."""
+    band_hz: Band
+    model_error: float
+    radius_m: float | None
+    """Of the volume imaged; one wavelength if None."""
+    deviatoric: bool
+
+    def span_s(self, xyz: FloatArray) -> tuple[float, float]:
+        """Return the record that is read, in seconds after the origin."""
+        arrivals_s = self.times.at(xyz[None])
+        margin_s = self._margin_s(xyz) + PAD_PERIODS / self.band_hz[0]
+        return float(np.nanmin(arrivals_s)) - margin_s, float(np.nanmax(arrivals_s)) + margin_s
+
+    def solve(
+        self, origin_ns: int, xyz: FloatArray, records: Mapping[Station, Sequence[Segment]]
+    ) -> Solution:
+        """Image the tensor round a hypocentre.
+
+        Two fits follow: one trusts the times from the image's peak, and one lets each time from
+        the hypocentre be off by the model's error.
+        """
+        paths, motions = self._recorded(origin_ns, xyz, records)
+        basis = BASIS[:5] if self.deviatoric else BASIS
+        arrivals_s = paths.times.at(xyz[None])[0]
+        seen, period_s = survey(motions, arrivals_s, paths.is_s, self.band_hz)
+        rays = np.flatnonzero(seen).tolist()
+        paths, motions, arrivals_s = (
+            paths.select(rays),
+            [motions[r] for r in rays],
+            arrivals_s[rays],
+        )
+        step_s = period_s / PERIOD
+        slowness = self._slowness(xyz)
+        nodes = self._nodes(xyz, period_s / slowness)
+
+        tight = np.full(len(arrivals_s), PERIOD / 10)
+        loose = np.hypot(2 * tight, self.model_error * arrivals_s / step_s).clip(max=MAX_SIGMA)
+        doubt = 3 * loose
+        farthest_m = float(np.linalg.norm(nodes - xyz, axis=1).max())
+        reach_s = 2 * farthest_m * slowness + (reach(doubt) + SEARCH_PERIODS * PERIOD) * step_s
+        distances_m = np.linalg.norm(positions([r.station for r in paths.times.rays]) - xyz, axis=1)
+        onsets_s = arrivals_s + origin_shift_s(motions, arrivals_s, period_s, 2 / self.band_hz[0])
+        gather = Gather.of(
+            motions, onsets_s, distances_m, paths.is_s, period_s, doubt * step_s, reach_s
+        )
+
+        image = tensor_image(gather, paths, arrivals_s, nodes, basis)
+        peak_m = nodes[image.argmax()]
+        fits = []
+        for point, sigma in ((peak_m, tight), (xyz, loose)):
+            late = (paths.times.at(point[None])[0] - arrivals_s) / step_s
+            delays = np.rint(late - late.mean()).astype(int)
+            patterns = paths.patterns(point[None], basis)[0]
+            matches = [match(gather, own, delays, sigma, doubt) for own in phases(paths.is_s)]
+            fits.append(fit_tensor(gather, matches, patterns, basis))
+        best = fits[0] if fits[0].explained >= COHERENT * fits[1].explained else fits[1]
+        mechanism = describe(best.tensor, best.explained)
+        return Solution(mechanism, best.spread_deg, peak_m, float(image.max()))
+
+    def _slowness(self, xyz: FloatArray) -> float:
+        """Return that of S waves at the source, in s/m."""
+        return float(np.nanmax(np.linalg.norm(self.times.gradient(xyz[None]), axis=-1)))
+
+    def _margin_s(self, xyz: FloatArray) -> float:
+        """Return the record that is wanted either side of an arrival."""
+        grid = self.times.grid
+        sides_m = np.minimum(self.radius_m or 0, grid.high_m - grid.low_m)
+        return 8 / self.band_hz[0] + 2 * float(np.linalg.norm(sides_m)) * self._slowness(xyz)
+
+    def _recorded(
+        self, origin_ns: int, xyz: FloatArray, records: Mapping[Station, Sequence[Segment]]
+    ) -> tuple[Paths, list[list[Motion]]]:
+        """Return the rays that have live records of their arrival, and the velocity on each."""
+        margin_s, period_s = self._margin_s(xyz), 1 / self.band_hz[0]
+        columns, axes, motions = [], [], []
+        for column, arrival_s in enumerate(self.times.at(xyz[None])[0].tolist()):
+            if not math.isfinite(arrival_s):
+                continue
+            window_ns = [origin_ns + to_ns(arrival_s + side * period_s) for side in (-1, 2)]
+            span_s = arrival_s - margin_s, arrival_s + margin_s
+            directions, own = np.zeros((3, 3)), list[Motion]()
+            for segment in records.get(self.times.rays[column].station, ()):
+                response = response_at(self.responses, segment.channel, origin_ns)
+                known = segment.channel in self.axes and (response or not self.responses)
+                if known and len(own) < 3 and self._is_live(segment, *window_ns):
+                    motion = ground_motion(
+                        segment, origin_ns, span_s, self.band_hz, "velocity", response
+                    )
+                    if np.isfinite(motion.values).all():
+                        directions[len(own)] = self.axes[segment.channel]
+                        own.append(motion)
+            if own:
+                columns.append(column)
+                axes.append(directions)
+                motions.append(own)
+        count = len({self.times.rays[column].station for column in columns})
+        if count < MIN_STATIONS:
+            raise EventError(f"it needs records from {MIN_STATIONS} stations, and has {count}")
+        speeds_m_s = self.receiver_speeds_m_s[columns]
+        return Paths(
+            self.times.select(columns), np.array(axes), speeds_m_s, self.north_deg
+        ), motions
+
+    def _is_live(self, segment: Segment, start_ns: int, end_ns: int) -> bool:
+        if not (covering([segment], start_ns, end_ns) and passes(self.band_hz, segment.rate_hz)):
+            return False
+        counts = cut(segment, start_ns, end_ns).data
+        return bool(counts.min() < counts.max())
+
+    def _nodes(self, xyz: FloatArray, wavelength_m: float) -> FloatArray:
+        """Return points a quarter of a wavelength apart round a hypocentre, within the grid."""
+        grid, spacing_m = self.times.grid, wavelength_m / 4
+        radius_m = wavelength_m if self.radius_m is None else self.radius_m
+        below, above = (
+            np.floor(np.clip(room_m, 0, radius_m) / spacing_m + 1e-6)
+            for room_m in (xyz - grid.low_m, grid.high_m - xyz)
+        )
+        near = Grid.spanning(xyz - below * spacing_m, xyz + above * spacing_m, spacing_m)
+        if near.size > MAX_NODES:
+            raise EventError(
+                f"[mechanism] radius_m takes in {near.size:,} nodes {spacing_m:.3g} m apart, and "
+                f"the limit is {MAX_NODES:,}"
+            )
+        return near.points()

@@ -1,0 +1,75 @@
+"""What each sensor would record of each elementary tensor, in the far field."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, FloatArray
+from gpuloc.core.records import ChannelId
+from gpuloc.core.station import Station
+from gpuloc.core.times import TravelTimes
+
+_BY_LETTER = {"Z": (0.0, -90.0), "U": (0.0, -90.0), "N": (0.0, 0.0), "E": (90.0, 0.0)}
+
+
+def sensor_axis(station: Station, channel: ChannelId) -> FloatArray | None:
+    """Return the way a channel points, in north, east and down; None if nothing tells."""
+    angles = station.orientations.get(channel.code) or _BY_LETTER.get(channel.code[-1:].upper())
+    if angles is None:
+        return None
+    azimuth, dip = np.radians(angles)
+    return np.array([np.cos(dip) * np.cos(azimuth), np.cos(dip) * np.sin(azimuth), np.sin(dip)])
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Rays from any point of the grid to the sensors that recorded an event."""
+
+    times: TravelTimes
+    axes: FloatArray
+    """Of each ray's channels, in north, east and down; zero for none: shape (rays, 3, 3)."""
+    receiver_speeds_m_s: FloatArray
+    """NaN where the model is not known, which makes the ray straight."""
+    north_deg: float
+    """The direction of north, clockwise from the frame's y axis."""
+
+    @property
+    def is_s(self) -> BoolArray:
+        return np.array([ray.phase == "S" for ray in self.times.rays])
+
+    def select(self, rays: list[int]) -> "Paths":
+        """Return some of the rays."""
+        speeds_m_s = self.receiver_speeds_m_s[rays]
+        return Paths(self.times.select(rays), self.axes[rays], speeds_m_s, self.north_deg)
+
+    def patterns(self, points_m: FloatArray, basis: FloatArray) -> FloatArray:
+        """Return the amplitude (points, rays, channels, tensors), without spreading.
+
+        With ``g`` the ray's direction at the source, a tensor ``M`` sends ``p·M·g`` along each
+        polarisation ``p``: ``g`` itself for P, and the SH and SV directions for S. They turn with
+        the ray, whose horizontal slowness is kept.
+        """
+        slowness = -self.times.gradient(points_m)
+        horizontal = np.hypot(slowness[..., 0], slowness[..., 1])
+        azimuth = np.arctan2(slowness[..., 0], slowness[..., 1]) - np.radians(self.north_deg)
+        leaving = np.arctan2(horizontal, slowness[..., 2])
+        arriving = np.arcsin(np.minimum(horizontal * self.receiver_speeds_m_s, 1))
+        depths_m = np.array([ray.station.place.depth_m for ray in self.times.rays])
+        rising = (depths_m <= points_m[:, 2:]) | (slowness[..., 2] < 0)
+        arriving = np.where(rising, np.pi - arriving, arriving)
+        arriving = np.where(np.isnan(arriving), leaving, arriving)
+
+        sent, received = _triad(azimuth, leaving), _triad(azimuth, arriving)
+        couples = sent[..., None] * sent[..., :1, None, :]
+        radiated = couples.reshape(-1, 9) @ basis.reshape(-1, 9).T
+        carried = np.where(self.is_s[:, None], [0, 1, 1], [1, 0, 0])
+        sensed = self.axes @ received.swapaxes(-1, -2) * carried[:, None, :]
+        return sensed @ radiated.reshape(*sent.shape[:-1], -1)
+
+
+def _triad(azimuth: FloatArray, from_down: FloatArray) -> FloatArray:
+    """Return the P, SV and SH directions of rays: shape (..., 3, 3)."""
+    north, east = np.cos(azimuth), np.sin(azimuth)
+    sin, cos = np.sin(from_down), np.cos(from_down)
+    rows = sin * north, sin * east, cos, cos * north, cos * east, -sin, -east, north, 0 * sin
+    return np.stack(rows, axis=-1).reshape(*azimuth.shape, 3, 3)

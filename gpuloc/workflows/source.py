@@ -1,0 +1,193 @@
+"""The step after location: an event's magnitude and, on request, its mechanism."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.errors import EventError, InputError
+from gpuloc.core.event import Event
+from gpuloc.core.place import Projection
+from gpuloc.core.records import ChannelId, Segment
+from gpuloc.core.response import Responses
+from gpuloc.core.station import Station, positions
+from gpuloc.core.time import to_ns
+from gpuloc.core.times import TravelTimes
+from gpuloc.formats.responses import read_responses
+from gpuloc.formats.stationxml import is_stationxml, open_inventory
+from gpuloc.signal.filters import Band
+from gpuloc.source.magnitude import LAWS, Attenuation, Observation, Scale
+from gpuloc.source.mechanism import TensorImager
+from gpuloc.source.radiation import sensor_axis
+from gpuloc.workflows.project import Project
+
+_logger = logging.getLogger(__name__)
+
+ML_BAND_HZ = (1.0, 30.0)
+AMBIGUOUS_DEG, POOR_FIT = 25.0, 0.2
+"""A mechanism with a wider spread, or that explains less, is flagged."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sizer:
+    """Measures located events. It can be pickled, and no event's result depends on another's."""
+
+    stations: tuple[Station, ...]
+    times: TravelTimes
+    """P and then S, for each station in turn."""
+    scale: Scale
+    imager: TensorImager | None
+
+    @classmethod
+    def of(cls, project: Project, band_hz: Band, mechanism: bool = False) -> "Sizer":
+        """Prepare for a project's events. ``band_hz`` is the band that they were imaged in."""
+        stations = tuple(project.matched)
+        columns = {(ray.station, ray.phase): i for i, ray in enumerate(project.times.rays)}
+        times = project.times.select([columns[s, phase] for s in stations for phase in "PS"])
+        responses, config = _responses(project), project.config.magnitude
+        law = config.attenuation
+        scale = Scale(
+            band_hz=config.band_hz or (ML_BAND_HZ if responses else band_hz),
+            law=LAWS[law] if isinstance(law, str) else Attenuation(*law),
+            responses=responses,
+            min_snr=config.min_snr,
+            offset=config.offset,
+        )
+        wanted = mechanism or project.config.mechanism.enabled
+        imager = _imager(project, times, band_hz, responses) if wanted else None
+        return cls(stations, times, scale, imager)
+
+    def window_ns(self, event: Event) -> tuple[int, int]:
+        """Return the half-open stretch of record that `measure` reads."""
+        if event.place is None:
+            return event.time_ns, event.time_ns
+        arrivals_s = self._arrivals_s(event.place.xyz)
+        spans_s = [self.scale.span_s(p_s, s_s) for p_s, s_s in arrivals_s]
+        if self.imager:
+            spans_s.append(self.imager.span_s(event.place.xyz))
+        start_s, end_s = min(span[0] for span in spans_s), max(span[1] for span in spans_s)
+        return event.time_ns + to_ns(start_s) - 1, event.time_ns + to_ns(end_s) + 1
+
+    def measure(self, event: Event, records: Mapping[Station, Sequence[Segment]]) -> Event:
+        """Return an event with its magnitude and mechanism, from each station's raw records."""
+        if event.place is None:
+            return event
+        xyz = event.place.xyz
+        distances_m = np.linalg.norm(positions(self.stations) - xyz, axis=1).tolist()
+        observations = [
+            Observation(station.name, records.get(station, ()), distance_m, *arrivals_s)
+            for station, distance_m, arrivals_s in zip(
+                self.stations, distances_m, self._arrivals_s(xyz), strict=True
+            )
+            if math.isfinite(sum(arrivals_s))
+        ]
+        event = replace(event, magnitude=self.scale.measure(event.time_ns, observations))
+        if self.imager is None:
+            return event
+        try:
+            solution = self.imager.solve(event.time_ns, xyz, records)
+        except EventError as error:
+            _logger.warning("event %s has no mechanism: %s", event.id, error)
+            return event
+        dx_km, dy_km, dz_km = ((solution.peak_m - xyz) / 1000).tolist()
+        measures = {
+            "mechanism_spread_deg": solution.spread_deg,
+            "tensor_coherence": solution.coherence,
+            "tensor_dx_km": dx_km,
+            "tensor_dy_km": dy_km,
+            "tensor_dz_km": dz_km,
+        }
+        doubtful = solution.spread_deg > AMBIGUOUS_DEG or solution.mechanism.fit < POOR_FIT
+        return replace(
+            event,
+            mechanism=solution.mechanism,
+            measures={**event.measures, **measures},
+            flags=event.flags + (("doubtful-mechanism",) if doubtful else ()),
+        )
+
+    def _arrivals_s(self, xyz: FloatArray) -> list[list[float]]:
+        return self.times.at(xyz[None]).reshape(-1, 2).tolist()
+
+
+def _responses(project: Project) -> Responses:
+    """Return those that [magnitude] names, or else any that came with the stations."""
+    named = project.config.magnitude.responses
+    source = named or project.station_source
+    if isinstance(source, str | PathLike):
+        source = open_inventory(Path(source)) if named or is_stationxml(Path(source)) else None
+    if source is None:
+        return {}
+    used = {c: project.archive.channels[c] for own in project.matched.values() for c in own}
+    responses = read_responses(source, used)
+    if named and not responses:
+        raise InputError(
+            f"this has no response for any channel in use, such as {next(iter(used))}, at the "
+            "time of the records.",
+            file=named,
+            remedy="Fetch StationXML with level=response, or remove [magnitude] responses.",
+        )
+    if responses and (missing := [str(channel) for channel in used if channel not in responses]):
+        _logger.warning("no response, so no magnitude or mechanism, from %s", ", ".join(missing))
+    return responses
+
+
+def _imager(
+    project: Project, times: TravelTimes, band_hz: Band, responses: Responses
+) -> TensorImager:
+    config = project.config.mechanism
+    if project.config.model.nonlinloc:
+        speeds_m_s = np.full(len(times.rays), np.nan)
+    else:
+        sites = positions(list(project.matched))
+        speeds_m_s = np.column_stack([project.model.speed(sites, p) for p in "PS"]).ravel()
+    return TensorImager(
+        times=times,
+        axes=_axes(project),
+        receiver_speeds_m_s=speeds_m_s,
+        north_deg=_north_deg(project.projection, (times.grid.low_m + times.grid.high_m) / 2),
+        responses=responses,
+        band_hz=band_hz,
+        model_error=config.model_error,
+        radius_m=config.radius_m,
+        deviatoric=config.tensor == "deviatoric",
+    )
+
+
+def _axes(project: Project) -> dict[ChannelId, FloatArray]:
+    """Return the direction of motion that raises each channel's counts."""
+    config = project.config.mechanism
+    axes, unknown = {}, []
+    for station, channels in project.matched.items():
+        for channel in channels:
+            flipped = any(fnmatchcase(str(channel).upper(), p.upper()) for p in config.flipped)
+            if (axis := sensor_axis(station, channel)) is None:
+                unknown.append(channel)
+            else:
+                axes[channel] = -axis if flipped != (config.polarity == "reversed") else axis
+    if not axes:
+        raise InputError(
+            f"a mechanism needs to know which way channels such as {unknown[0]} point.",
+            remedy="Give the stations as StationXML, with each channel's azimuth and dip.",
+        )
+    if unknown:
+        _logger.warning(
+            "mechanisms leave out %d channels with no known orientation, such as %s",
+            len(unknown),
+            unknown[0],
+        )
+    return axes
+
+
+def _north_deg(projection: Projection, xyz: FloatArray) -> float:
+    """Return the direction of true north at a point, clockwise from the frame's y axis."""
+    if not projection.is_geographic:
+        return 0.0
+    place = projection.place(xyz)
+    x_m, y_m = projection.to_xy(place.latitude + np.array([-1e-4, 0]), [place.longitude] * 2)
+    return math.degrees(math.atan2(x_m[1] - x_m[0], y_m[1] - y_m[0]))
