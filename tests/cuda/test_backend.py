@@ -74,6 +74,19 @@ def test_pruning_on_several_levels_finds_events_in_corners(backend, rng, shape, 
 
 
 @pytest.mark.parametrize("condition", CONDITIONS)
+@pytest.mark.parametrize(("first", "last"), [(1, 9), (9, 1), (-9, -1), (2, 2)])
+def test_bounds_hold_when_one_sample_decides_a_tile(backend, rng, condition, first, last):
+    """On one channel the bound is tight, and a ramp has its maximum at an end of the delays."""
+    migration = random_migration(rng, (8, 4, 8), 1, condition, weighted=first < 0)
+    if migration.weights is not None:
+        migration.weights[:] += 0.25
+    features = np.linspace(first, last, 1100, dtype=np.float32)[None]
+    value, _ = NumpyBackend().stack(migration).maximum(features, 1024)
+    floor = np.where(np.arange(1024) % 129 == 0, np.nextafter(value, -np.inf), np.inf)
+    assert_like_numpy(backend, migration, features, 1024, floor)
+
+
+@pytest.mark.parametrize("condition", CONDITIONS)
 def test_bricks_with_no_weight_at_all(backend, rng, condition):
     migration = random_migration(rng, (8, 4, 8), 6, condition, weighted=True)
     migration.weights[:128] = 0

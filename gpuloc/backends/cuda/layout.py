@@ -51,11 +51,12 @@ class Tree:
 def build_tree(shape: Shape) -> Tree:
     """Group nodes into 4×4×4 bricks and those by 2×2×2, or the like where the grid is thin."""
     boxes, shape = _boxes(shape, BRICK)
-    levels = []
+    levels: list[Int32Array] = []
     while len(levels) + 1 < _MOST_LEVELS and math.prod(shape) > _CHILDREN:
         children, shape = _boxes(shape, _CHILDREN)
         levels.append(children)
-    order, first_child = np.arange(math.prod(shape)), []
+    order: IntArray = np.arange(math.prod(shape))
+    first_child = []
     for children in reversed(levels):
         ordered = children[order]
         distinct = np.diff(ordered, prepend=-1) > 0
@@ -129,16 +130,16 @@ class Bricks:
 
 def pack_bricks(migration: Migration, nodes: Int32Array) -> Bricks:
     """Lay out the delays and weights of bricks (bricks, 64) for coalesced reading."""
-    delays = migration.delays[nodes]
-    low, high = delays.min(axis=1), delays.max(axis=1)
-    weights = None if migration.weights is None else migration.weights[nodes]
+    delays = migration.delays.take(nodes.T, axis=0)  # (64, bricks, channels) reduces fastest
+    low, high = delays.min(axis=0), delays.max(axis=0)
+    weights = None if migration.weights is None else migration.weights.take(nodes.T, axis=0)
     if weights is None:
         ones = np.ones(low.shape, dtype=np.float32)
         ranges = Ranges(low, high, ones, ones)
     else:
-        ranges = Ranges(low, high, weights.min(axis=1), weights.max(axis=1))
+        ranges = Ranges(low, high, weights.min(axis=0), weights.max(axis=0))
     needed, rays = ranges.rays(migration)
-    delays -= low[:, None]
+    delays -= low
     narrow = (high - low).max() <= np.iinfo(np.uint16).max
     offsets = _by_ray(delays.astype(np.uint16 if narrow else np.int32, copy=False), needed)
     packed = np.empty(0, dtype=np.float32) if weights is None else _by_ray(weights, needed)
@@ -146,7 +147,8 @@ def pack_bricks(migration: Migration, nodes: Int32Array) -> Bricks:
 
 
 def _by_ray(values: NDArray[Any], needed: BoolArray) -> NDArray[Any]:
-    return values.transpose(0, 2, 1)[needed]
+    columns = values.reshape(BRICK, -1)
+    return np.ascontiguousarray((columns if needed.all() else columns[:, needed.ravel()]).T)
 
 
 def sample_bricks(nodes: Int32Array) -> Int32Array:
