@@ -1,7 +1,38 @@
 """The [reverse] section."""
 
+from typing import Annotated, Literal
+
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator
+
 from gpuloc.workflows.config.section import Section
 
 
 class ReverseConfig(Section):
     """Time-reversal imaging."""
+
+    signal: Literal["waveform", "envelope"] | None = None
+    """What is sent back: the records themselves, or their characteristic function, which has no
+    polarity. Left out, waveforms where sensors are less than a wavelength apart."""
+    phase: Literal["P", "S"] = "P"
+    """The wave whose speeds and channels are used."""
+    band_hz: tuple[PositiveFloat, PositiveFloat] | None = None
+    """The band that is sent back. Left out, that of [signal] for waveforms, and for envelopes one
+    that suits the grid."""
+    condition: Literal["maximum", "geometric", "clustered"] | None = None
+    """How wavefields become an image. Left out, ``clustered`` for waveforms, since it bears
+    changes of polarity, and ``maximum`` for envelopes. Beams have a condition of their own."""
+    cluster_size: Annotated[int, Field(ge=2)] = 6
+    """The mean number of sensors in a cluster."""
+    sources: PositiveInt = 1
+    """How many sources to look for in each event's window."""
+    cell_m: PositiveFloat | None = None
+    """The finite-difference cell. Left out, a quarter of the shortest wavelength."""
+    step_s: PositiveFloat | None = None
+    """The finite-difference time step. Left out, one that is stable and accurate."""
+
+    @field_validator("band_hz")
+    @classmethod
+    def _rising(cls, band: tuple[float, float] | None) -> tuple[float, float] | None:
+        if band and band[0] >= band[1]:
+            raise ValueError("the lower corner comes first, and must be below the upper one")
+        return band

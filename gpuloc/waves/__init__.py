@@ -1,0 +1,1 @@
+"""Methods beyond rays: finite differences, Gaussian beams and time reversal."""
