@@ -129,7 +129,7 @@ def _draw_plane(
         plane = slices.planes[PLANES.index((min(pair), max(pair)))]
         axes.imshow(
             plane.T if pair[0] < pair[1] else plane,
-            extent=tuple(scaled(_bounds_m(slices).T).ravel()),
+            extent=tuple(scaled(_bounds_m(slices).T).ravel().tolist()),
             origin="lower",
             aspect="auto",
             cmap=IMAGE,

@@ -148,6 +148,12 @@ class EventView:
         outlines = [vars(o) | {"levels": stored.pack(o.levels, "i1")} for o in self.outlines]
         return stored.encode("event view", {"slices": slices, "outlines": outlines})
 
+    @staticmethod
+    def checked(data: bytes) -> bytes:
+        """Return a stored form as it is, for the page to decode, or raise ValueError."""
+        stored.decode("event view", data)
+        return data
+
 
 def shown_stations(xyz: FloatArray, stations: Sequence[Station]) -> list[Station]:
     """Return as many stations as a figure has room for, spread from the nearest to the farthest."""

@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuloc.core.arrays import ComplexArray, FloatArray
 from gpuloc.core.records import Segment
@@ -122,6 +123,6 @@ def _transfer(
     return np.concatenate([[0], factor])
 
 
-def _butterworth(s: ComplexArray) -> ComplexArray:
+def _butterworth(s: NDArray[Any]) -> NDArray[np.complex128]:
     """Return the third-order low-pass with its corner at ``|s| = 1``."""
     return 1 / ((s + 1) * (s**2 + s + 1))

@@ -8,6 +8,9 @@ from gpuloc.core.place import Projection
 from gpuloc.core.station import Ray, Station
 from gpuloc.core.time import to_ns
 from gpuloc.report.view import EventView, Slices, Trace
+from gpuloc.workflows.config.root import Config
+from gpuloc.workflows.run import Run
+from gpuloc.workflows.views import save_timeline, save_view
 
 ORIGIN_NS = 1_700_000_000_000_000_000
 THRUST = Mechanism(tensor=(1, 0, -1, 0, 0, 0), planes_deg=((0, 45, 90), (180, 45, 90)), fit=0.8)
@@ -53,3 +56,15 @@ def made_up(size_m=30e3, n_stations=8, projection=Projection(), names=()):  # no
     )
     view = EventView.of(event, Slices.through(image, grid, xyz), traces)
     return stations, grid, event, view
+
+
+def write_run(folder, events, stations, projection, grid=None, views=(), pages=(), dropped=None):
+    """Write a run's folder the way a job does. ``views`` pairs events with their views."""
+    config = Config.model_validate({"model": {"vp_km_s": 6.0, "vs_km_s": 3.5}})
+    with Run("scan", config, folder) as run:
+        for event, view in views:
+            save_view(run.staging, event, view)
+        for page in pages:
+            save_timeline(run.staging, page)
+        run.finish(events, stations=stations, projection=projection, grid=grid, dropped=dropped)
+    return folder

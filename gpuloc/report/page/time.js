@@ -1,0 +1,152 @@
+// On one time axis: the detection trace, the events and the stations' availability. And sizes.
+
+const DAY = 86400;
+const CLOCK_STEPS = [15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
+
+/** Return ticks of UTC, and a title that holds what their labels leave out. */
+function clockTicks(span, count) {
+  const rough = (span[1] - span[0]) / count;
+  const step = rough <= 10 ? roundStep(rough) : (CLOCK_STEPS.find((s) => s >= rough) ?? DAY * roundStep(Math.max(1, rough / DAY)));
+  const decimals = clamp(Math.ceil(-Math.log10(step) - 1e-9), 0, 9);
+  const [from, to] = step >= DAY ? [0, 10] : span[1] - span[0] > DAY ? [5, 16] : step >= 60 ? [11, 16] : [decimals > 2 ? 17 : 11];
+  const marks = multiples(span, step).map((t) => [t, clockText(t, decimals).slice(from, to)]);
+  return { marks, title: from ? `UTC, from ${clockText(span[0]).slice(0, from - 1)}` : "UTC" };
+}
+
+function timeLine() {
+  const canvas = $("time");
+  const trace = DATA.timeline;
+  const series = trace && [trace.value, trace.threshold].map((text) => new Float32Array(bytes(text).buffer));
+  const ends = extent([...EVENTS.map((event) => event.t), trace?.start, trace?.end]);
+  const whole = trace ? ends : padded(ends, 0.03, 30);
+  const bySize = Number.isFinite(MAGNITUDES[0]);
+  const rowHeight = Math.min(11, 200 / SITES.length);
+  let [eventPanel, marks] = [null, []];
+  if (!Number.isFinite(ends[0])) {
+    canvas.parentElement.hidden = true;
+    return;
+  }
+
+  /** Return the greatest value under each pixel, so that no peak is lost. */
+  function columns(values, [from, to], width) {
+    return Array.from({ length: width }, (_, x) => {
+      const [first, last] = [x, x + 1].map((at) => Math.floor((from + ((to - from) * at) / width - trace.start) / trace.step));
+      const [, high] = extent(values.subarray(Math.max(0, first), Math.max(0, first + 1, last)));
+      return Number.isFinite(high) ? high : NaN;
+    });
+  }
+
+  function drawTrace(pen, box, span, clock) {
+    const [value, threshold] = series.map((values) => columns(values, span, box[2]));
+    const [low, high] = extent([...value, ...threshold]);
+    const range = !Number.isFinite(low) ? [0, 1] : value.some(Number.isNaN) ? [Math.min(0, low), high] : [low, high];
+    const panel = new Panel(pen, box, span, padded(range, 0.06, 1).map((end, i) => end + i * 0.12 * (range[1] - range[0])));
+    const levels = ticks(panel.up, 5);
+    panel.draw(clock, levels, () => {
+      pen.fillStyle = "#5b94c6";
+      value.forEach((v, x) => pen.fillRect(panel.left + x, panel.y(v), 1, panel.bottom - panel.y(v)));
+      line(pen, threshold.map((v, x) => [panel.left + x, panel.y(v)]), STATION, 1.2);
+    });
+    panel.labelUp(levels, "Stack");
+    write(pen, "— threshold", panel.right - 6, panel.top + 10, "right", STATION);
+  }
+
+  function drawEvents(pen, box, span, clock) {
+    const level = bySize ? (event) => event.magnitude : (event) => event.xyz?.[2] / UNIT.size;
+    const range = extent(state.shown.map(level));
+    const up = Number.isFinite(range[0]) ? padded(range, 0.15, 0.5) : [0, 1];
+    const panel = (eventPanel = new Panel(pen, box, span, bySize ? up : up.reverse()));
+    const [levels, style] = [ticks(panel.up, 5), eventStyle()];
+    const heightOf = (event) => (Number.isFinite(level(event)) ? panel.y(level(event)) : panel.bottom - 5);
+    marks = state.shown.map((event) => [panel.x(event.t), heightOf(event), event]);
+    panel.draw(clock, levels, () => {
+      for (const [x, y, event] of marks) {
+        if (Number.isFinite(level(event))) style.draw(pen, x, y, event);
+        else write(pen, event.xyz ? "○" : "×", x, y, "center", event.xyz ? GREY : "#a8332a");
+      }
+      const chosen = marks.find(([, , event]) => event === state.chosen);
+      if (chosen) style.ring(pen, ...chosen);
+    });
+    panel.labelUp(levels, bySize ? MAGNITUDE_NAME : `Depth (${UNIT.name})`);
+    return panel;
+  }
+
+  function drawAvailability(pen, box, span, clock) {
+    const panel = new Panel(pen, box, span, [SITES.length, 0]);
+    const thickness = rowHeight > 4 ? rowHeight - 3 : rowHeight;
+    panel.draw(clock, [], () => {
+      pen.fillStyle = "#8fcfb8";
+      DATA.stations.forEach(({ spans }, row) => {
+        const top = panel.y(row + 0.5) - thickness / 2;
+        for (const [from, to] of spans) pen.fillRect(panel.x(from), top, panel.x(to) - panel.x(from), thickness);
+      });
+    });
+    if (rowHeight < 9) panel.labelUp([], "Stations with data");
+    else DATA.stations.forEach(({ name }, row) => write(pen, name.split(".").at(-1).slice(-7), panel.left - 5, panel.y(row + 0.5), "right"));
+    return panel;
+  }
+
+  function draw() {
+    const parts = trace
+      ? [[drawTrace, 100], [drawEvents, 90], [drawAvailability, Math.round(rowHeight * SITES.length)]]
+      : [[drawEvents, 130]];
+    const { pen, width } = surface(canvas, () => parts.reduce((sum, [, height]) => sum + height + 6, 30));
+    const span = state.span ?? whole;
+    const { marks: clock, title } = clockTicks(span, width / 90);
+    let [top, last] = [2, null];
+    for (const [drawPart, height] of parts) {
+      last = drawPart(pen, [MARGIN.left, top, width - MARGIN.left - 24, height], span, clock);
+      top += height + 6;
+    }
+    last.labelAcross(clock, title);
+    $("all-time").hidden = !state.span;
+  }
+
+  onPointer(canvas, {
+    hover: (at) => (nearestMark(marks, at) ? eventTip(nearestMark(marks, at)) : null),
+    click(at) {
+      const event = nearestMark(marks, at) ?? nearestMark(marks.map(([x, , e]) => [x, at[1], e]), at);
+      if (event) update({ chosen: event });
+    },
+    drag([from], [to], finished) {
+      const span = extent([from, to].map((x) => eventPanel.valuesAt(x, 0)[0]));
+      if (finished && span[1] - span[0] > 1e-7) return update({ span });
+      draw();
+      eventPanel.pen.fillStyle = "rgb(255 176 0 / 0.2)";
+      eventPanel.pen.fillRect(from, 0, to - from, canvas.clientHeight - 32);
+    },
+  });
+  $("all-time").onclick = () => update({ span: null });
+  listeners.push(draw);
+}
+
+/** The number of events in each tenth of a magnitude unit, and at or above it. */
+function sizeChart() {
+  $("sizes-section").hidden = !Number.isFinite(MAGNITUDES[0]);
+  listeners.push((change) => {
+    if ($("sizes-section").hidden || !(change.shown || change.resized)) return;
+    const { pen, width, height } = surface($("sizes"), () => 190);
+    const counts = new Map();
+    const sized = state.shown.filter((event) => event.magnitude != null);
+    for (const tenth of sized.map((event) => Math.floor(event.magnitude * 10 + 1e-9))) {
+      counts.set(tenth, (counts.get(tenth) ?? 0) + 1);
+    }
+    const box = [MARGIN.left, 4, width - MARGIN.left - 24, height - 38];
+    const top = Math.log10(Math.max(sized.length, 10)) + 0.2;
+    const panel = new Panel(pen, box, [MAGNITUDES[0] - 0.2, MAGNITUDES[1] + 0.2], [-0.3, top]);
+    const sizes = ticks(panel.across, width / 70);
+    const decades = multiples([0, top], 1).map((power) => [power, String(10 ** power)]);
+    panel.draw(sizes, decades, () => {
+      let above = 0;
+      for (const [tenth, count] of [...counts].sort(([a], [b]) => b - a)) {
+        const [left, right, y] = [panel.x(tenth / 10), panel.x((tenth + 1) / 10), panel.y(Math.log10(count))];
+        pen.fillStyle = "#a9c8e4";
+        pen.fillRect(left, y, Math.max(1, right - left - 1), panel.bottom - y);
+        dot(pen, left, panel.y(Math.log10((above += count))), 3, INK);
+      }
+    });
+    panel.labelAcross(sizes, MAGNITUDE_NAME);
+    panel.labelUp(decades, "Events");
+    write(pen, "● at or above", panel.right - 8, panel.top + 12, "right", INK);
+  });
+}
