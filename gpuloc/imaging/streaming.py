@@ -1,8 +1,8 @@
 """The stack over a whole grid, in bounded memory.
 
 A grid whose delays do not fit is cut into boxes. As many as there is room for stay on the back
-end; the delays of the others are made again, from the travel times, whenever they are needed.
-The result does not depend on the cut.
+end. The delays of the others are read back from disk whenever they are needed or, if the disk is
+full too, made again from the travel times. The result does not depend on the cut.
 """
 
 import logging
@@ -11,6 +11,7 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -22,6 +23,7 @@ from gpuloc.core.grid import Box
 from gpuloc.core.stack import Backend, Condition, Migration, Stack
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes
+from gpuloc.imaging.shelf import Shelf
 
 Weigh = Callable[[FloatArray], Float32Array]
 Shape = tuple[int, int, int]
@@ -30,6 +32,7 @@ _INDEX_BYTES, _WEIGHT_BYTES = 1, 13
 """For a node and a ray: a back end's pruning bounds, and a weight while it is being packed."""
 _PIECE = 1 << 21
 """Times held as floats at once, by each thread."""
+_BUNDLE = 128
 _PASSING_SHARE = 6
 """A box that is streamed takes at most one part in this many of the memory."""
 _UINT16_MAX = 65535
@@ -48,48 +51,45 @@ class _Migrations:
     weigh: Weigh | None
     threads: int
 
-    def delays(self, box: Box) -> Float32Array:
-        samples = self.times.nodes(box) / np.float32(self.clock.period_s)
+    def samples(self, times_s: Float32Array) -> Float32Array:
+        samples = times_s / np.float32(self.clock.period_s)
         return np.rint(samples, out=samples)
-
-    def limits(self, box: Box) -> Float32Array:
-        """Return the least and the greatest delay of each ray: shape (2, rays)."""
-        found = np.array(self._over_pieces(box, lambda piece: _limits(self.delays(piece))))
-        return np.maximum(_limits(found.reshape(-1, found.shape[-1])), 0)
 
     def migration(self, box: Box, dtype: type[np.integer[Any]]) -> Migration | None:
         """Return a box's migration, or None if its delays overflow the type."""
         shape, n_rays = _shape(box), len(self.times.rays)
         delays = np.empty((*shape, n_rays), dtype)
-        weights = np.empty(delays.shape if self.weigh else 0, np.float32)
 
-        def fill(piece: Box) -> bool:
-            within = tuple(
-                slice(part.start - whole.start, part.stop - whole.start)
-                for part, whole in zip(piece, box, strict=True)
-            )
-            samples = self.delays(piece).reshape(*_shape(piece), n_rays)
-            if not samples.max() <= np.iinfo(dtype).max:
-                return False
-            delays[within] = np.maximum(samples, 0) if samples.min() < 0 else samples
-            if self.weigh:
-                weights[within] = self.weigh(self.times.grid.points(piece)).reshape(samples.shape)
+        def fill(task: tuple[Box, slice, TravelTimes]) -> bool:
+            piece, columns, times = task
+            times_s = times.nodes(piece).reshape(*_shape(piece), -1)
+            planes = delays[_within(piece, box)][..., columns]
+            for plane_s, plane in zip(times_s, planes, strict=True):  # A plane fits the cache.
+                samples = self.samples(plane_s)
+                if not float(samples.max()) <= np.iinfo(dtype).max:
+                    return False
+                plane[...] = np.maximum(samples, 0) if samples.min() < 0 else samples
             return True
 
-        if not all(self._over_pieces(box, fill)):
-            return None
-        flat_weights = weights.reshape(-1, n_rays) if self.weigh else None
-        return Migration(
-            delays.reshape(-1, n_rays), shape, flat_weights, self.condition, self.groups
-        )
-
-    def _over_pieces(self, box: Box, work: Callable[[Box], Any]) -> list[Any]:
-        pieces = cut(box, max(1, _PIECE // len(self.times.rays)))
-        if self.threads == 1 or len(pieces) == 1:
-            return [work(piece) for piece in pieces]
-        first = work(pieces[0])  # It opens the tables, once.
+        tasks = [(piece, *bundle) for bundle in self._bundles for piece in _pieces(box, bundle[1])]
         with ThreadPoolExecutor(self.threads) as pool:
-            return [first, *pool.map(work, pieces[1:])]
+            if not all(pool.map(fill, tasks) if self.threads > 1 else map(fill, tasks)):
+                return None
+        weights = self._weights(box, self.weigh) if self.weigh else None
+        return Migration(delays.reshape(-1, n_rays), shape, weights, self.condition, self.groups)
+
+    def _weights(self, box: Box, weigh: Weigh) -> Float32Array:
+        weights = np.empty((*_shape(box), len(self.times.rays)), np.float32)
+        for piece in _pieces(box, self.times):
+            part = weights[_within(piece, box)]
+            part[...] = weigh(self.times.grid.points(piece)).reshape(part.shape)
+        return weights.reshape(-1, weights.shape[-1])
+
+    @cached_property
+    def _bundles(self) -> list[tuple[slice, TravelTimes]]:
+        """Return a few rays at a time, so that a piece is wide enough to cover stored chunks."""
+        runs = _runs(slice(0, len(self.times.rays)), _BUNDLE)
+        return [(run, self.times.select(range(run.start, run.stop))) for run in runs]
 
 
 class GridStack:
@@ -105,7 +105,7 @@ class GridStack:
         self._grid = migrations.times.grid
         # The farthest nodes are at the corners, unless a slow body lies within.
         nx, ny, nz = (slice(0, None, max(1, count - 1)) for count in self._grid.shape)
-        is_short = migrations.delays((nx, ny, nz)).max() <= _UINT16_MAX
+        is_short = migrations.samples(migrations.times.nodes((nx, ny, nz))).max() <= _UINT16_MAX
         if not (
             (is_short and self._load(np.uint16, room_bytes)) or self._load(np.int32, room_bytes)
         ):
@@ -153,27 +153,29 @@ class GridStack:
         migrations = self._migrations
         per_ray = np.dtype(dtype).itemsize + _INDEX_BYTES + _WEIGHT_BYTES * bool(migrations.weigh)
         node_bytes = per_ray * len(migrations.times.rays)
-        self._dtype = dtype
         self._boxes, n_kept = _divide(self._grid.shape, node_bytes, room_bytes)
         self._resident: list[Stack] = []
+        self._streamed: list[Callable[[], Migration | None]] = []
+        self._shelf = Shelf()
         limits = []
-        for box in self._boxes[:n_kept]:
+        for box in self._boxes:
             migration = migrations.migration(box, dtype)
             if migration is None:
                 return False
             limits.append(_limits(migration.delays))
-            self._resident.append(self._backend.stack(migration))
-        limits += [migrations.limits(box) for box in self._boxes[n_kept:]]
-        overall = _limits(np.concatenate(limits))
-        if not overall.max() <= np.iinfo(dtype).max:
-            return False
-        self.earliest, self.latest = overall.astype(np.int64)
+            if len(self._resident) < n_kept:
+                self._resident.append(self._backend.stack(migration))
+            else:
+                again = partial(migrations.migration, box, dtype)
+                self._streamed.append(_shelved(migration, self._shelf) or again)
+            del migration  # Before the next one is made.
+        self.earliest, self.latest = _limits(np.concatenate(limits)).astype(np.int64)
         return True
 
     def _stack(self, index: int) -> Stack:
         if index < len(self._resident):
             return self._resident[index]
-        migration = self._migrations.migration(self._boxes[index], self._dtype)
+        migration = self._streamed[index - len(self._resident)]()
         assert migration is not None
         return self._backend.stack(migration)
 
@@ -217,6 +219,16 @@ def open_stack(
     return stack
 
 
+def _shelved(migration: Migration, shelf: Shelf) -> Callable[[], Migration] | None:
+    """Return a function that reads a migration back from a shelf, if there is room on it."""
+    delays = shelf.put(migration.delays)
+    weights = None if migration.weights is None else shelf.put(migration.weights)
+    if delays is None or (weights is None and migration.weights is not None):
+        return None
+    shape, condition, groups = migration.shape, migration.condition, migration.groups
+    return lambda: Migration(delays(), shape, weights() if weights else None, condition, groups)
+
+
 def _divide(shape: Shape, node_bytes: int, room_bytes: int) -> tuple[list[Box], int]:
     """Return boxes that fill a grid, and how many of them can stay while another passes."""
     whole = (slice(0, shape[0]), slice(0, shape[1]), slice(0, shape[2]))
@@ -245,8 +257,17 @@ def cut(box: Box, most_nodes: int) -> list[Box]:
     sides = list(_shape(box))
     while math.prod(sides) > most_nodes:
         axis = 2 if sides[:2] == [1, 1] else int(sides[1] > sides[0])
-        sides[axis] = 1 << (sides[axis] - 1).bit_length() - 1
-    return list(product(*map(_runs, box, sides)))  # type: ignore[arg-type]
+        sides[axis] = 2 ** ((sides[axis] - 1).bit_length() - 1)
+    return [(x, y, z) for x, y, z in product(*map(_runs, box, sides))]
+
+
+def _pieces(box: Box, times: TravelTimes) -> list[Box]:
+    return cut(box, max(1, _PIECE // len(times.rays)))
+
+
+def _within(piece: Box, box: Box) -> tuple[slice, ...]:
+    pairs = zip(piece, box, strict=True)
+    return tuple(slice(part.start - whole.start, part.stop - whole.start) for part, whole in pairs)
 
 
 def _runs(part: slice, length: int) -> Iterator[slice]:

@@ -15,8 +15,8 @@ from gpuloc.traveltime.models import Profile, Volume
 from gpuloc.traveltime.reflection import REFLECTIONS, reflected_times
 from gpuloc.traveltime.store import Source
 
-BYTES_PER_MARCHED_NODE = 80
-MOST_MARCHED_NODES = 12_000_000
+_BYTES_PER_MARCHED_NODE, _BYTES_PER_RESAMPLED_NODE = 80, 48
+_MOST_MARCHED_NODES = 12_000_000
 _LEAST_MARCHED_NODES = 50_000
 _SIDE_MARGIN = 0.1
 """How far rays may bend sideways or upwards, as a share of their range."""
@@ -41,14 +41,21 @@ class SheetSolver:
             return times[:, None]
         if self.model.is_uniform:
             return distances(lattice.axes, xyz) / self.model.at_depth(0, source.phase)
-        top, bottom = depths_reached(self.model, [depths[0], depths[-1], xyz[2]], ranges[-1])
-        marched = _axis(depths[0], lattice.spacing_m[2], top, bottom)
+        marched = self._depths(source, lattice)
         slowness = partial(self.model.slowness, phase=source.phase)
         times = first_arrivals(
             slowness, [ranges, np.zeros(1), marched], xyz, seed_steps=16, refinements=3
         )
         first = int(np.abs(marched - depths[0]).argmin())
         return times[:, :, first : first + len(depths)]
+
+    def check(self, source: Source, lattice: Grid) -> float:
+        return _BYTES_PER_MARCHED_NODE * lattice.shape[0] * len(self._depths(source, lattice))
+
+    def _depths(self, source: Source, lattice: Grid) -> FloatArray:
+        top_m, (range_m, _, bottom_m) = lattice.origin_m[2], lattice.high_m
+        reached = depths_reached(self.model, [top_m, bottom_m, source.xyz_m[2]], range_m)
+        return _axis(top_m, lattice.spacing_m[2], *reached)
 
 
 def depths_reached(model: Profile, ends_m: list[float], range_m: float) -> tuple[float, float]:
@@ -81,6 +88,10 @@ class CubeSolver:
         times = first_arrivals(slowness, axes, xyz, seed_steps=7, refinements=1)
         return resample_times(times, axes, lattice.axes, xyz)
 
+    def check(self, source: Source, lattice: Grid) -> float:
+        marched = math.prod(len(axis) for axis in self._volume(source, lattice))
+        return _BYTES_PER_MARCHED_NODE * marched + _BYTES_PER_RESAMPLED_NODE * lattice.size
+
     def _volume(self, source: Source, grid: Grid) -> list[FloatArray]:
         xyz = np.array(source.xyz_m)
         range_m = farthest_ranges(grid, xyz[None])[0]
@@ -92,8 +103,8 @@ class CubeSolver:
 
         steps = np.minimum(grid.spacing_m, 2 * cell_size(grid))
         count = np.prod((high - low) / steps + 5)
-        if count > MOST_MARCHED_NODES:
-            factor = (count / MOST_MARCHED_NODES) ** (1 / 3)
+        if count > _MOST_MARCHED_NODES:
+            factor = (count / _MOST_MARCHED_NODES) ** (1 / 3)
             log.warning(
                 "The volume round the grid and station %s is too large for the grid's spacing: "
                 "its times are solved on cells %.1f times as long.",

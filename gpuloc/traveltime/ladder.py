@@ -4,6 +4,7 @@ Stations at one depth share a sheet. Where there are many depths, only some of t
 a ladder, are solved, and a station between two rungs mixes their sheets.
 """
 
+import logging
 import math
 from collections.abc import Sequence
 from itertools import pairwise
@@ -20,24 +21,40 @@ from gpuloc.traveltime.models import Profile
 from gpuloc.traveltime.store import Plan, Source
 
 _ROWS_PER_CELL = 8
-"""Depth steps of a sheet in a cell of the grid. A range step is twice as long."""
+"""Depth steps of a sheet in a cell of the grid, or in a thinner layer. A range step is two."""
 _MARCHED_NODES = (30_000, 600_000)
 _MARGIN_CELLS = 2
 _MOST_RUNGS = 32
 """Only contrasts between the stations add more."""
+
+log = logging.getLogger(__name__)
 
 
 def plan_sheets(model: Profile, grid: Grid, projection: Projection, rays: Sequence[Ray]) -> Plan:
     """Return the sheets that serve some rays anywhere in a grid."""
     stations_m = positions([ray.station for ray in rays])
     lattice = _lattice(model, grid, stations_m)
-    step_m = lattice.spacing_m[2]
+    step_m = max(lattice.spacing_m[2], cell_size(grid) / _ROWS_PER_CELL)
     sources = [
         Source("", phase, (0.0, 0.0, depth_m))
         for phase in dict.fromkeys(ray.phase for ray in rays)
         for depth_m in rungs(model, phase, stations_m[:, 2], step_m)
     ]
+    _warn_of_strays(grid, lattice, rays, farthest_ranges(grid, stations_m))
     return Plan("sheets", grid, projection, lattice, tuple(sources))
+
+
+def _warn_of_strays(grid: Grid, lattice: Grid, rays: Sequence[Ray], ranges_m: FloatArray) -> None:
+    """Name a station, perhaps misplaced, that alone makes every sheet coarse."""
+    is_coarse = lattice.spacing_m[0] > cell_size(grid)
+    if is_coarse and ranges_m.max() > 10 * np.quantile(ranges_m, 0.75):
+        log.warning(
+            "Station %s is %.4g km from the grid, far beyond most. To reach it, all travel times "
+            "are solved in range steps of %.3g m. Is its position right?",
+            rays[int(ranges_m.argmax())].station.name,
+            ranges_m.max() / 1000,
+            lattice.spacing_m[0],
+        )
 
 
 def _lattice(model: Profile, grid: Grid, stations_m: FloatArray) -> Grid:
@@ -47,7 +64,9 @@ def _lattice(model: Profile, grid: Grid, stations_m: FloatArray) -> Grid:
     top_m, bottom_m = grid.low_m[2] - margin_m, grid.high_m[2] + margin_m
     reached = depths_reached(model, [top_m, bottom_m, *stations_m[:, 2]], range_m)
 
-    step_m = cell_m / _ROWS_PER_CELL
+    layers_m = np.diff(np.unique(np.clip(model.depths_m, *reached)))
+    layer_m = float(np.median(layers_m)) if len(layers_m) > 2 else math.inf
+    step_m = min(cell_m, layer_m) / _ROWS_PER_CELL
     count = range_m * (reached[1] - reached[0]) / (2 * step_m**2)
     least, most = _MARCHED_NODES
     if count > most:

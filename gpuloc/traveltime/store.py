@@ -1,11 +1,11 @@
 """The HDF5 file of travel times: a cube, or a range–depth sheet, for each source."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -31,11 +31,14 @@ class Source:
     """For a sheet, x and y are zero."""
 
 
-Solver = Callable[[Source, Grid], FloatArray]
-"""Returns the seconds from a source to the nodes of a lattice, in the lattice's shape.
+class Solver(Protocol):
+    """A dataclass: its fields are hashed to tell stale tables, and pickled for other processes."""
 
-It is a dataclass: its fields are hashed to tell stale tables, and pickled for other processes.
-"""
+    def __call__(self, source: Source, lattice: Grid) -> FloatArray:
+        """Return the seconds from a source to the nodes of a lattice, in the lattice's shape."""
+
+    def check(self, source: Source, lattice: Grid) -> float:
+        """Refuse a table that cannot be solved; otherwise return the bytes that solving takes."""
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,8 @@ from gpuloc.traveltime.sheets import SheetTimes
 from gpuloc.traveltime.store import Plan, Source
 from gpuloc.workflows.table_cache import TableCache
 
+_BYTES_PER_NODE = 40
+
 log = logging.getLogger(__name__)
 
 
@@ -83,6 +85,9 @@ class _Importer:
         if lattice == grid.lattice:
             return grid.times_s()
         return resample_times(grid.times_s(), grid.lattice.axes, lattice.axes, grid.source_m)
+
+    def check(self, source: Source, lattice: Grid) -> float:
+        return _BYTES_PER_NODE * (self.grids[source.name, source.phase].lattice.size + lattice.size)
 
 
 def imported_frame(root: Path) -> tuple[Grid, Projection]:

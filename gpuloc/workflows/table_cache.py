@@ -16,7 +16,6 @@ from gpuloc.core.cache import cache_folder
 from gpuloc.core.errors import GpulocError, InputError
 from gpuloc.core.grid import Grid
 from gpuloc.formats.atomic import atomic_path
-from gpuloc.traveltime.eikonal import BYTES_PER_MARCHED_NODE, MOST_MARCHED_NODES
 from gpuloc.traveltime.store import Plan, Solver, Source, Tables, digest, stored_hash, write_tables
 from gpuloc.workflows.journal import stage
 from gpuloc.workflows.parallel import run_tasks
@@ -24,7 +23,6 @@ from gpuloc.workflows.parallel import run_tasks
 _METHOD = 1
 """Part of every hash: raise it when a solver's results change."""
 _WORTH_A_POOL_S = 2.0
-_BYTES_PER_CUBE_NODE = 48
 
 log = logging.getLogger(__name__)
 
@@ -70,11 +68,12 @@ class TableCache:
             leftover.unlink()
         missing = [index for index, part in enumerate(parts) if not part.exists()]
         try:
-            _check_room(plan, folder, len(missing))
+            solving_bytes = max(solver.check(source, plan.lattice) for source in plan.sources)
+            _check_room(plan, folder, len(missing), solving_bytes)
             if path.exists():
                 log.info("%s is stale, and is built again.", path)
             sources = [plan.sources[index] for index in missing]
-            for position, times in self._solve(plan, solver, sources):
+            for position, times in self._solve(plan, solver, sources, solving_bytes):
                 with atomic_path(parts[missing[position]]) as temporary:
                     np.save(temporary, times)
             with atomic_path(folder / "whole.h5") as temporary:
@@ -86,7 +85,7 @@ class TableCache:
         shutil.rmtree(folder)
 
     def _solve(
-        self, plan: Plan, solver: Solver, sources: list[Source]
+        self, plan: Plan, solver: Solver, sources: list[Source], solving_bytes: float
     ) -> Iterator[tuple[int, Float32Array]]:
         """Solve one table here, to learn whether the rest are worth starting processes for."""
         solve = _CheckedSolver(solver, plan.lattice)
@@ -95,7 +94,7 @@ class TableCache:
             start = time.process_time()
             first = solve(sources[0])
             if (time.process_time() - start) * (len(sources) - 1) > _WORTH_A_POOL_S:
-                processes = self._processes(plan)
+                processes = self._processes(solving_bytes)
             yield 0, first
             done = 1
         for index, times in run_tasks(
@@ -107,12 +106,12 @@ class TableCache:
         ):
             yield done + index, times
 
-    def _processes(self, plan: Plan) -> int:
+    def _processes(self, solving_bytes: float) -> int:
         import psutil
 
         has_affinity = hasattr(os, "sched_getaffinity")
         cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-        fitting = psutil.virtual_memory().available // _solving_bytes(plan)
+        fitting = psutil.virtual_memory().available // solving_bytes
         return int(max(1, min(self.threads or cores, fitting)))
 
 
@@ -154,18 +153,12 @@ def _locked(path: Path) -> Iterator[None]:
         lock.release()
 
 
-def _solving_bytes(plan: Plan) -> int:
-    """Return about the most memory that solving for one table takes."""
-    marched = min(8 * plan.lattice.size, MOST_MARCHED_NODES)
-    return BYTES_PER_MARCHED_NODE * marched + _BYTES_PER_CUBE_NODE * plan.lattice.size
-
-
-def _check_room(plan: Plan, folder: Path, n_missing: int) -> None:
+def _check_room(plan: Plan, folder: Path, n_missing: int, solving_bytes: float) -> None:
     import psutil
 
     needs = (
         ("disk", plan.nbytes + 4 * plan.lattice.size * n_missing, shutil.disk_usage(folder).free),
-        ("memory", _solving_bytes(plan), psutil.virtual_memory().total),
+        ("memory", solving_bytes, psutil.virtual_memory().total),
     )
     for resource, needed, room in needs:
         if needed > room:

@@ -19,7 +19,7 @@ from gpuloc.traveltime.ladder import plan_sheets
 from gpuloc.traveltime.models import Profile, Volume
 from gpuloc.traveltime.reflection import REFLECTIONS
 from gpuloc.traveltime.sheets import SheetTimes
-from gpuloc.traveltime.store import Plan, Source
+from gpuloc.traveltime.store import Plan, Solver, Source
 from gpuloc.traveltime.straight import StraightTimes
 from gpuloc.workflows import imported_times
 from gpuloc.workflows.config.model import ModelConfig
@@ -109,8 +109,9 @@ def model_times(
         _check_volume(config, model, grid)
         sources = (Source(r.station.name, r.phase, tuple(r.station.place.xyz)) for r in rays)
         plan = Plan("cubes", grid, projection, grid, tuple(sources))
-        return CubeTimes.open(cache.open(plan, CubeSolver(model)), rays)
-    if model.is_uniform and config.moho_depth_m is None and config.cubes is None:
+        return CubeTimes.open(cache.open(plan, _solver(config, model, grid)), rays)
+    is_plain = config.solver == "eikonal" and config.moho_depth_m is None and not config.cubes
+    if model.is_uniform and is_plain:
         return StraightTimes(grid, rays, model)
     if config.moho_depth_m is not None and config.moho_depth_m <= grid.low_m[2]:
         raise InputError(
@@ -119,7 +120,18 @@ def model_times(
             remedy="Give its depth below sea level.",
         )
     plan = plan_sheets(model, grid, projection, rays)
-    return SheetTimes.open(cache.open(plan, SheetSolver(model, config.moho_depth_m)), rays)
+    return SheetTimes.open(cache.open(plan, _solver(config, model, grid)), rays)
+
+
+def _solver(config: ModelConfig, model: Profile | Volume, grid: Grid) -> Solver:
+    if config.solver == "wavefield":
+        from gpuloc.waves.cubes import WaveSolver, usual_frequency
+
+        frequency_hz = config.frequency_hz or usual_frequency(model, grid)
+        return WaveSolver(model, frequency_hz, config.cell_m, config.free_surface_m)
+    if isinstance(model, Volume):
+        return CubeSolver(model)
+    return SheetSolver(model, config.moho_depth_m)
 
 
 def _check_size(grid: Grid, stations: Sequence[Station]) -> None:

@@ -1,5 +1,7 @@
 import tracemalloc
 from dataclasses import dataclass
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.stack import Migration
 from gpuloc.core.time import Clock
-from gpuloc.imaging import streaming
+from gpuloc.imaging import shelf, streaming
 from gpuloc.imaging.streaming import open_stack
 from gpuloc.traveltime.delayed import DelayedTimes
 from gpuloc.workflows.config.model import ModelConfig
@@ -47,13 +49,14 @@ class SmallDevice:
     [
         (None, "sum", False),
         (3000, "sum", False),
-        (400, "product", False),
+        (1500, "product", False),
         (9000, "semblance", True),
     ],
 )
 def test_any_cut_gives_the_whole_grids_answer(name, memory_bytes, condition, weighted, monkeypatch):
     """Features of few levels tie at most samples."""
     monkeypatch.setattr(streaming, "_PIECE", 100)
+    monkeypatch.setattr(streaming, "_BUNDLE", 4)
     rng = np.random.default_rng(0)
     features = rng.integers(-1, 2, (6, SAMPLES + DELAYS.max())).astype(np.float32)
     features[:, 30:] = 0
@@ -89,6 +92,20 @@ def test_a_small_device_keeps_what_fits_and_is_sent_the_rest_when_needed():
     assert device.uploads > kept
 
 
+@pytest.mark.parametrize("disk_bytes", [0, 1500, 10**9])
+def test_times_are_asked_for_again_only_when_the_disk_is_full(disk_bytes, monkeypatch):
+    monkeypatch.setattr(shelf.shutil, "disk_usage", lambda _: SimpleNamespace(free=disk_bytes))
+    backend = open_backend("numpy")
+    stack = open_stack(backend, TIMES, CLOCK, memory_bytes=3000)
+    features = np.random.default_rng(0).random((6, 40), np.float32)
+    with patch.object(
+        DelayedTimes, "nodes", autospec=True, side_effect=DelayedTimes.nodes
+    ) as nodes:
+        found = stack.maximum(features, 9)
+    assert nodes.called == (disk_bytes < 10**9)
+    np.testing.assert_array_equal(found, backend.stack(Migration(DELAYS)).maximum(features, 9))
+
+
 def test_delays_past_sixteen_bits():
     clock = Clock.from_rate(200_000)
     stack = open_stack(open_backend("numpy"), TIMES, clock, memory_bytes=5000)
@@ -101,7 +118,7 @@ def test_delays_past_sixteen_bits():
 
 
 def test_memory_stays_within_the_limit(monkeypatch):
-    monkeypatch.setattr(streaming, "_PIECE", 10_000)
+    monkeypatch.setattr(streaming, "_PIECE", 40_000)
     grid = Grid((0, 0, 0), (10, 10, 10), (100, 100, 20))
     times = local_times(UNIFORM, grid, np.random.default_rng(0).uniform(0, 1000, (10, 3)))
     backend = open_backend("numpy")

@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 from gpuloc.core.grid import Grid
+from gpuloc.core.place import Projection
+from gpuloc.core.station import Ray
+from gpuloc.traveltime.ladder import plan_sheets
 from gpuloc.traveltime.marching import first_arrivals
+from gpuloc.traveltime.models import Profile
 from gpuloc.workflows.config.model import ModelConfig
 from tests.traveltime.exact import (
     VP_VS,
@@ -12,6 +16,7 @@ from tests.traveltime.exact import (
     layered_times,
     local_times,
     profile_config,
+    stations_at,
     volume_config,
 )
 
@@ -132,3 +137,10 @@ def test_marching_leaves_no_holes_at_wild_contrasts():
     distance = np.hypot(axes[0][:, None] - source[0], axes[2] - source[2])
     assert (times >= 0.9 * distance).all()
     assert (times <= 51 * distance).all()
+
+
+def test_a_misplaced_station_is_named(caplog):
+    stations = stations_at([ABOVE, OUTSIDE, BOREHOLE, ABOVE, (7e6, 0, 0)])
+    model = Profile.linear([0, 90_000], [5000, 8000], [3000, 4500])
+    plan_sheets(model, GRID, Projection(), [Ray(station, "P") for station in stations])
+    assert "Station S4 is 7000 km" in caplog.text

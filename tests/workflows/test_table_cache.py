@@ -33,6 +33,9 @@ class Uniform:
         solved.append(source.name)
         return distances(lattice.axes, source.xyz_m) / self.speed_m_s
 
+    def check(self, source, lattice):
+        return 16 * lattice.size
+
 
 def expected(speed_m_s=4000.0):
     lengths = [np.linalg.norm(GRID.points() - source.xyz_m, axis=1) for source in SOURCES]

@@ -28,6 +28,8 @@ MEDIUM = Gradient(4000, [0, 0, 0.2])
         ({"vp_km_s": 0, "vs_km_s": 3}, "greater than 0"),
         ({"vp_km_s": 3, "vs_km_s": 5}, "not below the P speed"),
         ({"nonlinloc": "layer", "moho_depth_km": 30}, "1-D model"),
+        ({"file": "model.csv", "frequency_hz": 8}, "frequency_hz needs solver"),
+        ({"nonlinloc": "layer", "solver": "wavefield"}, "neither nonlinloc"),
     ],
 )
 def test_contradictory_keys_are_refused(keys, message):

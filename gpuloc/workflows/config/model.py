@@ -23,6 +23,14 @@ class ModelConfig(Section):
     and the projection."""
     vp_vs: Annotated[float, Field(gt=1)] | None = None
     """The ratio that gives S speeds or times where the model has only P."""
+    solver: Literal["eikonal", "wavefield"] = "eikonal"
+    """With ``wavefield``, times are picked from simulated waves, which feel their wavelength."""
+    frequency_hz: PositiveFloat | None = None
+    """The dominant frequency of the simulated waves. Left out, it follows from the grid."""
+    cell_m: PositiveFloat | None = None
+    """The simulation's cell. Left out, a tenth of the shortest dominant wavelength."""
+    free_surface_m: float | None = None
+    """The depth of a flat free surface in the simulation. Left out, the top absorbs."""
     moho_depth_m: float | None = None
     """Adds the reflections PmP and SmS from this depth of a uniform or 1-D model."""
     reference: File | None = None
@@ -52,4 +60,15 @@ class ModelConfig(Section):
             raise ValueError(
                 f"the S speed, {self.vs_m_s:g} m/s, is not below the P speed, {self.vp_m_s:g} m/s"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _suits_its_solver(self) -> Self:
+        if self.solver == "wavefield":
+            if self.nonlinloc or self.moho_depth_m is not None:
+                raise ValueError('solver = "wavefield" takes neither nonlinloc nor moho_depth_km')
+            return self
+        for key in ("frequency_hz", "cell_m", "free_surface_m"):
+            if getattr(self, key) is not None:
+                raise ValueError(f'{key} needs solver = "wavefield"')
         return self
