@@ -37,7 +37,8 @@ inline T shuffle_value(int line, unsigned mask, T value, int from_lane) {
 template <class P>
 __attribute__((no_sanitize("thread"))) int* describe(int* out) {
     using T = std::remove_pointer_t<P>;
-    *out++ = std::is_floating_point_v<T> ? 'f' : std::is_signed_v<T> ? 'i' : std::is_class_v<T> ? 'V' : 'u';
+    const char integer = std::is_signed_v<T> ? 'i' : 'u';
+    *out++ = std::is_class_v<T> ? 'V' : std::is_floating_point_v<T> ? 'f' : integer;
     *out++ = sizeof(T);
     *out++ = !std::is_pointer_v<P> ? 0 : std::is_const_v<T> ? 1 : 2;
     return out;

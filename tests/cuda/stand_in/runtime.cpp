@@ -196,7 +196,9 @@ const Fibre* exchange(int line, unsigned mask, Word bits) {
 
 }  // namespace
 
-Dim dimension(Which which) { return which == THREAD_INDEX ? Dim{current, 0, 0} : dimensions[which]; }
+Dim dimension(Which which) {
+    return which == THREAD_INDEX ? Dim{current, 0, 0} : dimensions[which];
+}
 
 void sync_block(int line) { wait(AT_BLOCK, line); }
 
