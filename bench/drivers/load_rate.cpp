@@ -17,7 +17,8 @@ uint16_t add_up(size_t shift) {
   for (size_t pass = 0; pass < kPasses; ++pass) {
     asm volatile("" : : "r"(places) : "memory");  // the compiler must not reuse earlier loads
     for (size_t at = shift; at < kPlaces; at += kAtOnce * kLanes<Shorts>) {
-      for (size_t k = 0; k < kAtOnce; ++k) sums[k] += load<Shorts>(places + at + k * kLanes<Shorts>);
+      for (size_t k = 0; k < kAtOnce; ++k)
+        sums[k] += load<Shorts>(places + at + k * kLanes<Shorts>);
     }
   }
   for (size_t k = 1; k < kAtOnce; ++k) sums[0] += sums[k];

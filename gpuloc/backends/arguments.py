@@ -46,7 +46,7 @@ def checked_features(
             f"features have shape {checked.shape}, but the delays are for {n_channels} channels.",
             remedy="Give features as (channels, samples) and delays as (nodes, channels).",
         )
-    if not 0 <= start <= stop:
+    if not (isinstance(start + stop, int | np.integer) and 0 <= start <= stop):
         raise InputError(f"the samples from {start} to {stop} are not a run that can be imaged.")
     if checked.shape[1] < stop + reach:
         raise InputError(

@@ -40,7 +40,8 @@ class Blocks {
   // The places in `nodes()` of all the nodes in a block.
   Run inside(int level, size_t block) const {
     Run run{block, block + 1};
-    for (; level >= 0; --level) run = {first_child_[level][run.first], first_child_[level][run.last]};
+    for (; level >= 0; --level)
+      run = {first_child_[level][run.first], first_child_[level][run.last]};
     return run;
   }
 
@@ -87,7 +88,8 @@ class Blocks {
   void add_inside(Shape corner, Shape size, int level) {
     const Shape step = extents_[level + 1];
     Shape end;
-    for (int axis = 0; axis < 3; ++axis) end[axis] = std::min(corner[axis] + size[axis], shape_[axis]);
+    for (int axis = 0; axis < 3; ++axis)
+      end[axis] = std::min(corner[axis] + size[axis], shape_[axis]);
     for (size_t x = corner[0]; x < end[0]; x += step[0]) {
       for (size_t y = corner[1]; y < end[1]; y += step[1]) {
         for (size_t z = corner[2]; z < end[2]; z += step[2]) {
@@ -108,10 +110,10 @@ class Blocks {
   std::vector<int32_t> nodes_;
 };
 
-// Gives `emit(level, range)` each block's range, in the order of the blocks of each level.
-// A Range has `clear()`, `include(node)` and `merge(range)`.
+// Calls `emit(level, block, range)` for some of the top blocks and all those inside them, in order
+// on each level. A Range has `clear()`, `include(node)` and `merge(range)`.
 template <class Range, class Emit>
-void for_each_range(const Blocks& blocks, const Range& prototype, Emit&& emit) {
+void for_each_range(const Blocks& blocks, Run tops, const Range& prototype, Emit&& emit) {
   std::vector<Range> ranges(blocks.top() + 1, prototype);
   auto measure = [&](auto& self, int level, size_t block) -> void {
     Range& range = ranges[level];
@@ -125,9 +127,9 @@ void for_each_range(const Blocks& blocks, const Range& prototype, Emit&& emit) {
         range.merge(ranges[level - 1]);
       }
     }
-    emit(level, range);
+    emit(level, block, range);
   };
-  for (size_t block = 0; block < blocks.at_top().last; ++block) measure(measure, blocks.top(), block);
+  for (size_t block = tops.first; block < tops.last; ++block) measure(measure, blocks.top(), block);
 }
 
 }  // namespace gpuloc

@@ -45,7 +45,8 @@ class Deviation {
 
   void gather(Matrix<float> matrix, const int32_t* rows, size_t count) {
     const float* from[kLanes<Floats>];
-    for (size_t lane = 0; lane < kLanes<Floats>; ++lane) from[lane] = matrix[rows[std::min(lane, count - 1)]];
+    for (size_t lane = 0; lane < kLanes<Floats>; ++lane)
+      from[lane] = matrix[rows[std::min(lane, count - 1)]];
     for (Pick& pick : picks_) {
       Floats values;
       for (int lane = 0; lane < kLanes<Floats>; ++lane) values[lane] = from[lane][pick.ray];

@@ -48,7 +48,8 @@ void evaluate(const Migration& migration, const FloatTable& table, const Row& ro
       if constexpr (kSemblance) {
         product[k] = semblance(sum[k], squares[k]);
       } else {
-        product[k] = migration.condition == Condition::sum ? sum[k] : product[k] * positive_part(sum[k]);
+        product[k] =
+            migration.condition == Condition::sum ? sum[k] : product[k] * positive_part(sum[k]);
       }
     }
   }
@@ -56,8 +57,8 @@ void evaluate(const Migration& migration, const FloatTable& table, const Row& ro
 }
 
 template <class Row>
-void evaluate(const Migration& migration, const FloatTable& table, const Row& row,
-              const Columns& columns, Floats* image) {
+__attribute__((noinline)) void evaluate(const Migration& migration, const FloatTable& table,
+                                        const Row& row, const Columns& columns, Floats* image) {
   constexpr int kAtOnce = 4;
   for (int done = 0; done < columns.count; done += kAtOnce) {
     with_constant<kAtOnce>(columns.count - done, [&](auto k) {
@@ -134,24 +135,29 @@ class ExactTile {
   Floats need(int column) const { return peaks_[column].value; }
 
   void bound(const BlockTerms& level, size_t block, const Columns& columns, Floats* bounds) const {
-    std::visit([&](auto& blocks) {
-      evaluate(source_.migration, source_.table, blocks.of(block), columns, bounds);
-    }, level);
+    std::visit(
+        [&](auto& blocks) {
+          evaluate(source_.migration, source_.table, blocks.of(block), columns, bounds);
+        },
+        level);
     // Overflow can leave a NaN, which rules nothing out.
-    for (int k = 0; k < columns.count; ++k) bounds[k] = smaller(splat<Floats>(kInfinity), bounds[k]);
+    for (int k = 0; k < columns.count; ++k)
+      bounds[k] = smaller(splat<Floats>(kInfinity), bounds[k]);
   }
 
   void visit(const int32_t* nodes, size_t count, const Columns& columns) {
-    std::visit([&](auto& terms) {
-      Floats image[2 * kTileColumns];
-      for (const int32_t* node = nodes; node < nodes + count; ++node) {
-        evaluate(source_.migration, source_.table, terms.of(*node), columns, image);
-        for (int k = 0; k < columns.count; ++k) {
-          Peaks& peaks = peaks_[columns.index[k]];
-          if (any_reaches(image[k], peaks.value)) peaks.offer(image[k], splat<Ints>(*node));
-        }
-      }
-    }, source_.nodes);
+    std::visit(
+        [&](auto& terms) {
+          Floats image[2 * kTileColumns];
+          for (const int32_t* node = nodes; node < nodes + count; ++node) {
+            evaluate(source_.migration, source_.table, terms.of(*node), columns, image);
+            for (int k = 0; k < columns.count; ++k) {
+              Peaks& peaks = peaks_[columns.index[k]];
+              if (any_reaches(image[k], peaks.value)) peaks.offer(image[k], splat<Ints>(*node));
+            }
+          }
+        },
+        source_.nodes);
   }
 
   void finish() {

@@ -44,9 +44,11 @@ class Frames {
   }
 
  private:
-  // Finds the peaks of the oldest frames. If there is a packet, it goes in first and they are cleared.
+  // Finds the peaks of the oldest frames. If there is a packet, it goes in first and they are
+  // cleared.
   void reduce(size_t n_frames, const Matrix<float>* packet, float* value, int32_t* node) {
-    const size_t n_vectors = divide_up(n_frames, kLanes<Floats>), padded = n_vectors * kLanes<Floats>;
+    const size_t n_vectors = divide_up(n_frames, kLanes<Floats>),
+                 padded = n_vectors * kLanes<Floats>;
     const std::vector<Peaks> none(n_vectors, {splat<Floats>(-kInfinity), splat<Ints>(-1)});
     std::vector<Peaks> peaks = none;
     std::mutex merging;
@@ -90,7 +92,8 @@ class Frames {
         for (size_t t = 0; t < packet.n_columns; t += kLanes<Floats>) {
           const Floats term = weight * load<Floats>(packet[channel] + t);
           store(to + t, load<Floats>(to + t) + term);
-          if (with_squares) store(to + ring_size + t, load<Floats>(to + ring_size + t) + term * term);
+          if (with_squares)
+            store(to + ring_size + t, load<Floats>(to + ring_size + t) + term * term);
         }
       }
       ring += ring_size;
@@ -117,7 +120,8 @@ class Frames {
       return semblance(load<Floats>(sums), load<Floats>(sums + stride));
     }
     Floats product = splat<Floats>(1);
-    for (size_t sum = 0; sum < n_sums_; ++sum) product *= positive_part(load<Floats>(sums + sum * stride));
+    for (size_t sum = 0; sum < n_sums_; ++sum)
+      product *= positive_part(load<Floats>(sums + sum * stride));
     return product;
   }
 

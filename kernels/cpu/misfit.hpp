@@ -33,7 +33,8 @@ struct TimeExtremes {
   }
 
   void merge(const TimeExtremes& other) {
-    widen(earliest.data(), latest.data(), other.earliest.data(), other.latest.data(), latest.size());
+    widen(earliest.data(), latest.data(), other.earliest.data(), other.latest.data(),
+          latest.size());
   }
 };
 
@@ -44,14 +45,15 @@ struct TimeBounds {
 
   TimeBounds(Matrix<float> times, Shape shape)
       : blocks(shape, times), centres(blocks.top() + 1), radii(centres) {
-    for_each_range(blocks, TimeExtremes{times}, [&](int level, const TimeExtremes& block) {
-      centres[level].reserve(blocks.count_at(level) * times.n_columns);
-      radii[level].reserve(blocks.count_at(level) * times.n_columns);
-      for (size_t ray = 0; ray < times.n_columns; ++ray) {
-        centres[level].push_back((block.latest[ray] + block.earliest[ray]) / 2);
-        radii[level].push_back((block.latest[ray] - block.earliest[ray]) / 2);
-      }
-    });
+    for_each_range(blocks, blocks.at_top(), TimeExtremes{times},
+                   [&](int level, size_t, const TimeExtremes& block) {
+                     centres[level].reserve(blocks.count_at(level) * times.n_columns);
+                     radii[level].reserve(blocks.count_at(level) * times.n_columns);
+                     for (size_t ray = 0; ray < times.n_columns; ++ray) {
+                       centres[level].push_back((block.latest[ray] + block.earliest[ray]) / 2);
+                       radii[level].push_back((block.latest[ray] - block.earliest[ray]) / 2);
+                     }
+                   });
     for (const float* time = times[0]; time < times[times.n_rows]; ++time) {
       largest_time = larger(largest_time, std::abs(*time));
     }
@@ -74,7 +76,8 @@ class MisfitSearch {
       : times_(times),
         bounds_(bounds),
         event_(event),
-        rounding_((event.n_picks() + 8) * 0x1p-21f * (event.largest_arrival() + 2 * bounds.largest_time)) {}
+        rounding_((event.n_picks() + 8) * 0x1p-21f *
+                  (event.largest_arrival() + 2 * bounds.largest_time)) {}
 
   Fit run() {
     Indices open(bounds_.blocks.at_top().size());
@@ -123,11 +126,13 @@ class MisfitSearch {
     dive(level - 1, children[least(misfits(of_blocks(bounds_.centres[level - 1]), children))]);
   }
 
-  Indices children_of_hopefuls(int level, const Indices& blocks, const std::vector<float>& central) {
+  Indices children_of_hopefuls(int level, const Indices& blocks,
+                               const std::vector<float>& central) {
     Indices children;
     for (size_t done = 0; done < blocks.size(); done += kLanes<Floats>) {
       const size_t count = std::min<size_t>(kLanes<Floats>, blocks.size() - done);
-      const Floats change = event_.largest_change(of_blocks(bounds_.radii[level]), &blocks[done], count);
+      const Floats change =
+          event_.largest_change(of_blocks(bounds_.radii[level]), &blocks[done], count);
       for (size_t lane = 0; lane < count; ++lane) {
         if (central[done + lane] - change[lane] - rounding_ > best_.misfit) continue;
         add_children(level, blocks[done + lane], children);
@@ -151,7 +156,8 @@ class MisfitSearch {
 class Misfit {
  public:
   // The times must outlive this.
-  Misfit(Matrix<float> times, Shape shape, int threads) : times_(times), shape_(shape), threads_(threads) {}
+  Misfit(Matrix<float> times, Shape shape, int threads)
+      : times_(times), shape_(shape), threads_(threads) {}
 
   void minimum(Matrix<float> arrivals, Matrix<float> weights, Norm norm, bool prune, float* misfit,
                int32_t* node) {
@@ -170,10 +176,11 @@ class Misfit {
   }
 
   void volume(const float* arrivals, const float* weights, Norm norm, float* misfit) const {
-    parallel_runs(times_.n_rows, threads_for(times_.n_rows * times_.n_columns, threads_), [&](Run nodes) {
-      Deviation event(arrivals, weights, times_.n_columns, norm);
-      for_each_node(event, nodes, [&](Fit fit) { misfit[fit.node] = fit.misfit; });
-    });
+    parallel_runs(times_.n_rows, threads_for(times_.n_rows * times_.n_columns, threads_),
+                  [&](Run nodes) {
+                    Deviation event(arrivals, weights, times_.n_columns, norm);
+                    for_each_node(event, nodes, [&](Fit fit) { misfit[fit.node] = fit.misfit; });
+                  });
   }
 
  private:

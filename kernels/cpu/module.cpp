@@ -33,10 +33,12 @@ void bind_migration(nb::module_& module) {
       .value("sum", Condition::sum)
       .value("product", Condition::product)
       .value("semblance", Condition::semblance);
-  auto create = [](Migration* self, const AnyInput& delays, const std::optional<Input<float>>& weights,
-                   Shape shape, Condition condition, std::vector<size_t> group_ends) {
-    new (self) Migration{matrix<int32_t>(delays), {}, delays.shape(0), delays.shape(1), shape,
-                         condition, std::move(group_ends)};
+  auto create = [](Migration* self, const AnyInput& delays,
+                   const std::optional<Input<float>>& weights, Shape shape, Condition condition,
+                   std::vector<size_t> group_ends) {
+    new (self)
+        Migration{matrix<int32_t>(delays), {}, delays.shape(0), delays.shape(1), shape, condition,
+                  std::move(group_ends)};
     if (delays.dtype() == nb::dtype<uint16_t>()) self->delays = matrix<uint16_t>(delays);
     if (weights) self->weights = matrix<float>(*weights);
   };
@@ -45,9 +47,10 @@ void bind_migration(nb::module_& module) {
 }
 
 void bind_stack(nb::module_& module) {
-  auto maximum = [](Stack& self, const Input<float>& features, const Input<float>& floor, bool prune,
-                    const Output<float>& value, const Output<int32_t>& node) {
-    self.maximum(matrix<float>(features), floor.data(), floor.size(), prune, value.data(), node.data());
+  auto maximum = [](Stack& self, const Input<float>& features, const Input<float>& floor,
+                    bool prune, const Output<float>& value, const Output<int32_t>& node) {
+    self.maximum(matrix<float>(features), floor.data(), floor.size(), prune, value.data(),
+                 node.data());
   };
   auto image = [](Stack& self, const Input<float>& features, size_t start, size_t stop,
                   const Output<float>& largest) {
@@ -78,12 +81,14 @@ void bind_misfit(nb::module_& module) {
   auto create = [](Misfit* self, const Input<float>& times, Shape shape, int threads) {
     new (self) Misfit(matrix<float>(times), shape, threads);
   };
-  auto minimum = [](Misfit& self, const Input<float>& arrivals, const Input<float>& weights, Norm norm,
-                    bool prune, const Output<float>& misfit, const Output<int32_t>& node) {
-    self.minimum(matrix<float>(arrivals), matrix<float>(weights), norm, prune, misfit.data(), node.data());
+  auto minimum = [](Misfit& self, const Input<float>& arrivals, const Input<float>& weights,
+                    Norm norm, bool prune, const Output<float>& misfit,
+                    const Output<int32_t>& node) {
+    self.minimum(matrix<float>(arrivals), matrix<float>(weights), norm, prune, misfit.data(),
+                 node.data());
   };
-  auto volume = [](Misfit& self, const Input<float>& arrivals, const Input<float>& weights, Norm norm,
-                   const Output<float>& misfit) {
+  auto volume = [](Misfit& self, const Input<float>& arrivals, const Input<float>& weights,
+                   Norm norm, const Output<float>& misfit) {
     self.volume(arrivals.data(), weights.data(), norm, misfit.data());
   };
   nb::class_<Misfit>(module, "Misfit")

@@ -10,7 +10,8 @@
 namespace gpuloc {
 
 // Channels are summed in sets whose samples fit the first-level cache. A set's sum may use all 16
-// bits, and is shifted down before it joins the score, so the slack grows by one a set, not a channel.
+// bits, and is shifted down before it joins the score, so the slack grows by one a set, not a
+// channel.
 constexpr size_t kSetChannels = 32;
 
 // How the features of one chunk map to scores.
@@ -61,14 +62,16 @@ struct Scale {
 };
 
 // Returns the 16-bit table of a chunk, with the same layout as the float32 one.
-inline const uint16_t* short_table(const Layout& layout, const FloatTable& floats, const Scale& scale,
-                                   const std::vector<int>& top_planes, int threads) {
+inline const uint16_t* short_table(const Layout& layout, const FloatTable& floats,
+                                   const Scale& scale, const std::vector<int>& top_planes,
+                                   int threads) {
   static thread_local Scratch scratch;
   const size_t n_planes = FloatTable::count_planes(top_planes);
   uint16_t* table = scratch.reserve<uint16_t>(n_planes * layout.plane_size);
   const double work = n_planes * layout.row_size(0, floats.n_samples) * layout.n_channels() / 8;
   parallel_for(layout.n_channels(), threads_for(work, threads), [&](size_t channel) {
-    const size_t start = layout.row_start[channel], size = layout.row_size(channel, floats.n_samples);
+    const size_t start = layout.row_start[channel],
+                 size = layout.row_size(channel, floats.n_samples);
     for (size_t at = start; at < start + size; at += kLanes<Floats>) {
       store(table + at, scale.steps_above(floats.least[channel], load<Floats>(floats.values + at)));
     }
@@ -91,9 +94,7 @@ class ScreenedTile {
 
   ScreenedTile(const Source& source, const Columns& columns)
       : source_(source), columns_(columns), exact_(source.exact, halves_of(columns)) {
-    static thread_local Scratch scratch;
-    contenders_ = scratch.reserve<Contender>(kMostContenders);
-    raise_needs();
+    for (int column = 0; column < columns.count; ++column) raise_need(column);
   }
 
   Shorts need(int column) const { return need_[column]; }
@@ -121,8 +122,8 @@ class ScreenedTile {
   }
 
  private:
-  static constexpr int kAtOnce = 8;           // columns in registers
-  static constexpr size_t kBatchNodes = 16;   // neighbours that read a set while it is in the cache
+  static constexpr int kAtOnce = 8;          // columns in registers
+  static constexpr size_t kBatchNodes = 32;  // neighbours that read a set while it is in the cache
   static constexpr size_t kMostContenders = 4096;
 
   struct Contender {
@@ -214,10 +215,6 @@ class ScreenedTile {
     }
   }
 
-  void raise_needs() {
-    for (int column = 0; column < columns_.count; ++column) raise_need(column);
-  }
-
   void raise_need(int column) {
     const HalfShorts halves[] = {source_.scale.score_of(exact_.need(2 * column)),
                                  source_.scale.score_of(exact_.need(2 * column + 1))};
@@ -228,7 +225,7 @@ class ScreenedTile {
   Columns columns_;
   ExactTile exact_;
   Shorts need_[kTileColumns] = {};
-  Contender* contenders_;
+  std::unique_ptr<Contender[]> contenders_ = uninitialised<Contender>(kMostContenders);
   size_t n_contenders_ = 0;
 };
 

@@ -5,6 +5,7 @@
 
 #include <numeric>
 
+#include "bounds.hpp"
 #include "exact.hpp"
 
 namespace gpuloc {
@@ -24,35 +25,20 @@ class PrunedSearch {
  public:
   PrunedSearch(Tile& tile, const Bounds& bounds) : tile_(tile), bounds_(bounds) {}
 
-  // Searches sibling blocks, the most promising first, so that the best so far rises early.
-  // `Most` is how many there can be.
-  template <size_t Most>
-  void search(int level, Run blocks, const Columns& columns) {
-    Vector ceilings[Most * kTileColumns];
-    std::pair<Lane<Vector>, uint32_t> ranked[Most];
-    size_t n_ranked = 0;
-    for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
-      tile_.bound(bounds_.levels[level], blocks.first + sibling, columns,
-                  ceilings + sibling * columns.count);
-    }
-    for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
-      const Vector promise = promise_of(ceilings + sibling * columns.count, columns);
-      if (!any_reaches(promise, splat<Vector>(kSomePromise))) continue;
-      size_t place = n_ranked++;
-      const Lane<Vector> highest = largest_lane(promise);
-      for (; place > 0 && ranked[place - 1].first < highest; --place) ranked[place] = ranked[place - 1];
-      ranked[place] = {highest, sibling};
-    }
-    if (level == 0) earn(blocks.size() * columns.count * (kNodesSaved - kBoundCost));
-    for (size_t place = 0; place < n_ranked; ++place) {
-      const size_t sibling = ranked[place].second;
-      const Columns open = still_open(ceilings + sibling * columns.count, columns);
-      if (open.count) enter(level, blocks.first + sibling, open);
-    }
+  void run(Run top_blocks, const Columns& columns) {
+    const int top = bounds_.blocks.top();
+    const auto room =
+        uninitialised<Vector>((top_blocks.size() + top * Blocks::kMostChildren) * columns.count);
+    search(top, top_blocks, columns, room.get());
   }
 
  private:
   using Vector = typename Tile::Vector;
+
+  struct Ranked {
+    Lane<Vector> promise;
+    uint32_t sibling;
+  };
 
   static constexpr bool kScores = std::is_same_v<Vector, Shorts>;
   static constexpr Lane<Vector> kNoPromise = kScores ? 0 : -kInfinity;
@@ -63,11 +49,38 @@ class PrunedSearch {
   // and it creeps back up so that they are tried again now and then.
   static constexpr long kNodesSaved = 8, kBoundCost = 2, kCreditLimit = 8192;
 
+  // Searches sibling blocks, the most promising first, so that the best so far rises early.
+  // Their bounds go at the start of `ceilings`, and those of the levels below after them.
+  void search(int level, Run blocks, const Columns& columns, Vector* ceilings) {
+    Ranked ranked[Blocks::kMostAtTop];
+    size_t n_ranked = 0;
+    for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
+      tile_.bound(bounds_.levels[level], blocks.first + sibling, columns,
+                  ceilings + sibling * columns.count);
+    }
+    for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
+      const Vector promise = promise_of(ceilings + sibling * columns.count, columns);
+      if (!any_reaches(promise, splat<Vector>(kSomePromise))) continue;
+      size_t place = n_ranked++;
+      const Lane<Vector> highest = largest_lane(promise);
+      for (; place > 0 && ranked[place - 1].promise < highest; --place)
+        ranked[place] = ranked[place - 1];
+      ranked[place] = {highest, uint32_t(sibling)};
+    }
+    if (level == 0) earn(blocks.size() * columns.count * (kNodesSaved - kBoundCost));
+    for (size_t place = 0; place < n_ranked; ++place) {
+      const size_t sibling = ranked[place].sibling;
+      const Columns open = still_open(ceilings + sibling * columns.count, columns);
+      if (open.count)
+        enter(level, blocks.first + sibling, open, ceilings + blocks.size() * columns.count);
+    }
+  }
+
   void earn(long amount) { credit_ = std::min(credit_ + amount, kCreditLimit); }
 
-  void enter(int level, size_t block, const Columns& columns) {
+  void enter(int level, size_t block, const Columns& columns, Vector* ceilings) {
     if (level > 1 || (level == 1 && credit_ >= 0)) {
-      return search<Blocks::kMostChildren>(level - 1, bounds_.blocks.children(level, block), columns);
+      return search(level - 1, bounds_.blocks.children(level, block), columns, ceilings);
     }
     earn(level == 0 ? -kNodesSaved * columns.count : columns.count);
     const Run inside = bounds_.blocks.inside(level, block);

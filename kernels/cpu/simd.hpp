@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <memory>
 #include <type_traits>
 #include <utility>
 
@@ -64,8 +65,16 @@ Vector smaller(Vector a, Vector b) {
 
 // Widens each of `count` ranges to take in another.
 template <class T, class U>
-void widen(T* __restrict low, T* __restrict high, const U* from, const U* to, size_t count) {
-  for (size_t i = 0; i < count; ++i) {
+void widen(T* low, T* high, const U* from, const U* to, size_t count) {
+  size_t i = 0;
+  if constexpr (std::is_same_v<T, U>) {
+    typedef T Narrow __attribute__((vector_size(16)));  // rows are often only a few of these long
+    for (; i + kLanes<Narrow> <= count; i += kLanes<Narrow>) {
+      store(low + i, smaller(load<Narrow>(low + i), load<Narrow>(from + i)));
+      store(high + i, larger(load<Narrow>(high + i), load<Narrow>(to + i)));
+    }
+  }
+  for (; i < count; ++i) {
     low[i] = smaller<T>(low[i], from[i]);
     high[i] = larger<T>(high[i], to[i]);
   }
@@ -124,6 +133,12 @@ void with_constant(int count, Body&& body) {
     if (count < Most) return with_constant<Most - 1>(count, body);
   }
   body(std::integral_constant<int, Most>{});
+}
+
+// Memory whose pages are not touched until they are used.
+template <class T>
+std::unique_ptr<T[]> uninitialised(size_t count) {
+  return std::unique_ptr<T[]>(new T[count]);
 }
 
 constexpr size_t divide_up(size_t count, size_t step) { return (count + step - 1) / step; }

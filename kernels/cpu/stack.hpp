@@ -14,7 +14,8 @@ class Stack {
   Stack(Migration migration, int threads)
       : migration_(std::move(migration)),
         threads_(threads),
-        layout_(std::visit([&](auto delays) { return Layout(delays, threads); }, migration_.delays)),
+        layout_(
+            std::visit([&](auto delays) { return Layout(delays, threads); }, migration_.delays)),
         nodes_(std::visit([&](auto delays) { return node_terms(migration_, delays, layout_); },
                           migration_.delays)) {
     for (size_t channel = 0; channel < layout_.n_channels(); ++channel) {
@@ -25,8 +26,8 @@ class Stack {
 
   Stack(const Stack&) = delete;
 
-  void maximum(Matrix<float> features, const float* floor, size_t n_samples, bool prune, float* value,
-               int32_t* node) {
+  void maximum(Matrix<float> features, const float* floor, size_t n_samples, bool prune,
+               float* value, int32_t* node) {
     std::fill_n(value, n_samples, -kInfinity);
     std::fill_n(node, n_samples, -1);
     for (Run chunk{0, 0}; (chunk = next_chunk(floor, {chunk.last, n_samples})).size();) {
@@ -55,7 +56,8 @@ class Stack {
     std::call_once(bounds_made_, [&] {
       constexpr size_t kMostPlaces = size_t(1) << 28;
       if ((plane_for(widest_spread_) + 1) * layout_.plane_size > kMostPlaces) return;
-      std::visit([&](auto delays) { bounds_.emplace(migration_, delays, layout_); }, migration_.delays);
+      std::visit([&](auto delays) { bounds_.emplace(migration_, delays, layout_, threads_); },
+                 migration_.delays);
     });
     return bounds_ ? &*bounds_ : nullptr;
   }
@@ -98,7 +100,8 @@ class Stack {
   void search_tiles(const typename Tile::Source& source, const float* floor, size_t n_samples,
                     const Bounds* bounds) const {
     std::vector<size_t> starts;
-    for (size_t t = 0; t < n_samples; t += floor[t] < kInfinity ? kLanes<typename Tile::Vector> : 1) {
+    for (size_t t = 0; t < n_samples;
+         t += floor[t] < kInfinity ? kLanes<typename Tile::Vector> : 1) {
       if (floor[t] < kInfinity) starts.push_back(t);
     }
     const size_t threads = threads_for_columns(starts.size());
@@ -112,7 +115,7 @@ class Stack {
       Tile tile(source, columns);
       if (bounds) {
         const Run blocks = bounds->blocks.at_top().part(task / n_tiles, n_parts);
-        PrunedSearch(tile, *bounds).template search<Blocks::kMostAtTop>(bounds->blocks.top(), blocks, columns);
+        PrunedSearch(tile, *bounds).run(blocks, columns);
       } else {
         search_all(tile, Run{0, migration_.n_nodes}.part(task / n_tiles, n_parts), columns);
       }
@@ -121,7 +124,8 @@ class Stack {
   }
 
   template <class Terms>
-  void raise_to_image(const Terms& terms, const FloatTable& table, Run nodes, float* largest) const {
+  void raise_to_image(const Terms& terms, const FloatTable& table, Run nodes,
+                      float* largest) const {
     Columns columns;
     for (size_t t = 0; t < table.n_samples; t += kLanes<Floats>) columns.add(columns.count, t);
     const int last = columns.count - 1;

@@ -2,10 +2,11 @@
 //
 // Plane 0 has a row for each channel, holding only the samples that its delays can reach. Plane k
 // has, at each place, the maximum of the `window(k)` samples from there on. One offset into the
-// table thus names a channel, a delay and a window, and adding a sample's index to it moves in time.
+// table thus names a channel, a delay and a window, and adding a sample's index to it moves in
+// time.
 #pragma once
 
-#include <memory>
+#include <cmath>
 #include <mutex>
 #include <stdexcept>
 #include <vector>
@@ -21,9 +22,10 @@ constexpr size_t window(int plane) {
 }
 
 // The first plane whose window covers two delays that are `spread` apart.
-inline int plane_for(uint32_t spread) {
-  const int shift = 29 - __builtin_clz(spread | 4);
-  return 4 * shift + (spread >> shift);
+// From 4 on it can be read from the exponent and the first two bits of the spread as a float.
+inline int plane_for(int32_t spread) {
+  const float rounded = spread;
+  return spread < 4 ? spread : (load<int32_t>(&rounded) >> 21) - 4 * 128;
 }
 
 // Where each channel lies in a plane. It is fixed for a migration, so offsets can be stored.
@@ -94,7 +96,7 @@ class Scratch {
     if (vectors > capacity_) {
       capacity_ = 0;
       memory_.reset();
-      memory_.reset(new Aligned[vectors]);
+      memory_ = uninitialised<Aligned>(vectors);
       capacity_ = vectors;
     }
     return reinterpret_cast<T*>(memory_.get());

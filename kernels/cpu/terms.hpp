@@ -5,10 +5,8 @@
 // block's terms bound its nodes' images with no allowance for error.
 #pragma once
 
-#include <cmath>
 #include <vector>
 
-#include "blocks.hpp"
 #include "table.hpp"
 
 namespace gpuloc {
@@ -36,7 +34,7 @@ struct PlainNodes {
 
 struct PlainBlocks {
   std::vector<size_t> group_ends;
-  std::vector<uint32_t> offsets;
+  std::unique_ptr<uint32_t[]> offsets;  // (blocks, channels)
 
   struct Row {
     static constexpr bool kBound = true;
@@ -86,7 +84,9 @@ struct Weighted {
     Floats least_magnitude(size_t i, Floats least) const { return terms[i].least_weight * least; }
   };
 
-  Row of(size_t row) const { return {ends[row * n_groups], terms.data(), &ends[row * n_groups + 1]}; }
+  Row of(size_t row) const {
+    return {ends[row * n_groups], terms.data(), &ends[row * n_groups + 1]};
+  }
 
   // Adds a row: `term_of(channel)` for the channels with a weight.
   template <class TermOf>
@@ -111,7 +111,8 @@ NodeTerms node_terms(const Migration& migration, Matrix<Delay> delays, const Lay
   }
   const Matrix<float> weights = migration.weights;
   Weighted<NodeTerm> nodes{migration.group_ends.size()};
-  nodes.terms.reserve(std::count_if(weights[0], weights[weights.n_rows], [](float w) { return w > 0; }));
+  nodes.terms.reserve(
+      std::count_if(weights[0], weights[weights.n_rows], [](float w) { return w > 0; }));
   for (size_t node = 0; node < migration.n_nodes; ++node) {
     nodes.add(migration.group_ends, weights[node], [&](size_t channel) {
       return NodeTerm{layout.zero_delay[channel] + delays[node][channel], weights[node][channel]};
@@ -119,66 +120,5 @@ NodeTerms node_terms(const Migration& migration, Matrix<Delay> delays, const Lay
   }
   return nodes;
 }
-
-// The extremes, channel by channel, of the delays and weights in a block.
-template <class Delay>
-struct Extremes {
-  Matrix<Delay> delays;
-  Matrix<float> weights;
-  std::vector<Delay> earliest{}, latest{};
-  std::vector<float> lightest{}, heaviest{};
-
-  void clear() {
-    earliest.assign(delays.n_columns, std::numeric_limits<Delay>::max());
-    latest.assign(delays.n_columns, 0);
-    lightest.assign(weights.n_columns, kInfinity);
-    heaviest.assign(weights.n_columns, 0);
-  }
-
-  void include(size_t node) {
-    widen(earliest.data(), latest.data(), delays[node], delays[node], delays.n_columns);
-    widen(lightest.data(), heaviest.data(), weights[node], weights[node], weights.n_columns);
-  }
-
-  void merge(const Extremes& other) {
-    widen(earliest.data(), latest.data(), other.earliest.data(), other.latest.data(), latest.size());
-    widen(lightest.data(), heaviest.data(), other.lightest.data(), other.heaviest.data(),
-          heaviest.size());
-  }
-};
-
-// What pruning needs: the blocks, and the terms that bound each of them.
-struct Bounds {
-  Blocks blocks;
-  std::vector<BlockTerms> levels;
-  std::vector<int> top_planes;  // the longest window that each channel uses
-
-  template <class Delay>
-  Bounds(const Migration& migration, Matrix<Delay> delays, const Layout& layout)
-      : blocks(migration.shape, delays), top_planes(migration.n_channels) {
-    const std::vector<size_t>& group_ends = migration.group_ends;
-    levels.assign(blocks.top() + 1, migration.weighted()
-                                        ? BlockTerms(Weighted<BlockTerm>{group_ends.size()})
-                                        : BlockTerms(PlainBlocks{group_ends, {}}));
-    std::vector<uint32_t> offsets(migration.n_channels);
-    const Extremes<Delay> prototype{delays, migration.weights};
-    for_each_range(blocks, prototype, [&](int level, const Extremes<Delay>& block) {
-      for (size_t channel = 0; channel < offsets.size(); ++channel) {
-        const int plane = plane_for(block.latest[channel] - block.earliest[channel]);
-        top_planes[channel] = std::max(top_planes[channel], plane);
-        offsets[channel] =
-            plane * layout.plane_size + layout.zero_delay[channel] + block.earliest[channel];
-      }
-      if (auto* plain = std::get_if<PlainBlocks>(&levels[level])) {
-        plain->offsets.reserve(blocks.count_at(level) * offsets.size());
-        plain->offsets.insert(plain->offsets.end(), offsets.begin(), offsets.end());
-        return;
-      }
-      std::get<Weighted<BlockTerm>>(levels[level]).add(group_ends, block.heaviest.data(), [&](size_t c) {
-        return BlockTerm{offsets[c], block.lightest[c], block.heaviest[c]};
-      });
-    });
-  }
-};
 
 }  // namespace gpuloc

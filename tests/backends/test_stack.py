@@ -107,3 +107,22 @@ def test_arguments_are_checked(backend):
         stack.image(np.zeros((2, 7)), 4, 5)
     with pytest.raises(InputError, match="floor"):
         stack.maximum(np.zeros((2, 8)), 5, floor=np.zeros(4))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"shape": (2, 2, 1)}, "2 nodes do not fill"),
+        ({"condition": "mean"}, "no condition 'mean'"),
+        ({"condition": "product"}, "do not divide up 3"),
+        ({"condition": "product", "groups": (3, 0)}, "do not divide up 3"),
+        ({"weights": np.ones((3, 2))}, "weights have shape"),
+        ({"weights": np.full((2, 3), -1)}, "not negative"),
+        ({"weights": np.full((2, 3), np.nan)}, "finite"),
+    ],
+)
+def test_migrations_are_checked(backend, change, message):
+    migration = Migration(np.zeros((2, 3), dtype=np.int32), **change)
+    for prepare in (backend.stack, backend.frames):
+        with pytest.raises(InputError, match=message):
+            prepare(migration)
