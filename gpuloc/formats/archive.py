@@ -1,12 +1,10 @@
 """Waveforms from files or an ObsPy stream, indexed once and read a window at a time."""
 
-import hashlib
 import logging
 import os
 from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -69,21 +67,6 @@ class IndexedArchive:
         spans = [coverage.spans_ns for coverage in self._channels.values()]
         return min(span[0][0] for span in spans), max(span[-1][1] for span in spans)
 
-    @cached_property
-    def fingerprint(self) -> str:
-        """Return a hash that changes with any file's name, size or date, or a stream's samples."""
-        digest = hashlib.sha256(repr(self._channels).encode())
-        for source in self._sources:
-            if isinstance(source, File):
-                digest.update(
-                    repr((Path(source.path).name, source.size, source.modified_ns)).encode()
-                )
-            else:
-                for data in source.data:
-                    digest.update(np.ascontiguousarray(np.ma.filled(data, 0)))
-                    digest.update(np.ma.getmask(data).tobytes())
-        return digest.hexdigest()
-
     def runs(self) -> Iterator[Run]:
         """Yield the headers of the records in use."""
         for laid in self._chains.values():
@@ -131,10 +114,15 @@ class IndexedArchive:
             )
 
 
-def open_archive(source: "str | os.PathLike[str] | Stream") -> IndexedArchive:
-    """Index a file, a pattern, a folder tree, an SDS archive or a stream."""
+def open_archive(
+    source: "str | os.PathLike[str] | Stream", span_ns: tuple[int, int] | None = None
+) -> IndexedArchive:
+    """Index a file, a pattern, a folder tree, an SDS archive or a stream.
+
+    Given the span that will be read, day files of an SDS archive far from it are never opened.
+    """
     if isinstance(source, str | os.PathLike):
-        return IndexedArchive(str(source), index_files(Path(source)))
+        return IndexedArchive(str(source), index_files(Path(source), span_ns))
     if not hasattr(source, "traces"):
         raise InputError(f"waveforms are a path or an ObsPy Stream, not {type(source).__name__}.")
     try:

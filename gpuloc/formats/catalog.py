@@ -17,7 +17,7 @@ from gpuloc.core.event import Event, Magnitude, StationMagnitude
 from gpuloc.core.time import format_time
 from gpuloc.formats import event_rows, quakeml
 from gpuloc.formats.cells import LENGTH, protect
-from gpuloc.formats.places import PLACE_COLUMNS, read_places, refuse_bare_z
+from gpuloc.formats.places import PLACE_COLUMNS, read_places, refuse_unclear_vertical
 from gpuloc.formats.table import TIME_COLUMNS, Columns, Table, read_table, write_table
 from gpuloc.formats.text import is_xml, read_bytes
 
@@ -123,13 +123,17 @@ def _ids(table: Table, times_ns: Sequence[int]) -> list[str]:
 def _depths_m(table: Table) -> FloatArray:
     if not any(key in table for key in ("latitude", "x")):
         return np.full(len(table), math.nan)
-    refuse_bare_z(table)
+    refuse_unclear_vertical(table)
     if "elevation" in table and "depth" not in table:
         return -table.quantities("elevation", LENGTH, math.nan, plausible=(-800_000, 9_000))
     # The USGS's CSV has no units in its header, and is in kilometres.
     is_usgs = {"magtype", "place", "updated"} <= {label.lower() for label in table.header}
     unit = "km" if is_usgs else ""
-    return table.quantities("depth", LENGTH, math.nan, unit=unit, plausible=_DEPTHS_M)
+    depths_m = table.quantities("depth", LENGTH, math.nan, unit=unit, plausible=_DEPTHS_M)
+    if (too_deep := np.flatnonzero(depths_m > 1e6)).size and table.unit("depth") == "km":
+        cause = f"{depths_m[too_deep[0]] / 1000:g} km is deeper than any earthquake."
+        raise table.error(cause, int(too_deep[0]), "If it is in metres, name the column depth_m.")
+    return depths_m
 
 
 def _magnitudes(table: Table) -> list[Magnitude | None]:

@@ -41,8 +41,8 @@ def choose_epochs(
     by_station: dict[str, list[Epoch]] = defaultdict(list)
     for epoch in epochs:
         if epoch.start_ns <= end and epoch.end_ns > start:
-            by_station[epoch.station.name].append(epoch)
-    closed = sorted({epoch.station.name for epoch in epochs} - by_station.keys())
+            by_station[epoch.station.name.upper()].append(epoch)
+    closed = sorted({epoch.station.name.upper() for epoch in epochs} - by_station.keys())
     if closed and span_ns:
         when = f"from {format_time(span_ns[0])} to {format_time(span_ns[1])}"
         if not by_station:

@@ -1,6 +1,6 @@
 """An event as JSON values and back, losing nothing, for the parts of a run that can resume."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -49,10 +49,10 @@ def _plain(value: Any) -> Any:
 
 def _magnitude(values: dict[str, Any]) -> Magnitude:
     stations = tuple(StationMagnitude(**station) for station in values["stations"])
-    return Magnitude(**(values | {"stations": stations}))
+    return replace(Magnitude(**values), stations=stations)
 
 
 def _mechanism(values: dict[str, Any]) -> Mechanism:
     first, second = values["planes_deg"]
-    typed = {"tensor": tuple(values["tensor"]), "planes_deg": (tuple(first), tuple(second))}
-    return Mechanism(**(values | typed))
+    planes_deg = tuple(first), tuple(second)
+    return Mechanism(tensor=tuple(values["tensor"]), planes_deg=planes_deg, fit=values["fit"])

@@ -1,6 +1,7 @@
 """Finding the separator, the header and the rows in the text of a table."""
 
 import csv
+import logging
 import os
 import re
 import shlex
@@ -11,13 +12,17 @@ from gpuloc.core.errors import InputError
 from gpuloc.formats import cells
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_COMMENT = re.compile(r'\s*"?(?:#|%|//)+')
+# A row that starts with a spreadsheet's error, such as #DIV/0!, is no comment.
+_COMMENT = re.compile(r'\s*"?(?!#(?:[A-Z/0]+!|N/A|NAME\?))(?:#|%|//)+')
 _RULE = re.compile(r"[-=_+|:,;\s\"]*|```.*")
+_TOTAL = re.compile(r"(?i:(?:grand )?totals?:?)|Sum|Average")
 _HEADER_WITHIN_LINES = 200
 # In a table set out with spaces, these belong to the cell before: a unit, a time of day, a zone.
 _CONTINUES = re.compile(
     r"[(\[].*[)\]]|\d\d?:\d\d(?::\d\d?(?:[.,]\d*)?)?(?:Z|[+-][\d:]+)?|[AP]M|UTC|GMT|[+-]\d\d:\d\d"
 )
+
+log = logging.getLogger(__name__)
 
 
 class Layout(NamedTuple):
@@ -48,7 +53,9 @@ def split_table(text: str, keys: Mapping[str, str], path: str | os.PathLike[str]
     rows = [row for row in _rows(lines, number + 1, separator, header, path) if row[1] != header]
     if rows and _is_units_row(rows[0][1]):
         units = dict(enumerate(rows.pop(0)[1]))
-        header = [f"{name} {units.get(i, '')}".strip() for i, name in enumerate(header)]
+        header = [_with_unit(label, units.get(i, ""), keys) for i, label in enumerate(header)]
+    if rows and _TOTAL.fullmatch(next(filter(None, rows[-1][1]), "")):
+        log.warning("%s, line %d: skipped as a row of totals.", path, rows.pop()[0])
     return Layout(separator, number + 1, header, rows)
 
 
@@ -78,12 +85,21 @@ def _is_units_row(row: list[str]) -> bool:
     return units > len(filled) / 2 and not any(char.isdigit() for char in "".join(filled))
 
 
+def _with_unit(label: str, cell: str, keys: Mapping[str, str]) -> str:
+    """Add a unit from the row below to a heading. Two that disagree make one that is refused."""
+    name, own = cells.recognise(label, keys) or ("", "")
+    unit = cells.unit_named(cell)
+    if not name or not cells.words(cell) or (own and own == unit):
+        return label
+    return f"{name} ({own} or {unit or cell})" if own else f"{label} ({cell.strip('()[]')})"
+
+
 def _rows(
     lines: list[str], first: int, separator: str, header: list[str], path: str | os.PathLike[str]
 ) -> Iterator[tuple[int, list[str]]]:
     numbered = enumerate(lines[first:], first + 1)
     for number, line in numbered:
-        if _is_skipped(line):
+        if _COMMENT.match(line) or (_is_skipped(line) and not _has_open_quote(line, separator)):
             continue
         while separator != " " and _has_open_quote(line, separator):
             _, more = next(numbered, (0, None))

@@ -1,13 +1,14 @@
 """The position columns that station lists and catalogues share."""
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.place import Place
-from gpuloc.formats.cells import LENGTH
+from gpuloc.formats.cells import LENGTH, words
 from gpuloc.formats.table import Columns, Table
 
 METRES_PER_DEGREE = 111_195.0
@@ -40,12 +41,19 @@ def geographic(latitude: float, longitude: float, depth_m: float) -> Place:
     return Place(latitude=float(latitude), longitude=float(longitude), depth_m=float(depth_m) + 0.0)
 
 
-def refuse_bare_z(table: Table) -> None:
-    """Refuse a table whose only vertical coordinate does not say which way is up."""
+def refuse_unclear_vertical(table: Table) -> None:
+    """Refuse a table whose vertical coordinate does not say which way is up, or says both."""
+    unclear = [
+        key
+        for key, opposite in (("depth", "am?sl"), ("elevation", "bsl"))
+        if key in table and re.search(opposite, "".join(words(table.label(key))))
+    ]
     if "z" in table and "depth" not in table and "elevation" not in table:
-        unit = table.unit("z") or "m"
+        unclear.append("z")
+    if unclear:
+        unit = table.unit(unclear[0]) or "m"
         raise table.error(
-            f"{table.label('z')} could be depth or elevation.",
+            f"{table.label(unclear[0])} could be depth or elevation.",
             remedy=f"Name the column depth_{unit} (down) or elevation_{unit} (up).",
         )
 

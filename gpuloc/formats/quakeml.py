@@ -1,6 +1,7 @@
 """QuakeML files and ObsPy catalogues, in and out."""
 
 import io
+import logging
 import os
 import re
 import warnings
@@ -19,6 +20,8 @@ from gpuloc.formats.times import parse_time
 
 if TYPE_CHECKING:
     from obspy import Catalog
+
+log = logging.getLogger(__name__)
 
 
 def write_quakeml(
@@ -95,12 +98,25 @@ def _extra(item: Any, name: str) -> str:
     return str(found["value"]) if found and found["namespace"] == NAMESPACE else ""
 
 
+def _time_ns(item: Any) -> int:
+    """Return the time of an origin or pick, to the nanosecond unless it was changed since."""
+    exact_ns = parse_time(_extra(item, "time") or item.time)
+    return exact_ns if abs(exact_ns - item.time.ns) < 1000 else int(item.time.ns)
+
+
 def _event(event_id: str, event: Any) -> Event:
     origin = _preferred(event.origins, event.preferred_origin_id)
     arrivals = {str(arrival.pick_id): arrival for arrival in (origin.arrivals if origin else ())}
-    picks = tuple(_pick(pick, arrivals.get(str(pick.resource_id))) for pick in event.picks)
+    whole = [
+        p
+        for p in event.picks
+        if p.time is not None and p.waveform_id and p.waveform_id.station_code
+    ]
+    if n_lacking := len(event.picks) - len(whole):
+        log.warning("event %s: %d picks with no time or station are left out.", event_id, n_lacking)
+    picks = tuple(_pick(pick, arrivals.get(str(pick.resource_id))) for pick in whole)
     if origin and origin.time is not None:
-        time_ns = origin.time.ns
+        time_ns = _time_ns(origin)
     elif given := _extra(event, "time"):
         time_ns = parse_time(given)
     elif picks:
@@ -137,8 +153,6 @@ def _magnitude(magnitude: Any) -> Magnitude | None:
 
 def _pick(pick: Any, arrival: Any) -> Pick:
     codes, errors = pick.waveform_id, pick.time_errors
-    if pick.time is None or codes is None or not codes.station_code:
-        raise ValueError(f"the pick {pick.resource_id} has no time or no station.")
     name = ".".join(filter(None, (codes.network_code, codes.station_code)))
     uncertainty_s = errors.uncertainty if errors else None
     if uncertainty_s is None and errors and errors.lower_uncertainty and errors.upper_uncertainty:
@@ -147,7 +161,7 @@ def _pick(pick: Any, arrival: Any) -> Pick:
     return Pick(
         station=_extra(pick, "station") or name,
         phase=(arrival and arrival.phase) or pick.phase_hint or "",
-        time_ns=pick.time.ns,
+        time_ns=_time_ns(pick),
         uncertainty_s=uncertainty_s,
         weight=0.0 if pick.evaluation_status == "rejected" else float(weight),
         snr=float(snr) if (snr := _extra(pick, "snr")) else None,

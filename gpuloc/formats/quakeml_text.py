@@ -102,6 +102,7 @@ def _origin(event: Event, place: Place, root: str, projection: Projection | None
         _text("evaluationMode", "automatic"),
         *(_arrival(pick, root, number) for number, pick in enumerate(event.picks)),
         *remarks,
+        _nanoseconds(event.time_ns),
         public_id=f"{root}/origin",
     )
 
@@ -133,6 +134,7 @@ def _pick(pick: Pick, public_id: str) -> str:
         _text("phaseHint", pick.phase),
         _number("gpuloc:snr", pick.snr),
         _long_name(pick.station),
+        _nanoseconds(pick.time_ns),
         public_id=public_id,
     )
 
@@ -207,6 +209,11 @@ def _waveform(station: str, channel: str) -> str:
 def _long_name(station: str) -> str:
     """Keep a name whole that QuakeML's codes of eight letters would cut."""
     return _text("gpuloc:station", station if max(map(len, station.split(".", 1))) > 8 else "")
+
+
+def _nanoseconds(time_ns: int) -> str:
+    """Repeat a time that ObsPy would round to a microsecond."""
+    return _text("gpuloc:time", format_time(time_ns) if time_ns % 1000 else "")
 
 
 def _element(tag: str, *children: str, public_id: str = "") -> str:

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,7 @@ from gpuloc.core.station import Station
 from gpuloc.formats import station_lines, stationxml
 from gpuloc.formats.cells import DURATION, LENGTH, is_missing
 from gpuloc.formats.epochs import Epoch, choose_epochs
-from gpuloc.formats.places import PLACE_COLUMNS, read_places, refuse_bare_z
+from gpuloc.formats.places import PLACE_COLUMNS, read_places, refuse_unclear_vertical
 from gpuloc.formats.table import Columns, Table, read_table
 from gpuloc.formats.text import read_text
 from gpuloc.formats.times import day_comes_first, parse_time
@@ -45,6 +46,7 @@ _COLUMNS: Columns = {
     "end_time": ("end_date", "end", "off_date"),
 }
 _QUAKEMIGRATE_HEADER = {"latitude", "longitude", "elevation", "name"}
+_SEEMS_USEFUL = re.compile("elev|depth|height|altit|delay", re.IGNORECASE)
 _ELEVATIONS_M = (-13_000, 9_000)
 _DEPTHS_M = (-9_000, 13_000)
 
@@ -52,11 +54,12 @@ log = logging.getLogger(__name__)
 
 
 def read_stations(
-    source: "str | os.PathLike[str] | Inventory", span_ns: tuple[int, int] | None = None
+    source: "str | os.PathLike[str] | Inventory",
+    span_ns: Callable[[], tuple[int, int]] | None = None,
 ) -> list[Station]:
     """Read a table, StationXML, FDSN text, GTSRCE lines, hypoDD's list or an ObsPy inventory.
 
-    Where the list has epochs, ``span_ns``, the time of the records, chooses among them.
+    Only if the list has dates is ``span_ns`` asked for the time of the records, to choose epochs.
     """
     if isinstance(source, str | os.PathLike):
         name, epochs = str(source), _read_epochs(source)
@@ -69,7 +72,8 @@ def read_stations(
     count = len({epoch.station.name for epoch in epochs})
     if count > MAX_STATIONS:
         raise InputError(f"{count:,} stations are over the limit of {MAX_STATIONS:,}.", file=name)
-    return choose_epochs(epochs, span_ns, name)
+    is_dated = any(math.isfinite(epoch.start_ns) or math.isfinite(epoch.end_ns) for epoch in epochs)
+    return choose_epochs(epochs, span_ns() if span_ns and is_dated else None, name)
 
 
 def _read_epochs(path: str | os.PathLike[str]) -> list[Epoch]:
@@ -85,6 +89,7 @@ def _from_table(table: Table) -> list[Epoch]:
     table.require("station")
     if "x" not in table and "y" not in table:
         table.require("latitude", "longitude")
+    _check_unknown_columns(table)
     places = read_places(table, _depths_m(table))
     networks, codes, groups = (
         table.texts("network", ""),
@@ -116,9 +121,18 @@ def _from_table(table: Table) -> list[Epoch]:
     return epochs
 
 
+def _check_unknown_columns(table: Table) -> None:
+    """Speak up about a column that seems to matter, but has none of the known names."""
+    for label in filter(_SEEMS_USEFUL.search, table.others()):
+        remedy = "Name it elevation_m, depth_m, sensor_depth_m, p_delay_s or s_delay_s to use it."
+        if "elevation" not in table and "depth" not in table and "delay" not in label.lower():
+            raise table.error(f"the meaning of {label!r} is not known.", remedy=remedy)
+        log.warning("%s: the column %r is not used. %s", table.path, label, remedy)
+
+
 def _depths_m(table: Table) -> FloatArray:
     """Return depths below sea level. Beside an elevation, a depth is below the ground."""
-    refuse_bare_z(table)
+    refuse_unclear_vertical(table)
     is_fdsn = {"network", "station", "starttime", "endtime"} <= {h.lower() for h in table.header}
     unit = "m" if is_fdsn else ""
     below = "sensor_depth" if "sensor_depth" in table else "depth"
@@ -142,7 +156,7 @@ def _depths_m(table: Table) -> FloatArray:
             table.label("elevation"),
         )
     depths_m = buried_m - elevations_m
-    if len(table) and (heights_m := -depths_m).max() > _ELEVATIONS_M[1]:
+    if "latitude" in table and len(table) and (heights_m := -depths_m).max() > _ELEVATIONS_M[1]:
         row = int(heights_m.argmax())
         raise table.error(f"{heights_m[row]:g} m is above any mountain.", row, "Check its unit.")
     return depths_m

@@ -42,6 +42,7 @@ log = logging.getLogger(__name__)
 def read_table(path: str | os.PathLike[str], columns: Columns, text: str | None = None) -> "Table":
     """Read a table with a header. ``text`` is the file's, if the caller has read it already."""
     text = unicodedata.normalize("NFC", read_text(path) if text is None else text)
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
     keys = {
         "".join(cells.words(name)): key
         for key, others in columns.items()
@@ -52,7 +53,7 @@ def read_table(path: str | os.PathLike[str], columns: Columns, text: str | None 
         raise InputError(
             "no line names the columns." if text.strip() else "the file is empty.",
             file=path,
-            remedy=f"Start it with a header, using names among: {', '.join(columns)}.",
+            remedy=f"Start it with a header of names such as {', '.join(list(columns)[:6])}.",
         )
     return Table(path, layout, keys)
 

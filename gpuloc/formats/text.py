@@ -18,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Only the bytes that are not UTF-8 are taken from it, for a file may be pasted from both.
+_WINDOWS_1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 log = logging.getLogger(__name__)
@@ -56,7 +58,7 @@ def decode(data: bytes, path: str | os.PathLike[str]) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8" or b"\0" in data:
             raise _not_text(path) from error
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
         log.warning(
             "%s, line %d: not UTF-8, so read as Windows-1252. If a name comes out wrong, "
             "save the file as UTF-8.",

@@ -83,6 +83,11 @@ def parse_time(
     plain = _plain(text)
     if count := _EPOCH_COUNT.fullmatch(plain):
         return int(Decimal(plain.replace(",", ".")) * (NS_PER_S if count["s"] else 1_000_000))
+    if re.fullmatch(r"\d{5}[.,]\d+", plain):
+        raise InputError(
+            f"{text!r} looks like a spreadsheet's count of days, which has two possible origins.",
+            remedy="Format the cells as yyyy-mm-dd hh:mm:ss.000 and save again.",
+        )
     found, clock = _split(plain)
     if not found or not clock:
         raise InputError(f"{text!r} is not a date and time.", remedy=_REMEDY)

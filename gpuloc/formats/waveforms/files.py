@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from gpuloc.core.errors import InputError
 from gpuloc.formats.waveforms import miniseed, sac, seg2, segy, streams
@@ -25,7 +25,7 @@ _BY_WINDOW = {"miniseed": miniseed, "sac": sac, "segy": segy}
 _WHOLE = "whole"
 _KEPT_BYTES = 256_000_000
 _PACKED = re.compile(rb"\x1f\x8b\x08|BZh[1-9]1AY|\xfd7zXZ|PK\x03\x04|.{257}ustar", re.S)
-_UNPACKERS = {b"\x1f": gzip.open, b"B": bz2.open, b"\xfd": lzma.open}
+_UNPACKERS: dict[bytes, Any] = {b"\x1f": gzip.open, b"B": bz2.open, b"\xfd": lzma.open}
 _PACKING_ERRORS = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 
 
@@ -61,9 +61,9 @@ def scan(path: Path) -> tuple[str, Contents] | None:
             except Damaged:
                 if module is not segy or not _has_uneven_traces(path):
                     raise
+    if seg2.recognises(start):
+        seg2.check_whole(path)
     loaded = _load(path)
-    if loaded is None and seg2.recognises(start):
-        raise Damaged("it is not a whole SEG-2 file")
     return None if loaded is None else (_WHOLE, loaded[0])
 
 
@@ -89,7 +89,7 @@ def _has_uneven_traces(path: Path) -> bool:
 
 def _load(path: Path) -> streams.Loaded | None:
     _check_size(path.stat().st_size)
-    if not _PACKED.match(_start(path)):
+    if not _PACKED.match(_start(path)) and path.suffix != ".tar":
         return streams.load(path)
     contents, data = Contents([], []), list[Samples]()
     with tempfile.TemporaryDirectory() as folder:

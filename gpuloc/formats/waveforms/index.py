@@ -17,10 +17,11 @@ from gpuloc.core.cache import cache_folder
 from gpuloc.core.errors import InputError
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId
+from gpuloc.core.time import NS_PER_S
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.waveforms import files
 from gpuloc.formats.waveforms.files import File
-from gpuloc.formats.waveforms.runs import Contents, Damaged, Run
+from gpuloc.formats.waveforms.runs import Contents, Damaged, Run, ordinal_ns
 
 MAX_FILES = 1_000_000
 
@@ -30,6 +31,8 @@ _WAVEFORM_NAME = re.compile(
     r"\.(?:m(?:ini)?seed3?|msd|ms|sac|se?gy|seg2|sg2|gse2?|gcf)(?:\.gz|\.bz2)?$|\.D\.\d{4}\.\d{3}$",
     re.IGNORECASE,
 )
+_SDS_DAY = re.compile(r"\.D\.(19\d\d|20\d\d)\.([0-2]\d\d|3[0-5]\d|36[0-6])$")
+_DAY_NS = 86_400 * NS_PER_S
 _OTHER_NAME = re.compile(
     r"\.(?:csv|toml|json|geojson|xml|html|md|log|png|jpe?g|svg|pdf|xlsx?|docx?|py|sh|h5|nc|vti"
     r"|pkl|pickle)$",
@@ -39,12 +42,17 @@ _OTHER_NAME = re.compile(
 log = logging.getLogger(__name__)
 
 
-def index_files(source: Path) -> list[tuple[File, list[Run]]]:
+def index_files(
+    source: Path, span_ns: tuple[int, int] | None = None
+) -> list[tuple[File, list[Run]]]:
     """Return the waveform files that a file, folder or pattern names, each with its runs."""
     source = source.absolute()
     is_named = source.is_file()
     paths = [source] if is_named else _find(source)
-    stored = _Store(source)
+    stored = _Store(source, paths)
+    if span_ns:
+        # With no file near the span, all are indexed, so that the error can say what there is.
+        paths = [path for path in paths if _may_reach(path.name, span_ns)] or paths
     found, strays = [], []
     for path in paths:
         try:
@@ -73,6 +81,14 @@ def index_files(source: Path) -> list[tuple[File, list[Run]]]:
     if strays:
         log.warning("%s: skipped as empty or not waveforms: %s.", source, _some(strays))
     return found
+
+
+def _may_reach(name: str, span_ns: tuple[int, int]) -> bool:
+    """Tell whether a file can hold a span, judging a day file of an SDS archive by its name."""
+    if not (day := _SDS_DAY.search(name)):
+        return True
+    start_ns = ordinal_ns(int(day[1]), int(day[2]), 0, 0, 0)
+    return start_ns - _DAY_NS < span_ns[1] and span_ns[0] < start_ns + 2 * _DAY_NS
 
 
 def _some(names: Sequence[str]) -> str:
@@ -111,6 +127,8 @@ def _walk(path: Path, visited: set[Path]) -> Iterator[Path]:
             children = sorted(path.iterdir())
         except OSError as error:
             raise InputError(f"cannot be listed ({error.strerror}).", file=path) from error
+        if len(visited) > 1 and path / "run.json" in children:
+            return  # The output of a run.
         for child in children:
             if not child.name.startswith("."):
                 yield from _walk(child, visited)
@@ -119,38 +137,35 @@ def _walk(path: Path, visited: set[Path]) -> Iterator[Path]:
 class _Store:
     """What was found in each file, kept in the cache folder if the archive is large."""
 
-    def __init__(self, source: Path) -> None:
+    def __init__(self, source: Path, paths: Sequence[Path]) -> None:
         self._name = f"archives/{hashlib.sha256(os.fsencode(source)).hexdigest()[:24]}.json"
-        self._entries: dict[File, Contents] = {}
-        self._known: dict[tuple[str, int, int], tuple[File, Contents]] = {}
+        self._known: dict[str, tuple[File, Contents]] = {}
         self._is_changed = False
+        present = set(map(str, paths))
         # A cache that is absent, damaged or of another version costs only time.
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             stored = json.loads((cache_folder() / self._name).read_bytes())
             if stored["version"] == _VERSION:
                 self._known = {
-                    tuple(file[:3]): (File(*file), Contents([_decode(run) for run in runs], notes))
+                    file[0]: (File(*file), Contents([_decode(run) for run in runs], notes))
                     for file, runs, notes in stored["files"]
+                    if file[0] in present
                 }
 
     def entry(self, path: Path) -> tuple[File, Contents] | None:
         status = path.stat()
-        key = (str(path), status.st_size, status.st_mtime_ns)
-        if key not in self._known:
+        now = (str(path), status.st_size, status.st_mtime_ns)
+        if str(path) not in self._known or self._known[str(path)][0][:3] != now:
             if not status.st_size or (scanned := files.scan(path)) is None:
                 return None
-            self._known[key] = File(*key, scanned[0]), scanned[1]
+            self._known[str(path)] = File(*now, scanned[0]), scanned[1]
             self._is_changed = True
-        file, contents = self._known[key]
-        self._entries[file] = contents
-        return file, contents
+        return self._known[str(path)]
 
     def save(self) -> None:
-        if self._is_changed and sum(file.size for file in self._entries) >= _STORED_FROM_BYTES:
-            listed = [
-                (file, [_encode(run) for run in runs], notes)
-                for file, (runs, notes) in self._entries.items()
-            ]
+        entries = self._known.values()
+        if self._is_changed and sum(file.size for file, _ in entries) >= _STORED_FROM_BYTES:
+            listed = [(file, list(map(_encode, runs)), notes) for file, (runs, notes) in entries]
             with contextlib.suppress(OSError, InputError):
                 text = json.dumps({"version": _VERSION, "files": listed})
                 write_text(cache_folder() / self._name, text)
@@ -169,7 +184,7 @@ def _encode(run: Run) -> dict[str, Any]:
 
 def _decode(values: dict[str, Any]) -> Run:
     even, orientation = values.pop("range"), values["orientation_deg"]
-    typed = {
+    typed: dict[str, Any] = {
         "channel": ChannelId(*values["channel"]),
         "offsets": range(*even) if even else array("q", values["offsets"]),
         "firsts": array("q", values["firsts"]) if values["firsts"] else (),

@@ -2,29 +2,39 @@
 
 import logging
 import re
+import struct
 from array import array
-from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
+from gpuloc.core.arrays import IntArray
 from gpuloc.core.records import ChannelId
 from gpuloc.core.time import NS_PER_S
-from gpuloc.formats.waveforms.runs import Contents, Damaged, Part, Run, Samples
+from gpuloc.formats.waveforms.runs import Contents, Damaged, Part, Run, Samples, keeps_pace
 
 # Version 2: a sequence number, a quality letter, the codes and a year in either byte order.
 _RECORD_START = re.compile(rb"[0-9 \0]{6}[DRQM][ \0][ -~\0]{12}.?[\x07\x08]|MS\x03", re.DOTALL)
 _SOURCE_ID = re.compile(r"FDSN:([^_]*)_(.*?)_([^_]*)_(?:(.?)_(.?)_(.?)|([^_]*_[^_]*_[^_]*))")
 _BLOCK_BYTES = 1 << 22
 _TEXT_ENCODING = 0
+_WORTH_A_BATCH = 8
+_STAMP_NS = 100_000
+"""Version 2 stamps records this finely, or with an optional blockette to a microsecond."""
+_MICROSECONDS_BLOCKETTE = 1001
+_PADDING = b"\0 0123456789"
+_IN_SEQUENCE_NUMBER = np.array([byte in _PADDING for byte in range(256)])
 
 log = logging.getLogger(__name__)
 
 
 def recognises(start: bytes) -> bool:
-    return bool(_RECORD_START.match(start))
+    """Tell miniSEED, leaving to ObsPy the old kind with no blockette 1000 to give its length."""
+    has_length = start.startswith(b"MS") or re.search(b"\x03\xe8|\xe8\x03", start[48:192])
+    return bool(_RECORD_START.match(start) and has_length)
 
 
 class _Growing:
@@ -36,19 +46,46 @@ class _Growing:
         self.offsets, self.firsts = array("q"), array("q")
         self.is_timed = True
 
-    def takes(self, start_ns: int, rate_hz: float) -> bool:
+    def takes(self, start_ns: int, rate_hz: float, count: int) -> bool:
         """Tell whether a record comes next, as nearly as its time stamp can say."""
         error_ns = abs(start_ns - self.start_ns - self.count * self.period_ns)
-        if rate_hz != self.rate_hz or error_ns < 0.499 * self.period_ns:
-            return rate_hz == self.rate_hz
-        # Version 2 stamps records to 100 µs, or with an optional blockette to 1 µs.
+        if not keeps_pace(rate_hz, self.rate_hz, count):
+            return False
+        if error_ns < 0.499 * self.period_ns:
+            return True
         steps_ns = (
-            step for step in (100_000, 1000) if start_ns % step == self.start_ns % step == 0
+            step for step in (_STAMP_NS, 1000) if start_ns % step == self.start_ns % step == 0
         )
         if error_ns >= next(steps_ns, 0):
             return False
         self.is_timed = False
         return True
+
+    def add(self, offset: int, length: int, count: int) -> None:
+        self.offsets.append(offset)
+        self.firsts.append(self.count)
+        self.count += count
+        self.record_bytes = max(self.record_bytes, length)
+
+    def add_following(self, rest: memoryview, length: int, start_ns: int) -> int:
+        """Add at once the records that plainly go on from the last, and return how many.
+
+        ``rest`` starts with that last record, which has this length and start.
+        """
+        # Trying costs as much as dozens of records, so wait for signs of a long, even run.
+        ahead = _WORTH_A_BATCH * length
+        goes_on = len(self.offsets) > 1 and rest[ahead + 6 : ahead + 22] == rest[6:22]
+        if not goes_on or self.period_ns < 4 * _STAMP_NS:
+            return 0
+        after_ns, counts = _like_first(rest, length, min(32 * len(self.offsets), 2048))
+        firsts = self.count + np.cumsum(counts) - counts
+        errors_ns = np.abs(after_ns + (start_ns - self.start_ns) - firsts * self.period_ns)
+        is_next = (errors_ns < 0.499 * self.period_ns - _STAMP_NS) & (counts > 0)
+        n_records = int(np.append(is_next, False).argmin())
+        self.offsets.extend(range(self.offsets[-1] + length, 1 << 62, length)[:n_records])
+        self.firsts.frombytes(firsts[:n_records].tobytes())
+        self.count += int(counts[:n_records].sum())
+        return n_records
 
     def run(self, channel: ChannelId) -> Run:
         even = range(self.offsets[0], self.offsets[-1] + 1, self.record_bytes)
@@ -67,37 +104,41 @@ class _Growing:
 def scan(path: Path) -> Contents:
     """Read the header of every record. Logs and other records with no samples are passed over."""
     growing: dict[str, list[_Growing]] = {}
-    lost: list[tuple[int, int]] = []
-    n_records = 0
+    lost: list[range] = []
+    offset, size = 0, path.stat().st_size
     with path.open("rb") as file:
-        for offset, length, record in _records(file, lost):
-            n_records += 1
-            rate_hz, count, start_ns = record.samprate, record.samplecnt, record.starttime
-            if record.encoding == _TEXT_ENCODING or not (0 < rate_hz <= NS_PER_S and count > 0):
-                continue
-            runs = growing.setdefault(record.sourceid, [])
-            if not runs or not runs[-1].takes(start_ns, rate_hz):
-                runs.append(_Growing(start_ns, rate_hz))
-            run = runs[-1]
-            run.offsets.append(offset)
-            run.firsts.append(run.count)
-            run.count += count
-            run.record_bytes = max(run.record_bytes, length)
-    if not n_records:
+        while offset < size:
+            block = _read_records(file, offset, _BLOCK_BYTES)
+            offset += _scan_block(block, offset, growing, lost) if block else size
+    n_lost = sum(map(len, lost))
+    if n_lost and not growing:
         raise Damaged("it has no whole miniSEED record")
-    notes = []
-    if lost:
-        notes.append(
-            f"truncated or damaged at byte {lost[0][0]}: {sum(n for _, n in lost)} bytes are "
-            f"unreadable. Its {n_records} good records are used."
-        )
+    note = "truncated or damaged at byte {}: {} bytes are lost, and its good records are used."
     found = [run.run(_channel(name)) for name, runs in growing.items() for run in runs]
-    return Contents(found, notes)
+    return Contents(found, [note.format(lost[0].start, n_lost)] if lost else [])
 
 
 def read(path: Path, parts: Sequence[Part]) -> list[Samples]:
     with path.open("rb") as file:
         return [_samples(file, path, part) for part in parts]
+
+
+def _read_records(file: BinaryIO, offset: int, size: int) -> bytes:
+    """Return bytes, mending the fraction of 10,000 ticks that libmseed refuses.
+
+    Some digitisers write it for the next whole second; 9,999 is only 100 µs early.
+    """
+    file.seek(offset)
+    raw = file.read(size)
+    for candidate in re.finditer(b"\x27", raw[28::128]):
+        at = 128 * candidate.start()
+        if (
+            raw[at + 28 : at + 30] == b"\x27\x10"
+            and raw[at + 20] in (7, 8)
+            and _RECORD_START.match(raw, at)
+        ):
+            raw = raw[: at + 29] + b"\x0f" + raw[at + 30 :]
+    return raw
 
 
 def _channel(source_id: str) -> ChannelId:
@@ -109,66 +150,113 @@ def _channel(source_id: str) -> ChannelId:
     return ChannelId(network, station, location, "".join(code).strip())
 
 
-def _records(file: BinaryIO, lost: list[tuple[int, int]]) -> Iterator[tuple[int, int, Any]]:
-    """Yield the offset, length and header of records, noting in ``lost`` what lies between."""
+def _scan_block(
+    block: bytes, offset: int, growing: dict[str, list[_Growing]], lost: list[range]
+) -> int:
+    """Add a block's records to their runs, and the rest to ``lost``. Return the bytes used."""
     from pymseed import MiniSEEDError, MS3Record
 
-    offset = 0
-    while True:
-        file.seek(offset)
-        if not (block := file.read(_BLOCK_BYTES)):
-            return
-        used = 0
-        while used < len(block) // 2 or (used < len(block) < _BLOCK_BYTES):
-            try:
-                for record in MS3Record.from_buffer(memoryview(block)[used:]):
-                    length = record.reclen
-                    yield offset + used, length, record
-                    used += length
-            except MiniSEEDError:
-                if used >= len(block) // 2 and len(block) == _BLOCK_BYTES:
-                    break  # The record may go on in the next block.
-                following = _RECORD_START.search(block, used + 1)
-                stop = following.start() if following else len(block)
-                if block[used:stop].strip(b"\0 0123456789"):
-                    lost.append((offset + used, stop - used))
-                used = stop
-        offset += used
+    record, view, at = MS3Record(), memoryview(block), 0
+    # A record that starts late in a full block may end in the next one.
+    while at < (len(block) if len(block) < _BLOCK_BYTES else _BLOCK_BYTES * 3 // 4):
+        try:
+            record.parse_into(view[at:])
+        except MiniSEEDError:
+            following = _RECORD_START.search(block, at + 1)
+            stop = following.start() if following else len(block)
+            if block[at:stop].strip(_PADDING):
+                lost.append(range(offset + at, offset + stop))
+            at = stop
+            continue
+        length, rate_hz, start_ns = record.reclen, record.samprate, record.starttime
+        if record.encoding != _TEXT_ENCODING and 0 < rate_hz <= NS_PER_S and record.samplecnt > 0:
+            runs = growing.setdefault(record.sourceid, [])
+            if not runs or not runs[-1].takes(start_ns, rate_hz, record.samplecnt):
+                runs.append(_Growing(start_ns, rate_hz))
+            runs[-1].add(offset + at, length, record.samplecnt)
+            if record.formatversion == 2:
+                at += length * runs[-1].add_following(view[at:], length, start_ns)
+        at += length
+    return at
+
+
+def _like_first(data: memoryview, length: int, most: int) -> tuple[IntArray, IntArray]:
+    """Return the time after the first and the sample count of the version 2 records that follow.
+
+    They are taken for as long as their headers say nothing else that the first does not.
+    """
+    order = ">" if data[20] in (7, 8) else "<"
+    n_records = min(len(data) // length, most)
+    rows = np.frombuffer(data, np.uint8, n_records * length).reshape(n_records, length)
+    # Codes and year, rate, whether a time correction is applied, and that correction.
+    same = [*range(6, 22), *range(32, 37), *range(39, 48)]
+    (at,) = struct.unpack_from(f"{order}H", data, 46)
+    while 48 <= at <= length - 12:
+        kind, following = struct.unpack_from(f"{order}HH", data, at)
+        same += range(at, at + (4 if kind == _MICROSECONDS_BLOCKETTE else 8))
+        at = following if following > at else 0
+    is_like = (rows[:, same] == rows[0, same]).all(axis=1)
+    is_like &= _IN_SEQUENCE_NUMBER[rows[:, :6]].all(axis=1)
+    rows = rows[: np.append(is_like, False).argmin()]
+    day, _, _, ticks, counts = rows[:, 22:32].copy().view(f"{order}u2").T.astype(np.int64)
+    seconds = day * 86400 + rows[:, 24:27].astype(np.int64) @ [3600, 60, 1]
+    times_ns = seconds * NS_PER_S + ticks * _STAMP_NS
+    return times_ns[1:] - times_ns[0], counts[1:]
 
 
 def _samples(file: BinaryIO, path: Path, part: Part) -> Samples:
-    from pymseed import MiniSEEDError, MS3Record, get_error_messages
+    from pymseed import MiniSEEDError, MS3Record
 
     run, first, stop = part
     record = MS3Record()
 
     def first_sample(number: int) -> int:
-        file.seek(run.offsets[number])
-        record.parse_into(file.read(run.record_bytes))
+        if number == len(run.offsets):
+            return run.count
         if run.firsts:
             return run.firsts[number]
+        record.parse_into(_read_records(file, run.offsets[number], run.record_bytes))
         return round((record.starttime - run.start_ns) * run.rate_hz / NS_PER_S)
 
-    pieces: list[Samples] = []
+    def whole(number: int) -> bytes:
+        raw = _read_records(file, run.offsets[number], run.record_bytes)
+        return raw[: record.parse_into(raw).reclen]
+
+    def decoded(numbers: range) -> Samples:
+        """Decode records together, halving the range to find any that must stand alone."""
+        offsets = run.offsets[numbers.start : numbers.stop]
+        if isinstance(offsets, range):
+            raw = _read_records(file, offsets[0], offsets[-1] - offsets[0]) + whole(numbers[-1])
+        else:
+            raw = b"".join(map(whole, numbers))
+        count = first_sample(numbers.stop) - first_sample(numbers.start)
+        if (data := _decode(raw)) is not None and len(data) == count:
+            return data
+        if half := len(numbers) // 2:
+            return np.concatenate([decoded(numbers[:half]), decoded(numbers[half:])])
+        if data is not None or count < 0:
+            raise Damaged("it has changed since it was indexed")
+        log.warning("%s: the record at byte %d is damaged, and counts as a gap.", path, offsets[0])
+        return np.full(count, np.nan)
+
     try:
-        number = max(bisect_right(range(len(run.offsets)), first, key=first_sample) - 1, 0)
-        start = reached = first_sample(number)
-        while reached < stop:
-            try:
-                record.unpack_data()
-                is_sound = not any("integrity" in message for message in get_error_messages())
-            except MiniSEEDError:
-                is_sound = False
-            if is_sound and record.numsamples == record.samplecnt:
-                pieces.append(record.np_datasamples.copy())
-            else:
-                offset = run.offsets[number]
-                log.warning("%s: the record at byte %d is damaged: it is a gap.", path, offset)
-                pieces.append(np.full(record.samplecnt, np.nan))
-            reached += record.samplecnt
-            number += 1
-            if reached < stop and first_sample(number) != reached:
-                raise Damaged("it has changed since it was indexed")
-    except (MiniSEEDError, IndexError) as error:
+        numbers = range(len(run.offsets))
+        low = bisect_right(numbers, first, lo=1, key=first_sample) - 1
+        high = bisect_left(numbers, stop, lo=low + 1, key=first_sample)
+        start = first_sample(low)
+        return decoded(numbers[low:high])[first - start : stop - start]
+    except MiniSEEDError as error:
         raise Damaged("it has changed since it was indexed") from error
-    return np.concatenate(pieces)[first - start : stop - start]
+
+
+def _decode(raw: bytes) -> Samples | None:
+    """Return the samples of records, if they are sound and libmseed joins them into one series."""
+    from pymseed import MiniSEEDError, MS3TraceList, get_error_messages
+
+    try:
+        traces = MS3TraceList.from_buffer(raw, unpack_data=True)
+    except MiniSEEDError:
+        return None
+    is_sound = not any("integrity" in message for message in get_error_messages())
+    segments = [segment for trace in traces for segment in trace]
+    return segments[0].np_datasamples.copy() if is_sound and len(segments) == 1 else None

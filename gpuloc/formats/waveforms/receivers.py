@@ -13,10 +13,9 @@ def name_traces(runs: Sequence[Run], records: Sequence[Hashable]) -> list[Run]:
     A trace that states no component is Z if it is alone at its position, or else 1, 2, 3 in
     order. In a file with no geometry, the n-th trace of each component is station n.
     """
-    places = {run.place for run in runs}
-    is_placed = None not in places and (len(places) > 1 or len(runs) <= 4)
+    is_placed = _has_geometry(runs, records)
     keys = [
-        (record, run.channel.code, run.place if is_placed else None)
+        (record, run.channel.code, repr(run.place) if is_placed else None)
         for run, record in zip(runs, records, strict=True)
     ]
     totals, seen = Counter(keys), Counter[Hashable]()
@@ -49,3 +48,15 @@ def number_receivers(files: Sequence[Sequence[Run]]) -> list[list[Run]]:
         return replace(run, channel=run.channel._replace(station=code))
 
     return [[numbered(run) for run in runs] for runs in files]
+
+
+def _has_geometry(runs: Sequence[Run], records: Sequence[Hashable]) -> bool:
+    """Tell positions from blanks: zeros throughout, or one place for more than one sensor."""
+    places = {repr(run.place): run.place for run in runs if run.place}
+    if not runs or not all(run.place for run in runs):
+        return False
+    [first, *others] = places.values()
+    is_zero = (
+        not (first.latitude or first.longitude) if first.is_geographic else not first.xyz.any()
+    )
+    return bool(others) or (not is_zero and max(Counter(records).values()) <= 4)

@@ -106,6 +106,14 @@ class Chain:
         self.sampling = Sampling(before.start_ns, before.rate_hz, count)
 
 
+def keeps_pace(rate_hz: float, other_hz: float, count: int) -> bool:
+    """Tell whether some samples can be timed at another rate, erring by under a tenth of one.
+
+    Some digitisers state a slightly different rate in every record.
+    """
+    return abs(rate_hz - other_hz) * count < 0.1 * other_hz
+
+
 def chains(runs: Iterable[tuple[int, Run]]) -> list[Chain]:
     """Lay one channel's runs, each with its file's number, in order and with no instant twice.
 
@@ -117,9 +125,10 @@ def chains(runs: Iterable[tuple[int, Run]]) -> list[Chain]:
         first, joins = 0, False
         if laid:
             last = laid[-1].sampling
-            slack_ns = int(NS_PER_S / run.rate_hz / 2) if run.rate_hz == last.rate_hz else 0
+            is_alike = keeps_pace(run.rate_hz, last.rate_hz, run.count)
+            slack_ns = int(NS_PER_S / run.rate_hz / 2) if is_alike else 0
             first = run.index(last.end_ns - slack_ns)
-            joins = run.rate_hz == last.rate_hz and run.time_ns(first) <= last.end_ns + slack_ns
+            joins = is_alike and run.time_ns(first) <= last.end_ns + slack_ns
         if first < run.count:
             if not joins:
                 laid.append(Chain(Sampling(run.time_ns(first), run.rate_hz, 0)))
