@@ -105,7 +105,8 @@ def _transfer(
     frequencies_hz = np.fft.rfftfreq(n_fft, 1 / rate_hz)[1:]
     s = 2j * np.pi * frequencies_hz
     low_hz, high_hz = band_hz[0], min(band_hz[1], HIGHEST_CORNER * rate_hz)
-    factor = _butterworth(2 * np.pi * low_hz / s) * _butterworth(s / (2 * np.pi * high_hz))
+    order = 3 if output == "velocity" else 5  # Microseisms dwarf a small event's displacement.
+    factor = _low_pass(2 * np.pi * low_hz / s, order) * _low_pass(s / (2 * np.pi * high_hz), 3)
     if response is None:
         factor /= s**2 if accelerometer else s
     else:
@@ -123,6 +124,7 @@ def _transfer(
     return np.concatenate([[0], factor])
 
 
-def _butterworth(s: NDArray[Any]) -> NDArray[np.complex128]:
-    """Return the third-order low-pass with its corner at ``|s| = 1``."""
-    return 1 / ((s + 1) * (s**2 + s + 1))
+def _low_pass(s: NDArray[Any], order: int) -> NDArray[np.complex128]:
+    """Return the Butterworth filter with its corner at ``|s| = 1``."""
+    poles = np.exp(0.5j * np.pi * (1 + np.arange(1, 2 * order, 2) / order))
+    return 1 / np.prod(s[:, None] - poles, axis=1)

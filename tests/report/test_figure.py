@@ -1,0 +1,57 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gpuloc.core.place import Projection
+from gpuloc.report.figure import event_figure, event_png
+from gpuloc.report.shapes import ellipse, first_motion
+from gpuloc.report.view import EventView
+from gpuloc.source.tensor import describe, double_couple
+from gpuloc.workflows.views import save_figure
+from tests.report.scenes import made_up
+
+
+@pytest.mark.parametrize(
+    ("size_m", "projection", "label", "hypocentre"),
+    [
+        (0.15, Projection(), "x (mm)", (90, 45, 30)),
+        (5e5, Projection.centred(34, -118), "East (km)", (0, 0, 100)),
+    ],
+)
+def test_each_slice_peaks_at_the_hypocentre(size_m, projection, label, hypocentre):
+    stations, _, event, view = made_up(size_m, 6, projection)
+    panels = event_figure(event, view, stations).axes
+    assert panels[1].get_xlabel() == label
+    for axes, (across, up) in zip(panels, [(0, 1), (0, 2), (2, 1)], strict=False):
+        image = axes.images[0].get_array()
+        left, right, bottom, top = axes.images[0].get_extent()
+        row, column = (np.unravel_index(image.argmax(), image.shape) + np.array(0.5)) / image.shape
+        found = left + column * (right - left), bottom + row * (top - bottom)
+        assert found == pytest.approx((hypocentre[across], hypocentre[up]), abs=1e-6)
+
+
+def test_an_id_is_neither_a_path_nor_mathematics(tmp_path):
+    stations, _, event, view = made_up(names=[r"$\bad{$"])
+    save_figure(tmp_path / "run", replace(event, id=r"../../$\bad{$"), view, stations)
+    [file] = tmp_path.rglob("*.png")
+    assert file.parent == tmp_path / "run" / "figures"
+
+
+def test_an_event_with_only_a_place_is_drawn():
+    stations, _, event, _ = made_up()
+    bare = replace(event, covariance_m2=None, magnitude=None, mechanism=None, picks=())
+    assert event_png(bare, EventView(None, ()), stations[:1]).startswith(b"\x89PNG")
+
+
+def test_the_ellipse_lies_at_the_right_distance():
+    covariance = np.array([[4.0, 1.5], [1.5, 1.0]])
+    points = ellipse(covariance, 0.95)
+    assert np.sum(points @ np.linalg.inv(covariance) * points, 1) == pytest.approx(5.9915, 1e-4)
+
+
+def test_the_beachball_is_dark_at_the_tension_axis():
+    # Slip up a plane that dips 20° north-east puts tension 65° down to the north-east.
+    mechanism = describe(double_couple((315, 20, 90)), 1.0)
+    radius = np.sqrt(2) * np.sin(np.radians([25, -65]) / 2)
+    assert first_motion(mechanism, *[radius / np.sqrt(2)] * 2) == pytest.approx([1, -1])
