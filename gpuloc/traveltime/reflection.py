@@ -7,8 +7,8 @@ from gpuloc.traveltime.models import Profile
 
 REFLECTIONS = ("PmP", "SmS")
 
-_SLABS = 600
-_RAYS = 400
+_SLABS = 300
+_RAYS = 300
 
 
 def reflected_times(

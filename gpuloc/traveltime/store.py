@@ -1,6 +1,7 @@
 """The HDF5 file of travel times: a cube, or a range–depth sheet, for each source."""
 
 import hashlib
+import io
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
@@ -111,14 +112,31 @@ def _checked_hash(file: Any, path: Path) -> str:
     return inputs
 
 
+class _PatientFile(io.FileIO):
+    """A file that keeps its errors for later: HDF5 crashes the process after a failed write."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = left = memoryview(data).cast("B")
+        try:
+            while left:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        return 0 if self.failure else super().truncate(size)
+
+
 def write_tables(path: Path, plan: Plan, inputs_hash: str, tables: Iterable[FloatArray]) -> None:
     """Write the table of each source in turn."""
     import h5py
 
     shape = plan.lattice.shape
     side = BRICK if plan.kind == "cubes" else BRICK**2
-    # HDF5 can crash on closing a file that it failed to write; a Python file fails cleanly.
-    with path.open("w+b") as raw, h5py.File(raw, "w") as file:
+    with _PatientFile(path, "w+") as raw, h5py.File(raw, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, hash=inputs_hash, kind=plan.kind)
         file.attrs["projection"] = plan.projection.definition
         file.attrs["rotation_deg"] = plan.projection.rotation_deg
@@ -137,6 +155,10 @@ def write_tables(path: Path, plan: Plan, inputs_hash: str, tables: Iterable[Floa
         )
         for index, table in enumerate(tables):
             times[index] = table
+            if raw.failure:
+                break
+    if raw.failure:
+        raise raw.failure
 
 
 class Rereadable:

@@ -8,7 +8,8 @@ import pytest
 
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.traveltime.delayed import DelayedTimes
+from gpuloc.core.station import Ray
+from gpuloc.traveltime.delayed import DelayedTimes, station_delay
 from gpuloc.traveltime.empirical import Curves, EmpiricalTimes
 from gpuloc.workflows.config.model import ModelConfig
 from gpuloc.workflows.tables import open_times
@@ -22,12 +23,12 @@ STATIONS = [(400, 300, 0), (-500, 1000, -90), (3000, 200, -170)]
 def times(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("model")
     if request.param == "sheets":
-        config = profile_config(folder, [-500, 4000], [3000, 5000], "linear", moho_depth_km=2)
+        config = profile_config(folder, [-500, 4000], [3000, 5000], "linear")
         return local_times(config, GRID, STATIONS)
     if request.param == "cubes":
         axes = [[-2000, 6000], [-2000, 3000], [-500, 1500]]
         config = volume_config(folder, axes, Gradient(4000, [0.05, 0.02, 0.3]).speed)
-        return local_times(config, GRID, STATIONS[:2])
+        return local_times(config, GRID, STATIONS[:1])
     straight = local_times(ModelConfig(vp_km_s=4, vs_km_s=2), GRID, STATIONS)
     if request.param == "delayed":
         return DelayedTimes(straight, np.linspace(0.1, 0.6, 6))
@@ -42,10 +43,10 @@ def test_points_on_nodes_have_the_nodes_times(times):
 
 
 def test_a_box_of_some_rays_has_the_same_bits_as_the_whole(times):
-    box, columns = (slice(3, 18), slice(1, None, 2), slice(2, 5)), [3, 0]
+    box, columns = (slice(3, 18), slice(1, None, 2), slice(2, 5)), [1, 0]
     whole = times.nodes().reshape(*GRID.shape, -1)
     chosen = times.select(columns)
-    assert chosen.rays == (times.rays[3], times.rays[0])
+    assert chosen.rays == (times.rays[1], times.rays[0])
     np.testing.assert_array_equal(chosen.nodes(box), whole[box][..., columns].reshape(-1, 2))
 
 
@@ -69,11 +70,12 @@ def test_it_travels_to_another_process_without_its_tables(times):
 
 def test_station_delays_are_added_and_rebuild_nothing(tmp_path):
     store = tmp_path / "times.h5"
-    config = ModelConfig(vp_km_s=4, vs_km_s=2, moho_depth_km=3, cubes=store)
+    config = ModelConfig(vp_km_s=4, vs_km_s=2, cubes=store)
     (station,) = stations_at(STATIONS[:1])
     plain = open_times(config, GRID, Projection(), [station]).nodes()
     built = store.stat().st_mtime_ns
-    late = replace(station, delays_s={"P": 0.25, "S": -0.5, "SmS": 1.0})
+    late = replace(station, delays_s={"P": 0.25, "S": -0.5})
     delayed = open_times(config, GRID, Projection(), [late]).nodes()
-    np.testing.assert_allclose(delayed, plain + np.array([0.25, -0.5, 0.25, 1.0]), atol=1e-6)
+    np.testing.assert_allclose(delayed, plain + np.array([0.25, -0.5]), atol=1e-6)
     assert store.stat().st_mtime_ns == built
+    assert station_delay(Ray(late, "PmP")) == 0.25

@@ -1,3 +1,4 @@
+import resource
 import shutil
 import threading
 from dataclasses import dataclass, replace
@@ -126,6 +127,19 @@ def test_an_interrupted_build_resumes_and_spares_the_old_file(named, monkeypatch
     assert solved == ["S2"]
     np.testing.assert_allclose(tables.read(range(3)), expected(), rtol=1e-6)
     assert not list(named.parent.glob(".*.parts"))
+
+
+def test_a_full_disk_keeps_the_solved_tables(named):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            TableCache(named).open(PLAN, Uniform())
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not named.exists()
+    TableCache(named).open(PLAN, Uniform())
+    assert len(solved) == 3
 
 
 def test_two_builders_solve_each_table_once():
