@@ -1,5 +1,6 @@
 """Relative relocation: fit differences of travel time, in which shared path errors cancel."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +9,16 @@ from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.delays import Delays
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.geiger import MAD_TO_SIGMA
-from gpuloc.picks.normal_equations import Links, NormalEquations
+from gpuloc.picks.normal_equations import Anchor, Graph, NormalEquations
+from gpuloc.picks.paths import Paths
 
 UNKNOWNS = 4
 _CAUCHY_SIGMAS = 2.4
-_PICK_SHARE = 0.1
-"""Scales the weight of differences of picks, each of which repeats in many pairs."""
+_MEDIAN_CHI2 = 3.357
+"""With four degrees of freedom."""
 _SEPARATION_BINS = 6
 _DELAYS_PER_BIN = 200
 _SCALE_SAMPLE = 50_000
-_CELLS_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,17 @@ class Relocation:
     """Numbered from zero by falling size. An event with no delay is a cluster of its own."""
     before_s: FloatArray
     after_s: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimate:
+    """What is known of each event's x, y, depth and change of origin time."""
+
+    values: FloatArray
+    precision: FloatArray
+    """The inverse covariance, as if the other events were known: shape (events, 4, 4)."""
+    errors: FloatArray | None = None
+    """Bootstrap samples: shape (events, 4, samples)."""
 
 
 def well_linked(delays: Delays, n_events: int, least: int) -> BoolArray:
@@ -56,103 +68,113 @@ def double_difference(
     correlated: BoolArray,
     *,
     master: int | None = None,
-    iterations: int = 12,
+    iterations: int = 8,
     bootstrap: int = 0,
 ) -> Relocation:
     """Move events until their predicted differences of travel time fit the delays.
 
-    The residual of events a and b is r = delay - (Tₐ + τₐ - T_b - τ_b), with τ the change of
-    origin time. Each iteration weighs the delays anew, by `_weights`. ``correlated`` marks the
-    delays that come from waveforms and not from picks.
+    The residual of events 1 and 2 is r = delay - (T₁ + τ₁ - T₂ - τ₂), with τ the change of
+    origin time. The delays of picks are fitted first, and give a cluster its overall shape.
+    Their result is the prior for the ``correlated`` delays, which are far more precise but
+    link only events that are close and alike.
     """
-    cluster = _clusters(delays, len(start_m))
-    order, links, path_ray = _links(delays, correlated, len(times.rays))
-    delays, correlated = delays[order], correlated[order]
-    is_s = np.array([ray.phase == "S" for ray in times.rays])
-    kind = 2 * correlated.astype(np.int8) + is_s[delays.ray]
-    points, shifts = np.array(start_m, dtype=float), np.zeros(len(start_m))
+    count = len(start_m)
+    estimate = start = _Estimate(np.pad(start_m, ((0, 0), (0, 1))), np.zeros((count, 4, 4)))
+    anchor = Anchor.of(delays, count, master)
+    random = np.random.default_rng(0)
+    for rows in (~correlated, correlated):
+        if rows.any():
+            estimate = _fit(times, delays[rows], estimate, anchor, iterations, bootstrap, random)
+    paths = Paths.of(delays, len(times.rays))
+    before_s, after_s = (_residuals(times, delays, paths, e.values)[0] for e in (start, estimate))
+    covariance_m2 = None
+    if estimate.errors is not None:
+        covariance_m2 = (
+            estimate.errors[:, :3] @ estimate.errors[:, :3].transpose(0, 2, 1) / bootstrap
+        )
+    values = estimate.values
+    return Relocation(values[:, :3], values[:, 3], covariance_m2, anchor.cluster, before_s, after_s)
 
-    travel_s, gradients = _along_paths(times, points, links.event, path_ray)
-    before_s = residual_s = delays.delay_s - links.differences(travel_s)
+
+def _fit(
+    times: TravelTimes,
+    delays: Delays,
+    prior: _Estimate,
+    anchor: Anchor,
+    iterations: int,
+    bootstrap: int,
+    random: np.random.Generator,
+) -> _Estimate:
+    """Fit one kind of delay by least squares, with new weights at each iteration."""
+    values = prior.values.copy()
+    graph, paths = Graph.of(delays, len(values)), Paths.of(delays, len(times.rays))
+    is_s = np.array([ray.phase == "S" for ray in times.rays])[delays.ray]
+    phases = [rows for rows in (np.flatnonzero(~is_s), np.flatnonzero(is_s)) if rows.size]
+    residual_s, gradients = _residuals(times, delays, paths, values)
     for _ in range(iterations):
-        weights = _weights(delays, kind, residual_s, points)
-        weights[~correlated] *= _PICK_SHARE
-        equations = NormalEquations(links, gradients, weights, cluster, master)
-        step = equations.solve(links.totals(weights * residual_s)[:, None])[..., 0]
-        points = np.clip(points + step[:, :3], times.grid.low_m, times.grid.high_m)
-        shifts += step[:, 3]
-        travel_s, gradients = _along_paths(times, points, links.event, path_ray)
-        residual_s = delays.delay_s - links.differences(travel_s + shifts[links.event])
+        separation_m = np.linalg.norm(values[graph.first, :3] - values[graph.second, :3], axis=1)
+        weights = _weights(delays.weight, phases, residual_s, separation_m[graph.pair])
+        offsets = prior.values - values
+        precision = _trusted(prior.precision, offsets)
+        equations = NormalEquations(graph, paths.means(gradients), weights, precision)
+        pull = equations.pull(residual_s)[..., None] + precision @ offsets[..., None]
+        values += anchor.held(equations.solve(pull))[..., 0]
+        values[:, :3] = np.clip(values[:, :3], times.grid.low_m, times.grid.high_m)
+        residual_s, gradients = _residuals(times, delays, paths, values)
 
-    covariance = _bootstrap(equations, links, weights, residual_s, bootstrap) if bootstrap else None
-    given_order = np.empty_like(order)
-    given_order[order] = np.arange(len(order))
-    return Relocation(
-        points, shifts, covariance, cluster, before_s[given_order], residual_s[given_order]
-    )
+    n_paths = np.bincount(paths.event, minlength=len(values))
+    errors = None
+    if bootstrap:
+        draws = _resampled(paths, weights, residual_s, bootstrap, random)
+        pulls = np.stack([equations.pull(drawn_s) for drawn_s in draws], axis=-1)
+        # The fit has taken up a part of the errors, so residuals are smaller than they.
+        pulls *= np.sqrt(n_paths / np.maximum(n_paths - UNKNOWNS, 1))[:, None, None]
+        if prior.errors is not None:
+            pulls += precision @ prior.errors
+        errors = anchor.held(equations.solve(pulls))
+    # A path's time counts once, however many delays it is in, and has half of their variance.
+    n_delays = np.bincount(paths.event, paths.totals(np.ones(len(delays)), +1), len(values))
+    share = 2 * n_paths / np.maximum(n_delays, 1)
+    return _Estimate(values, equations.information * share[:, None, None], errors)
 
 
-def _clusters(delays: Delays, n_events: int) -> IntArray:
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
+def _trusted(precision: FloatArray, offsets: FloatArray) -> FloatArray:
+    """Return a prior weakened by how far the events have left it, all together and each alone.
 
-    linked = (np.ones(len(delays), bool), (delays.first, delays.second))
-    _, label = connected_components(sparse.csr_array(linked, shape=(n_events,) * 2), directed=False)
-    return np.argsort(np.argsort(-np.bincount(label), kind="stable"))[label]
-
-
-def _links(delays: Delays, correlated: BoolArray, n_rays: int) -> tuple[IntArray, Links, IntArray]:
-    """Return the order that sorts delays by first path, the links so sorted, and each path's ray.
-
-    A pick and a waveform of one ray are separate paths, since their errors are.
+    Picks have errors that their residuals do not show, such as being late for small events.
     """
-    keys = [
-        (event.astype(np.int64) * n_rays + delays.ray) * 2 + correlated
-        for event in (delays.first, delays.second)
-    ]
-    exists = np.zeros(max(key.max() for key in keys) + 1, bool)
-    exists[keys[0]] = exists[keys[1]] = True
-    number = exists.cumsum(dtype=np.int32) - np.int32(1)
-    order = np.argsort(keys[0], kind="stable")
-    event, ray = np.divmod(np.flatnonzero(exists) // 2, n_rays)
-    return order, Links(number[keys[0][order]], number[keys[1][order]], event), ray
+    squares = np.einsum("ei,eij,ej->e", offsets, precision, offsets)
+    usual = np.median(squares[squares > 0]) / _MEDIAN_CHI2 if np.any(squares > 0) else 1.0
+    return precision / (max(usual, 1.0) + squares / (UNKNOWNS * _CAUCHY_SIGMAS**2))[:, None, None]
 
 
-def _along_paths(
-    times: TravelTimes, points_m: FloatArray, event: IntArray, ray: IntArray
+def _residuals(
+    times: TravelTimes, delays: Delays, paths: Paths, values: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the travel time and its gradient for each path. Paths are sorted by event."""
-    travel_s, gradients = np.empty(len(event)), np.empty((len(event), 3))
-    step = max(1, _CELLS_AT_ONCE // len(times.rays))
-    for start in range(0, len(points_m), step):
-        paths = slice(*np.searchsorted(event, [start, start + step]))
-        cells, some = (event[paths] - start, ray[paths]), points_m[start : start + step]
-        travel_s[paths], gradients[paths] = times.at(some)[cells], times.gradient(some)[cells]
-    return travel_s, gradients
+    """Return each delay's residual, and each path's gradient."""
+    travel_s, gradients = paths.traced(times, values[:, :3])
+    return delays.delay_s - paths.differences(travel_s + values[paths.event, 3]), gradients
 
 
 def _weights(
-    delays: Delays, kind: IntArray, residual_s: FloatArray, points_m: FloatArray
+    given: FloatArray, phases: list[IntArray], residual_s: FloatArray, separation_m: FloatArray
 ) -> FloatArray:
     """Return (w/σ)² / (1 + (w r / 2.4 σ)²): Cauchy's weight, which all but ignores outliers.
 
-    σ is measured from the residuals for each kind of delay, as a function of the pair's
-    separation. So waveform delays take over as the locations sharpen, and far pairs, whose
-    paths differ, count for little.
+    σ is measured from the residuals of each phase, as a function of the pair's separation, and
+    grows with its square beyond the last that is measured. Far pairs have different paths, and
+    the model's errors along them do not average out.
     """
-    separation_m = np.sqrt(
-        sum((axis[delays.first] - axis[delays.second]) ** 2 for axis in points_m.T.copy())
-    )
-    size_s = np.abs(residual_s) * delays.weight
-    sigma_s = np.empty(len(delays))
-    for each in np.flatnonzero(np.bincount(kind)):
-        rows = np.flatnonzero(kind == each)
-        sample = rows[:: 1 + len(rows) // _SCALE_SAMPLE]
-        curve = _scatter_by_separation(separation_m[sample], size_s[sample])
-        sigma_s[rows] = np.interp(separation_m[rows], *curve)
-    # A kind with so few delays that they fit exactly must not outweigh all the others.
-    sigma_s = np.maximum(sigma_s, max(0.02 * sigma_s.mean(), 1e-12))
-    return delays.weight**2 / (sigma_s**2 + (size_s / _CAUCHY_SIGMAS) ** 2)
+    size_s = np.abs(residual_s) * given
+    sigma_s = np.empty(len(given))
+    for rows in phases:
+        apart_m, stride = separation_m[rows], 1 + len(rows) // _SCALE_SAMPLE
+        known_m, scatter_s = _scatter_by_separation(apart_m[::stride], size_s[rows[::stride]])
+        beyond = np.maximum(1, apart_m / (known_m[-1] or np.inf))
+        sigma_s[rows] = np.interp(apart_m, known_m, scatter_s) * beyond**2
+    # A phase with so few delays that they fit exactly must not outweigh the other.
+    sigma_s = np.maximum(sigma_s, max(0.05 * float(np.median(size_s[::7])), 1e-12))
+    return given**2 / (sigma_s**2 + (size_s / _CAUCHY_SIGMAS) ** 2)
 
 
 def _scatter_by_separation(
@@ -166,35 +188,26 @@ def _scatter_by_separation(
     return middle_m, np.maximum.accumulate(sigma_s)
 
 
-def _bootstrap(
-    equations: NormalEquations,
-    links: Links,
+def _resampled(
+    paths: Paths,
     weights: FloatArray,
     residual_s: FloatArray,
     samples: int,
-) -> FloatArray:
-    """Return the covariance of the steps that residuals with random signs would cause.
+    random: np.random.Generator,
+) -> Iterator[FloatArray]:
+    """Yield the residuals with random signs: a wild bootstrap.
 
     A bad pick spoils every delay that it is in. So residuals are split into a part for each
     path and a rest for each delay, and the two get their signs apart.
     """
-    of_paths = np.zeros(len(links.event))
-    total_weight = links.totals(weights, +1)
-    rest_s = residual_s
+    of_paths, rest_s = np.zeros(len(paths.event)), residual_s
+    total_weight = paths.totals(weights, +1)
     for _ in range(4):
-        of_paths += 0.6 * links.totals(weights * rest_s) / total_weight
-        rest_s = residual_s - links.differences(of_paths)
-
-    random = np.random.default_rng(0)
+        of_paths += 0.6 * paths.totals(weights * rest_s, -1) / total_weight
+        rest_s = residual_s - paths.differences(of_paths)
 
     def flipped(values: FloatArray) -> FloatArray:
         return values * (2 * random.integers(2, size=len(values), dtype=np.int8) - 1)
 
-    pulls = np.empty((len(of_paths), samples))
-    for sample in range(samples):
-        drawn_s = links.differences(flipped(of_paths)) + flipped(rest_s)
-        pulls[:, sample] = links.totals(weights * drawn_s)
-    steps = equations.solve(pulls)[:, :3]
-    paths = np.bincount(links.event, minlength=len(steps))
-    absorbed = paths / np.maximum(paths - UNKNOWNS, 1)
-    return steps @ steps.transpose(0, 2, 1) * (absorbed / samples)[:, None, None]
+    for _ in range(samples):
+        yield paths.differences(flipped(of_paths)) + flipped(rest_s)

@@ -1,9 +1,10 @@
 """The sparse linear problem at the heart of double-difference relocation.
 
-A *path* is one ray from one event, and each delay is the difference of two paths' times. With
-J the derivatives of the paths (x, y, depth, origin time of each event) and D the differencing,
-a step solves (JᵀDᵀWDJ + λ) Δm = JᵀDᵀW r. That matrix has a 4 × 4 block for each linked pair,
-however many delays the pair has, so time and memory grow in step with the number of events.
+A delay changes by g · (Δm₁ - Δm₂), where m is an event's x, y, depth and origin time, and g is
+the mean of the two events' derivatives. With each event's own derivatives, the data would also
+seem to say where a tight cluster is as a whole, and errors of the model would then drive
+clusters apart. The normal matrix has one 4 × 4 block a pair, however many delays the pair has,
+so time and memory grow in step with the number of events.
 """
 
 from dataclasses import dataclass
@@ -11,99 +12,112 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.delays import Delays
 
-_DAMPING = 1e-3
+_DAMPING = 1e-4
 _TOLERANCE = 1e-3
 _MOST_ITERATIONS = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Links:
-    """The two paths of each delay, sorted by the first, and the event of each path."""
+class Graph:
+    """The pairs of events that have delays, sorted by their first event."""
 
     first: IntArray
     second: IntArray
-    event: IntArray
+    pair: IntArray
+    """Of each delay."""
+    n_events: int
 
-    def differences(self, of_paths: FloatArray) -> FloatArray:
-        """Return D v."""
-        return of_paths[self.first] - of_paths[self.second]
+    @classmethod
+    def of(cls, delays: Delays, n_events: int) -> "Graph":
+        keys = delays.first.astype(np.int64) * n_events + delays.second
+        distinct, pair = np.unique(keys, return_inverse=True)
+        first, second = np.divmod(distinct, n_events)
+        return cls(first, second, pair.astype(np.int32), n_events)
 
-    def totals(self, of_delays: FloatArray, sign: int = -1) -> FloatArray:
-        """Return Dᵀ v, or with a sign of +1 the plain sum of each path's delays."""
-        size = len(self.event)
-        return np.bincount(self.first, of_delays, size) + sign * np.bincount(
-            self.second, of_delays, size
-        )
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """What holds events that only have differences: a master, or else each cluster's mean."""
+
+    cluster: IntArray
+    """Of each event: the linked groups, numbered from zero by falling size."""
+    master: int | None
+
+    @classmethod
+    def of(cls, delays: Delays, n_events: int, master: int | None) -> "Anchor":
+        from scipy import sparse
+        from scipy.sparse.csgraph import connected_components
+
+        links = np.ones(len(delays), bool), (delays.first, delays.second)
+        _, part = connected_components(sparse.csr_array(links, (n_events,) * 2), directed=False)
+        return cls(np.argsort(np.argsort(-np.bincount(part), kind="stable"))[part], master)
+
+    def held(self, steps: FloatArray) -> FloatArray:
+        """Return steps (events, 4, k) less the motion of the anchor."""
+        if self.master is not None:
+            return steps - steps[self.master]
+        totals = np.zeros((self.cluster.max() + 1, *steps.shape[1:]))
+        np.add.at(totals, self.cluster, steps)
+        return steps - (totals / np.bincount(self.cluster)[:, None, None])[self.cluster]
 
 
 class NormalEquations:
-    """The weighted problem, linearised at one set of hypocentres.
+    """(GᵀWG + P + λ) Δm = pull, at one set of hypocentres.
 
-    Differences say almost nothing of where a cluster is as a whole. So either a ``master``
-    event is held, or else the centre of each cluster, weighted by what is known of each event.
+    P is a ``prior``: a block of inverse covariance for each event.
     """
 
     def __init__(
-        self,
-        links: Links,
-        gradients: FloatArray,
-        weights: FloatArray,
-        cluster: IntArray,
-        master: int | None,
+        self, graph: Graph, gradients: FloatArray, weights: FloatArray, prior: FloatArray
     ) -> None:
+        """``gradients`` has the mean derivative of each delay by position: shape (delays, 3)."""
         from scipy import sparse
 
-        n_paths, n_events = len(links.event), len(cluster)
-        rows = np.column_stack([gradients, np.ones(n_paths)])
-        columns = (4 * links.event[:, None] + np.arange(4)).astype(np.int32)
+        n_delays, n_pairs, n_events = len(weights), len(graph.first), graph.n_events
+        rows = np.column_stack([gradients, np.ones(n_delays)])
+        cells = 4 * graph.pair[:, None] + np.arange(4, dtype=np.int32)
         starts = np.arange(0, rows.size + 1, 4, dtype=np.int32)
-        jacobian = sparse.csr_array(
-            (rows.ravel(), columns.ravel(), starts), shape=(n_paths, 4 * n_events)
+        self._to_pairs = sparse.csc_array(
+            ((rows * weights[:, None]).ravel(), cells.ravel(), starts),
+            shape=(4 * n_pairs, n_delays),
         )
-        starts = np.append(0, np.bincount(links.first, minlength=n_paths).cumsum())
-        between = sparse.csr_array(
-            (weights, links.second, starts.astype(np.int32)), shape=(n_paths, n_paths)
-        )
-        self._gather = jacobian.T.tocsr()
-        coupling = (self._gather @ between @ jacobian).tobsr((4, 4))
-        self._coupling = coupling + coupling.T
-        own = self._gather @ (rows * links.totals(weights, +1)[:, None])
-        self._own = _damped(own.reshape(n_events, 4, 4))
-        self._inverse = np.linalg.inv(self._own)
-        self._members = sparse.csr_array((np.ones(n_events), (cluster, np.arange(n_events))))
-        self._cluster = cluster
-        self._cluster_inverse = np.linalg.inv(self._sum_by_cluster(self._own))
-        if master is not None:
-            self._inverse[master] = self._cluster_inverse[:] = 0
+        ends = np.concatenate([graph.first, graph.second]), np.tile(np.arange(n_pairs), 2)
+        signs = np.repeat([1.0, -1.0], n_pairs)
+        self._to_events = sparse.csr_array((signs, ends), shape=(n_events, n_pairs))
 
-    def solve(self, of_paths: FloatArray) -> FloatArray:
-        """Return steps (events, 4, k) for k columns of DᵀW r, by conjugate gradients."""
-        remainder = (self._gather @ of_paths).reshape(len(self._own), 4, -1)
-        solution = np.zeros_like(remainder)
-        direction = self._precondition(remainder)
+        blocks = (self._to_pairs @ rows).reshape(n_pairs, 4, 4)
+        starts = np.searchsorted(graph.first, np.arange(n_events + 1))
+        coupling = sparse.bsr_array((blocks, graph.second, starts), shape=(4 * n_events,) * 2)
+        self._coupling = coupling + coupling.T
+        self.information = (abs(self._to_events) @ blocks.reshape(n_pairs, 16)).reshape(-1, 4, 4)
+        """Each event's own block of GᵀWG."""
+        self._own = _damped(self.information + prior)
+        self._inverse = np.linalg.inv(self._own)
+
+    def pull(self, residual_s: FloatArray) -> FloatArray:
+        """Return GᵀW r: shape (events, 4)."""
+        return self._to_events @ (self._to_pairs @ residual_s).reshape(-1, 4)
+
+    def solve(self, pulls: FloatArray) -> FloatArray:
+        """Return the steps for k pulls, (events, 4, k), by preconditioned conjugate gradients."""
+        remainder, steps = pulls.copy(), np.zeros_like(pulls)
+        direction = self._inverse @ remainder
         size = _dot(remainder, direction)
-        enough = _TOLERANCE**2 * np.abs(size)
+        enough = _TOLERANCE**2 * size
         for _ in range(_MOST_ITERATIONS):
             if np.all(size <= enough):
                 break
             coupled = self._coupling @ direction.reshape(-1, len(size))
             image = self._own @ direction - coupled.reshape(direction.shape)
             length = _ratio(size, _dot(direction, image))
-            solution += length * direction
+            steps += length * direction
             remainder -= length * image
-            guess = self._precondition(remainder)
+            guess = self._inverse @ remainder
             previous, size = size, _dot(remainder, guess)
             direction = guess + _ratio(size, previous) * direction
-        return solution
-
-    def _precondition(self, remainder: FloatArray) -> FloatArray:
-        """Solve for each event alone, and take out the motion of its cluster's centre."""
-        centre = self._cluster_inverse @ self._sum_by_cluster(remainder)
-        return self._inverse @ remainder - centre[self._cluster]
-
-    def _sum_by_cluster(self, blocks: FloatArray) -> FloatArray:
-        return (self._members @ blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:])
+        return steps
 
 
 def _damped(blocks: FloatArray) -> FloatArray:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.delays import Delays
@@ -11,6 +12,7 @@ from gpuloc.core.event import Event, Pick
 from gpuloc.core.time import NS_PER_S
 
 _CANDIDATES_PER_NEIGHBOUR = 4
+_GROUPS_GROWTH = 3
 _CELLS_AT_ONCE = 2**21
 
 
@@ -42,20 +44,38 @@ class Observed:
 def neighbour_pairs(
     points_m: FloatArray, picked: BoolArray, neighbours: int, least_shared: int, farthest_m: float
 ) -> IntArray:
-    """Pair each event with its nearest ones that share enough rays: shape (pairs, 2)."""
+    """Pair each event with its nearest ones that share enough rays: shape (pairs, 2).
+
+    Near pairs alone let the parts of a large cluster drift apart. So events are also dealt at
+    random into ever more groups, and each is paired with the nearest of its own group.
+    """
+    count, bits = len(points_m), np.packbits(picked, axis=1)
+    reach_m = min(farthest_m, 2 * float(np.ptp(points_m, axis=0).max()) + 1)
+    random = np.random.default_rng(0)
+    keys = [_nearest(points_m, bits, neighbours, least_shared, reach_m)]
+    groups = _GROUPS_GROWTH * neighbours
+    while groups <= count // 2:
+        apart_m = 2 * reach_m * (random.permutation(count) % groups)
+        keys.append(_nearest(np.column_stack([points_m, apart_m]), bits, 1, least_shared, reach_m))
+        groups *= _GROUPS_GROWTH
+    return np.stack(np.divmod(np.unique(np.concatenate(keys)), count), axis=1)
+
+
+def _nearest(
+    points_m: FloatArray, bits: NDArray[np.uint8], wanted: int, least_shared: int, reach_m: float
+) -> IntArray:
+    """Return pairs as ``lower * events + higher``. ``bits`` marks the rays that each event has."""
     from scipy.spatial import KDTree
 
     count = len(points_m)
-    ranks = np.arange(1, min(count, _CANDIDATES_PER_NEIGHBOUR * neighbours + 1) + 1)
-    _, near = KDTree(points_m).query(points_m, k=ranks, distance_upper_bound=farthest_m)
+    ranks = np.arange(1, min(count, _CANDIDATES_PER_NEIGHBOUR * wanted + 1) + 1)
+    _, near = KDTree(points_m).query(points_m, k=ranks, distance_upper_bound=reach_m)
     own = np.broadcast_to(np.arange(count)[:, None], near.shape)
     near = np.where(near < count, near, own)
-    bits = np.packbits(picked, axis=1)
     shared = np.stack([np.bitwise_count(bits & bits[other]).sum(axis=1) for other in near.T], 1)
     linked = (near != own) & (shared >= least_shared)
-    linked &= linked.cumsum(axis=1) <= neighbours
-    low, high = np.minimum(own, near)[linked], np.maximum(own, near)[linked]
-    return np.stack(np.divmod(np.unique(low * count + high), count), axis=1)
+    linked &= linked.cumsum(axis=1) <= wanted
+    return np.minimum(own, near)[linked] * count + np.maximum(own, near)[linked]
 
 
 def master_pairs(

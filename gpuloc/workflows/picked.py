@@ -16,7 +16,7 @@ from gpuloc.workflows.project import Project
 from gpuloc.workflows.tables import fixed_frame
 
 _MARGIN_SHARE = 0.25
-"""Of the usual distance to the fourth nearest station: how far events have room to move."""
+"""Of `station_distance_m`: how far events have room to move."""
 _CELLS_ALONG = 100
 
 
@@ -50,18 +50,24 @@ def in_frame(project: Project, events: Sequence[Event]) -> list[Event]:
     return placed
 
 
+def station_distance_m(project: Project, points_m: FloatArray) -> float:
+    """Return the usual distance from an event to its fourth nearest station."""
+    from scipy.spatial import KDTree
+
+    stations_m = positions(project.stations)
+    distance_m, _ = KDTree(stations_m).query(points_m, k=[min(4, len(stations_m))])
+    return float(np.median(distance_m)) or 1.0
+
+
 def around_events(project: Project, points_m: FloatArray) -> Project:
     """Return the project on a grid that holds some events with room to spare.
 
     It goes no higher than the highest station or event. Ready-made time grids keep their own.
     """
-    from scipy.spatial import KDTree
-
     if fixed_frame(project.config.model):
         return project
     stations_m = positions(project.stations)
-    distance_m, _ = KDTree(stations_m).query(points_m, k=[min(4, len(stations_m))])
-    margin_m = _MARGIN_SHARE * float(np.median(distance_m)) or 1.0
+    margin_m = _MARGIN_SHARE * station_distance_m(project, points_m)
     low_m, high_m = points_m.min(axis=0) - margin_m, points_m.max(axis=0) + margin_m
     low_m[2] = max(low_m[2], min(stations_m[:, 2].min(), points_m[:, 2].min()))
     return project.with_grid(Grid.spanning(low_m, high_m, (high_m - low_m).max() / _CELLS_ALONG))

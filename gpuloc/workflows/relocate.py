@@ -22,11 +22,16 @@ from gpuloc.picks.double_difference import double_difference, well_linked
 from gpuloc.picks.matching import RayNames, match_picks, name_events
 from gpuloc.picks.pairs import Observed, master_pairs, neighbour_pairs, pick_delays
 from gpuloc.picks.relocated import relocated_events, residual_summary
-from gpuloc.workflows.config.relocate import RelocateConfig
 from gpuloc.workflows.correlate import measure_delays
 from gpuloc.workflows.invert import Inverter, batches, picked_times
 from gpuloc.workflows.journal import stage
-from gpuloc.workflows.picked import around_events, in_frame, station_names, with_named_stations
+from gpuloc.workflows.picked import (
+    around_events,
+    in_frame,
+    station_distance_m,
+    station_names,
+    with_named_stations,
+)
 from gpuloc.workflows.project import ConfigSource, Project
 from gpuloc.workflows.run import Result, Run
 
@@ -92,7 +97,7 @@ def _relocate(
     with stage("pairs"):
         matched = match_picks(events, times.rays)
         observed = Observed.from_picks(events, matched, len(times.rays))
-        pairs = _pairs(config, start_m, observed, master)
+        pairs = _pairs(project, start_m, observed, master)
         delays = pick_delays(observed, pairs)
     of_picks, choices = len(delays), dict[str, Any]()
     if given:
@@ -158,12 +163,13 @@ def _master_row(events: Sequence[Event], master: str | None) -> int | None:
 
 
 def _pairs(
-    config: RelocateConfig, points_m: FloatArray, observed: Observed, master: int | None
+    project: Project, points_m: FloatArray, observed: Observed, master: int | None
 ) -> IntArray:
-    picked, least, farthest_m = observed.weight > 0, config.min_links, config.max_separation_m
+    config, picked = project.config.relocate, observed.weight > 0
+    farthest_m = config.max_separation_m or station_distance_m(project, points_m)
     if master is not None:
-        return master_pairs(points_m, picked, master, least, farthest_m or np.inf)
-    return neighbour_pairs(points_m, picked, config.neighbours, least, farthest_m or np.inf)
+        return master_pairs(points_m, picked, master, config.min_links, farthest_m)
+    return neighbour_pairs(points_m, picked, config.neighbours, config.min_links, farthest_m)
 
 
 def _arrivals_s(times: TravelTimes, points_m: FloatArray, observed: Observed) -> FloatArray:
