@@ -158,6 +158,14 @@ def test_truncated_and_damaged_miniseed_gives_its_good_records(tmp_path, caplog)
     assert "the record at byte 768 is damaged" in caplog.text
 
 
+@pytest.mark.parametrize(("at", "byte"), [(16, 0xFF), (31, 0xFF), (47, 0), (52, 10)])
+def test_a_damaged_header_costs_only_its_own_part(tmp_path, at, byte):
+    data = bytearray(miniseed(trace(0, 1000)))
+    data[512 + at] = byte
+    segments = everything(folder_of(tmp_path, a=data))
+    assert (segments[0].data[0], segments[-1].data[-1]) == (0, 999)
+
+
 @given(st.integers(0, 3000), st.binary(min_size=1, max_size=8), st.integers(1, 4000))
 def test_any_damage_gives_samples_or_an_input_error(tmp_path_factory, at, noise, size):
     path = tmp_path_factory.getbasetemp() / "damaged.mseed"

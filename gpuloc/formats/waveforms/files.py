@@ -39,6 +39,8 @@ class File(NamedTuple):
 
     def read(self, parts: Sequence[Part]) -> list[Samples]:
         try:
+            if Path(self.path).stat().st_size < self.size:
+                raise Damaged("it has changed since it was indexed")
             if self.format == _WHOLE:
                 data = _recent.samples(self)
                 found = [data[run.number][first:stop] for run, first, stop in parts]

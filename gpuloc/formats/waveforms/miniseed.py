@@ -160,8 +160,8 @@ def _scan_block(
     # A record that starts late in a full block may end in the next one.
     while at < (len(block) if len(block) < _BLOCK_BYTES else _BLOCK_BYTES * 3 // 4):
         try:
-            record.parse_into(view[at:])
-        except MiniSEEDError:
+            source_id = record.parse_into(view[at:]).sourceid
+        except (MiniSEEDError, UnicodeDecodeError):
             following = _RECORD_START.search(block, at + 1)
             stop = following.start() if following else len(block)
             if block[at:stop].strip(_PADDING):
@@ -170,7 +170,7 @@ def _scan_block(
             continue
         length, rate_hz, start_ns = record.reclen, record.samprate, record.starttime
         if record.encoding != _TEXT_ENCODING and 0 < rate_hz <= NS_PER_S and record.samplecnt > 0:
-            runs = growing.setdefault(record.sourceid, [])
+            runs = growing.setdefault(source_id, [])
             if not runs or not runs[-1].takes(start_ns, rate_hz, record.samplecnt):
                 runs.append(_Growing(start_ns, rate_hz))
             runs[-1].add(offset + at, length, record.samplecnt)
@@ -209,17 +209,18 @@ def _samples(file: BinaryIO, path: Path, part: Part) -> Samples:
 
     run, first, stop = part
     record = MS3Record()
+    reach = run.record_bytes + 128  # A record that does not state its length ends at the next.
 
     def first_sample(number: int) -> int:
         if number == len(run.offsets):
             return run.count
         if run.firsts:
             return run.firsts[number]
-        record.parse_into(_read_records(file, run.offsets[number], run.record_bytes))
+        record.parse_into(_read_records(file, run.offsets[number], reach))
         return round((record.starttime - run.start_ns) * run.rate_hz / NS_PER_S)
 
     def whole(number: int) -> bytes:
-        raw = _read_records(file, run.offsets[number], run.record_bytes)
+        raw = _read_records(file, run.offsets[number], reach)
         return raw[: record.parse_into(raw).reclen]
 
     def decoded(numbers: range) -> Samples:
@@ -234,7 +235,7 @@ def _samples(file: BinaryIO, path: Path, part: Part) -> Samples:
             return data
         if half := len(numbers) // 2:
             return np.concatenate([decoded(numbers[:half]), decoded(numbers[half:])])
-        if data is not None or count < 0:
+        if count < 0:
             raise Damaged("it has changed since it was indexed")
         log.warning("%s: the record at byte %d is damaged, and counts as a gap.", path, offsets[0])
         return np.full(count, np.nan)
