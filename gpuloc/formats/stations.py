@@ -4,7 +4,6 @@ import logging
 import math
 import os
 import re
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -55,11 +54,11 @@ log = logging.getLogger(__name__)
 
 def read_stations(
     source: "str | os.PathLike[str] | Inventory",
-    span_ns: Callable[[], tuple[int, int]] | None = None,
+    span_ns: tuple[int, int] | None = None,
 ) -> list[Station]:
     """Read a table, StationXML, FDSN text, GTSRCE lines, hypoDD's list or an ObsPy inventory.
 
-    Only if the list has dates is ``span_ns`` asked for the time of the records, to choose epochs.
+    Where the list has epochs, ``span_ns``, the time of the records, chooses among them.
     """
     if isinstance(source, str | os.PathLike):
         name, epochs = str(source), _read_epochs(source)
@@ -72,8 +71,7 @@ def read_stations(
     count = len({epoch.station.name for epoch in epochs})
     if count > MAX_STATIONS:
         raise InputError(f"{count:,} stations are over the limit of {MAX_STATIONS:,}.", file=name)
-    is_dated = any(math.isfinite(epoch.start_ns) or math.isfinite(epoch.end_ns) for epoch in epochs)
-    return choose_epochs(epochs, span_ns() if span_ns and is_dated else None, name)
+    return choose_epochs(epochs, span_ns, name)
 
 
 def _read_epochs(path: str | os.PathLike[str]) -> list[Epoch]:

@@ -116,7 +116,7 @@ def test_epochs_follow_the_records(network, form, tmp_path, caplog):
     if form != "object":
         source = tmp_path / "inventory"
         network.write(str(source), format=form)
-    found = read_stations(source, lambda: (parse_time("2005-01-01"), parse_time("2005-01-02")))
+    found = read_stations(source, (parse_time("2005-01-01"), parse_time("2005-01-02")))
     assert [summary(s) for s in found] == [("XX.MOVE", 10, 20, -100), ("XX.HOLE", 11, 20, 50)]
     assert [s.orientations for s in found] == [{"HH1": (30, 0)}, {"EH1": (77, 0), "HN1": (0, 0)}]
     assert "XX.LATE" in caplog.text and "sensors 150 m apart" in caplog.text
@@ -126,7 +126,7 @@ def test_epochs_follow_the_records(network, form, tmp_path, caplog):
     assert (moved.place.latitude, moved.orientations) == (10.01, {"HH1": (40, 0)})
     assert "XX.MOVE moved 1112 m at 2010-01-01" in caplog.text
     with pytest.raises(InputError, match="no station is open"):
-        read_stations(source, lambda: (0, 1))
+        read_stations(source, (0, 1))
 
 
 def test_a_sensor_elevation_is_not_lowered_twice():
