@@ -48,7 +48,7 @@ class Deviation {
     for (size_t lane = 0; lane < kLanes<Floats>; ++lane)
       from[lane] = matrix[rows[std::min(lane, count - 1)]];
     for (Pick& pick : picks_) {
-      Floats values;
+      Floats values{};
       for (int lane = 0; lane < kLanes<Floats>; ++lane) values[lane] = from[lane][pick.ray];
       pick.origin = values;
     }

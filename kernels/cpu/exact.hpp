@@ -134,15 +134,17 @@ class ExactTile {
   // What a node must reach, in some lane of a column, to matter.
   Floats need(int column) const { return peaks_[column].value; }
 
-  void bound(const BlockTerms& level, size_t block, const Columns& columns, Floats* bounds) const {
-    std::visit(
-        [&](auto& blocks) {
-          evaluate(source_.migration, source_.table, blocks.of(block), columns, bounds);
-        },
-        level);
-    // Overflow can leave a NaN, which rules nothing out.
-    for (int k = 0; k < columns.count; ++k)
-      bounds[k] = smaller(splat<Floats>(kInfinity), bounds[k]);
+  // Writes the bounds of sibling blocks: (blocks, columns).
+  void bound(const BlockTerms& level, Run blocks, const Columns& columns, Floats* bounds) const {
+    for (size_t block = blocks.first; block < blocks.last; ++block, bounds += columns.count) {
+      auto of_block = [&](auto& terms) {
+        evaluate(source_.migration, source_.table, terms.of(block), columns, bounds);
+      };
+      std::visit(of_block, level);
+      // Overflow can leave a NaN, which rules nothing out.
+      for (int k = 0; k < columns.count; ++k)
+        bounds[k] = smaller(splat<Floats>(kInfinity), bounds[k]);
+    }
   }
 
   void visit(const int32_t* nodes, size_t count, const Columns& columns) {

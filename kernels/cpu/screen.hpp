@@ -5,6 +5,9 @@
 // within that slack of the best score are summed again in float32.
 #pragma once
 
+#include <numeric>
+
+#include "blocks.hpp"
 #include "exact.hpp"
 
 namespace gpuloc {
@@ -99,20 +102,31 @@ class ScreenedTile {
 
   Shorts need(int column) const { return need_[column]; }
 
-  void bound(const BlockTerms& level, size_t block, const Columns& columns, Shorts* bounds) const {
-    const PlainBlocks::Row row = std::get<PlainBlocks>(level).of(block);
-    for (int done = 0; done < columns.count; done += kAtOnce) {
-      with_constant<kAtOnce>(columns.count - done, [&](auto k) {
-        for_each_set([&](Run set) { add_set<k()>(row, set, columns.start + done, bounds + done); });
-      });
-    }
+  // Writes the bounds of sibling blocks: (blocks, columns).
+  void bound(const BlockTerms& level, Run blocks, const Columns& columns, Shorts* bounds) const {
+    int32_t indices[Blocks::kMostAtTop];
+    std::iota(indices, indices + blocks.size(), blocks.first);
+    score(std::get<PlainBlocks>(level), indices, blocks.size(), columns, bounds);
   }
 
   void visit(const int32_t* nodes, size_t count, const Columns& columns) {
-    if (auto* narrow = std::get_if<PlainNodes<uint16_t>>(&source_.exact.nodes)) {
-      visit(*narrow, nodes, count, columns);
-    } else {
-      visit(std::get<PlainNodes<int32_t>>(source_.exact.nodes), nodes, count, columns);
+    Shorts scores[kBatchNodes * kTileColumns];
+    for (size_t first = 0; first < count; first += kBatchNodes) {
+      const size_t size = std::min(kBatchNodes, count - first);
+      if (auto* narrow = std::get_if<PlainNodes<uint16_t>>(&source_.exact.nodes)) {
+        score(*narrow, nodes + first, size, columns, scores);
+      } else {
+        score(std::get<PlainNodes<int32_t>>(source_.exact.nodes), nodes + first, size, columns,
+              scores);
+      }
+      for (int k = 0; k < columns.count; ++k) {
+        const int column = columns.index[k];
+        Shorts highest{};
+        for (size_t n = 0; n < size; ++n) highest = larger(highest, scores[n * columns.count + k]);
+        if (any_reaches(highest, need_[column])) {
+          enter(nodes + first, size, column, highest, scores + k, columns.count);
+        }
+      }
     }
   }
 
@@ -139,66 +153,68 @@ class ScreenedTile {
     return halves;
   }
 
-  template <class Body>
-  void for_each_set(Body&& body) const {
-    const size_t n_channels = source_.exact.migration.n_channels, step = source_.scale.set_size;
-    for (size_t first = 0; first < n_channels; first += step) {
-      body(Run{first, std::min(first + step, n_channels)});
-    }
-  }
-
-  // The inner loop: adds one set of a row's channels to its scores at K columns.
-  template <int K, class Row>
-  void add_set(const Row& row, Run set, const uint16_t* starts, Shorts* scores) const {
-    const int shift = source_.scale.shift;
-    const uint16_t* at[K];
-    Shorts sum[K];
-    for (int k = 0; k < K; ++k) {
-      at[k] = source_.table + starts[k];
-      sum[k] = splat<Shorts>((1 << shift) - 1);
-    }
-    for (size_t channel = set.first; channel < set.last; ++channel) {
-      const size_t offset = row.offset(channel);
-      for (int k = 0; k < K; ++k) sum[k] += load<Shorts>(at[k] + offset);
-    }
-    for (int k = 0; k < K; ++k) scores[k] = (set.first ? scores[k] : Shorts{}) + (sum[k] >> shift);
-  }
-
+  // Writes the scores of some rows, which are neighbours: (rows, columns).
   template <class Terms>
-  void visit(const Terms& terms, const int32_t* nodes, size_t count, const Columns& columns) {
+  void score(const Terms& terms, const int32_t* rows, size_t count, const Columns& columns,
+             Shorts* scores) const {
     for (int done = 0; done < columns.count; done += kAtOnce) {
       with_constant<kAtOnce>(columns.count - done, [&](auto k) {
-        for (size_t first = 0; first < count; first += kBatchNodes) {
-          visit_batch<k()>(terms, nodes + first, std::min(kBatchNodes, count - first),
-                           columns.start + done, columns.index + done);
-        }
+        score<k()>(terms, rows, count, columns.start + done, scores + done, columns.count);
       });
     }
   }
 
+  // The inner loop. The sums of R rows at K columns stay in registers over a set of channels, so
+  // that a sparse search, with one or two columns open, spends no more on looping than a full one.
   template <int K, class Terms>
-  void visit_batch(const Terms& terms, const int32_t* nodes, size_t count, const uint16_t* starts,
-                   const uint8_t* columns) {
-    Shorts scores[kBatchNodes][K];
-    for_each_set([&](Run set) {
-      for (size_t n = 0; n < count; ++n) add_set<K>(terms.of(nodes[n]), set, starts, scores[n]);
-    });
-    for (size_t n = 0; n < count; ++n) {
-      for (int k = 0; k < K; ++k) {
-        if (any_reaches(scores[n][k], need_[columns[k]])) enter(nodes[n], columns[k], scores[n][k]);
+  __attribute__((noinline)) void score(const Terms& terms, const int32_t* rows, size_t count,
+                                       const uint16_t* starts, Shorts* scores,
+                                       size_t stride) const {
+    constexpr size_t R = kVectorRegisters / (K <= 2 ? 4 : K <= 4 ? 8 : 16);
+    const size_t n_channels = source_.exact.migration.n_channels, set_size = source_.scale.set_size;
+    const int shift = source_.scale.shift;
+    const uint16_t* at[K];
+    for (int k = 0; k < K; ++k) at[k] = source_.table + starts[k];
+    for (size_t set = 0; set < n_channels; set += set_size) {
+      const size_t set_end = std::min(set + set_size, n_channels);
+      for (size_t first = 0; first < count; first += R) {
+        decltype(terms.places(0)) places[R];
+        Shorts sum[R][K];
+        GPULOC_UNROLL for (size_t r = 0; r < R; ++r) {
+          places[r] = terms.places(rows[std::min(first + r, count - 1)]);
+          GPULOC_UNROLL for (int k = 0; k < K; ++k) sum[r][k] = splat<Shorts>((1 << shift) - 1);
+        }
+        for (size_t channel = set; channel < set_end; ++channel) {
+          const ptrdiff_t origin = terms.origin(channel);
+          GPULOC_UNROLL for (size_t r = 0; r < R; ++r) {
+            const ptrdiff_t place = places[r][channel];
+            GPULOC_UNROLL for (int k = 0; k < K; ++k) sum[r][k] +=
+                load<Shorts>(at[k] + origin + place);
+          }
+        }
+        GPULOC_UNROLL for (size_t r = 0; r < R; ++r) {
+          if (first + r == count) break;
+          Shorts* to = scores + (first + r) * stride;
+          GPULOC_UNROLL for (int k = 0; k < K; ++k) to[k] =
+              (set ? to[k] : Shorts{}) + (sum[r][k] >> shift);
+        }
       }
     }
   }
 
   // Most contenders are overtaken before the search ends, so their float32 sums are put off.
-  __attribute__((noinline)) void enter(int32_t node, int column, Shorts score) {
-    if (n_contenders_ == kMostContenders) settle();
-    Contender& contender = contenders_[n_contenders_++];
-    store(contender.score, score);
-    contender.node = node;
-    contender.column = column;
+  void enter(const int32_t* nodes, size_t count, int column, Shorts highest, const Shorts* scores,
+             size_t stride) {
+    if (n_contenders_ + count > kMostContenders) settle();
     const Shorts slack = splat<Shorts>(source_.scale.slack);
-    need_[column] = larger(need_[column], larger(score, slack) - slack);
+    const Shorts need = need_[column] = larger(need_[column], larger(highest, slack) - slack);
+    for (size_t n = 0; n < count; ++n) {
+      Contender& contender = contenders_[n_contenders_];
+      store(contender.score, scores[n * stride]);
+      contender.node = nodes[n];
+      contender.column = column;
+      n_contenders_ += any_reaches(scores[n * stride], need);  // with no branch
+    }
   }
 
   void settle() {

@@ -54,10 +54,7 @@ class PrunedSearch {
   void search(int level, Run blocks, const Columns& columns, Vector* ceilings) {
     Ranked ranked[Blocks::kMostAtTop];
     size_t n_ranked = 0;
-    for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
-      tile_.bound(bounds_.levels[level], blocks.first + sibling, columns,
-                  ceilings + sibling * columns.count);
-    }
+    tile_.bound(bounds_.levels[level], blocks, columns, ceilings);
     for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
       const Vector promise = promise_of(ceilings + sibling * columns.count, columns);
       if (!any_reaches(promise, splat<Vector>(kSomePromise))) continue;

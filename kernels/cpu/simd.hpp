@@ -13,6 +13,9 @@
 #include <immintrin.h>
 #endif
 
+// Unrolls the next loop fully, so that the arrays that it indexes can live in registers.
+#define GPULOC_UNROLL _Pragma("GCC unroll 16")
+
 namespace gpuloc {
 
 #if defined(__AVX512BW__)
@@ -21,6 +24,12 @@ constexpr int kVectorBytes = 64;
 constexpr int kVectorBytes = 32;
 #else
 constexpr int kVectorBytes = 16;  // SSE2 or NEON
+#endif
+
+#if defined(__AVX512BW__) || defined(__aarch64__)
+constexpr int kVectorRegisters = 32;
+#else
+constexpr int kVectorRegisters = 16;
 #endif
 
 using Floats = float __attribute__((vector_size(kVectorBytes)));

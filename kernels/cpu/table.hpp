@@ -33,7 +33,7 @@ struct Layout {
   size_t chunk_samples;
   std::vector<int32_t> earliest, latest;  // each channel's delays
   std::vector<size_t> row_start;
-  std::vector<uint32_t> zero_delay;  // plus a delay gives an offset, modulo 2^32
+  std::vector<ptrdiff_t> zero_delay;  // plus a delay gives an offset
   size_t plane_size = 0;
 
   template <class Delay>
@@ -44,7 +44,7 @@ struct Layout {
     find_extremes(delays, threads);
     for (size_t channel = 0; channel < n_channels(); ++channel) {
       row_start.push_back(plane_size);
-      zero_delay.push_back(uint32_t(plane_size - earliest[channel]));
+      zero_delay.push_back(ptrdiff_t(plane_size) - earliest[channel]);
       // The spare vector takes the overhang of the last store, which must not reach the next row.
       plane_size += row_size(channel, chunk_samples) + kLanes<Shorts>;
     }

@@ -15,21 +15,25 @@ namespace gpuloc {
 template <class Delay>
 struct PlainNodes {
   Matrix<Delay> delays;
-  const uint32_t* zero_delay;
+  const ptrdiff_t* zero_delay;
   const size_t* group_ends;
 
   struct Row {
     static constexpr bool kBound = false;
     static constexpr size_t first = 0;
     const Delay* delays;
-    const uint32_t* zero_delay;
+    const ptrdiff_t* zero_delay;
     const size_t* ends;
 
-    uint32_t offset(size_t i) const { return zero_delay[i] + delays[i]; }
+    size_t offset(size_t i) const { return zero_delay[i] + delays[i]; }
     Floats term(size_t, Floats feature) const { return feature; }
   };
 
   Row of(size_t node) const { return {delays[node], zero_delay, group_ends}; }
+
+  // An offset in two parts, for a loop that shares the first between rows.
+  ptrdiff_t origin(size_t channel) const { return zero_delay[channel]; }
+  const Delay* places(size_t node) const { return delays[node]; }
 };
 
 struct PlainBlocks {
@@ -42,12 +46,15 @@ struct PlainBlocks {
     const uint32_t* offsets;
     const size_t* ends;
 
-    uint32_t offset(size_t i) const { return offsets[i]; }
+    size_t offset(size_t i) const { return offsets[i]; }
     Floats term(size_t, Floats greatest) const { return greatest; }
     Floats least_magnitude(size_t, Floats least) const { return least; }
   };
 
-  Row of(size_t block) const { return {&offsets[block * group_ends.back()], group_ends.data()}; }
+  Row of(size_t block) const { return {places(block), group_ends.data()}; }
+
+  ptrdiff_t origin(size_t) const { return 0; }
+  const uint32_t* places(size_t block) const { return &offsets[block * group_ends.back()]; }
 };
 
 struct NodeTerm {
@@ -79,7 +86,7 @@ struct Weighted {
     const Term* terms;
     const size_t* ends;
 
-    uint32_t offset(size_t i) const { return terms[i].offset; }
+    size_t offset(size_t i) const { return terms[i].offset; }
     Floats term(size_t i, Floats feature) const { return terms[i].of(feature); }
     Floats least_magnitude(size_t i, Floats least) const { return terms[i].least_weight * least; }
   };
@@ -115,7 +122,8 @@ NodeTerms node_terms(const Migration& migration, Matrix<Delay> delays, const Lay
       std::count_if(weights[0], weights[weights.n_rows], [](float w) { return w > 0; }));
   for (size_t node = 0; node < migration.n_nodes; ++node) {
     nodes.add(migration.group_ends, weights[node], [&](size_t channel) {
-      return NodeTerm{layout.zero_delay[channel] + delays[node][channel], weights[node][channel]};
+      return NodeTerm{uint32_t(layout.zero_delay[channel] + delays[node][channel]),
+                      weights[node][channel]};
     });
   }
   return nodes;
