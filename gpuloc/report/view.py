@@ -148,11 +148,22 @@ class EventView:
         outlines = [vars(o) | {"levels": stored.pack(o.levels, "i1")} for o in self.outlines]
         return stored.encode("event view", {"slices": slices, "outlines": outlines})
 
-    @staticmethod
-    def checked(data: bytes) -> bytes:
-        """Return a stored form as it is, for the page to decode, or raise ValueError."""
-        stored.decode("event view", data)
-        return data
+    @classmethod
+    def decode(cls, data: bytes) -> "EventView":
+        """Return the view that `encode` stored."""
+        view = stored.decode("event view", data)
+        if slices := view["slices"]:
+            grid = Grid(**{key: tuple(values) for key, values in slices["grid"].items()})
+            planes = tuple(
+                stored.unpack(plane, "u1").reshape([grid.shape[axis] for axis in axes])
+                for plane, axes in zip(slices["planes"], PLANES, strict=True)
+            )
+            slices = Slices(grid, planes, slices["quantity"], tuple(slices["limits"]))
+        outlines = (
+            Outline(**outline | {"levels": stored.unpack(outline["levels"], "i1").reshape(-1, 2)})
+            for outline in view["outlines"]
+        )
+        return cls(slices, tuple(outlines))
 
 
 def shown_stations(xyz: FloatArray, stations: Sequence[Station]) -> list[Station]:

@@ -104,9 +104,15 @@ def _views(folder: Path, events: Sequence[Event]) -> Iterator[tuple[int, bytes]]
                 len(rows) - done,
             )
             return
-        if data := _read(paths[row], EventView.checked):
+        if data := _read(paths[row], _checked_view):
             room -= len(data)
             yield row, data
+
+
+def _checked_view(data: bytes) -> bytes:
+    """Return a stored view as it is, for the page to decode, once it is known to be sound."""
+    EventView.decode(data)
+    return data
 
 
 def _tables(record: RunRecord) -> dict[str, Mapping[str, str]]:

@@ -8,7 +8,7 @@ from gpuloc.report.figure import event_figure, event_png
 from gpuloc.report.shapes import ellipse, first_motion
 from gpuloc.report.view import EventView
 from gpuloc.source.tensor import describe, double_couple
-from gpuloc.workflows.views import save_figure
+from gpuloc.workflows.views import draw_figures, save_view, view_path
 from tests.report.scenes import made_up
 
 
@@ -31,9 +31,14 @@ def test_each_slice_peaks_at_the_hypocentre(size_m, projection, label, hypocentr
         assert found == pytest.approx((hypocentre[across], hypocentre[up]), abs=1e-6)
 
 
-def test_an_id_is_neither_a_path_nor_mathematics(tmp_path):
+def test_an_id_is_neither_a_path_nor_mathematics(tmp_path, caplog):
     stations, _, event, view = made_up(names=[r"$\bad{$"])
-    save_figure(tmp_path / "run", replace(event, id=r"../../$\bad{$"), view, stations)
+    event = replace(event, id=r"../../$\bad{$")
+    save_view(tmp_path / "run", event, view)
+    view_path(tmp_path / "run", "cut").write_bytes(b"")
+    events = [replace(event, id="cut"), replace(event, id="failed", place=None), event]
+    draw_figures(tmp_path / "run", events, stations)
+    assert "event cut has no figure" in caplog.text
     [file] = tmp_path.rglob("*.png")
     assert file.parent == tmp_path / "run" / "figures"
 

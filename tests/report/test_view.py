@@ -75,7 +75,7 @@ def test_other_files_are_named_for_what_they_are(monkeypatch):
     with pytest.raises(ValueError, match="cut short"):
         Timeline.decode(data[:-9])
     with pytest.raises(ValueError, match="not a gpuloc event view"):
-        EventView.checked(data)
+        EventView.decode(data)
     monkeypatch.setattr(stored, "FORMAT_VERSION", 2)
     with pytest.raises(ValueError, match="has format version 1"):
         Timeline.decode(data)
