@@ -163,6 +163,7 @@ def test_a_laboratory_run_with_a_stored_sample(show, tmp_path):
     page = show(tmp_path / "out")
     expect(page.locator("#event-facts")).to_contain_text("90.00, 45.00 mm")
     expect(page.locator("#readings")).to_contain_text("P (µs)")
+    expect(page.locator("#stations tr", has_text="S003")).to_contain_text("100.0%")
     assert pixels(page, "#slices", PEAK) > 10
 
 

@@ -14,7 +14,7 @@ from gpuloc.core.place import Projection
 from gpuloc.core.station import Station, positions
 from gpuloc.core.time import NS_PER_S, format_time
 from gpuloc.report import stored
-from gpuloc.report.timeline import Timeline
+from gpuloc.report.timeline import Spans, Timeline
 from gpuloc.report.view import LEVELS
 
 _DAY_NS = 86_400 * NS_PER_S
@@ -113,11 +113,12 @@ def _stations(summary: Summary, events: Sequence[Event], zero_ns: int) -> list[d
         shares = [0.05, 0.25, 0.5, 0.75, 0.95]
         return [_number(value, 4) for value in np.quantile(values, shares)] if values else None
 
-    spans_ns = summary.timeline.spans_ns if summary.timeline else {}
+    spans_ns, shares = _availability(summary.timeline, events)
     return [
         {
             "name": station.name,
             "xyz": station.place.xyz.tolist(),
+            "available": shares.get(station.name, 0) if shares else None,
             "picked": picked[station.name],
             "P": quantiles(residuals_s[station.name, "P"]),
             "S": quantiles(residuals_s[station.name, "S"]),
@@ -129,6 +130,30 @@ def _stations(summary: Summary, events: Sequence[Event], zero_ns: int) -> list[d
         }
         for station in summary.stations
     ]
+
+
+def _availability(
+    timeline: Timeline | None, events: Sequence[Event]
+) -> tuple[dict[str, Spans], dict[str, float]]:
+    """Return, by station, when it had data and for what share of the run.
+
+    With no timeline, that is the runs of events of which it has a pick or a magnitude.
+    """
+    if timeline:
+        length_ns = timeline.end_ns - timeline.start_ns
+        covered = {name: sum(b - a for a, b in own) for name, own in timeline.spans_ns.items()}
+        return timeline.spans_ns, {name: ns / length_ns for name, ns in covered.items()}
+    spans_ns, counts, before = defaultdict[str, Spans](list), Counter[str](), set[str]()
+    located = sorted((event for event in events if event.place), key=lambda event: event.time_ns)
+    for event in located:
+        sizes = event.magnitude.stations if event.magnitude else ()
+        now = {p.station for p in event.picks} | {s.station for s in sizes if s.value is not None}
+        for name in now:
+            start_ns = spans_ns[name].pop()[0] if name in before else event.time_ns
+            spans_ns[name].append((start_ns, event.time_ns))
+        counts.update(now)
+        before = now
+    return spans_ns, {name: count / len(located) for name, count in counts.items()}
 
 
 def _timeline(timeline: Timeline, zero_ns: int) -> dict[str, Any]:

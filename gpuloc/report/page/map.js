@@ -35,7 +35,7 @@ function eventMap() {
   function drawKey(pen, { range }) {
     const [, front, side] = panels;
     if (!Number.isFinite(range[0])) return;
-    const [from, to] = range[1] - range[0] < 86400 ? [11, 19] : [0, 10];
+    const [from, to] = range[1] - range[0] < DAY ? [11, 19] : range[1] - range[0] < 300 * DAY ? [5, 10] : [0, 7];
     const label = (value) => (state.colour === "time" ? clockText(value).slice(from, to) : rounded(value));
     const labels = [label(range[0]), COLOURINGS[state.colour].title, label(range[1])];
     colourBar(pen, EVENT_RAMP, side.left + 6, front.top + front.height / 2, side.width - 8, labels);
@@ -50,8 +50,11 @@ function eventMap() {
     drawSections(panels, (panel) => {
       if (DATA.grid_m) drawGrid(panel);
       if ($("ellipses").checked) {
-        panel.pen.globalAlpha = 0.4;
-        for (const event of inView) drawEllipse(panel, event, style.colour(event), 1);
+        for (const event of inView.filter((each) => each.covariance)) {
+          const radius = panels[0].x(horizontalError(event)) - panels[0].x(0);
+          panel.pen.globalAlpha = clamp(9 / radius, 0.1, 0.5); // Large ones would hide the rest.
+          drawEllipse(panel, event, style.colour(event), 1);
+        }
         panel.pen.globalAlpha = 1;
       }
       marks.push(...drawStations(panel, SITES.length <= 40));

@@ -16,16 +16,15 @@ function spreadColumn(key, title, limit, unit, decimals, colour) {
 }
 
 function stationTable() {
-  const { stations, timeline } = DATA;
+  const { stations } = DATA;
   const widest = (keys) => extent([0, ...stations.flatMap((s) => keys.flatMap((key) => s[key] ?? []).map(Math.abs))])[1] || 1;
   const limit = widest(["P", "S"]);
   const unit = timeUnit(limit * 10);
-  const covered = (station) => station.spans.reduce((sum, [from, to]) => sum + to - from, 0);
   const anyPicks = stations.some((station) => station.picked);
   const percent = (value) => `${fixed(value * 100, 1)}%`;
   const columns = [
     { title: "Station", value: (station) => station.name },
-    { title: "Data", value: (s) => (timeline ? covered(s) / (timeline.end - timeline.start) : null), text: percent },
+    { title: DATA.timeline ? "Time with data" : "Events with data", value: (s) => s.available, text: percent },
     { title: "Events picked", value: (station) => (anyPicks ? station.picked : null) },
     ...["P", "S"].map((phase) =>
       spreadColumn(phase, `${phase} residual (${unit.name})`, limit, unit.size, unit.size < 1 ? 1 : 3, phaseColour(phase)),

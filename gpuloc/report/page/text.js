@@ -2,6 +2,7 @@
 
 const $ = (id) => document.getElementById(id);
 const DATA = JSON.parse($("overview").textContent);
+const DAY = 86400;
 
 function element(tag, properties, ...children) {
   const node = Object.assign(document.createElement(tag), properties);

@@ -1,6 +1,5 @@
 // On one time axis: the detection trace, the events and the stations' availability. And sizes.
 
-const DAY = 86400;
 const CLOCK_STEPS = [15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
 
 /** Return ticks of UTC, and a title that holds what their labels leave out. */
@@ -20,7 +19,8 @@ function timeLine() {
   const ends = extent([...EVENTS.map((event) => event.t), trace?.start, trace?.end]);
   const whole = trace ? ends : padded(ends, 0.03, 30);
   const bySize = Number.isFinite(MAGNITUDES[0]);
-  const rowHeight = Math.min(11, 200 / SITES.length);
+  const anySpans = DATA.stations.some(({ spans }) => spans.length);
+  const rowHeight = SITES.length <= 24 ? 11 : 120 / SITES.length;
   let [eventPanel, marks] = [null, []];
   if (!Number.isFinite(ends[0])) {
     canvas.parentElement.hidden = true;
@@ -78,7 +78,10 @@ function timeLine() {
       pen.fillStyle = "#8fcfb8";
       DATA.stations.forEach(({ spans }, row) => {
         const top = panel.y(row + 0.5) - thickness / 2;
-        for (const [from, to] of spans) pen.fillRect(panel.x(from), top, panel.x(to) - panel.x(from), thickness);
+        for (const [from, to] of spans) {
+          const spare = trace ? 0 : 1.5; // A span of one event has no width of its own.
+          pen.fillRect(panel.x(from) - spare, top, panel.x(to) - panel.x(from) + 2 * spare, thickness);
+        }
       });
     });
     if (rowHeight < 9) panel.labelUp([], "Stations with data");
@@ -87,9 +90,11 @@ function timeLine() {
   }
 
   function draw() {
-    const parts = trace
-      ? [[drawTrace, 100], [drawEvents, 90], [drawAvailability, Math.round(rowHeight * SITES.length)]]
-      : [[drawEvents, 130]];
+    const parts = [
+      [drawTrace, trace ? 100 : 0],
+      [drawEvents, trace ? 90 : 120],
+      [drawAvailability, anySpans ? Math.round(rowHeight * SITES.length) : 0],
+    ].filter(([, height]) => height);
     const { pen, width } = surface(canvas, () => parts.reduce((sum, [, height]) => sum + height + 6, 30));
     const span = state.span ?? whole;
     const { marks: clock, title } = clockTicks(span, width / 90);
