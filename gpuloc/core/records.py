@@ -1,12 +1,13 @@
 """Waveforms, free of the format that they came in."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
-from gpuloc.core.time import to_ns
+from gpuloc.core.time import NS_PER_S, to_ns
 
 
 class ChannelId(NamedTuple):
@@ -32,6 +33,16 @@ class Segment:
     def end_ns(self) -> int:
         """Return the instant that a next sample would have."""
         return self.start_ns + to_ns(len(self.data) / self.rate_hz)
+
+    def cut(self, start: int, stop: int) -> "Segment":
+        """Return a half-open run of the samples."""
+        start_ns = self.start_ns + to_ns(start / self.rate_hz)
+        return Segment(self.channel, start_ns, self.rate_hz, self.data[start:stop])
+
+    def within(self, start_ns: int, end_ns: int) -> "Segment":
+        """Return the samples in a half-open window of time."""
+        steps = ((ns - self.start_ns - 1) / NS_PER_S * self.rate_hz for ns in (start_ns, end_ns))
+        return self.cut(*(max(0, math.ceil(step)) for step in steps))
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ def write_station_magnitudes(events: Sequence[Event], path: str | os.PathLike[st
     write_table(path, _STATION_MAGNITUDES, ([_cell(value) for value in row] for row in rows))
 
 
-def ids_from_times(times_ns: Sequence[int]) -> list[str]:
+def ids_from_times(times_ns: Sequence[int], decimals: int = 3) -> list[str]:
     """Return distinct ids for events that have none, in a form that spreadsheets leave alone.
 
     >>> ids_from_times([1_500_000_000, 1_500_000_020])
@@ -81,7 +81,11 @@ def ids_from_times(times_ns: Sequence[int]) -> list[str]:
     seen: Counter[str] = Counter()
     ids = []
     for time_ns in times_ns:
-        stamp = format_time(time_ns)[:23].translate(str.maketrans("T", "-", "-:"))
+        stamp = (
+            format_time(time_ns)[:-1]
+            .ljust(29, "0")[: 20 + decimals]
+            .translate(str.maketrans("T", "-", "-:"))
+        )
         seen[stamp] += 1
         ids.append(stamp if seen[stamp] == 1 else f"{stamp}-{seen[stamp]}")
     return ids

@@ -1,6 +1,7 @@
-"""Characteristic functions: from mean powers of a channel to a ratio that is near one in noise.
+"""Characteristic functions: from a channel's mean powers to a ratio that is near one in noise.
 
-Each looks at a finite window, treats NaN as a gap and works along the last axis.
+Each takes powers (powers, ..., samples) and two window lengths in samples. It looks at most
+``long + short`` samples back and ``short`` ahead, and treats NaN as a gap.
 """
 
 from collections.abc import Callable
@@ -13,42 +14,62 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.signal.filters import gaussian_mean, window_mean
 
 FunctionName = Literal["onset", "envelope", "kurtosis", "as-is"]
-P = {"rec": 2.0, "recn": 2, "p0": 0.05}
+
+_LEAST_BACKGROUND = 0.15
+"""The share of the long window that must have records."""
+_CHANCE = 0.05
+"""A probability below this is hardly evidence."""
 
 
 def onset(powers: FloatArray, short: int, long: int) -> FloatArray:
+    """Return the energy just after each sample over the energy before it.
+
+    The background is the long window's, unless the last moments were much quieter than that: so
+    an arrival that follows a far larger one is judged against the coda that it really lies in.
+    """
     energy = powers[0]
-    background = window_mean(energy, -long, 0)
-    recent = window_mean(energy, -P["recn"] * short, 0)
-    return window_mean(energy, 0, short) / np.minimum(background, P["rec"] * recent)
+    background = window_mean(energy, -long, 0, least=_LEAST_BACKGROUND)
+    lately = window_mean(energy, -min(long, 2 * short), 0)
+    return window_mean(energy, 0, short) / np.minimum(background, 2 * lately)
 
 
 def envelope(powers: FloatArray, short: int, long: int) -> FloatArray:
-    energy = gaussian_mean(powers[0], short / 3)
-    return energy / np.exp(window_mean(np.log(energy), -long, 0, least=0.2))
+    """Return the squared envelope in a Gaussian window, over its geometric mean before.
+
+    Averaged over a period, the square of a record is half the square of its Hilbert envelope.
+    """
+    energy = gaussian_mean(powers[0], (short - 0.5) / 3)
+    return energy / np.exp(window_mean(np.log(energy), -long, 0, least=_LEAST_BACKGROUND))
 
 
 def kurtosis(powers: FloatArray, short: int, long: int) -> FloatArray:
-    second, fourth = window_mean(powers, short - long, short // 2)
-    before2, before4 = window_mean(powers, -long, -short // 2)
-    return np.square((fourth / np.square(second)) / (before4 / np.square(before2)))
+    """Return the square of the factor by which kurtosis grows across each sample."""
+    half = max(1, short // 2)
+    before, after = (
+        window_mean(powers, min(end - long, -2 * half), end, least=2 * _LEAST_BACKGROUND)
+        for end in (-half, half)
+    )
+    return np.square(after[1] / before[1] * np.square(before[0] / after[0]))
 
 
 def as_is(powers: FloatArray, short: int, long: int) -> FloatArray:
-    return 1 + gaussian_mean(np.maximum(powers[0], 0), short / 3) / P["p0"]
+    """Return probabilities, such as a neural picker's, on the scale of the other functions."""
+    return 1 + gaussian_mean(np.maximum(powers[0], 0), (short - 0.5) / 6) / _CHANCE
 
 
 @dataclass(frozen=True)
 class Function:
     ratio: Callable[[FloatArray, int, int], FloatArray]
-    """Takes mean powers (powers, ..., samples) and the two windows in samples."""
     powers: tuple[int, ...]
+    """The powers of the samples whose means it needs."""
     long_per_short: float
     """The usual length of the long window."""
+    s_stretch: int = 1
+    """How much longer the short window is for S, which rises more slowly than P."""
 
 
 FUNCTIONS: dict[FunctionName, Function] = {
-    "onset": Function(onset, (2,), 6),
+    "onset": Function(onset, (2,), 20, s_stretch=2),
     "envelope": Function(envelope, (2,), 40),
     "kurtosis": Function(kurtosis, (2, 4), 12),
     "as-is": Function(as_is, (1,), 1),

@@ -37,6 +37,8 @@ class Meter:
 
     def push(self, segment: Segment) -> list[Reading]:
         """Take a segment; return the readings that it completes."""
+        if not len(segment.data):
+            return []
         readings = []
         for part in self._moving_parts(segment) if self._bands_hz else [segment]:
             if not len(part.data):
@@ -54,10 +56,10 @@ class Meter:
             segment = Segment(segment.channel, start_ns, segment.rate_hz, data)
         size = len(segment.data)
         edges = np.flatnonzero(np.r_[True, segment.data[1:] != segment.data[:-1], True])
-        self._held = _cut(segment, max(edges[-2], size - FLAT_SAMPLES), size)
+        self._held = segment.cut(max(edges[-2], size - FLAT_SAMPLES), size)
         flat = np.flatnonzero(np.diff(edges[:-1]) >= FLAT_SAMPLES)
         starts, stops = [0, *edges[flat + 1]], [*edges[flat], edges[-2]]
-        return [_cut(segment, start, stop) for start, stop in zip(starts, stops, strict=True)]
+        return [segment.cut(start, stop) for start, stop in zip(starts, stops, strict=True)]
 
 
 class _Run:
@@ -106,8 +108,3 @@ def _integrals(values: FloatArray, edges: FloatArray) -> FloatArray:
 def _follows(segment: Segment, end_ns: int, rate_hz: float) -> bool:
     same_rate = math.isclose(segment.rate_hz, rate_hz, rel_tol=1e-4)
     return same_rate and abs(segment.start_ns - end_ns) * rate_hz <= 0.51 * NS_PER_S
-
-
-def _cut(segment: Segment, start: int, stop: int) -> Segment:
-    start_ns = segment.start_ns + to_ns(start / segment.rate_hz)
-    return Segment(segment.channel, start_ns, segment.rate_hz, segment.data[start:stop])

@@ -36,10 +36,14 @@ def choose_projection(config: GridConfig, stations: Sequence[Station]) -> Projec
     return Projection.around(station.place for station in stations)
 
 
-def choose_grid(config: GridConfig, projection: Projection, stations: Sequence[Station]) -> Grid:
-    """Return the configured grid, with whatever it leaves out derived from the stations."""
+def choose_grid(
+    config: GridConfig, projection: Projection, stations: Sequence[Station], default: Grid | None
+) -> Grid:
+    """Return the configured grid. What it leaves out is the default's, or suits the stations."""
+    if default and config == GridConfig():
+        return default
     stations_m = positions(stations)
-    limits = enclosing_limits(stations_m)
+    limits = np.c_[default.low_m, default.high_m] if default else enclosing_limits(stations_m)
     given = [config.x_m, config.y_m, config.depth_m]
     if config.latitude or config.longitude:
         box = _projected_box(config, projection, projection.place(limits.mean(axis=1)))
@@ -59,7 +63,9 @@ def choose_grid(config: GridConfig, projection: Projection, stations: Sequence[S
             place="[grid]",
             remedy="Check the signs and units of its limits and of the stations' coordinates.",
         )
-    spacing_m = config.spacing_m or node_spacing(limits, stations_m)
+    spacing_m = config.spacing_m or (
+        default.spacing_m if default else node_spacing(limits, stations_m)
+    )
     return Grid.spanning(limits[:, 0], limits[:, 1], spacing_m)
 
 

@@ -10,17 +10,17 @@ from typing import Any
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.core.records import Archive, ChannelId
+from gpuloc.core.records import ChannelId
 from gpuloc.core.station import Station
 from gpuloc.core.times import TravelTimes
-from gpuloc.formats.archive import header_stations, open_archive
+from gpuloc.formats.archive import IndexedArchive, header_stations, open_archive
 from gpuloc.formats.stations import read_stations
 from gpuloc.signal.channels import Selection, select_channels
 from gpuloc.traveltime.models import VelocityModel
 from gpuloc.workflows.config.load import load_config
 from gpuloc.workflows.config.root import Config
 from gpuloc.workflows.frame import choose_grid, choose_projection
-from gpuloc.workflows.tables import fixed_frame, load_model, open_times
+from gpuloc.workflows.tables import fixed_frame, load_model, open_times, stations_with_times
 
 ConfigSource = Config | str | PathLike[str]
 
@@ -70,10 +70,16 @@ class Project:
 
     def _with(self, **parts: Any) -> "Project":
         loaded = {name: vars(self)[name] for name in ("archive", "model") if name in vars(self)}
-        return replace(self, fixed=self.fixed | loaded | {"projection": self.projection} | parts)
+        # The store that the configuration names is for the configured grid and stations.
+        model = self.config.model.model_copy(update={"cubes": None})
+        return replace(
+            self,
+            config=self.config.model_copy(update={"model": model}),
+            fixed=self.fixed | loaded | {"projection": self.projection} | parts,
+        )
 
     @cached_property
-    def archive(self) -> Archive:
+    def archive(self) -> IndexedArchive:
         if self.waveform_source is None:
             raise InputError(
                 "the configuration names no records.",
@@ -84,13 +90,20 @@ class Project:
     @cached_property
     def _listed(self) -> list[Station]:
         if self.station_source is not None:
-            return read_stations(self.station_source)
+            return read_stations(self.station_source, self._span_ns())
         if self.waveform_source is None:
             raise InputError(
                 "the configuration names no stations.",
                 remedy='Add a line such as: stations = "stations.csv"',
             )
         return header_stations(self.archive)
+
+    def _span_ns(self) -> tuple[int, int] | None:
+        """Return the time of the records, if there are any: it chooses among station epochs."""
+        try:
+            return self.archive.span_ns
+        except InputError:
+            return None
 
     @cached_property
     def _frame(self) -> tuple[Grid, Projection] | None:
@@ -102,13 +115,13 @@ class Project:
 
     @cached_property
     def stations(self) -> tuple[Station, ...]:
-        return tuple(replace(s, place=self.projection.complete(s.place)) for s in self._listed)
+        usable = stations_with_times(self.config.model, self._listed)
+        return tuple(replace(s, place=self.projection.complete(s.place)) for s in usable)
 
     @cached_property
     def grid(self) -> Grid:
-        if self._frame:
-            return self._frame[0]
-        return choose_grid(self.config.grid, self.projection, self.stations)
+        default = self._frame[0] if self._frame else None
+        return choose_grid(self.config.grid, self.projection, self.stations, default)
 
     @cached_property
     def model(self) -> VelocityModel:
@@ -131,8 +144,7 @@ class Project:
         signal, channels = self.config.signal, self.archive.channels
         excluded = {c for c in channels if any(_names(c, pattern) for pattern in signal.exclude)}
         offered = {channel: held for channel, held in channels.items() if channel not in excluded}
-        patterns = {str(phase): codes for phase, codes in (signal.channels or {}).items()}
-        selection = select_channels(self.stations, offered, patterns)
+        selection = select_channels(self.stations, offered, signal.patterns)
         dropped = selection.dropped | {str(c): "[signal] exclude" for c in sorted(excluded)}
         if not selection.matched:
             raise self._nothing_matched(dropped)

@@ -28,6 +28,10 @@ class SignalConfig(Section):
     exclude: tuple[str, ...] = ()
     """Patterns of stations or channels to leave out, such as ``"AF.FRAN"`` or ``"*.HH2"``."""
 
+    @property
+    def patterns(self) -> dict[str, tuple[str, ...]]:
+        return {str(phase): codes for phase, codes in (self.channels or {}).items()}
+
     @field_validator("band_hz")
     @classmethod
     def _rising(cls, band: tuple[float, float] | None) -> tuple[float, float] | None:

@@ -1,0 +1,166 @@
+"""What imaging knows of its rays before it sees any record: scales, errors and weights."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from gpuloc.core.grid import Box, Grid
+from gpuloc.core.station import positions
+from gpuloc.core.time import Clock
+from gpuloc.core.times import TravelTimes
+from gpuloc.imaging.tun import P
+
+Weighting = Literal["equal", "distance"]
+
+_SURVEY_NODES = 500
+
+
+def thinned(grid: Grid, nodes: int) -> Box:
+    """Return about so many evenly spread nodes of a grid."""
+    step = 1
+    while math.prod(max(1, count // step) for count in grid.shape) > nodes:
+        step += 1
+    x, y, z = (slice((count - 1) % step // 2, count, step) for count in grid.shape)
+    return x, y, z
+
+
+def typical_times_s(times: TravelTimes) -> FloatArray:
+    """Return each ray's median travel time over the grid."""
+    return np.median(times.nodes(thinned(times.grid, _SURVEY_NODES)), axis=0).astype(float)
+
+
+def crossing_s(times: TravelTimes) -> FloatArray:
+    """Return the time that each ray takes to cross a cell in the middle of the grid."""
+    grid = times.grid
+    slowness = np.linalg.norm(times.gradient((grid.low_m + grid.high_m)[None] / 2)[0], axis=1)
+    spacings = [step for step, count in zip(grid.spacing_m, grid.shape, strict=True) if count > 1]
+    return slowness * float(np.mean(spacings or [0.0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The rays that are stacked. Times without a unit in their name are in samples."""
+
+    times: TravelTimes
+    clock: Clock
+    short: IntArray
+    """For each ray, the width of an arrival in its features."""
+    long: int
+    """How long after an arrival its features can stay raised."""
+    model_error: float
+    """The error of a travel time, as a share of it."""
+    s_weight: float = 1.0
+    """Of an S ray against a P ray."""
+    nearest: int | None = None
+    """How many stations count at each node."""
+    groups: tuple[int, ...] = ()
+    """The sizes of the consecutive runs of rays that belong to one group of stations."""
+
+    @cached_property
+    def is_s(self) -> BoolArray:
+        return np.array([ray.phase[0].upper() == "S" for ray in self.times.rays])
+
+    @property
+    def phase_weight(self) -> FloatArray:
+        return np.where(self.is_s, self.s_weight, 1.0)
+
+    @cached_property
+    def station_of(self) -> IntArray:
+        """Number each ray's station, in order of first appearance."""
+        numbers: dict[str, int] = {}
+        names = (ray.station.name for ray in self.times.rays)
+        return np.array([numbers.setdefault(name, len(numbers)) for name in names])
+
+    @cached_property
+    def sites_m(self) -> FloatArray:
+        """The position of each numbered station."""
+        first = np.unique(self.station_of, return_index=True)[1]
+        return positions([self.times.rays[row].station for row in first])
+
+    @cached_property
+    def siblings(self) -> list[IntArray]:
+        """Permutations of the rays that pair each with every ray of its station, itself first."""
+        rows = defaultdict(list)
+        for row, station in enumerate(self.station_of):
+            rows[station].append(row)
+        turns = np.empty((max(map(len, rows.values())), len(self.station_of)), int)
+        for own in rows.values():
+            turns[:, own] = [np.roll(own, -turn) for turn in range(len(turns))]
+        return list(turns)
+
+    @cached_property
+    def crossing(self) -> FloatArray:
+        return crossing_s(self.times) / self.clock.period_s
+
+    @cached_property
+    def tolerance(self) -> FloatArray:
+        """How far from its predicted time at the nearest node each ray's arrival may lie."""
+        model = self.model_error * typical_times_s(self.times) / self.clock.period_s
+        return np.maximum(np.hypot(model, P["cell"] * self.crossing), 0.5)
+
+    @cached_property
+    def width(self) -> int:
+        """The half width in time of a focus."""
+        return math.ceil(np.median(np.hypot(self.tolerance, self.short / 2)))
+
+    @cached_property
+    def limits(self) -> tuple[IntArray, IntArray]:
+        """Each ray's least and greatest delay, from a survey of the grid, with room to spare."""
+        grid = self.times.grid
+        steps = [max(1, count // 10) for count in grid.shape]
+        axes = (np.r_[axis[::step], axis[-1]] for axis, step in zip(grid.axes, steps, strict=True))
+        points_m = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
+        delays = self.times.at(points_m) / self.clock.period_s
+        spare = 2 * max(steps) * self.crossing + 2
+        return (delays.min(axis=0) - spare).astype(int).clip(0), (
+            delays.max(axis=0) + spare
+        ).astype(int)
+
+    @property
+    def reach(self) -> int:
+        """How many samples of features an origin time needs after it."""
+        return int(self.limits[1].max())
+
+    @cached_property
+    def overlap(self) -> int:
+        """How far apart in origin time two sources can be and still share most arrivals."""
+        earliest, latest = self.limits
+        return (
+            int(np.median((latest - earliest.min())[self.is_s if self.is_s.any() else ...]))
+            + self.width
+        )
+
+    def delays(self, xyz: FloatArray) -> FloatArray:
+        """Return the travel time of each ray from a point."""
+        return self.times.at(xyz[None])[0] / self.clock.period_s
+
+    def distances_m(self, points_m: FloatArray) -> FloatArray:
+        """Return the distance from points to each station: shape (points, stations)."""
+        return np.sqrt(sum((points_m[:, [i]] - self.sites_m[:, i]) ** 2 for i in range(3)))
+
+    def weights(self, points_m: FloatArray, weighting: Weighting) -> Float32Array:
+        """Return the weight of each ray at some points, with a mean square of one at each.
+
+        Far stations hear less and are predicted worse. The weight levels off among the nearest,
+        so that no single station owns the nodes beneath it.
+        """
+        distances_m = self.distances_m(points_m)
+        weights = np.ones_like(distances_m)
+        if weighting == "distance":
+            weights = np.hypot(distances_m, self._near_m) ** -P["gam"]
+        if self.nearest and self.nearest < len(self.sites_m):
+            beyond = np.argsort(distances_m, axis=1, kind="stable")[:, self.nearest :]
+            np.put_along_axis(weights, beyond, 0, axis=1)
+        weights = weights[:, self.station_of]
+        return (weights / np.sqrt(np.mean(weights**2, axis=1, keepdims=True))).astype(np.float32)
+
+    @cached_property
+    def _near_m(self) -> float:
+        grid = self.times.grid
+        distances_m = self.distances_m(grid.points(thinned(grid, _SURVEY_NODES)))
+        return float(np.median(distances_m)) / 4

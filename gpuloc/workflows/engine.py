@@ -1,0 +1,168 @@
+"""What `locate`, `scan` and `live` do with a run of records, in whichever process they run."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from gpuloc.backends import open_backend
+from gpuloc.core.arrays import Float32Array
+from gpuloc.core.event import Event
+from gpuloc.core.features import Features
+from gpuloc.core.place import Projection
+from gpuloc.core.records import Archive, ChannelId, Segment
+from gpuloc.core.stack import Backend
+from gpuloc.core.station import Station
+from gpuloc.imaging.assessment import Finding, as_event
+from gpuloc.imaging.conditions import ConditionName
+from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.layout import Weighting
+from gpuloc.imaging.search import Search
+from gpuloc.imaging.threshold import automatic_threshold, fixed_threshold
+from gpuloc.picks.picker import pick_event
+from gpuloc.workflows.config.root import Config
+from gpuloc.workflows.journal import stage
+from gpuloc.workflows.parallel import Worker, threads_here
+from gpuloc.workflows.pictures import VolumeFormat, save_pictures
+from gpuloc.workflows.plan import Plan
+from gpuloc.workflows.source import Sizer
+
+logger = logging.getLogger(__name__)
+
+_HOUR_S = 3600.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a job is run. Nothing here changes its events."""
+
+    backend: str = "auto"
+    threads: int | None = None
+    exhaustive: bool = False
+    stack_bytes: int | None = None
+    """The memory that the delays may take."""
+    folder: Path | None = None
+    """Where the pictures of events go."""
+    volumes: VolumeFormat | None = None
+
+
+@dataclass(eq=False)
+class Engine(Worker):
+    """The steps from records to finished events."""
+
+    config: Config
+    plan: Plan
+    projection: Projection
+    sizer: Sizer | None
+    settings: Settings
+    weighting: Weighting
+
+    @cached_property
+    def backend(self) -> Backend:
+        return open_backend(self.settings.backend, threads_here(self.settings.threads))
+
+    @cached_property
+    def detector(self) -> Search:
+        """The search whose values the threshold is for."""
+        return self._search("geometric")
+
+    @cached_property
+    def focuser(self) -> Search:
+        """The search that places events."""
+        condition = self.config.imaging.condition
+        return self.detector if condition == "geometric" else self._search(condition)
+
+    def read(self, archive: Archive, start: int, stop: int) -> list[Segment]:
+        """Return the records that a run of features is made from."""
+        channels = [channel for own in self.plan.channels.values() for channel in own]
+        with stage("read"):
+            return archive.read(*self.plan.featurizer.window_ns(start, stop), channels)
+
+    def features(self, segments: Sequence[Segment], start: int, stop: int) -> Features:
+        """Return a run of features, and warn of channels that hold no motion."""
+        featurizer = self.plan.featurizer
+        with stage("features"):
+            if featurizer.recipe.band_hz:
+                _warn_of_dead(segments)
+            return featurizer.from_segments(segments, start, stop)
+
+    def threshold(self, evidence: Evidence, n_samples: int) -> Float32Array:
+        """Return the threshold for the first origin times of some evidence."""
+        config = self.config.imaging
+        with stage("threshold"):
+            if config.threshold:
+                return fixed_threshold(evidence, config.threshold, n_samples)
+            seconds = _HOUR_S / config.false_alarms_per_hour
+            return automatic_threshold(evidence, self.weighting, seconds, n_samples)
+
+    def finish(
+        self, finding: Finding, evidence: Evidence, segments: Sequence[Segment], event_id: str
+    ) -> Event:
+        """Return a finding as an event with its picks and its size, and keep its pictures."""
+        plan = self.plan
+        event = as_event(finding, evidence, self.projection, event_id)
+        travel_s = finding.focus.delays * plan.recipe.clock.period_s
+        records = self._by_station(segments)
+        if band_hz := plan.recipe.band_hz:
+            with stage("pick"):
+                picks = pick_event(
+                    event,
+                    plan.layout.times.rays,
+                    travel_s,
+                    records,
+                    band_hz,
+                    least_snr=self.config.picks.min_snr,
+                    patterns=self.config.signal.patterns,
+                )
+                event = replace(event, picks=picks)
+        if self.sizer:
+            with stage("source"):
+                event = self.sizer.measure(event, records)
+        if folder := self.settings.folder:
+            with stage("pictures"):
+                save_pictures(
+                    folder,
+                    event,
+                    finding.focus,
+                    evidence,
+                    self.focuser,
+                    plan,
+                    records,
+                    self.projection,
+                    self.settings.volumes,
+                )
+        return event
+
+    def _by_station(self, segments: Sequence[Segment]) -> dict[Station, list[Segment]]:
+        by_channel = defaultdict(list)
+        for segment in segments:
+            by_channel[segment.channel].append(segment)
+        return {
+            station: [segment for channel in own for segment in by_channel[channel]]
+            for station, own in self.plan.channels.items()
+        }
+
+    def _search(self, condition: ConditionName) -> Search:
+        settings = self.settings
+        return Search(
+            self.backend,
+            self.plan.layout,
+            condition,
+            self.weighting,
+            prune=not settings.exhaustive,
+            memory_bytes=settings.stack_bytes,
+            threads=threads_here(settings.threads),
+            timer=stage,
+        )
+
+
+def _warn_of_dead(segments: Sequence[Segment]) -> None:
+    moving: dict[ChannelId, bool] = defaultdict(bool)
+    for segment in segments:
+        if len(segment.data) > 100:
+            moving[segment.channel] |= bool(segment.data.min() < segment.data.max())
+    for channel, moves in moving.items():
+        if not moves:
+            logger.warning("%s is constant in places, and counts as a gap there.", channel)

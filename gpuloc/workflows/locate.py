@@ -1,0 +1,182 @@
+"""The job `locate`: image each event of a catalogue."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from os import PathLike
+from typing import Any
+
+from gpuloc.core.errors import EventError, GpulocError, InputError
+from gpuloc.core.event import Event
+from gpuloc.core.features import Features
+from gpuloc.core.records import Archive, Segment
+from gpuloc.core.time import format_time, to_ns
+from gpuloc.formats.catalog import read_catalog
+from gpuloc.imaging.detection import strongest
+from gpuloc.imaging.evidence import Evidence
+from gpuloc.workflows.engine import Engine, Settings
+from gpuloc.workflows.job import finish_run, limit_memory, start_engine
+from gpuloc.workflows.parallel import Worker
+from gpuloc.workflows.pictures import VolumeFormat
+from gpuloc.workflows.plan import FEWEST_STATIONS
+from gpuloc.workflows.project import ConfigSource, Project
+from gpuloc.workflows.run import Part, Result, Run
+from gpuloc.workflows.size import parse_size
+
+logger = logging.getLogger(__name__)
+
+_WINDOW_S, _WINDOW_SAMPLES, _LONGEST_WINDOW_SAMPLES = 2.0, 1000, 1_000_000
+
+
+def locate(
+    config: ConfigSource,
+    catalog: Any,
+    *,
+    out: str | PathLike[str] | None = None,
+    waveforms: Any = None,
+    stations: Any = None,
+    window_s: float | None = None,
+    max_events: int = 1,
+    mechanism: bool = False,
+    figures: bool | None = None,
+    volumes: VolumeFormat | None = None,
+    exhaustive: bool = False,
+    overwrite: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    memory: str | int | None = None,
+    scheduler: str | None = None,
+) -> Result:
+    """Image each event of a catalogue: a table, QuakeML or an ObsPy ``Catalog``.
+
+    An origin time is enough, and is searched for ``window_s`` either side. With ``max_events``
+    above one, further significant events in a window follow their first as ``ID-2`` and so on.
+    ``waveforms`` (a path or ``Stream``) and ``stations`` (a path or ``Inventory``) replace the
+    configuration's. Without ``out``, nothing is written.
+    """
+    project = Project.open(
+        config, waveforms=waveforms, stations=stations, threads=threads, scheduler=scheduler
+    )
+    if max_events < 1 or not (window_s is None or 0 < window_s < math.inf):
+        raise InputError("the window and the number of events in it must be above zero.")
+    arguments = {"window_s": window_s, "max_events": max_events, "mechanism": mechanism}
+    arguments |= {"volumes": volumes}
+    inputs = [catalog, waveforms, stations]
+    with Run(
+        "locate", project.config, out, overwrite=overwrite, arguments=arguments, inputs=inputs
+    ) as run:
+        wanted = [
+            Event(id=e.id, time_ns=e.time_ns, magnitude=e.magnitude) for e in read_catalog(catalog)
+        ]
+        engine = start_engine(
+            project, Settings(backend, threads, exhaustive, volumes=volumes), None, mechanism
+        )
+        locator = _Locator(engine, project.archive, _half_window(engine, window_s), max_events)
+        _require_records(
+            project, wanted, to_ns(locator.half * engine.plan.recipe.clock.period_s), catalog
+        )
+        limit_memory(engine, parse_size(memory), locator.length)
+        engine.settings = replace(engine.settings, folder=run.staging)
+        locator.taken = frozenset(event.id for event in wanted)
+        parts = run.parts(
+            locator.locate, wanted, label="Locating", prepare=locator.read, scheduler=scheduler
+        )
+        return finish_run(run, project, engine, [e for part in parts for e in part.events], figures)
+
+
+@dataclass(eq=False)
+class _Locator(Worker):
+    engine: Engine
+    archive: Archive
+    half: int
+    """Samples searched either side of a catalogue's time."""
+    max_events: int
+    taken: frozenset[str] = frozenset()
+    """The ids of the catalogue."""
+
+    @property
+    def lead(self) -> int:
+        """Samples before the window: they show each ray's background."""
+        return self.engine.plan.layout.reach + 2 * self.engine.plan.layout.long
+
+    @property
+    def length(self) -> int:
+        return 2 * (self.lead + self.half) + 1
+
+    def read(self, event: Event) -> tuple[Event, Sequence[Segment], Features | None]:
+        start = self.engine.plan.recipe.clock.sample(event.time_ns) - self.half - self.lead
+        try:
+            segments = self.engine.read(self.archive, start, start + self.length)
+        except GpulocError as error:
+            return replace(event, reason=str(error)), (), None
+        return event, segments, self.engine.features(segments, start, start + self.length)
+
+    def locate(self, prepared: tuple[Event, Sequence[Segment], Features | None]) -> Part:
+        event, segments, features = prepared
+        try:
+            return Part(events=self._events(event, segments, features) if features else (event,))
+        except (EventError, ArithmeticError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            return Part(events=(replace(event, reason=str(error)),))
+
+    def _events(
+        self, given: Event, segments: Sequence[Segment], features: Features
+    ) -> tuple[Event, ...]:
+        engine, layout = self.engine, self.engine.plan.layout
+        window = self.lead, self.lead + 2 * self.half + 1
+        recorded = [
+            station
+            for station, row, first, last in zip(
+                layout.station_of, features.live, *layout.limits, strict=True
+            )
+            if row[window[0] + first : window[1] + last].any()
+        ]
+        if (count := len(set(recorded))) < FEWEST_STATIONS:
+            raise EventError(
+                f"{count} stations have usable records at this time; {FEWEST_STATIONS} are needed"
+            )
+        evidence = Evidence(features, layout)
+        threshold = engine.threshold(evidence, window[1])
+        findings = strongest(
+            evidence, window, threshold, engine.focuser, engine.config.imaging.min_stations
+        )
+        events = []
+        for number, finding in enumerate(islice(findings, self.max_events), 1):
+            event_id = given.id if number == 1 else f"{given.id}-{number}"
+            while number > 1 and event_id in self.taken:
+                event_id += "+"
+            event = engine.finish(finding, evidence, segments, event_id)
+            if not window[0] + 1 < finding.focus.origin < window[1] - 2:
+                event = replace(event, flags=(*event.flags, "window"))
+            events.append(event)
+        return tuple(events)
+
+
+def _half_window(engine: Engine, window_s: float | None) -> int:
+    clock = engine.plan.recipe.clock
+    if window_s is None:
+        return max(min(clock.samples(_WINDOW_S), _WINDOW_SAMPLES), 2 * engine.plan.layout.width)
+    if clock.samples(window_s) > _LONGEST_WINDOW_SAMPLES:
+        raise InputError(
+            f"a window of {window_s:g} s is over {_LONGEST_WINDOW_SAMPLES:,} samples each side.",
+            remedy="Shorten it, or use scan.",
+        )
+    return clock.samples(window_s)
+
+
+def _require_records(project: Project, events: Sequence[Event], half_ns: int, catalog: Any) -> None:
+    file = catalog if isinstance(catalog, str | PathLike) else None
+    if not events:
+        raise InputError("the catalogue has no events.", file=file, remedy="List their times.")
+    start_ns, end_ns = project.archive.span_ns
+    early_ns = half_ns + to_ns(float(project.times.at(project.grid.low_m[None]).max()))
+    if not any(start_ns - early_ns < event.time_ns < end_ns + half_ns for event in events):
+        raise InputError(
+            f"no event lies within the records, which run from {format_time(start_ns)} to "
+            f"{format_time(end_ns)}; the first is at {format_time(events[0].time_ns)}.",
+            file=file,
+            remedy="Check the dates and the time zone.",
+        )

@@ -1,0 +1,172 @@
+"""Everything that imaging decides before it starts: rays, features, weights and groups."""
+
+import logging
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuloc.core.errors import InputError
+from gpuloc.core.groups import station_groups
+from gpuloc.core.records import ChannelId
+from gpuloc.core.station import Ray, Station
+from gpuloc.imaging.layout import Layout
+from gpuloc.imaging.tun import P
+from gpuloc.signal.channels import phase_channels
+from gpuloc.signal.features import Featurizer, Recipe
+from gpuloc.signal.filters import passes
+from gpuloc.workflows.project import Project
+from gpuloc.workflows.tuning import choose_recipe
+
+logger = logging.getLogger(__name__)
+
+FEWEST_STATIONS = 3
+MOST_RAYS = 40_000
+MOST_GROUPS = 32
+LONGEST_DELAY = 2_000_000
+"""Samples."""
+_NAMED = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How a project's records are imaged. It holds no records, so it can be sent to workers."""
+
+    featurizer: Featurizer
+    layout: Layout
+    channels: dict[Station, list[ChannelId]]
+    """The channels in use."""
+    dropped: dict[str, str]
+    """The reason for each channel or station left out."""
+    choices: dict[str, Any]
+    """The settings in force, by section and key of the configuration."""
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.featurizer.recipe
+
+    @classmethod
+    def of(cls, project: Project) -> "Plan":
+        """Decide what a project's configuration leaves open. Builds missing travel times."""
+        config = project.config
+        _require_stations(project.matched, project.selection.dropped)
+        rays = project.times.rays
+        recorded = [column for column, ray in enumerate(rays) if _feed(project, ray)]
+        recipe = choose_recipe(project, project.times.select(recorded))
+        slow = _too_slow(project, recipe)
+        feeds = {c: feed for c in recorded if (feed := _feed(project, rays[c], slow))}
+        stations = list(dict.fromkeys(rays[column].station for column in feeds))
+        dropped = project.selection.dropped | {str(channel): slow[channel] for channel in slow}
+        _require_stations(stations, dropped)
+
+        columns, groups = list(feeds), np.zeros(0, int)
+        if config.imaging.condition == "groups":
+            label = dict(
+                zip(stations, station_groups(stations, config.imaging.groups), strict=True)
+            )
+            columns.sort(key=lambda column: label[rays[column].station])
+            groups = np.bincount([label[rays[column].station] for column in columns])
+        times = project.times.select(columns)
+        layout = Layout(
+            times=times,
+            clock=recipe.clock,
+            short=np.array([recipe.short(ray.phase) for ray in times.rays]),
+            long=recipe.clock.samples(recipe.long_s),
+            model_error=config.imaging.model_error,
+            s_weight=P["wS"] if recipe.band_hz else 1.0,
+            nearest=config.imaging.nearest,
+            groups=tuple(groups.tolist()),
+        )
+        _require_within_limits(layout)
+        return cls(
+            Featurizer(recipe, times.rays, tuple(feeds[column] for column in columns)),
+            layout,
+            {s: [c for c in project.matched[s] if c not in slow] for s in stations},
+            dropped,
+            _choices(project, recipe, layout),
+        )
+
+    def announce(self) -> None:
+        """Log the choices, and what is left out."""
+        recipe, grid = self.recipe, self.layout.times.grid
+        spacing = " × ".join(f"{step:g}" for step in dict.fromkeys(grid.spacing_m))
+        logger.info(
+            "Grid: %s nodes, %s m apart. Stations: %d, with %d rays.",
+            " × ".join(map(str, grid.shape)),
+            spacing,
+            len(self.channels),
+            len(self.layout.times.rays),
+        )
+        band = "" if recipe.band_hz is None else " in {:g}–{:g} Hz".format(*recipe.band_hz)
+        long = "" if recipe.band_hz is None else f" against {recipe.long_s:g} s"
+        logger.info(
+            "Features: %s%s, over %g s%s, stacked at %.4g Hz.",
+            recipe.function,
+            band,
+            recipe.short_s,
+            long,
+            recipe.clock.rate_hz,
+        )
+        by_reason = defaultdict(list)
+        for name, reason in self.dropped.items():
+            by_reason[reason].append(name)
+        for reason, names in by_reason.items():
+            more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+            logger.warning("left out %s%s: %s.", ", ".join(names[:_NAMED]), more, reason)
+
+
+def _feed(project: Project, ray: Ray, unusable: Any = ()) -> tuple[ChannelId, ...]:
+    own = [channel for channel in project.matched.get(ray.station, ()) if channel not in unusable]
+    return tuple(phase_channels(own, ray.phase, project.config.signal.patterns))
+
+
+def _too_slow(project: Project, recipe: Recipe) -> dict[ChannelId, str]:
+    rates = {
+        c: project.archive.channels[c].rate_hz for own in project.matched.values() for c in own
+    }
+    return {
+        channel: f"its rate, {rate_hz:g} Hz, is too low for the band"
+        for channel, rate_hz in rates.items()
+        if recipe.band_hz and not passes(recipe.band_hz, rate_hz)
+    }
+
+
+def _require_stations(stations: Any, dropped: dict[str, str]) -> None:
+    if len(stations) < FEWEST_STATIONS:
+        reasons = "; ".join(f"{name}: {why}" for name, why in list(dropped.items())[:3])
+        raise InputError(
+            f"imaging needs {FEWEST_STATIONS} stations with records, and there are {len(stations)}"
+            + (f" ({reasons})." if reasons else "."),
+            remedy="Check the station list against the records.",
+        )
+
+
+def _require_within_limits(layout: Layout) -> None:
+    if len(layout.times.rays) > MOST_RAYS:
+        raise InputError(
+            f"{len(layout.times.rays):,} rays are over the limit of {MOST_RAYS:,}.",
+            remedy="Leave stations out with [signal] exclude.",
+        )
+    if len(layout.groups) > MOST_GROUPS:
+        raise InputError(
+            f"the stations form {len(layout.groups)} groups, over the limit of {MOST_GROUPS}.",
+            remedy="Set [imaging] groups to have them clustered into fewer.",
+        )
+    if (longest := layout.delays(layout.times.grid.low_m).max()) > LONGEST_DELAY:
+        raise InputError(
+            f"a travel time is {longest:,.0f} samples long, over the limit of {LONGEST_DELAY:,}.",
+            remedy="Check the units of the speeds, or lower [signal] rate_hz and band_hz.",
+        )
+
+
+def _choices(project: Project, recipe: Recipe, layout: Layout) -> dict[str, Any]:
+    grid = project.grid
+    signal = {"function": recipe.function, "rate_hz": float(f"{recipe.clock.rate_hz:.6g}")}
+    windows = {"band_hz": recipe.band_hz, "long_s": recipe.long_s} if recipe.band_hz else {}
+    return {
+        "grid": {"shape": grid.shape, "spacing_m": grid.spacing_m},
+        "signal": {**signal, "short_s": recipe.short_s, **windows},
+        "imaging": project.config.imaging.model_dump(exclude_none=True)
+        | ({"groups": len(layout.groups)} if layout.groups else {}),
+    }

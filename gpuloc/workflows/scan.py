@@ -1,0 +1,234 @@
+"""The job `scan`: detect and locate in continuous records.
+
+Time is cut into pages at fixed multiples of a length that only the project decides. Each page is
+imaged by itself, with margins. So events cannot depend on how pages are grouped into chunks, or
+on which process takes them.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from gpuloc.core.errors import InputError
+from gpuloc.core.event import Event
+from gpuloc.core.features import Features
+from gpuloc.core.records import Archive, Segment
+from gpuloc.core.time import format_time
+from gpuloc.formats.catalog import ids_from_times
+from gpuloc.formats.times import parse_time
+from gpuloc.imaging.detection import detect
+from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.layout import Layout
+from gpuloc.report.timeline import Timeline
+from gpuloc.workflows.engine import Engine, Settings
+from gpuloc.workflows.job import finish_run, limit_memory, start_engine
+from gpuloc.workflows.parallel import Worker
+from gpuloc.workflows.pictures import VolumeFormat
+from gpuloc.workflows.project import ConfigSource, Project
+from gpuloc.workflows.run import Part, Result, Run
+from gpuloc.workflows.size import parse_size
+from gpuloc.workflows.tuning import recorded_spans
+from gpuloc.workflows.views import save_timeline
+
+_PAGE_SAMPLES = 4096
+"""At least: the threshold needs this many to know each station."""
+_MARGINS_A_PAGE = 12
+
+Span = tuple[int, int]
+
+
+def scan(
+    config: ConfigSource,
+    *,
+    out: str | PathLike[str] | None = None,
+    waveforms: Any = None,
+    stations: Any = None,
+    start: Any = None,
+    end: Any = None,
+    mechanism: bool = False,
+    figures: bool | None = None,
+    volumes: VolumeFormat | None = None,
+    exhaustive: bool = False,
+    chunk_s: float | None = None,
+    overwrite: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    memory: str | int | None = None,
+    scheduler: str | None = None,
+) -> Result:
+    """Detect and locate the events whose origin time is from ``start`` up to ``end``.
+
+    Times are text, ``datetime`` or ``UTCDateTime``; by default all records are scanned.
+    ``chunk_s`` is about how much is read at once and makes one task. ``waveforms`` (a path or
+    ``Stream``) and ``stations`` (a path or ``Inventory``) replace the configuration's. Without
+    ``out``, nothing is written.
+    """
+    project = Project.open(
+        config, waveforms=waveforms, stations=stations, threads=threads, scheduler=scheduler
+    )
+    start_ns, end_ns = (None if time is None else parse_time(time) for time in (start, end))
+    arguments = {"start_ns": start_ns, "end_ns": end_ns, "mechanism": mechanism, "volumes": volumes}
+    with Run(
+        "scan",
+        project.config,
+        out,
+        overwrite=overwrite,
+        arguments=arguments,
+        inputs=[waveforms, stations],
+    ) as run:
+        spans_ns = _spans_within(project, start_ns, end_ns)
+        settings = Settings(backend, threads, exhaustive, volumes=volumes)
+        engine = start_engine(project, settings, "equal", mechanism)
+        scanner = Scanner(engine, project.archive, start_ns, end_ns)
+        pages_a_chunk = max(
+            1, round((chunk_s or 0) * engine.plan.recipe.clock.rate_hz / scanner.page)
+        )
+        chunks = [
+            tuple(pages)
+            for _, pages in groupby(scanner.pages(spans_ns), lambda page: page // pages_a_chunk)
+        ]
+        limit_memory(engine, parse_size(memory), pages_a_chunk * scanner.length)
+        engine.settings = replace(engine.settings, folder=run.staging)
+        parts = run.parts(
+            scanner.scan, chunks, label="Scanning", prepare=scanner.read, scheduler=scheduler
+        )
+        found = [
+            (int(page), event)
+            for part in parts
+            for page, event in zip(part.arrays["page"], part.events, strict=True)
+        ]
+        return finish_run(run, project, engine, _once_each(found, engine.plan.layout), figures)
+
+
+def page_samples(layout: Layout) -> int:
+    """Return the length of a page."""
+    return max(_PAGE_SAMPLES, _MARGINS_A_PAGE * layout.overlap)
+
+
+@dataclass(eq=False)
+class Scanner(Worker):
+    """Images numbered pages. Page ``n`` holds the origin times from sample ``n * page`` on."""
+
+    engine: Engine
+    archive: Archive
+    start_ns: int | None
+    end_ns: int | None
+
+    @property
+    def page(self) -> int:
+        return page_samples(self.engine.plan.layout)
+
+    @property
+    def length(self) -> int:
+        """The samples of features that a page needs."""
+        layout = self.engine.plan.layout
+        return self.page + 2 * layout.overlap + layout.reach
+
+    def pages(self, spans_ns: Iterable[Span]) -> list[int]:
+        """Return the pages from which arrivals could fall in some spans of time."""
+        layout = self.engine.plan.layout
+        clock, pages = layout.clock, set[int]()
+        for start_ns, end_ns in spans_ns:
+            first = clock.sample(start_ns) - int(layout.limits[1].min())
+            first = max(first, clock.sample(self.start_ns)) if self.start_ns is not None else first
+            pages.update(range(first // self.page, (clock.sample(end_ns) - 1) // self.page + 1))
+        return sorted(pages)
+
+    def read(self, pages: Sequence[int]) -> tuple[list[Segment], dict[int, Features]]:
+        starts = [page * self.page - self.engine.plan.layout.overlap for page in pages]
+        segments = self.engine.read(self.archive, starts[0], starts[-1] + self.length)
+        features = (self.engine.features(segments, start, start + self.length) for start in starts)
+        return segments, dict(zip(pages, features, strict=True))
+
+    def scan(self, prepared: tuple[list[Segment], dict[int, Features]]) -> Part:
+        segments, features = prepared
+        found = [(n, event) for n in features for event in self._scan_page(features[n], segments)]
+        pages = np.array([page for page, _ in found], int)
+        return Part(events=tuple(event for _, event in found), arrays={"page": pages})
+
+    def _scan_page(self, features: Features, segments: Sequence[Segment]) -> list[Event]:
+        engine, layout = self.engine, self.engine.plan.layout
+        clock, margin = layout.clock, layout.overlap
+        first, stop = margin, margin + self.page
+        if self.start_ns is not None:
+            first = max(first, clock.sample(self.start_ns) - features.start)
+        if self.end_ns is not None:
+            stop = min(stop, clock.sample(self.end_ns) - features.start)
+
+        evidence = Evidence(features, layout)
+        threshold = engine.threshold(evidence, stop + margin)
+        threshold[: first - margin] = np.inf
+        trace = engine.detector.trace(evidence, 0, threshold)
+        if folder := engine.settings.folder:
+            value = np.maximum(trace[0][first:stop], engine.detector.sketch(evidence, first, stop))
+            value[np.isinf(threshold[first:stop])] = np.nan
+            timeline = clock, features.start + first, value, threshold[first:stop]
+            save_timeline(
+                folder, Timeline.of(*timeline, layout.times.rays, features.live[:, first:])
+            )
+
+        # The next page may time an event on the border a little otherwise, so both report it.
+        slack, digits = _slack(layout), 3 * max(1, math.ceil(-math.log10(clock.period_s) / 3))
+        times_ns: list[int] = []
+        events = []
+        fewest = engine.config.imaging.min_stations
+        for finding in detect(evidence, trace, threshold, engine.detector, engine.focuser, fewest):
+            time_ns = clock.time_ns(features.start, finding.focus.origin)
+            if first - slack <= finding.focus.origin < stop + slack and self._is_asked_for(time_ns):
+                times_ns.append(time_ns)
+                event_id = ids_from_times(times_ns, digits)[-1]
+                events.append(engine.finish(finding, evidence, segments, event_id))
+        return events
+
+    def _is_asked_for(self, time_ns: int) -> bool:
+        is_early = self.start_ns is not None and time_ns < self.start_ns
+        return not is_early and (self.end_ns is None or time_ns < self.end_ns)
+
+
+def _slack(layout: Layout) -> int:
+    return min(4 * layout.width, layout.overlap // 2)
+
+
+def _once_each(found: Iterable[tuple[int, Event]], layout: Layout) -> list[Event]:
+    """Return events in order of time, without the second report of one on a page's border."""
+    kept: list[tuple[int, Event]] = []
+    for page, event in sorted(found, key=lambda pair: (pair[1].time_ns, pair[0])):
+        recent = (other for other_page, other in kept[-8:] if other_page != page)
+        if not any(
+            event.id == other.id or _same_arrivals(event, other, layout) for other in recent
+        ):
+            kept.append((page, event))
+    return [event for _, event in kept]
+
+
+def _same_arrivals(event: Event, other: Event, layout: Layout) -> bool:
+    apart = (event.time_ns - other.time_ns) / layout.clock.period_ns
+    if abs(apart) > 2 * _slack(layout) or event.place is None or other.place is None:
+        return False
+    lags = apart + layout.delays(event.place.xyz) - layout.delays(other.place.xyz)
+    return bool(np.median(np.abs(lags)) <= layout.width)
+
+
+def _spans_within(project: Project, start_ns: int | None, end_ns: int | None) -> list[Span]:
+    """Return the recorded parts of a range of time, or say why there are none."""
+    if start_ns is not None and end_ns is not None and end_ns <= start_ns:
+        raise InputError(
+            f"the time range is empty: its end, {format_time(end_ns)}, is not after its start, "
+            f"{format_time(start_ns)}.",
+            remedy="Give the earlier time as the start.",
+        )
+    spans = recorded_spans(project, [c for own in project.matched.values() for c in own])
+    low = spans[0][0] if start_ns is None else start_ns
+    high = spans[-1][1] if end_ns is None else end_ns
+    if within := [(max(a, low), min(b, high)) for a, b in spans if a < high and b > low]:
+        return within
+    raise InputError(
+        f"there are no records in the time range; they run from {format_time(spans[0][0])} to "
+        f"{format_time(spans[-1][1])}.",
+        remedy="Change the start and the end, or leave them out.",
+    )
