@@ -150,7 +150,7 @@ def _draw_plane(
     if event.covariance_m2 is not None and np.isfinite(event.covariance_m2).all():
         outline = centre + ellipse(event.covariance_m2[np.ix_(shown, shown)], 0.95) / metres
         axes.plot(*outline.T, color="#ffb000", lw=1.3)
-        if pair == (0, 1):
+        if pair == (2, 1):
             axes.set_title("Ellipses hold 95%", loc="right", size=8, color=GREY, y=1, pad=3)
     axes.plot(*centre, marker="+", color="#ffb000", ms=5, mew=1)
 

@@ -130,8 +130,9 @@ function eventFacts(event, mechanism) {
   }
   facts.push([event.kind || "Magnitude", cell("magnitude") + (event.uncertainty ? ` ± ${fixed(event.uncertainty, 2)}` : "")]);
   if (mechanism) {
-    facts.push(["Strike/dip/rake", mechanism.planes_deg.map((plane) => plane.map(Math.round).join("/")).join(" or ")]);
-    facts.push(["Explained", mechanism.fit != null && `${fixed(100 * mechanism.fit, 0)}%`]);
+    const planes = mechanism.planes_deg.map((plane) => plane.map(Math.round).join("/"));
+    const fit = mechanism.fit == null ? "" : `, explaining ${fixed(100 * mechanism.fit, 0)}%`;
+    facts.push([`Strike/dip/rake${fit}`, planes.join(" or ")]);
   }
   const flags = event.flags.split(" ").filter(Boolean).flatMap((flag) => [element("span", { className: "flag" }, flag), " "]);
   const list = element("dl", { className: "facts" }, ...terms(facts).map((pair) => element("div", {}, ...pair)));
@@ -152,7 +153,7 @@ function readings({ picks, magnitudes }) {
     { title: "Station", value: (row) => row.name },
     ...[...new Set(picks.map((pick) => pick[1]))].sort().flatMap((phase) => [
       seconds(`${phase} (${unit.name})`, phase, "time"),
-      seconds("Residual", phase, "residual"),
+      seconds("Res.", phase, "residual"),
     ]),
     { title: MAGNITUDE_NAME, value: (row) => row.magnitude, text: (value) => fixed(value, 2) },
     { title: "Rejected", value: (row) => row.rejected || null },

@@ -15,8 +15,9 @@ function eventMap() {
   function eventPoints() {
     const located = state.shown.filter((event) => event.xyz);
     return located.flatMap((event) => {
-      const reach = Math.min(horizontalError(event) ?? 0, 3 * least);
-      return [-reach, reach].map((by) => event.xyz.map((value) => value + by));
+      const errors = [horizontalError(event), horizontalError(event), depthError(event)];
+      const reach = errors.map((error) => Math.min(error ?? 0, 3 * least));
+      return [-1, 1].map((side) => event.xyz.map((value, axis) => value + side * reach[axis]));
     });
   }
 
@@ -52,7 +53,7 @@ function eventMap() {
       if ($("ellipses").checked) {
         for (const event of inView.filter((each) => each.covariance)) {
           const radius = panels[0].x(horizontalError(event)) - panels[0].x(0);
-          panel.pen.globalAlpha = clamp(9 / radius, 0.1, 0.5); // Large ones would hide the rest.
+          panel.pen.globalAlpha = clamp(9 / radius + 2 / inView.length, 0.1, 0.6); // Large ones would hide the rest.
           drawEllipse(panel, event, style.colour(event), 1);
         }
         panel.pen.globalAlpha = 1;

@@ -101,7 +101,7 @@ function update(change) {
   for (const listener of listeners) listener(change);
 }
 
-const EVENT_RAMP = ramp(["#440154", "#3b528b", "#21918c", "#5ec962", "#e8d81f"]);
+const EVENT_RAMP = ramp(["#440154", "#3b528b", "#21918c", "#4fbf68", "#b5d22a"]);
 const COLOURINGS = {
   time: { title: "Time (UTC)", value: (event) => event.t },
   depth: { title: `Depth (${UNIT.name})`, value: (event) => event.xyz?.[2] / UNIT.size },
@@ -112,12 +112,12 @@ const COLOURINGS = {
 function eventStyle() {
   const { value } = COLOURINGS[state.colour];
   const [low, high] = extent(state.shown.map(value));
-  const shades = Array.from({ length: 64 }, (_, i) => `rgb(${EVENT_RAMP(i / 63)} / 0.85)`.replaceAll(",", " "));
+  const shades = Array.from({ length: 64 }, (_, i) => `rgba(${EVENT_RAMP(i / 63)},0.85)`);
   const colour = (event) =>
     Number.isFinite(value(event)) ? shades[Math.round((63 * (value(event) - low)) / (high - low || 1))] : GREY;
   const base = clamp(9 / state.shown.length ** 0.22, 1.3, 4.5);
-  const radius = (event) =>
-    base * (0.7 + ((event.magnitude ?? MAGNITUDES[0]) - MAGNITUDES[0]) / (MAGNITUDES[1] - MAGNITUDES[0]) || 1);
+  const perUnit = 1.2 / Math.max(2, MAGNITUDES[1] - MAGNITUDES[0]);
+  const radius = ({ magnitude }) => base * (magnitude == null ? 0.9 : 0.8 + perUnit * (magnitude - MAGNITUDES[0]));
   return {
     range: [low, high],
     colour,
