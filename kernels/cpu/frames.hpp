@@ -4,6 +4,7 @@
 // the ring's end lands in an overhang, which is read as part of the ring's first slots.
 #pragma once
 
+#include "memory.hpp"
 #include "migration.hpp"
 #include "parallel.hpp"
 
@@ -20,7 +21,11 @@ class Frames {
         slots_(depth + packet_),
         ring_size_(slots_ + packet_),
         n_sums_(migration_.group_ends.size() + (migration_.condition == Condition::semblance)),
-        rings_(migration_.n_nodes * n_sums_ * ring_size_) {}
+        rings_(uninitialised<float>(migration_.n_nodes * n_sums_ * ring_size_)) {
+    const size_t size = migration_.n_nodes * n_sums_ * ring_size_;
+    parallel_runs(size, threads_for(size, threads),
+                  [&](Run run) { std::fill_n(&rings_[run.first], run.size(), 0.0f); });
+  }
 
   void push(Matrix<float> samples, float* value, int32_t* node) {
     std::lock_guard lock(in_use_);
@@ -80,6 +85,7 @@ class Frames {
   template <class Delay>
   void scatter(Matrix<Delay> delays, size_t node, Matrix<float> packet, float* ring) const {
     const size_t newest = oldest_ + depth_ - 1, slots = slots_, ring_size = ring_size_;
+    const size_t to_next_node = node + 1 < migration_.n_nodes ? n_sums_ * ring_size : 0;
     const float* weights = migration_.weighted() ? migration_.weights[node] : nullptr;
     const bool with_squares = migration_.condition == Condition::semblance;
     size_t channel = 0;
@@ -89,7 +95,10 @@ class Frames {
         if (weight == 0) continue;
         const size_t slot = newest - delays[node][channel];
         float* to = ring + (slot < slots ? slot : slot - slots);
+        // The next node's delay is nearly the same, and its ring is far out in memory.
+        __builtin_prefetch(to + to_next_node + packet.n_columns, 1);
         for (size_t t = 0; t < packet.n_columns; t += kLanes<Floats>) {
+          __builtin_prefetch(to + to_next_node + t, 1);
           const Floats term = weight * load<Floats>(packet[channel] + t);
           store(to + t, load<Floats>(to + t) + term);
           if (with_squares)
@@ -130,7 +139,7 @@ class Frames {
   const int threads_;
   const size_t packet_;  // the most samples that go in at once
   const size_t slots_, ring_size_, n_sums_;
-  std::vector<float> rings_;  // (nodes, sums, ring_size)
+  std::unique_ptr<float[]> rings_;  // (nodes, sums, ring_size)
   size_t oldest_ = 0;
   std::mutex in_use_;
 };

@@ -9,6 +9,7 @@
 
 #include "blocks.hpp"
 #include "deviation.hpp"
+#include "memory.hpp"
 
 namespace gpuloc {
 
@@ -17,15 +18,18 @@ namespace gpuloc {
 struct TimeExtremes {
   Matrix<float> times;
   std::vector<float> earliest{}, latest{};
+  float largest_mean = 0;  // in magnitude
 
   void clear() {
     earliest.assign(times.n_columns, kInfinity);
     latest.assign(times.n_columns, -kInfinity);
+    largest_mean = 0;
   }
 
   void include(size_t node) {
     const float* row = times[node];
     const float mean = std::reduce(row, row + times.n_columns) / times.n_columns;
+    largest_mean = larger(largest_mean, std::abs(mean));
     for (size_t ray = 0; ray < times.n_columns; ++ray) {
       earliest[ray] = smaller(earliest[ray], row[ray] - mean);
       latest[ray] = larger(latest[ray], row[ray] - mean);
@@ -33,6 +37,7 @@ struct TimeExtremes {
   }
 
   void merge(const TimeExtremes& other) {
+    largest_mean = larger(largest_mean, other.largest_mean);
     widen(earliest.data(), latest.data(), other.earliest.data(), other.latest.data(),
           latest.size());
   }
@@ -40,23 +45,39 @@ struct TimeExtremes {
 
 struct TimeBounds {
   Blocks blocks;
-  std::vector<std::vector<float>> centres, radii;  // by level: (blocks, rays)
-  float largest_time = 0;
+  size_t n_rays;
+  std::vector<std::unique_ptr<float[]>> centres, radii;  // by level: (blocks, rays)
+  float largest_time = 0;                                // in magnitude
 
-  TimeBounds(Matrix<float> times, Shape shape)
-      : blocks(shape, times), centres(blocks.top() + 1), radii(centres) {
-    for_each_range(blocks, blocks.at_top(), TimeExtremes{times},
-                   [&](int level, size_t, const TimeExtremes& block) {
-                     centres[level].reserve(blocks.count_at(level) * times.n_columns);
-                     radii[level].reserve(blocks.count_at(level) * times.n_columns);
-                     for (size_t ray = 0; ray < times.n_columns; ++ray) {
-                       centres[level].push_back((block.latest[ray] + block.earliest[ray]) / 2);
-                       radii[level].push_back((block.latest[ray] - block.earliest[ray]) / 2);
-                     }
-                   });
-    for (const float* time = times[0]; time < times[times.n_rows]; ++time) {
-      largest_time = larger(largest_time, std::abs(*time));
+  TimeBounds(Matrix<float> times, Shape shape, int threads)
+      : blocks(shape, times), n_rays(times.n_columns) {
+    for (int level = 0; level <= blocks.top(); ++level) {
+      centres.push_back(uninitialised<float>(blocks.count_at(level) * n_rays));
+      radii.push_back(uninitialised<float>(blocks.count_at(level) * n_rays));
     }
+    std::mutex at_top;
+    auto add = [&](int level, size_t block, const TimeExtremes& extremes) {
+      float *centre = &centres[level][block * n_rays], *radius = &radii[level][block * n_rays];
+      for (size_t ray = 0; ray < n_rays; ++ray) {
+        centre[ray] = (extremes.latest[ray] + extremes.earliest[ray]) / 2;
+        radius[ray] = (extremes.latest[ray] - extremes.earliest[ray]) / 2;
+      }
+      if (level < blocks.top()) return;
+      std::lock_guard lock(at_top);
+      for (size_t ray = 0; ray < n_rays; ++ray) {
+        largest_time =
+            larger(largest_time, extremes.largest_mean + std::abs(centre[ray]) + radius[ray]);
+      }
+    };
+    parallel_runs(blocks.at_top().size(), threads_for(times.n_rows * n_rays, threads),
+                  [&](Run tops) { for_each_range(blocks, tops, TimeExtremes{times}, add); });
+  }
+
+  Matrix<float> centres_at(int level) const {
+    return {centres[level].get(), blocks.count_at(level), n_rays};
+  }
+  Matrix<float> radii_at(int level) const {
+    return {radii[level].get(), blocks.count_at(level), n_rays};
   }
 };
 
@@ -83,7 +104,7 @@ class MisfitSearch {
     Indices open(bounds_.blocks.at_top().size());
     std::iota(open.begin(), open.end(), 0);
     for (int level = bounds_.blocks.top(); level >= 0 && !open.empty(); --level) {
-      const std::vector<float> central = misfits(of_blocks(bounds_.centres[level]), open);
+      const std::vector<float> central = misfits(bounds_.centres_at(level), open);
       dive(level, open[least(central)]);
       open = children_of_hopefuls(level, open, central);
     }
@@ -96,10 +117,6 @@ class MisfitSearch {
 
   static size_t least(const std::vector<float>& values) {
     return std::min_element(values.begin(), values.end()) - values.begin();
-  }
-
-  Matrix<float> of_blocks(const std::vector<float>& values) const {
-    return {values.data(), values.size() / times_.n_columns, times_.n_columns};
   }
 
   std::vector<float> misfits(Matrix<float> times, const Indices& rows) {
@@ -123,7 +140,7 @@ class MisfitSearch {
     Indices children;
     add_children(level, block, children);
     if (level == 0) return visit(children);
-    dive(level - 1, children[least(misfits(of_blocks(bounds_.centres[level - 1]), children))]);
+    dive(level - 1, children[least(misfits(bounds_.centres_at(level - 1), children))]);
   }
 
   Indices children_of_hopefuls(int level, const Indices& blocks,
@@ -131,8 +148,7 @@ class MisfitSearch {
     Indices children;
     for (size_t done = 0; done < blocks.size(); done += kLanes<Floats>) {
       const size_t count = std::min<size_t>(kLanes<Floats>, blocks.size() - done);
-      const Floats change =
-          event_.largest_change(of_blocks(bounds_.radii[level]), &blocks[done], count);
+      const Floats change = event_.largest_change(bounds_.radii_at(level), &blocks[done], count);
       for (size_t lane = 0; lane < count; ++lane) {
         if (central[done + lane] - change[lane] - rounding_ > best_.misfit) continue;
         add_children(level, blocks[done + lane], children);
@@ -161,7 +177,7 @@ class Misfit {
 
   void minimum(Matrix<float> arrivals, Matrix<float> weights, Norm norm, bool prune, float* misfit,
                int32_t* node) {
-    if (prune) std::call_once(bounds_made_, [&] { bounds_.emplace(times_, shape_); });
+    if (prune) std::call_once(bounds_made_, [&] { bounds_.emplace(times_, shape_, threads_); });
     parallel_for(arrivals.n_rows, threads_, [&](size_t index) {
       Deviation event(arrivals[index], weights[index], times_.n_columns, norm);
       Fit best;

@@ -5,7 +5,6 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
-#include <memory>
 #include <type_traits>
 #include <utility>
 
@@ -142,12 +141,6 @@ void with_constant(int count, Body&& body) {
     if (count < Most) return with_constant<Most - 1>(count, body);
   }
   body(std::integral_constant<int, Most>{});
-}
-
-// Memory whose pages are not touched until they are used.
-template <class T>
-std::unique_ptr<T[]> uninitialised(size_t count) {
-  return std::unique_ptr<T[]>(new T[count]);
 }
 
 constexpr size_t divide_up(size_t count, size_t step) { return (count + step - 1) / step; }

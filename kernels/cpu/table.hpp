@@ -11,6 +11,7 @@
 #include <stdexcept>
 #include <vector>
 
+#include "memory.hpp"
 #include "migration.hpp"
 #include "parallel.hpp"
 
@@ -86,29 +87,6 @@ void add_running_maxima(Lane<Vector>* row, size_t size, size_t plane_size, int t
     }
   }
 }
-
-// Memory that a thread keeps between calls, since fresh pages cost more than a short search.
-class Scratch {
- public:
-  template <class T>
-  T* reserve(size_t count) {
-    const size_t vectors = divide_up(count * sizeof(T), kVectorBytes);
-    if (vectors > capacity_) {
-      capacity_ = 0;
-      memory_.reset();
-      memory_ = uninitialised<Aligned>(vectors);
-      capacity_ = vectors;
-    }
-    return reinterpret_cast<T*>(memory_.get());
-  }
-
- private:
-  struct alignas(kVectorBytes) Aligned {
-    char bytes[kVectorBytes];
-  };
-  std::unique_ptr<Aligned[]> memory_;
-  size_t capacity_ = 0;
-};
 
 // The float32 table of one chunk.
 struct FloatTable {
