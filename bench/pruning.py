@@ -1,0 +1,50 @@
+"""Pruned against exhaustive stacking time, in scans of real records.
+
+Name cases to run only those: iceland-0.5, iceland-0.2, ridgecrest.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import gpuloc
+from bench.harness import Figure, data_folder
+from gpuloc.core.errors import InputError
+from gpuloc.workflows.config.load import load_config
+from gpuloc.workflows.config.root import Config
+from gpuloc.workflows.record import read_record
+
+THREADS = 2
+CASES = {
+    "iceland-0.5": ("iceland-dike", 500.0, 8),
+    "iceland-0.2": ("iceland-dike", 200.0, 25),
+    "ridgecrest": ("ridgecrest", 1000.0, None),
+}
+"""The records, the grid's spacing in metres and the least gain."""
+
+
+def run(arguments: list[str]) -> Iterator[Figure]:
+    if unknown := set(arguments) - set(CASES):
+        raise InputError(f"there is no case {unknown.pop()}.", remedy=f"Use {', '.join(CASES)}.")
+    for case, spacing_m, least_gain in (CASES[name] for name in arguments or CASES):
+        config = load_config(data_folder(case) / "gpuloc.toml")
+        grid = config.grid.model_copy(update={"spacing_m": spacing_m})
+        config = config.model_copy(update={"grid": grid})
+        pruned_s, pruned = _scan(config, exhaustive=False)
+        exhaustive_s, exhaustive = _scan(config, exhaustive=True)
+        name = f"{case} at {spacing_m / 1000:g} km"
+        note = f"{pruned_s:.2f} s against {exhaustive_s:.2f} s"
+        yield Figure(f"{name}: gain", exhaustive_s / pruned_s, "×", at_least=least_gain, note=note)
+        yield Figure(f"{name}: events", len(pruned), at_least=1)
+        yield Figure(f"{name}: rows of events.csv that differ", len(pruned ^ exhaustive), at_most=0)
+
+
+def _scan(config: Config, *, exhaustive: bool) -> tuple[float, set[str]]:
+    """Return a scan's stacking time and the rows of its catalogue."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder) / "run"
+        gpuloc.scan(
+            config, out=out, exhaustive=exhaustive, figures=False, backend="cpu", threads=THREADS
+        )
+        rows = (out / "events.csv").read_text(encoding="utf-8").splitlines()[1:]
+        return read_record(out).stages_s["stack"], set(rows)
