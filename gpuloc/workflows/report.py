@@ -53,10 +53,9 @@ def report(folder: str | os.PathLike[str]) -> Path:
 
 def _events(folder: Path, record: RunRecord) -> list[Event]:
     """Return the catalogue in the run's frame, with picks under their stations' full names."""
-    picked = read_picks(folder) if (folder / "picks.csv").is_file() else []
-    picks = {event.id: event.picks for event in picked}
+    events = read_picks(folder) if (folder / "picks.csv").is_file() else read_catalog(folder)
     stations = StationNames(record.stations)
-    found = {name: stations.find(name) for name in {p.station for e in picked for p in e.picks}}
+    found = {name: stations.find(name) for name in {p.station for e in events for p in e.picks}}
     renamed = {name: own.name for name, own in found.items() if own and own.name != name}
     return [
         replace(
@@ -64,10 +63,11 @@ def _events(folder: Path, record: RunRecord) -> list[Event]:
             place=event.place and record.projection.complete(event.place),
             picks=tuple(
                 replace(pick, station=renamed[pick.station]) if pick.station in renamed else pick
-                for pick in picks.get(event.id, ())
+                for pick in event.picks
             ),
         )
-        for event in read_catalog(folder)
+        for event in events
+        if event.place or event.reason  # Not picks of a row that was deleted from events.csv.
     ]
 
 

@@ -30,7 +30,7 @@ from gpuloc.workflows.project import Project
 _logger = logging.getLogger(__name__)
 
 ML_BAND_HZ = (1.0, 30.0)
-AMBIGUOUS_DEG, POOR_FIT = 25.0, 0.2
+AMBIGUOUS_DEG, POOR_FIT = 25.0, 0.3
 """A mechanism with a wider spread, or that explains less, is flagged."""
 
 
