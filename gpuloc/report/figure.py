@@ -127,9 +127,10 @@ def _draw_plane(
 
     if slices:
         plane = slices.planes[PLANES.index((min(pair), max(pair)))]
+        (left, right), (bottom, top) = scaled(_bounds_m(slices).T).tolist()
         axes.imshow(
             plane.T if pair[0] < pair[1] else plane,
-            extent=tuple(scaled(_bounds_m(slices).T).ravel().tolist()),
+            extent=(left, right, bottom, top),
             origin="lower",
             aspect="auto",
             cmap=IMAGE,

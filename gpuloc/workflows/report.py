@@ -133,7 +133,7 @@ def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
     >>> _flat({"signal": {"band_hz": [2, 16], "function": "onset", "rate_hz": None}})
     {'signal.band_hz': '[2, 16]', 'signal.function': 'onset'}
     """
-    flat = {}
+    flat: dict[str, str] = {}
     for name, value in values.items():
         if isinstance(value, Mapping):
             flat |= _flat(value, f"{prefix}{name}.")
