@@ -50,6 +50,9 @@ class Arrivals:
     def __getitem__(self, rows: slice | IntArray | BoolArray) -> "Arrivals":
         return Arrivals(self.times_s[rows], self.precision[rows])
 
+    def without(self, cells: BoolArray) -> "Arrivals":
+        return Arrivals(self.times_s, np.where(cells, 0.0, self.precision))
+
     def weights(self, norm: Norm) -> FloatArray:
         """Return the weights of greatest likelihood: 1/σ for l1 and 1/σ² for l2."""
         return self.precision if norm == "l1" else self.precision**2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.grid import Grid
 from gpuloc.core.stack import Norm
 from gpuloc.core.times import TravelTimes
@@ -78,19 +78,32 @@ def geiger(
 ) -> tuple[FloatArray, Arrivals]:
     """Return least-squares hypocentres, and the arrivals that are left without the outliers.
 
-    Outliers are judged against the l1 solution, which they cannot drag toward themselves.
+    Suspects are chosen at the l1 solution, which they cannot drag toward themselves. Those that
+    a least-squares fit of the other picks predicts well enough are then taken back.
     """
-    robust_m = descend(times, grid, arrivals, start_m, "l1")
-    _, residuals_s = arrivals.residuals(times.at(robust_m), "l1")
-    unknowns = 1 + sum(count > 1 for count in grid.shape)
-    kept = _without_outliers(arrivals, residuals_s, unknowns, outlier_sigmas)
-    return descend(times, grid, kept, robust_m, "l2"), kept
+    points_m = descend(times, grid, arrivals, start_m, "l1")
+    _, residuals_s = arrivals.residuals(times.at(points_m), "l1")
+    out = _suspects(arrivals, residuals_s, count_unknowns(grid), outlier_sigmas)
+    rows = np.arange(len(arrivals))
+    while rows.size:
+        kept = arrivals[rows].without(out[rows])
+        points_m[rows] = descend(times, grid, kept, points_m[rows], "l2")
+        surprise = _surprise(times, grid, arrivals[rows], kept, points_m[rows], outlier_sigmas)
+        back = out[rows] & (surprise <= 1)
+        out[rows] &= ~back
+        rows = rows[back.any(axis=1)]
+    return points_m, arrivals.without(out)
 
 
-def _without_outliers(
+def count_unknowns(grid: Grid) -> int:
+    """Return how many there are: the origin time, and each coordinate that is not fixed."""
+    return 1 + sum(count > 1 for count in grid.shape)
+
+
+def _suspects(
     arrivals: Arrivals, residuals_s: FloatArray, unknowns: int, outlier_sigmas: float
-) -> Arrivals:
-    """Drop picks beyond so many σ, worst first, while one degree of freedom remains.
+) -> BoolArray:
+    """Mark the picks beyond so many σ, but leave one degree of freedom.
 
     σ is the pick's own, widened where the event's residuals scatter more than that. The
     scatter leaves out the residuals that an l1 fit makes zero, one for each unknown.
@@ -99,5 +112,31 @@ def _without_outliers(
     size = np.abs(residuals_s) * arrivals.precision
     rank = np.argsort(np.argsort(np.where(used, size, np.inf), axis=1), axis=1)
     scatter = MAD_TO_SIGMA * weighted_median(size, (used & (rank >= unknowns)).astype(float))
-    outlier = (size > outlier_sigmas * np.maximum(scatter, 1)[:, None]) & (rank > unknowns)
-    return Arrivals(arrivals.times_s, np.where(outlier, 0.0, arrivals.precision))
+    return (size > outlier_sigmas * np.maximum(scatter, 1)[:, None]) & (rank > unknowns)
+
+
+def _surprise(
+    times: TravelTimes,
+    grid: Grid,
+    arrivals: Arrivals,
+    kept: Arrivals,
+    points_m: FloatArray,
+    outlier_sigmas: float,
+) -> FloatArray:
+    """Return each residual over its limit, for a pick that is not in the fit of ``kept``.
+
+    The limit allows for the error of the prediction. Where the kept picks scatter more than
+    their σ, it is Student's t at the same odds, times that scatter.
+    """
+    from scipy.special import ndtr, stdtrit
+
+    _, residuals_s = kept.residuals(times.at(points_m), "l2")
+    weights = kept.weights("l2")
+    design = centred(times.gradient(points_m), weights) * (np.array(grid.shape) > 1)
+    covariance = np.linalg.inv(damped(normal_matrix(design, weights), 1e-6))
+    predicted_s2 = np.sum(design @ covariance * design, axis=2) + 1 / weights.sum(1, keepdims=True)
+    freedom = np.maximum(np.count_nonzero(weights, axis=1) - count_unknowns(grid), 1)
+    scatter = np.sqrt((weights * residuals_s**2).sum(axis=1) / freedom)
+    limit = np.maximum(outlier_sigmas, -stdtrit(freedom, ndtr(-outlier_sigmas)) * scatter)
+    size = np.abs(residuals_s) * arrivals.precision
+    return size / np.sqrt(1 + predicted_s2 * arrivals.precision**2) / limit[:, None]

@@ -1,6 +1,6 @@
 """From a batch of picked events to located ones, by any of the three methods."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -15,7 +15,7 @@ from gpuloc.core.station import Ray, coverage
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.arrivals import Arrivals, first_pick_ns
-from gpuloc.picks.geiger import descend, geiger
+from gpuloc.picks.geiger import count_unknowns, descend, geiger
 from gpuloc.picks.quality import assess
 from gpuloc.picks.search import best_nodes, coarsened, misfit_volumes
 
@@ -77,7 +77,7 @@ class Locator:
     def _why_not(self, picks: Matched) -> str:
         rays = self.times.rays
         used = [rays[column].station.name for column, pick in picks.items() if pick.weight > 0]
-        unknowns = 1 + sum(count > 1 for count in self.grid.shape)
+        unknowns = count_unknowns(self.grid)
         stations = min(LEAST_STATIONS, unknowns - 1)
         if len(used) >= unknowns and len(set(used)) >= stations:
             return ""
@@ -134,7 +134,7 @@ def with_residuals(
     rays: Sequence[Ray],
     time_ns: int,
     travel_s: FloatArray,
-    rejected: frozenset[int] | set[int] = frozenset(),
+    rejected: Collection[int] = (),
 ) -> tuple[Pick, ...]:
     """Return all of an event's picks. A matched one gets its residual; a rejected one no weight."""
     columns = {pick: column for column, pick in matched.items()}

@@ -64,10 +64,14 @@ class RayNames:
     def __init__(self, rays: Sequence[Ray]) -> None:
         self._stations = StationNames([ray.station for ray in rays])
         self._columns = {(ray.station.name, ray.phase): column for column, ray in enumerate(rays)}
+        self._found: dict[tuple[str, str], int | None] = {}
 
     def find(self, name: str, phase: str) -> int | None:
-        station = self._stations.find(name)
-        return self._columns.get((station.name, first_arrival(phase) or "")) if station else None
+        if (name, phase) not in self._found:
+            station = self._stations.find(name)
+            key = station.name if station else "", first_arrival(phase) or ""
+            self._found[name, phase] = self._columns.get(key)
+        return self._found[name, phase]
 
     def why_not(self, name: str, phase: str) -> str:
         """Say why `find` has no answer."""

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuloc.core.arrays import FloatArray
+from gpuloc.core.ellipsoid import standard_errors_m
 from gpuloc.core.grid import Grid
 from gpuloc.core.station import Ray, azimuthal_gap, positions
 from gpuloc.core.times import TravelTimes
-from gpuloc.picks.quality import formal_covariance, standard_errors_m
+from gpuloc.picks.quality import formal_covariance
 
 S_ERROR_FACTOR = 2.0
 """An S pick is taken to be this many times as uncertain as a P pick."""

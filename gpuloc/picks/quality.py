@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuloc.core.arrays import FloatArray
+from gpuloc.core.ellipsoid import error_measures
 from gpuloc.core.grid import Grid
 from gpuloc.core.stack import Norm
 from gpuloc.picks.arrivals import Arrivals, centred, normal_matrix
-from gpuloc.picks.geiger import DAMPING, damped
+from gpuloc.picks.geiger import DAMPING, count_unknowns, damped
 
 _LEAST_FREEDOM = 4
 _L1_VARIANCE = np.pi / 2
@@ -59,7 +60,7 @@ def assess(
 
     free = np.array(grid.shape) > 1
     used, weights = arrivals.precision > 0, arrivals.weights("l2")
-    freedom = used.sum(axis=1) - 1 - free.sum()
+    freedom = used.sum(axis=1) - count_unknowns(grid)
     design = centred(gradients, weights) * free
     normal = normal_matrix(design, weights)
 
@@ -82,22 +83,6 @@ def assess(
         resolution=np.linalg.solve(damped(normal, DAMPING), normal),
         aperture_deg=_aperture_deg(np.where(used[..., None], gradients, np.nan)),
     )
-
-
-def standard_errors_m(covariance_m2: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return ERH, the longer half axis of the map's 1σ ellipse, and ERZ, the σ of depth.
-
-    >>> [float(error) for error in standard_errors_m(np.diag([1.0, 4.0, 9.0]))]
-    [2.0, 3.0]
-    """
-    xx, yy, xy = covariance_m2[..., 0, 0], covariance_m2[..., 1, 1], covariance_m2[..., 0, 1]
-    return np.sqrt((xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)), np.sqrt(covariance_m2[..., 2, 2])
-
-
-def error_measures(covariance_m2: FloatArray) -> dict[str, float | str]:
-    """Return ERH and ERZ as columns of the catalogue."""
-    erh_m, erz_m = standard_errors_m(covariance_m2)
-    return {"erh_km": float(erh_m) / 1000, "erz_km": float(erz_m) / 1000}
 
 
 def formal_covariance(normal: FloatArray, grid: Grid) -> FloatArray:

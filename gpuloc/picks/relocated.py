@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.delays import Delays
+from gpuloc.core.ellipsoid import error_measures
 from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
 from gpuloc.core.station import coverage
@@ -14,7 +15,6 @@ from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.double_difference import Relocation
 from gpuloc.picks.locator import Matched, failed, with_residuals
-from gpuloc.picks.quality import error_measures
 
 _EVENTS_AT_ONCE = 1024
 

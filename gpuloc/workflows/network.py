@@ -1,7 +1,7 @@
 """The job `network`: what a layout of stations can resolve, before any event."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -101,7 +101,12 @@ def network(
             stations=project.stations,
             projection=project.projection,
             grid=plane,
-            choices={k: v for k, v in vars(result).items() if k not in ("grid", "maps")},
+            choices={
+                "pick_error_s": pick_error_s,
+                "best_site": {k: v for k, v in asdict(best.place).items() if not np.isnan(v)},
+                "mean_error_m": result.mean_error_m,
+                "mean_error_with_site_m": result.mean_error_with_site_m,
+            },
         )
         return result
 

@@ -34,6 +34,7 @@ from gpuloc.workflows.picked import (
 )
 from gpuloc.workflows.project import ConfigSource, Project
 from gpuloc.workflows.run import Result, Run
+from gpuloc.workflows.tuning import choose_band
 
 logger = logging.getLogger(__name__)
 
@@ -103,8 +104,6 @@ def _relocate(
     if given:
         delays = Delays.join([delays, _renumbered(given, events, times.rays, master)])
     elif config.correlate and project.waveform_source is not None and len(pairs):
-        from gpuloc.workflows.tuning import choose_band
-
         with stage("correlate"):
             band_hz = choices["band_hz"] = project.config.signal.band_hz or choose_band(project)
             arrivals_s = _arrivals_s(times, start_m, observed)

@@ -85,7 +85,7 @@ def _read_run(folder: Path) -> list[Event]:
     picked = {event.id: event for event in _read_file(file)} if file.is_file() else {}
     events = [
         replace(event, picks=picked.pop(event.id).picks) if event.id in picked else event
-        for event in read_catalog(folder / "events.csv")
+        for event in read_catalog(folder)
     ]
     return events + list(picked.values())
 

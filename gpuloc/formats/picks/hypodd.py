@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 _EVENT = re.compile(r"^[^\S\n]*#[^\S\n]*\d{2,4}(?:[^\S\n]+\d\d?){4}[^\S\n]+\S", re.MULTILINE)
 _EVENT_LAYOUT = "# year month day hour minute second lat lon depth_km mag eh ez rms id"
+_PAIR = re.compile(r"(?:\S*\d\S* ){2}(?:\S+ )?$")
 _NO_CORRECTION = -999.0
 
 
@@ -86,8 +87,7 @@ def read_delays(path: Path) -> NamedDelays:
     events: dict[str, int] = {}
     rays: dict[tuple[str, str], int] = {}
     rows, uncorrected = [], []
-    is_pair = re.compile(r"\d+ \d+ $|\S+ \S+ [-+−]?[\d.,]+(?:[eE][-+]?\d+)? $|\d+ \d+ \S+ $")
-    for header, lines in _blocks(read_text(path), path, is_pair):
+    for header, lines in _blocks(read_text(path), path, _PAIR):
         correction_s = header.seconds(3, "the correction") if len(header.cells) > 3 else 0.0
         if correction_s == _NO_CORRECTION:
             uncorrected.append(header.number)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from gpuloc.core.event import Event, Pick
 from gpuloc.formats.atomic import write_text
+from gpuloc.formats.catalog import ids_from_times
 from gpuloc.formats.picks.lines import Line, first_time_ns, one_cell, split_lines, time_parts
 
 _PICK = re.compile(r"^[^\S\n]*(?:\S+[^\S\n]+){9}(?:GAU|BOX|FIX)\s", re.MULTILINE | re.IGNORECASE)
@@ -51,8 +52,7 @@ def _is_dated(line: Line) -> bool:
 
 def _event(name: str, picks: list[Pick]) -> Event:
     time_ns = first_time_ns(picks)
-    stamp = "{}{}{}.{}{}{:.2}".format(*time_parts(time_ns))
-    return Event(id=name or stamp, time_ns=time_ns, picks=tuple(picks))
+    return Event(id=name or ids_from_times([time_ns])[0], time_ns=time_ns, picks=tuple(picks))
 
 
 def _pick(line: Line) -> Pick:

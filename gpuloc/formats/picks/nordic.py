@@ -7,7 +7,8 @@ from pathlib import Path
 from gpuloc.core.event import Event, Magnitude, Pick
 from gpuloc.core.place import Place
 from gpuloc.core.time import NS_PER_S
-from gpuloc.formats.picks.lines import Line, time_parts
+from gpuloc.formats.catalog import ids_from_times
+from gpuloc.formats.picks.lines import Line
 from gpuloc.formats.places import geographic
 
 S_FILES = "[0-9][0-9]-[0-9][0-9][0-9][0-9]-[0-9][0-9]?.S[0-9]*"
@@ -64,7 +65,7 @@ def _event(block: list[tuple[int, str]], path: Path) -> Event:
     date = "{}-{:0>2}-{:0>2}".format(*origin.cells[:3])
     time_ns = origin.instant("{}T{:0>2}:{:0>2}".format(date, *origin.cells[3:5]), 5)
     named = (re.search(r"ID:(\d{14})", row) for _, row in block if row[79] == "I")
-    name = next((found[1] for found in named if found), "".join(time_parts(time_ns))[:14])
+    name = next((found[1] for found in named if found), ids_from_times([time_ns])[0])
     picks = []
     for number, row in block:
         if _is_pick(row) and (pick := _pick(path, number, row, date)):

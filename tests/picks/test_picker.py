@@ -1,0 +1,84 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gpuloc.core.event import Event
+from gpuloc.core.time import NS_PER_S, to_ns
+from gpuloc.picks.aic import aic
+from gpuloc.picks.picker import pick_event, picking_window_ns
+from gpuloc.signal.synthetic import Medium, Source, synthesize
+from tests.picks.uniform import RAYS, STATIONS, travel_s
+
+BAND_HZ = (8.0, 50.0)
+XYZ = (300.0, -200.0, 5000.0)
+TRAVEL_S = travel_s([XYZ])[0]
+EVENT = Event(id="e", time_ns=3 * NS_PER_S)
+
+
+def records(amplitude, change=lambda segment: [segment], seed=0):
+    source = Source(XYZ, 3.0, amplitude)
+    segments = synthesize(
+        STATIONS, [source], Medium(), duration_s=7, rate_hz=200, frequency_hz=20, seed=seed
+    )
+    return {
+        station: [part for s in segments if s.channel.station == station.code for part in change(s)]
+        for station in STATIONS
+    }
+
+
+def pick(held, event=EVENT):
+    return pick_event(event, RAYS, TRAVEL_S, held, BAND_HZ)
+
+
+def test_aic_is_its_definition():
+    power = np.random.default_rng(0).normal(size=30) ** 2 * np.arange(1, 31) ** 3
+    plain = [
+        k * np.log(power[:k].mean()) + (30 - k) * np.log(power[k:].mean()) for k in range(1, 25)
+    ]
+    assert aic(power)[:24] == pytest.approx(plain, rel=1e-5)
+
+
+def test_picks_follow_the_waves_and_not_a_wrong_prediction():
+    picks = pick(records(100), replace(EVENT, time_ns=EVENT.time_ns + to_ns(0.08)))
+    assert len(picks) == 16
+    errors_s = np.array([(p.time_ns - EVENT.time_ns) / NS_PER_S for p in picks]) - TRAVEL_S
+    assert np.median(np.abs(errors_s)) < 0.008 and np.abs(errors_s).max() < 0.03
+    assert [p.residual_s for p in picks] == pytest.approx(errors_s - 0.08, abs=1e-6)
+    assert all((p.channel == "HHZ") == (p.phase == "P") for p in picks)
+
+
+def test_weaker_waves_have_a_lower_snr_and_a_wider_uncertainty_that_covers_the_error():
+    strong, weak = ([p for seed in range(4) for p in pick(records(a, seed=seed))] for a in (100, 6))
+    assert np.median([p.snr for p in strong]) > 3 * np.median([p.snr for p in weak])
+    widths_s = [np.median([p.uncertainty_s for p in picks]) for picks in (strong, weak)]
+    assert widths_s[1] > 2 * widths_s[0]
+    assert np.mean([abs(p.residual_s) < 3 * p.uncertainty_s for p in weak]) > 0.8
+
+
+def test_noise_is_seldom_picked():
+    assert sum(len(pick(records(0, seed=seed))) for seed in range(4)) < 0.15 * 64
+
+
+def test_the_stated_window_is_all_that_is_used():
+    start_ns, end_ns = picking_window_ns(EVENT, TRAVEL_S, BAND_HZ)
+    first, stop = start_ns * 200 // NS_PER_S, end_ns * 200 // NS_PER_S + 1
+
+    def trimmed(segment):
+        return [replace(segment, start_ns=to_ns(first / 200), data=segment.data[first:stop])]
+
+    assert pick(records(100, trimmed)) == pick(records(100))
+
+
+def test_offsets_dead_channels_and_gaps():
+    def spoil(segment):
+        code = segment.channel.station
+        if code == "S0" or segment.channel.code == "HHE":
+            return [replace(segment, data=np.full(1400, 7, np.int32))]
+        if code == "S1":
+            return [replace(segment, data=segment.data[:700])]
+        return [replace(segment, data=segment.data.astype(float) + 1e7)]
+
+    picks = pick(records(100, spoil))
+    assert {p.station for p in picks} == {f"XX.S{i}" for i in range(2, 8)}
+    assert np.median([abs(p.residual_s) for p in picks]) < 0.01
