@@ -40,8 +40,9 @@ install: $(INSTALLED)
 
 # uv is several times faster than pip, but does not read pip's settings, such as a mirror.
 $(INSTALLED): pyproject.toml $(wildcard kernels/*/*) | $(BIN)/uv
-	$(BIN)/uv pip install --python $(BIN)/python --reinstall-package gpuloc -e '.[$(EXTRAS)]' \
-		|| $(BIN)/python -m pip install -e '.[$(EXTRAS)]'
+	$(BIN)/uv pip install --python $(BIN)/python --compile-bytecode --reinstall-package gpuloc \
+		-e '.[$(EXTRAS)]' || $(BIN)/python -m pip install -e '.[$(EXTRAS)]'
+	$(BIN)/python -m compileall -q gpuloc
 	touch $@
 
 $(BIN)/uv:

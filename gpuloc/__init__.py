@@ -23,8 +23,9 @@ if TYPE_CHECKING:
     from gpuloc.workflows.doctor import doctor
     from gpuloc.workflows.init import init
     from gpuloc.workflows.invert import invert
-    from gpuloc.workflows.live import live
+    from gpuloc.workflows.live import LiveLocator, live
     from gpuloc.workflows.locate import locate
+    from gpuloc.workflows.movie import movie
     from gpuloc.workflows.network import network
     from gpuloc.workflows.relocate import relocate
     from gpuloc.workflows.report import report
@@ -37,6 +38,7 @@ __all__ = [
     "Event",
     "GpulocError",
     "InputError",
+    "LiveLocator",
     "Result",
     "check",
     "corrections",
@@ -47,6 +49,7 @@ __all__ = [
     "live",
     "load_config",
     "locate",
+    "movie",
     "network",
     "read_picks",
     "relocate",
@@ -61,6 +64,7 @@ __all__ = [
 # Any other name is a job: the function of that name in the workflow of that name.
 _HOMES = {
     "Event": "core.event",
+    "LiveLocator": "workflows.live",
     "Result": "workflows.result",
     "load_config": "workflows.config.load",
     "read_picks": "formats.picks",
