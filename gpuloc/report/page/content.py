@@ -167,9 +167,13 @@ def _timeline(timeline: Timeline, zero_ns: int) -> dict[str, Any]:
 
 
 def _graticule(summary: Summary, events: Sequence[Event]) -> dict[str, Any] | None:
-    """Return longitude and latitude as quadratics in x and y, if the map's edges can show them."""
+    """Return longitude and latitude as quadratics in x and y, if the map's edges can show them.
+
+    They are fitted round the events, where the map is zoomed in the most.
+    """
     projection = summary.projection
-    points = np.vstack([positions(summary.stations), *(e.place.xyz for e in events if e.place)])
+    hypocentres = [event.place.xyz for event in events if event.place]
+    points = np.array(hypocentres) if hypocentres else positions(summary.stations)
     if not projection.is_geographic or projection.rotation_deg or not len(points):
         return None
     centre_m = np.median(points[:, :2], axis=0)

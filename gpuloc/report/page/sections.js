@@ -10,10 +10,11 @@ function geographicAt(x, y) {
   return coefficients.map((row) => row.reduce((sum, factor, i) => sum + factor * terms[i], 0));
 }
 
-/** Return ticks of longitude along a map's top edge (axis 0), or latitude along its left (1). */
+/** Return ticks of longitude (axis 0) or latitude (1), as they fall on a map's middle lines. */
 function degreeTicks(map, axis) {
   const ends = axis ? map.up : map.across;
-  const angleAt = (at) => (axis ? geographicAt(map.across[0], at) : geographicAt(at, map.up[1]))[axis];
+  const [x, y] = [map.across, map.up].map(([from, to]) => (from + to) / 2);
+  const angleAt = (at) => (axis ? geographicAt(x, at) : geographicAt(at, y))[axis];
   const [from, to] = ends.map(angleAt);
   const metresPerDegree = (ends[1] - ends[0]) / (to - from);
   return ticks([from, to], axis ? map.height / 45 : map.width / 65).map(([degrees]) => {

@@ -8,8 +8,10 @@ const MAGNITUDE_NAME = EVENTS.find((event) => event.magnitude != null)?.kind || 
 
 /** Return the ranges of x, y and depth that hold some points. */
 const bounds = (points) => [0, 1, 2].map((axis) => extent(points.map((point) => point[axis])));
+const sizeOf = (points) => Math.max(0, ...bounds(points).map(([low, high]) => high - low));
 
-const SIZE_M = Math.max(0, ...bounds([...SITES, ...LOCATED.map((e) => e.xyz)]).map(([a, b]) => b - a));
+const HYPOCENTRES = LOCATED.map((event) => event.xyz);
+const SIZE_M = sizeOf([...SITES, ...HYPOCENTRES]);
 const UNIT = lengthUnit(DATA.geographic ? 1e4 : SIZE_M || 1e4);
 
 /** Return the semi-axes of the 95% region in a plane, and the angle of the longer one. */
@@ -24,11 +26,12 @@ const horizontalError = (event) => event.covariance && ellipse(event.covariance,
 const depthError = (event) => event.covariance && 1.96 * Math.sqrt(event.covariance[2][2]);
 
 function eventColumns() {
+  const decimals = (sizeOf(HYPOCENTRES) || SIZE_M) / UNIT.size < 5 ? 3 : 2;
   const length = (key, title, metres) => ({
     key,
     title: `${title} (${UNIT.name})`,
     value: (event) => (metres(event) == null ? null : metres(event) / UNIT.size),
-    text: (value) => fixed(value, SIZE_M / UNIT.size < 20 ? 3 : 2),
+    text: (value) => fixed(value, decimals),
   });
   const angle = (key, title) => ({ key, title, value: (e) => e[key], text: (v) => fixed(v, 5) });
   const all = [

@@ -2,9 +2,19 @@
 
 const CLOCK_STEPS = [15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
 
+/** Return ticks at the starts of months or of years, at least `months` apart. */
+function calendarTicks(span, months) {
+  const step = [1, 2, 3, 6].find((count) => count >= months) ?? 12 * roundStep(Math.max(1, months / 12));
+  const dates = span.map((t) => new Date((DATA.zero_s + t) * 1000));
+  const [first, last] = dates.map((date) => 12 * date.getUTCFullYear() + date.getUTCMonth());
+  const starts = multiples([first + 1, last], step).map((month) => Date.UTC(month / 12, month % 12) / 1000 - DATA.zero_s);
+  return starts.map((t) => [t, clockText(t).slice(0, step < 12 ? 7 : 4)]);
+}
+
 /** Return ticks of UTC, and a title that holds what their labels leave out. */
 function clockTicks(span, count) {
   const rough = (span[1] - span[0]) / count;
+  if (rough > 20 * DAY) return { marks: calendarTicks(span, rough / (30 * DAY)), title: "UTC" };
   const step = rough <= 10 ? roundStep(rough) : (CLOCK_STEPS.find((s) => s >= rough) ?? DAY * roundStep(Math.max(1, rough / DAY)));
   const decimals = clamp(Math.ceil(-Math.log10(step) - 1e-9), 0, 9);
   const [from, to] = step >= DAY ? [0, 10] : span[1] - span[0] > DAY ? [5, 16] : step >= 60 ? [11, 16] : [decimals > 2 ? 17 : 11];
