@@ -54,8 +54,7 @@ struct Bounds {
       : blocks(migration.shape, delays), top_planes(migration.n_channels) {
     const size_t n_channels = migration.n_channels;
     for (int level = 0; level <= blocks.top(); ++level) levels.push_back(empty(migration, level));
-    // Weighted rows differ in length, so one thread must add them in order.
-    threads = migration.weighted() ? 1 : threads_for(migration.n_nodes * n_channels / 4, threads);
+    threads = threads_for(migration.n_nodes * n_channels / 4, threads);
     std::mutex at_top;
     parallel_runs(blocks.at_top().size(), threads, [&](Run tops) {
       std::vector<uint32_t> offsets(n_channels);
@@ -64,10 +63,10 @@ struct Bounds {
           extremes.write_offsets(layout, &plain->offsets[block * n_channels]);
         } else {
           extremes.write_offsets(layout, offsets.data());
-          auto& weighted = std::get<Weighted<BlockTerm>>(levels[level]);
-          weighted.add(migration.group_ends, extremes.heaviest.data(), [&](size_t c) {
-            return BlockTerm{offsets[c], extremes.lightest[c], extremes.heaviest[c]};
-          });
+          std::get<Packed<BlockTerm>>(levels[level])
+              .fill(block, extremes.heaviest.data(), [&](size_t c) {
+                return BlockTerm{offsets[c], extremes.lightest[c], extremes.heaviest[c]};
+              });
         }
         if (level < blocks.top()) return;
         std::lock_guard lock(at_top);
@@ -82,9 +81,9 @@ struct Bounds {
 
  private:
   BlockTerms empty(const Migration& migration, int level) const {
-    if (migration.weighted()) return Weighted<BlockTerm>{migration.group_ends.size()};
-    return PlainBlocks{migration.group_ends,
-                       uninitialised<uint32_t>(blocks.count_at(level) * migration.n_channels)};
+    const size_t n_blocks = blocks.count_at(level), n_channels = migration.n_channels;
+    if (migration.weighted()) return Packed<BlockTerm>(n_blocks, n_channels, migration.group_ends);
+    return PlainBlocks{migration.group_ends, uninitialised<uint32_t>(n_blocks * n_channels)};
   }
 };
 

@@ -30,7 +30,7 @@ void evaluate(const Migration& migration, const FloatTable& table, const Row& ro
     at[k] = table.values + starts[k];
     product[k] = splat<Floats>(1);
   }
-  size_t i = row.first;
+  size_t i = 0;
   for (size_t group = 0; group < migration.group_ends.size(); ++group) {
     Floats sum[K] = {};
     for (const size_t end = row.ends[group]; i < end; ++i) {

@@ -10,18 +10,18 @@ namespace gpuloc {
 
 class Stack {
  public:
-  // Without weights the delays must outlive the stack. With them, neither array is read again.
+  // The delays and weights must outlive this.
   Stack(Migration migration, int threads)
       : migration_(std::move(migration)),
         threads_(threads),
         layout_(
             std::visit([&](auto delays) { return Layout(delays, threads); }, migration_.delays)),
-        nodes_(std::visit([&](auto delays) { return node_terms(migration_, delays, layout_); },
-                          migration_.delays)) {
+        nodes_(std::visit(
+            [&](auto delays) { return node_terms(migration_, delays, layout_, threads); },
+            migration_.delays)) {
     for (size_t channel = 0; channel < layout_.n_channels(); ++channel) {
       widest_spread_ = std::max(widest_spread_, layout_.spread(channel));
     }
-    if (migration_.weighted()) bounds();
   }
 
   Stack(const Stack&) = delete;

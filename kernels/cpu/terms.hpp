@@ -1,8 +1,8 @@
 // The terms of a node's sum, or of a block's bound, as offsets into the table.
 //
-// Each kind gives `of(index)`, a row whose terms run from `first` to `ends[group]`. A block's term
-// is at least that of any node in it. Rounding keeps order, so the same float32 operations on a
-// block's terms bound its nodes' images with no allowance for error.
+// Each kind gives `of(index)`, a row in which the terms of a group end at `ends[group]`. A block's
+// term is at least that of any node in it. Rounding keeps order, so the same float32 operations on
+// a block's terms bound its nodes' images with no allowance for error.
 #pragma once
 
 #include <vector>
@@ -20,7 +20,6 @@ struct PlainNodes {
 
   struct Row {
     static constexpr bool kBound = false;
-    static constexpr size_t first = 0;
     const Delay* delays;
     const ptrdiff_t* zero_delay;
     const size_t* ends;
@@ -36,13 +35,26 @@ struct PlainNodes {
   const Delay* places(size_t node) const { return delays[node]; }
 };
 
+// Nodes with no weight of zero: the caller's delays and weights, which are not copied either.
+struct WeightedNodes {
+  PlainNodes<uint16_t> plain;
+  Matrix<float> weights;
+
+  struct Row : PlainNodes<uint16_t>::Row {
+    const float* weights;
+
+    Floats term(size_t i, Floats feature) const { return weights[i] * feature; }
+  };
+
+  Row of(size_t node) const { return {plain.of(node), weights[node]}; }
+};
+
 struct PlainBlocks {
   std::vector<size_t> group_ends;
   std::unique_ptr<uint32_t[]> offsets;  // (blocks, channels)
 
   struct Row {
     static constexpr bool kBound = true;
-    static constexpr size_t first = 0;
     const uint32_t* offsets;
     const size_t* ends;
 
@@ -73,60 +85,81 @@ struct BlockTerm {
   }
 };
 
-// Nodes or blocks with weights. Terms of weight zero are left out, and so cost nothing.
+// Nodes or blocks with any weights. Terms of weight zero are left out, and so cost nothing.
 template <class Term>
-struct Weighted {
-  size_t n_groups;
-  std::vector<Term> terms{};
-  std::vector<size_t> ends{0};  // zero, then the end of each group of each row
-
+class Packed {
+ public:
   struct Row {
     static constexpr bool kBound = std::is_same_v<Term, BlockTerm>;
-    size_t first;
     const Term* terms;
-    const size_t* ends;
+    const uint32_t* ends;
 
     size_t offset(size_t i) const { return terms[i].offset; }
     Floats term(size_t i, Floats feature) const { return terms[i].of(feature); }
     Floats least_magnitude(size_t i, Floats least) const { return terms[i].least_weight * least; }
   };
 
+  Packed(size_t n_rows, size_t most_terms, std::vector<size_t> group_ends)
+      : group_ends_(std::move(group_ends)),
+        most_terms_(most_terms),
+        terms_(uninitialised<Term>(n_rows * most_terms)),
+        ends_(uninitialised<uint32_t>(n_rows * group_ends_.size())) {}
+
   Row of(size_t row) const {
-    return {ends[row * n_groups], terms.data(), &ends[row * n_groups + 1]};
+    return {terms_.get() + row * most_terms_, &ends_[row * group_ends_.size()]};
   }
 
-  // Adds a row: `term_of(channel)` for the channels with a weight.
+  // Fills a row with `term_of(channel)` for the channels that have a weight.
   template <class TermOf>
-  void add(const std::vector<size_t>& group_ends, const float* weights, TermOf&& term_of) {
+  void fill(size_t row, const float* weights, TermOf&& term_of) {
+    Term* terms = terms_.get() + row * most_terms_;
+    uint32_t *ends = &ends_[row * group_ends_.size()], count = 0;
     size_t channel = 0;
-    for (size_t end : group_ends) {
+    for (const size_t end : group_ends_) {
       for (; channel < end; ++channel) {
-        if (weights[channel] > 0) terms.push_back(term_of(channel));
+        if (weights[channel] > 0) terms[count++] = term_of(channel);
       }
-      ends.push_back(terms.size());
+      *ends++ = count;
     }
   }
+
+ private:
+  std::vector<size_t> group_ends_;
+  size_t most_terms_;
+  std::unique_ptr<Term[]> terms_;
+  std::unique_ptr<uint32_t[]> ends_;
 };
 
-using NodeTerms = std::variant<PlainNodes<uint16_t>, PlainNodes<int32_t>, Weighted<NodeTerm>>;
-using BlockTerms = std::variant<PlainBlocks, Weighted<BlockTerm>>;
+using NodeTerms =
+    std::variant<PlainNodes<uint16_t>, PlainNodes<int32_t>, WeightedNodes, Packed<NodeTerm>>;
+using BlockTerms = std::variant<PlainBlocks, Packed<BlockTerm>>;
 
 template <class Delay>
-NodeTerms node_terms(const Migration& migration, Matrix<Delay> delays, const Layout& layout) {
-  if (!migration.weighted()) {
-    return PlainNodes<Delay>{delays, layout.zero_delay.data(), migration.group_ends.data()};
-  }
+NodeTerms node_terms(const Migration& migration, Matrix<Delay> delays, const Layout& layout,
+                     int threads) {
+  const PlainNodes<Delay> plain{delays, layout.zero_delay.data(), migration.group_ends.data()};
+  if (!migration.weighted()) return plain;
   const Matrix<float> weights = migration.weights;
-  Weighted<NodeTerm> nodes{migration.group_ends.size()};
-  nodes.terms.reserve(
-      std::count_if(weights[0], weights[weights.n_rows], [](float w) { return w > 0; }));
+  size_t fewest = migration.n_channels, most = 0;
   for (size_t node = 0; node < migration.n_nodes; ++node) {
-    nodes.add(migration.group_ends, weights[node], [&](size_t channel) {
-      return NodeTerm{uint32_t(layout.zero_delay[channel] + delays[node][channel]),
-                      weights[node][channel]};
-    });
+    const size_t count =
+        std::count_if(weights[node], weights[node + 1], [](float w) { return w > 0; });
+    fewest = std::min(fewest, count);
+    most = std::max(most, count);
   }
-  return nodes;
+  if constexpr (std::is_same_v<Delay, uint16_t>) {
+    if (fewest == migration.n_channels) return WeightedNodes{plain, weights};
+  }
+  Packed<NodeTerm> packed(migration.n_nodes, most, migration.group_ends);
+  parallel_runs(migration.n_nodes, threads_for(weights.n_rows * weights.n_columns, threads),
+                [&](Run nodes) {
+                  for (size_t node = nodes.first; node < nodes.last; ++node) {
+                    packed.fill(node, weights[node], [&, row = plain.of(node)](size_t channel) {
+                      return NodeTerm{uint32_t(row.offset(channel)), weights[node][channel]};
+                    });
+                  }
+                });
+  return packed;
 }
 
 }  // namespace gpuloc

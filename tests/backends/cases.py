@@ -47,14 +47,14 @@ def distances(rng, shape, n_stations):
 
 
 def random_migration(rng, shape, n_channels, condition="sum", *, weighted=False, slowness=2.0):
-    """Return straight-ray delays. Weights, if any, are quarters, and a fifth of them zero."""
+    """Return straight-ray delays. Weights, if any, are quarters, often with zeros."""
     delays = np.rint(slowness * distances(rng, shape, n_channels))
-    weights = (rng.integers(0, 5, delays.shape) / 4).astype(np.float32) if weighted else None
+    weights = (rng.integers(rng.choice([0, 0, 1]), 5, delays.shape) / 4).astype(np.float32)
     groups = tuple(len(part) for part in np.array_split(range(n_channels), min(3, n_channels)))
     return Migration(
         delays.astype(rng.choice(["int32", "uint16"])),
         shape,
-        weights,
+        weights if weighted else None,
         condition,
         groups if condition == "product" else (),
     )

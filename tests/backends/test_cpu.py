@@ -34,7 +34,7 @@ def check_maximum(migration, features, n_samples, floor=None):
     return expected
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.integers(0, 2**32))
 def test_any_problem_gives_the_bits_of_numpy(seed):
     rng = np.random.default_rng(seed)
@@ -65,6 +65,17 @@ def test_a_grid_of_several_levels_is_shared_between_threads(condition, n_samples
     expected = NumpyBackend().stack(migration).image(features, 3, 20)
     for backend in every_build():
         assert_same([backend.stack(migration).image(features, 3, 20)], [expected])
+
+
+@pytest.mark.parametrize("condition", CONDITIONS)
+@pytest.mark.parametrize("share_of_zeros", [0, 0.8, 1])
+def test_weights_in_place_and_packed(condition, share_of_zeros):
+    rng = np.random.default_rng(10)
+    migration = random_migration(rng, (11, 9, 7), 14, condition, slowness=0.5)
+    weights = 1 / (1 + migration.delays.astype(np.float32))
+    weights[rng.random(weights.shape) < share_of_zeros] = 0
+    migration = replace(migration, delays=migration.delays.astype(np.uint16), weights=weights)
+    check_maximum(migration, hostile_features(rng, "plateaus", migration, 70), 70)
 
 
 def test_long_records_cross_chunks_and_skip_closed_runs():

@@ -19,11 +19,9 @@ from gpuloc.core.stack import Migration, Norm
 
 class CpuStack:
     def __init__(self, kernels: ModuleType, migration: Migration, threads: int) -> None:
-        migration, self._reach = checked_migration(migration)
-        self._n_nodes, self._n_channels = migration.delays.shape
-        self._stack = kernels.Stack(_view(kernels, migration), threads)
-        # With weights the kernel has made its own list of the terms that are not zero.
-        self._in_use = migration if migration.weights is None else None
+        self._migration, self._reach = checked_migration(migration)
+        self._n_nodes, self._n_channels = self._migration.delays.shape
+        self._stack = kernels.Stack(_view(kernels, self._migration), threads)
 
     def maximum(
         self,
