@@ -20,7 +20,7 @@ from gpuloc.formats.waveforms.receivers import number_receivers
 from gpuloc.formats.waveforms.runs import Chain, Damaged, Part, Run, Samples, Sampling, chains
 
 if TYPE_CHECKING:
-    from obspy import Stream
+    from obspy import Stream, Trace
 
 MAX_CHANNELS = 100_000
 
@@ -134,6 +134,20 @@ def open_archive(
     for note in notes:
         log.warning("the stream: %s", note)
     return IndexedArchive("the stream", [(_Memory(data), runs)])
+
+
+def packet_segments(packets: "Trace | Stream") -> list[Segment]:
+    """Return a copy of the samples of traces, each by itself: overlaps are not resolved."""
+    traces = [packets] if hasattr(packets, "data") else packets
+    if not isinstance(traces, Collection) or not all(hasattr(t, "stats") for t in traces):
+        raise InputError(f"packets are an ObsPy Trace or Stream, not {type(packets).__name__}.")
+    (runs, _), data = streams.from_stream(traces)
+    return [
+        segment
+        for run in runs
+        if run.count
+        for segment in _segments(run.channel, run, 0, [data[run.number]])
+    ]
 
 
 def header_stations(archive: IndexedArchive) -> list[Station]:

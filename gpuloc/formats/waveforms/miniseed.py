@@ -12,7 +12,7 @@ from typing import BinaryIO
 import numpy as np
 
 from gpuloc.core.arrays import IntArray
-from gpuloc.core.records import ChannelId
+from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import NS_PER_S
 from gpuloc.formats.waveforms.runs import Contents, Damaged, Part, Run, Samples, keeps_pace
 
@@ -261,3 +261,20 @@ def _decode(raw: bytes) -> Samples | None:
     is_sound = not any("integrity" in message for message in get_error_messages())
     segments = [segment for trace in traces for segment in trace]
     return segments[0].np_datasamples.copy() if is_sound and len(segments) == 1 else None
+
+
+def read_packet(raw: bytes) -> Segment | None:
+    """Return the samples of one record, or None if it holds something else, such as a log."""
+    from pymseed import MiniSEEDError, MS3Record
+
+    try:
+        record = MS3Record.parse(raw)
+        source_id = record.sourceid
+    except (MiniSEEDError, ValueError) as error:
+        raise Damaged("it is not a miniSEED record") from error
+    rate_hz = record.samprate
+    if record.encoding == _TEXT_ENCODING or not 0 < rate_hz <= NS_PER_S or not record.samplecnt:
+        return None
+    if (data := _decode(raw)) is None:
+        raise Damaged("its samples cannot be decoded")
+    return Segment(_channel(source_id), record.starttime, rate_hz, data)

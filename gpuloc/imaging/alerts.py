@@ -1,0 +1,203 @@
+"""Early alerts, from frames that only the nearest stations have reached.
+
+At each node the nearest stations vote: one for a P onset at the predicted time, a little less
+than nothing for silence, and nothing if the wave is still on its way. Onsets that an open alert
+explains, as its P or its S, do not vote; they move that alert instead.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from gpuloc.core.stack import Backend, Migration
+from gpuloc.imaging.layout import Layout, thinned
+
+CLEAR = 1.2
+"""The feature of an onset: about 4.5 times the background's energy."""
+_SILENCE = -0.3
+_NODES, _NODE_RAYS = 30_000, 4_000_000
+_GROWTH = 1.4
+"""An alert is updated when it has this many times as many stations."""
+_ROUGHNESS = 0.04
+"""Of a travel time: what an early location adds to the model's error."""
+
+Onset = tuple[int, int]
+"""A number among the P rays, and a sample."""
+
+
+@dataclass(eq=False)
+class Alert:
+    """An event that has been announced, and has no final solution yet."""
+
+    xyz_m: FloatArray
+    time_ns: int
+    onsets_ns: dict[str, int] = field(default_factory=dict)
+    """The P onset at each station that has joined it."""
+    stations: int = 0
+    """How many the position rests on."""
+    id: str = ""
+
+
+class Alerter:
+    """Follows the features of the P rays, `rows`, a step at a time."""
+
+    def __init__(self, backend: Backend, layout: Layout, fewest: int) -> None:
+        self._layout, grid, rays = layout, layout.times.grid, layout.times.rays
+        self.rows = [row for row, ray in enumerate(rays) if ray.phase == "P"]
+        self._names = [rays[row].station.name for row in self.rows]
+        s_rows = {ray.station.name: row for row, ray in enumerate(rays) if ray.phase == "S"}
+        self._s_rows = [s_rows.get(n, row) for n, row in zip(self._names, self.rows, strict=True)]
+        self._times = layout.times.select(self.rows)
+        self._fewest = min(fewest, len(self.rows))
+        self.step = int(layout.short[self.rows].max())
+        self._confirm = math.ceil(self.step / 2)
+
+        box = thinned(grid, min(_NODES, _NODE_RAYS // len(self.rows)))
+        self._points_m = grid.points(box)
+        delays = np.rint(self._times.nodes(box) / layout.clock.period_s).astype(np.int32)
+        self._voters = np.argsort(delays, axis=1, kind="stable")[:, : 2 * fewest].copy()
+        near = np.take_along_axis(delays, self._voters, axis=1)
+        # A frame is named by its first arrival, not its origin, which keeps the window short.
+        self._first, self._lags = near[:, 0], near - near[:, :1]
+        lags, weights = np.zeros_like(delays), np.zeros(delays.shape, np.float32)
+        np.put_along_axis(lags, self._voters, self._lags, axis=1)
+        np.put_along_axis(weights, self._voters, 1, axis=1)
+        self._stack = backend.stack(Migration(lags, weights=weights))
+
+        cell = 0.5 * box[0].step * float(np.median(layout.crossing[self.rows]))
+        self._sigma = math.hypot(self.step / 2, cell, layout.model_error * float(np.median(near)))
+        self.window = int(self._lags.max()) + math.ceil(3 * self._sigma) + 4 * self.step
+        """How many samples a step looks back."""
+        self._seen: set[Onset] = set()
+        self._loose: set[Onset] = set()
+
+    def advance(self, values: Float32Array, stop: int, alerts: Sequence[Alert]) -> Iterator[Alert]:
+        """Yield the alerts that move and the new ones, given `window` samples before ``stop``.
+
+        NaN in the features marks a gap, or samples that have not come.
+        """
+        start = stop - self.window
+        onsets = {(row, start + column) for row, column in self._onsets(values)}
+        new, self._seen = onsets - self._seen, onsets
+        if not new:
+            return
+        self._loose = (self._loose | new) & onsets
+        self._explain(alerts, start)
+        for alert in alerts:
+            if len(alert.onsets_ns) >= _GROWTH * alert.stations:
+                self._fit(alert)
+                yield alert
+        while fresh := self._elect(np.isfinite(values), start):
+            self._explain([fresh], start)
+            yield fresh
+
+    def mismatch(self, alert: Alert, xyz_m: FloatArray, time_ns: int) -> float:
+        """Return how far an event's P waves are from an alert's onsets. Under one is a match."""
+        rows, arrivals = self._arrivals(alert, time_ns)
+        if not len(rows):
+            return math.inf
+        delays = self._layout.delays(xyz_m)[self.rows][rows]
+        return float(np.median(np.abs(arrivals - delays) / self._gate(delays)))
+
+    def _onsets(self, values: Float32Array) -> list[Onset]:
+        """Return the clear peaks that top all just before them, and have begun to fall."""
+        before = 2 * self.step
+        rows, columns = np.nonzero(values[:, before : -self._confirm] >= CLEAR)
+        around = values[rows[:, None], columns[:, None] + np.arange(before + self._confirm + 1)]
+        is_top = np.nan_to_num(around).argmax(axis=1) == before
+        is_top &= np.isfinite(around[:, -1])
+        return list(zip(rows[is_top].tolist(), (columns[is_top] + before).tolist(), strict=True))
+
+    def _gate(self, delays: FloatArray) -> FloatArray:
+        return 2 * self.step + (2.5 * self._layout.model_error + _ROUGHNESS) * np.abs(delays)
+
+    def _explain(self, alerts: Sequence[Alert], start: int) -> None:
+        """Give each loose onset to the alert whose P or S it is nearest to, if it is near."""
+        if not (alerts and self._loose):
+            return
+        clock, onsets = self._layout.clock, sorted(self._loose)
+        rows, samples = np.array(onsets).T
+        origins = [(alert.time_ns - clock.time_ns(start)) / clock.period_ns for alert in alerts]
+        elapsed = samples - start - np.array(origins)[:, None]
+        delays = self._layout.times.at(np.array([a.xyz_m for a in alerts])) / clock.period_s
+        p, s = delays[:, self.rows][:, rows], delays[:, self._s_rows][:, rows]
+        as_p, as_s = np.abs(elapsed - p) / self._gate(p), (elapsed - s) / self._gate(s)
+        as_s = np.maximum(-as_s, as_s / 2)  # Scattered S comes late.
+        for column, (row, sample) in enumerate(onsets):
+            best = int(as_p[:, column].argmin())
+            if as_p[best, column] <= min(1, as_s[:, column].min()):
+                alerts[best].onsets_ns.setdefault(self._names[row], clock.time_ns(sample))
+            elif as_s[:, column].min() > 1:
+                continue
+            self._loose.discard((row, sample))
+
+    def _elect(self, live: BoolArray, start: int) -> Alert | None:
+        """Return the source that most loose onsets vote for, if enough of them do."""
+        if len({row for row, _ in self._loose}) < self._fewest:
+            return None
+        reach, columns = math.ceil(3 * self._sigma), np.arange(self.window)
+        votes = np.zeros((len(live), 2 * self.window), np.float32)
+        due = self.window - reach - self._confirm
+        votes[:, :due] = _SILENCE * (live[:, :due] & live[:, -due:])
+        for row, sample in self._seen:
+            # A station that was busy with another event neither agrees nor disagrees.
+            bump = np.exp(-0.5 * ((columns - (sample - start)) / (2 * self._sigma)) ** 4)
+            own = votes[row, : self.window]
+            own += bump * (((row, sample) in self._loose) - np.minimum(own, 0))
+        np.minimum(votes, 1, out=votes)
+        floor = np.full(self.window, self._fewest - 0.9, np.float32)
+        value, nodes = self._stack.maximum(votes, self.window, floor=floor)
+        if (node := nodes[frame := int(value.argmax())]) < 0:
+            return None
+
+        clock = self._layout.clock
+        expected = dict(zip(self._voters[node], frame + self._lags[node], strict=True))
+        voted = {
+            (row, sample)
+            for row, sample in self._loose
+            if abs(sample - start - expected.get(row, math.inf)) <= reach
+        }
+        onsets_ns = {self._names[row]: clock.time_ns(sample) for row, sample in sorted(voted)[::-1]}
+        time_ns = clock.time_ns(start + frame - int(self._first[node]))
+        alert = Alert(self._points_m[node], time_ns, onsets_ns)
+        if len(onsets_ns) < self._fewest or np.sum(self._fit(alert) <= 2.5) < self._fewest:
+            return None
+        self._loose -= voted
+        return alert
+
+    def _arrivals(self, alert: Alert, since_ns: int) -> tuple[IntArray, FloatArray]:
+        rows = [row for row, name in enumerate(self._names) if name in alert.onsets_ns]
+        elapsed_ns = [alert.onsets_ns[self._names[row]] - since_ns for row in rows]
+        return np.array(rows, int), np.array(elapsed_ns, float) / self._layout.clock.period_ns
+
+    def _fit(self, alert: Alert) -> FloatArray:
+        """Move an alert to where its onsets fit best. Return each one's lag over its error."""
+        from scipy.optimize import least_squares
+
+        layout, grid = self._layout, self._layout.times.grid
+        rows, arrivals = self._arrivals(alert, alert.time_ns)
+        period_s, size_m = layout.clock.period_s, grid.high_m - grid.low_m
+        sigmas = np.hypot(self.step / 2, layout.model_error * arrivals)
+
+        # The unknowns are shares of the grid, drawn weakly to its middle, and the origin time.
+        def misfits(guess: FloatArray) -> FloatArray:
+            delays = self._times.at((grid.low_m + size_m * guess[:3])[None])[0, rows] / period_s
+            return np.r_[(guess[3] + delays - arrivals) / sigmas, 2 * guess[:3] - 1]
+
+        def slopes(guess: FloatArray) -> FloatArray:
+            gradient = self._times.gradient((grid.low_m + size_m * guess[:3])[None])[0, rows]
+            by_ray = np.c_[gradient * size_m / period_s, np.ones(len(rows))] / sigmas[:, None]
+            return np.r_[by_ray, 2 * np.eye(3, 4)]
+
+        shares = ((alert.xyz_m - grid.low_m) / np.maximum(size_m, 1e-30)).clip(0.01, 0.99)
+        bounds = [0, 0, 0, -np.inf], [1, 1, 1, np.inf]
+        found = least_squares(
+            misfits, [*shares, 0], slopes, bounds, loss="soft_l1", x_scale="jac", ftol=1e-4
+        )
+        alert.xyz_m = grid.low_m + size_m * found.x[:3]
+        alert.time_ns += layout.clock.time_ns(0, found.x[3])
+        alert.stations = len(alert.onsets_ns)
+        return np.abs(found.fun[:-3])
