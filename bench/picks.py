@@ -81,6 +81,7 @@ def picker(folder: Path) -> Iterator[Figure]:
         for event in events
         for pick in event.picks
     }
+    late_s = {}
     for phase, limit_s in (("P", 0.05), ("S", 0.1)):
         theirs = {
             (event.id, pick.station, phase): pick.time_ns
@@ -88,10 +89,16 @@ def picker(folder: Path) -> Iterator[Figure]:
             for pick in event.picks
             if pick.phase == phase
         }
-        gaps_s = [abs(ours[key] - theirs[key]) / NS_PER_S for key in theirs.keys() & ours]
-        share = 100 * len(gaps_s) / len(theirs)
+        late_s[phase] = np.array([ours[key] - theirs[key] for key in theirs.keys() & ours]) / 1e9
+        share = 100 * len(late_s[phase]) / len(theirs)
         yield Figure(f"{phase} picks, share of the analysts'", share, "%", at_least=70)
-        yield Figure(f"{phase} picks, median difference", np.median(gaps_s), "s", at_most=limit_s)
+        gap_s = np.median(np.abs(late_s[phase]))
+        yield Figure(f"{phase} picks, median difference", gap_s, "s", at_most=limit_s)
+    common_s = np.median(np.concatenate(list(late_s.values())))
+    note = "the analysts' picks come before the onsets in the raw records"
+    yield Figure("delay common to all picks", common_s, "s", note=note)
+    for phase, own_s in late_s.items():
+        yield Figure(f"{phase} picks, median without it", np.median(np.abs(own_s - common_s)), "s")
 
 
 def swarm(folder: Path) -> Iterator[Figure]:

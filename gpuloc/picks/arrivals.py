@@ -10,8 +10,9 @@ from gpuloc.core.event import Pick
 from gpuloc.core.stack import Norm
 from gpuloc.core.time import NS_PER_S
 
-MODEL_ERROR_SHARE = 0.01
-"""The travel times' error, where none is given, as a share of the span of an event's picks."""
+MAD_TO_SIGMA = 1.4826
+_NOMINAL_SHARE = 0.01
+"""The error of picks, where nothing is known of it, as a share of the span of an event's picks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +37,13 @@ class Arrivals:
             start_ns = first_pick_ns(picks)
             seconds = np.array([(pick.time_ns - start_ns) / NS_PER_S for pick in picks.values()])
             weight = np.array([pick.weight for pick in picks.values()])
-            model_s = model_error_s or MODEL_ERROR_SHARE * _span(seconds[weight > 0])
             given = sorted(p.uncertainty_s for p in picks.values() if p.uncertainty_s)
             usual_s = given[len(given) // 2] if given else 0.0
-            error_s = np.hypot([pick.uncertainty_s or usual_s for pick in picks.values()], model_s)
+            if not usual_s and not model_error_s:
+                usual_s = _NOMINAL_SHARE * _span(seconds[weight > 0])
+            own_s = [pick.uncertainty_s or usual_s for pick in picks.values()]
             times_s[row, list(picks)] = seconds
-            precision[row, list(picks)] = weight / error_s
+            precision[row, list(picks)] = weight / np.hypot(own_s, model_error_s or 0.0)
         return cls(times_s, precision)
 
     def __len__(self) -> int:
@@ -52,6 +54,27 @@ class Arrivals:
 
     def without(self, cells: BoolArray) -> "Arrivals":
         return Arrivals(self.times_s, np.where(cells, 0.0, self.precision))
+
+    def with_model_error(self, travel_s: FloatArray, unknowns: int) -> "Arrivals":
+        """Return arrivals with σ² + (k T)², given the travel times T of their l1 solutions.
+
+        Each event's k is the least that lets σ account for its median residual. Otherwise a
+        few sharp picks would rule the fit, however wrong the model is along their rays.
+        """
+        _, residuals_s = self.residuals(travel_s, "l1")
+        size = np.abs(residuals_s) * self.precision
+        length = np.abs(travel_s) * self.precision
+        needed = np.sqrt(np.maximum((MAD_TO_SIGMA * size) ** 2 - 1, 0)) / np.maximum(length, 1e-9)
+        share = weighted_median(needed, 1.0 * (self.ranks(size) >= unknowns))
+        return Arrivals(self.times_s, self.precision / np.hypot(1, share[:, None] * length))
+
+    def ranks(self, sizes: FloatArray) -> IntArray:
+        """Number each event's picks from zero by rising size; rays not used get -1.
+
+        An l1 fit makes one residual zero for each unknown, so those say nothing of the errors.
+        """
+        used = self.precision > 0
+        return np.where(used, np.where(used, sizes, np.inf).argsort(axis=1).argsort(axis=1), -1)
 
     def weights(self, norm: Norm) -> FloatArray:
         """Return the weights of greatest likelihood: 1/σ for l1 and 1/σ² for l2."""

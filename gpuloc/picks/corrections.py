@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.grid import Grid
-from gpuloc.picks.geiger import MAD_TO_SIGMA
+from gpuloc.picks.arrivals import MAD_TO_SIGMA
 from gpuloc.picks.search import coarsened
 
 LEAST_PICKS = 3

@@ -8,7 +8,7 @@ import numpy as np
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.delays import Delays
 from gpuloc.core.times import TravelTimes
-from gpuloc.picks.geiger import MAD_TO_SIGMA
+from gpuloc.picks.arrivals import MAD_TO_SIGMA
 from gpuloc.picks.normal_equations import Anchor, Graph, NormalEquations
 from gpuloc.picks.paths import Paths
 

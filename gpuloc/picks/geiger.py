@@ -6,11 +6,10 @@ from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.grid import Grid
 from gpuloc.core.stack import Norm
 from gpuloc.core.times import TravelTimes
-from gpuloc.picks.arrivals import Arrivals, centred, normal_matrix, weighted_median
+from gpuloc.picks.arrivals import MAD_TO_SIGMA, Arrivals, centred, normal_matrix, weighted_median
 
 DAMPING = 0.01
 """λ at the first step, as a share of the mean diagonal of GᵀWG."""
-MAD_TO_SIGMA = 1.4826
 _MOST_STEPS = 60
 _SETTLED_CELLS = 1e-4
 
@@ -105,13 +104,11 @@ def _suspects(
 ) -> BoolArray:
     """Mark the picks beyond so many σ, but leave one degree of freedom.
 
-    σ is the pick's own, widened where the event's residuals scatter more than that. The
-    scatter leaves out the residuals that an l1 fit makes zero, one for each unknown.
+    σ is the pick's own, widened where the event's residuals scatter more than that.
     """
-    used = arrivals.precision > 0
     size = np.abs(residuals_s) * arrivals.precision
-    rank = np.argsort(np.argsort(np.where(used, size, np.inf), axis=1), axis=1)
-    scatter = MAD_TO_SIGMA * weighted_median(size, (used & (rank >= unknowns)).astype(float))
+    rank = arrivals.ranks(size)
+    scatter = MAD_TO_SIGMA * weighted_median(size, 1.0 * (rank >= unknowns))
     return (size > outlier_sigmas * np.maximum(scatter, 1)[:, None]) & (rank > unknowns)
 
 

@@ -25,7 +25,7 @@ Matched = Mapping[int, Pick]
 
 LEAST_STATIONS = 3
 _START_NODES = 21
-"""Along each axis of the coarse search from which Geiger's method starts."""
+"""Along each axis of the coarse search that gives a rough place."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -55,24 +55,32 @@ class Locator:
                 results[row] = event
         return results
 
-    def volumes(self, picks: Sequence[Matched]) -> Float32Array:
+    def arrivals(self, picks: Sequence[Matched]) -> Arrivals:
+        """Return picks as they are weighed. Stated uncertainties gain a fitted model error."""
+        arrivals = Arrivals.from_picks(picks, len(self.times.rays), self.model_error_s)
+        stated = np.array([any(pick.uncertainty_s for pick in own.values()) for own in picks])
+        if self.model_error_s is None and stated.any():
+            some = arrivals[stated]
+            points_m = descend(self.times, self.grid, some, self._rough_m(some), "l1")
+            widened = some.with_model_error(self.times.at(points_m), count_unknowns(self.grid))
+            arrivals.precision[stated] = widened.precision
+        return arrivals
+
+    def volumes(self, arrivals: Arrivals) -> Float32Array:
         """Return each event's misfit in seconds: shape (events, *grid.shape)."""
-        return misfit_volumes(self.backend, self.times, self.grid, self._arrivals(picks), self.norm)
+        return misfit_volumes(self.backend, self.times, self.grid, arrivals, self.norm)
 
-    def misfit_at(self, picks: Matched, points_m: FloatArray) -> FloatArray:
+    def misfit_at(self, arrivals: Arrivals, row: int, points_m: FloatArray) -> FloatArray:
         """Return one event's misfit at some points, in seconds."""
-        columns = list(picks)
-        whole = self._arrivals([picks])
-        shape = len(points_m), len(columns)
-        repeated = Arrivals(
-            np.broadcast_to(whole.times_s[:, columns], shape),
-            np.broadcast_to(whole.precision[:, columns], shape),
-        )
-        _, residuals_s = repeated.residuals(self.times.at(points_m)[:, columns], self.norm)
-        return repeated.misfit(residuals_s, self.norm)
+        columns = np.flatnonzero(arrivals.precision[row])
+        cells = np.ix_(np.full(len(points_m), row), columns)
+        repeated = Arrivals(arrivals.times_s[cells], arrivals.precision[cells])
+        travel_s = self.times.select(columns.tolist()).at(points_m)
+        return repeated.misfit(repeated.residuals(travel_s, self.norm)[1], self.norm)
 
-    def _arrivals(self, picks: Sequence[Matched]) -> Arrivals:
-        return Arrivals.from_picks(picks, len(self.times.rays), self.model_error_s)
+    def _rough_m(self, arrivals: Arrivals) -> FloatArray:
+        coarse = coarsened(self.grid, _START_NODES)
+        return coarse.positions(best_nodes(self.backend, self.times, coarse, arrivals, "l1"))
 
     def _why_not(self, picks: Matched) -> str:
         rays = self.times.rays
@@ -89,22 +97,23 @@ class Locator:
     def _solve(self, arrivals: Arrivals) -> tuple[FloatArray, Arrivals]:
         times, grid = self.times, self.grid
         if self.method == "geiger":
-            coarse = coarsened(grid, _START_NODES)
-            start_m = coarse.positions(best_nodes(self.backend, times, coarse, arrivals, "l1"))
-            return geiger(times, grid, arrivals, start_m, self.outlier_sigmas)
+            return geiger(times, grid, arrivals, self._rough_m(arrivals), self.outlier_sigmas)
         start_m = grid.positions(best_nodes(self.backend, times, grid, arrivals, self.norm))
         return descend(times, grid, arrivals, start_m, self.norm), arrivals
 
     def _located(self, events: Sequence[Event], picks: Sequence[Matched]) -> list[Event]:
-        points_m, kept = self._solve(self._arrivals(picks))
+        given = self.arrivals(picks)
+        points_m, kept = self._solve(given)
+        out = given.precision > kept.precision
         travel_s, rays = self.times.at(points_m), self.times.rays
         origins_s, residuals_s = kept.residuals(travel_s, self.norm)
-        quality = assess(self.grid, kept, residuals_s, self.times.gradient(points_m), self.norm)
+        gradients = self.times.gradient(points_m)
+        quality = assess(self.grid, kept, residuals_s, gradients, self.norm, out.sum(axis=1))
         located = []
         for row, (event, own, xyz) in enumerate(zip(events, picks, points_m, strict=True)):
             time_ns = first_pick_ns(own) + to_ns(origins_s[row])
             used = np.flatnonzero(kept.precision[row]).tolist()
-            rejected = {column for column in own.keys() - used if own[column].weight > 0}
+            rejected = np.flatnonzero(out[row]).tolist()
             stations = list({rays[c].station.name: rays[c].station for c in used}.values())
             counts = {"picks": len(used), "rejected_picks": len(rejected)}
             flags = {"edge": self.grid.on_edge(xyz), "fixed_depth": self.grid.shape[2] == 1}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.ellipsoid import error_measures
 from gpuloc.core.grid import Grid
 from gpuloc.core.stack import Norm
@@ -47,14 +47,20 @@ class Quality:
 
 
 def assess(
-    grid: Grid, arrivals: Arrivals, residuals_s: FloatArray, gradients: FloatArray, norm: Norm
+    grid: Grid,
+    arrivals: Arrivals,
+    residuals_s: FloatArray,
+    gradients: FloatArray,
+    norm: Norm,
+    rejected: IntArray,
 ) -> Quality:
     """Return the fit and the errors, given residuals and gradients at the hypocentres.
 
     With the origin time eliminated, the resolution matrix is (GᵀWG + λI)⁻¹ GᵀWG, and the
     covariance is s² (GᵀWG)⁻¹. s² is the least χ² per degree of freedom, so the picks' errors
     need only be right relative to each other. Where there are under four degrees of freedom,
-    the stated errors stand in for the missing ones.
+    the stated errors stand in for the missing ones. Each ``rejected`` pick counts as a residual
+    of 3 s, or dropping the worst of good picks would flatter the fit.
     """
     from scipy.special import chdtri, fdtri
 
@@ -70,6 +76,7 @@ def assess(
     least_chi2 = np.maximum((weights * about_mean_s**2).sum(axis=1) - gain, 0)
     pooled = np.maximum(freedom, _LEAST_FREEDOM)
     scale = (least_chi2 + pooled - freedom) / pooled
+    scale *= (pooled + 9 * rejected) / (pooled + rejected)
     # s² is itself uncertain: this makes the Gaussian 95% ellipsoid the one that Fisher's F gives.
     rank = max(1, free.sum())
     scale *= rank * fdtri(rank, pooled, 0.95) / chdtri(rank, 0.05)

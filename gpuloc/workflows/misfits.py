@@ -23,8 +23,8 @@ _SLICE_SIGMAS = 8.0
 
 def save_slices(folder: Path, locator: Locator, located: Located) -> None:
     """Keep three planes of misfit through each hypocentre, out to some multiples of its error."""
-    whole = locator.grid
-    for event, picks in located:
+    whole, arrivals = locator.grid, locator.arrivals([picks for _, picks in located])
+    for row, (event, _) in enumerate(located):
         if event.place is None or event.covariance_m2 is None:
             continue
         xyz = event.place.xyz
@@ -35,7 +35,7 @@ def save_slices(folder: Path, locator: Locator, located: Located) -> None:
         for plane in PLANES:
             axes = [axis if i in plane else xyz[i : i + 1] for i, axis in enumerate(grid.axes)]
             points_m = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-            planes.append(locator.misfit_at(picks, np.minimum(points_m, whole.high_m)))
+            planes.append(locator.misfit_at(arrivals, row, np.minimum(points_m, whole.high_m)))
         slices = Slices.from_planes(planes, grid, "misfit (s)", least_is_best=True)
         save_view(folder, event, EventView.of(event, slices))
 
@@ -49,7 +49,8 @@ def save_volumes(folder: Path, locator: Locator, located: Located) -> None:
     with progress("Misfit volumes", len(located)) as advance:
         for start in range(0, len(located), size):
             events, picks = zip(*located[start : start + size], strict=True)
-            for event, own, volume in zip(events, picks, locator.volumes(picks), strict=True):
+            volumes = locator.volumes(locator.arrivals(picks))
+            for event, own, volume in zip(events, picks, volumes, strict=True):
                 stem = folder / "misfit" / safe_name(event.id)
                 write_volume(Path(f"{stem}.nc"), grid, locator.projection, {"misfit_s": volume})
                 figure = misfit_png(event, volume, grid, [stations[c] for c in own], locator.norm)

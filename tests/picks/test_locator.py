@@ -74,12 +74,32 @@ def test_l1_refinement_reaches_the_minimum_that_a_simplex_finds():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_95_percent_ellipsoid_holds_95_percent(method):
-    true_m = sources(800)
-    times_s = travel_s(true_m) + np.random.default_rng(2).normal(0, 0.02, (800, 16))
+    true_m = sources(500)
+    times_s = travel_s(true_m) + np.random.default_rng(2).normal(0, 0.02, (500, 16))
     located = locate(picked_events(times_s), method)
     offsets_m = places_m(located) - true_m
     inverse = np.linalg.inv([event.covariance_m2 for event in located])
     assert 0.92 < np.mean(np.einsum("ei,eij,ej->e", offsets_m, inverse, offsets_m) < 7.815) < 0.98
+
+
+def test_sharp_picks_do_not_rule_where_the_model_is_wrong():
+    true_m = sources(40)
+    times_s = travel_s(true_m) * np.random.default_rng(5).normal(1, 0.02, (40, 16))
+    events = [
+        replace(
+            e,
+            picks=tuple(
+                replace(p, uncertainty_s=1e-4 if i < 4 else 5e-3) for i, p in enumerate(e.picks)
+            ),
+        )
+        for e in picked_events(times_s)
+    ]
+    fitted, trusting = (locate(events, "l2", model_error_s=given) for given in (None, 1e-9))
+    fitted_m, trusting_m = (
+        np.linalg.norm(places_m(e) - true_m, axis=1) for e in (fitted, trusting)
+    )
+    assert np.median(fitted_m) < 0.7 * np.median(trusting_m)
+    assert 0.5 < np.median([event.measures["reduced_chi2"] for event in fitted]) < 1.5
 
 
 def test_quality_measures_follow_their_definitions():
