@@ -62,18 +62,22 @@ class Timeline:
 
     @classmethod
     def joined(cls, pages: Sequence["Timeline"], max_bins: int) -> "Timeline":
-        """Lay pages on one axis of at most ``max_bins`` bins."""
-        start_ns, end_ns = min(p.start_ns for p in pages), max(p.end_ns for p in pages)
+        """Lay pages on one axis of at most ``max_bins`` bins, from the first data to the last."""
+        pooled: dict[str, Spans] = {}
+        for page in pages:
+            for name, spans in page.spans_ns.items():
+                pooled.setdefault(name, []).extend(spans)
+        spans_ns = {name: _merged(spans) for name, spans in pooled.items()}
+        covered = [span for spans in spans_ns.values() for span in spans]
+        starts, ends = zip(*covered or [(p.start_ns, p.end_ns) for p in pages], strict=True)
+        start_ns, end_ns = min(starts), max(ends)
         step_ns = max(*(p.step_ns for p in pages), -(-(end_ns - start_ns) // max_bins))
         value, threshold = np.full((2, -(-(end_ns - start_ns) // step_ns)), np.nan, np.float32)
-        spans_ns: dict[str, Spans] = {}
         for page in pages:
-            starts_ns = page.start_ns - start_ns + page.step_ns * np.arange(len(page.value))
-            np.fmax.at(value, starts_ns // step_ns, page.value)
-            np.fmax.at(threshold, starts_ns // step_ns, page.threshold)
-            for name, spans in page.spans_ns.items():
-                spans_ns.setdefault(name, []).extend(spans)
-        spans_ns = {name: _merged(spans) for name, spans in spans_ns.items()}
+            bins = (page.start_ns - start_ns + page.step_ns * np.arange(len(page.value))) // step_ns
+            inside = (bins >= 0) & (bins < len(value))
+            np.fmax.at(value, bins[inside], page.value[inside])
+            np.fmax.at(threshold, bins[inside], page.threshold[inside])
         return cls(start_ns, end_ns, step_ns, value, threshold, spans_ns)
 
     def encode(self) -> bytes:

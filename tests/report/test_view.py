@@ -65,6 +65,13 @@ def test_pages_join_with_their_peaks_and_gaps():
     assert joined.spans_ns == {"A": [(0, 50_000), (55_000, 90_000)]}
 
 
+def test_time_before_and_after_all_data_is_dropped():
+    present = np.array([[False, False, True, True, False]])
+    page = Timeline.of(Clock(10), 0, np.arange(5.0), 9, [Ray(STATION, "P")], present)
+    joined = Timeline.joined([page], 100)
+    assert (joined.start_ns, joined.end_ns, joined.value.tolist()) == (20, 40, [2, 3])
+
+
 def test_the_stored_sample_of_a_timeline_opens():
     page = Timeline.decode((SAMPLES / "timeline-1.json.gz").read_bytes())
     assert (page.value.tolist(), page.spans_ns) == ([1, 5, 2], {"A": [(0, 2_000_000_000)]})

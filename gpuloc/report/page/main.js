@@ -31,6 +31,8 @@ function filterBox() {
 
 $("totals").textContent = totals();
 for (const build of [filterBox, eventMap, timeLine, eventTable, sizeChart, stationTable, eventPanel]) build();
-const largest = LOCATED.find((event) => event.magnitude === MAGNITUDES[1]);
-update({ span: null, chosen: largest ?? LOCATED[0] ?? EVENTS[0] });
+const sound = LOCATED.filter((event) => !event.flags);
+const [, largest] = extent(sound.map((event) => event.magnitude));
+const opening = sound.find((event) => event.magnitude === largest) ?? sound[0] ?? LOCATED[0] ?? EVENTS[0];
+update({ span: null, chosen: opening });
 addEventListener("resize", () => update({ resized: true }));
