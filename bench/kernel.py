@@ -7,14 +7,14 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 
 import numpy as np
 
 from bench.harness import ROOT, Figure, best_time, measure
 from bench.peers import BEAMPOWER, QSEEK, Peer
 from gpuloc.backends import backend_statuses, open_backend, stack_max
-from gpuloc.backends.cpu import instruction_sets
+from gpuloc.backends.cpu import CpuBackend, instruction_sets
 from gpuloc.core.arrays import Float32Array, Int32Array
 from gpuloc.core.grid import Grid
 from gpuloc.core.stack import Migration
@@ -100,6 +100,7 @@ def run(arguments: list[str]) -> Iterator[Figure]:
             yield from _against_beampower(name, problem, rate)
     if ratios:
         yield Figure("Against Qseek, geometric mean", geometric_mean(ratios), "×", at_least=4)
+    yield from _variants(replace(SURVEYS[0], n_samples=512))
 
 
 def _load_rates() -> list[float]:
@@ -117,16 +118,36 @@ def _futile_pruning(survey: Survey, problem: Problem) -> Figure:
     """Time pruning where it cannot help: in white noise, with no floor, all bounds are high."""
     stack = open_backend("cpu", THREADS).stack(Migration(problem.delays, survey.shape))
     given = problem.features, problem.n_samples
-    times_s = [
-        (
-            best_time(lambda: stack.maximum(*given, prune=True), 1),
-            best_time(lambda: stack.maximum(*given), 1),
-        )
-        for _ in range(5)
+    ratios = [
+        best_time(lambda: stack.maximum(*given, prune=True), 1)
+        / best_time(lambda: stack.maximum(*given), 1)
+        for _ in range(9)
     ]
-    pruned_s, exhaustive_s = np.min(times_s, axis=0)
     name = f"{survey.name}: cost of pruning in white noise"
-    return Figure(name, pruned_s / exhaustive_s, "×", at_most=1.2)
+    return Figure(name, median(ratios), "×", at_most=1.2, note="median of nine pairs")
+
+
+def _variants(survey: Survey) -> Iterator[Figure]:
+    """Time the other builds, weights and conditions, with the stack made ready beforehand."""
+    problem = Problem.of(survey)
+    delays, plain = problem.delays, Migration(problem.delays)
+
+    def rate(migration: Migration, instruction_set: str | None = None) -> float:
+        stack = CpuBackend(THREADS, instruction_set).stack(migration)
+        return problem.rate(best_time(lambda: stack.maximum(problem.features, problem.n_samples)))
+
+    for name in instruction_sets():
+        yield Figure(f"{survey.name}, short: {name} build", rate(plain, name), RATE)
+    weights = 1 / (1 + delays.astype(np.float32))
+    is_near = delays <= np.quantile(delays, 0.1, axis=1, keepdims=True)
+    groups = tuple(map(len, np.array_split(range(survey.n_channels), 5)))
+    for name, migration in {
+        "weights": replace(plain, weights=weights),
+        "weights, nine tenths zero but counted": replace(plain, weights=weights * is_near),
+        "product": replace(plain, condition="product", groups=groups),
+        "semblance": replace(plain, condition="semblance"),
+    }.items():
+        yield Figure(f"{survey.name}, short: {name}", rate(migration), RATE)
 
 
 def _on_gpu(name: str, problem: Problem) -> Iterator[Figure]:

@@ -6,7 +6,7 @@
 namespace gpuloc {
 
 // A column is one vector of consecutive samples, and a tile is the columns that one task searches.
-constexpr int kTileColumns = 16;
+constexpr int kTileColumns = 8;
 
 // Some of a tile's columns: the place of each in the tile, and its first sample in the chunk.
 struct Columns {

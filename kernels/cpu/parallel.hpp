@@ -3,11 +3,12 @@
 
 #include <algorithm>
 #include <atomic>
+#include <condition_variable>
 #include <exception>
+#include <functional>
+#include <memory>
 #include <mutex>
-#include <system_error>
 #include <thread>
-#include <vector>
 
 namespace gpuloc {
 
@@ -17,30 +18,54 @@ inline int threads_for(double operations, int threads) {
   return int(std::clamp(operations / kOperationsPerStart, 1.0, double(threads)));
 }
 
-// Calls `body(task)` for each task below `n_tasks`, handing them out in order.
-template <class Body>
-void parallel_for(size_t n_tasks, int threads, const Body& body) {
-  std::atomic<size_t> next{0};
-  std::exception_ptr failure;
-  std::mutex failing;
-  auto work = [&] {
-    try {
-      for (size_t task; (task = next++) < n_tasks;) body(task);
-    } catch (...) {
-      std::lock_guard lock(failing);
-      failure = std::current_exception();
+// Numbered tasks, handed out in order to whichever thread asks.
+class Tasks {
+ public:
+  Tasks(size_t count, std::function<void(size_t)> body) : count_(count), body_(std::move(body)) {}
+
+  void work() {
+    for (size_t task; (task = next_++) < count_;) {
+      std::exception_ptr failure;
+      try {
+        body_(task);
+      } catch (...) {
+        failure = std::current_exception();
+      }
+      std::lock_guard lock(mutex_);
+      if (failure) failure_ = failure;
+      if (++n_done_ == count_) all_done_.notify_one();
     }
-  };
-  std::vector<std::thread> others;
-  others.reserve(threads);
+  }
+
+  void wait() {
+    std::unique_lock lock(mutex_);
+    all_done_.wait(lock, [&] { return n_done_ == count_; });
+    if (failure_) std::rethrow_exception(failure_);
+  }
+
+ private:
+  const size_t count_;
+  const std::function<void(size_t)> body_;
+  std::atomic<size_t> next_{0};
+  size_t n_done_ = 0;
+  std::exception_ptr failure_;
+  std::mutex mutex_;
+  std::condition_variable all_done_;
+};
+
+// Calls `body(task)` for each task below `n_tasks`. It waits for the tasks, not for the threads: on
+// a busy machine one may start only when there is nothing left for it to do.
+inline void parallel_for(size_t n_tasks, int threads, std::function<void(size_t)> body) {
+  const auto tasks = std::make_shared<Tasks>(n_tasks, std::move(body));
   try {
-    while (others.size() + 1 < std::min<size_t>(threads, n_tasks)) others.emplace_back(work);
-  } catch (const std::system_error&) {
+    for (size_t started = 1; started < std::min<size_t>(threads, n_tasks); ++started) {
+      std::thread([tasks] { tasks->work(); }).detach();
+    }
+  } catch (const std::exception&) {
     // The system allows no more threads: those that started do all the tasks.
   }
-  work();
-  for (std::thread& other : others) other.join();
-  if (failure) std::rethrow_exception(failure);
+  tasks->work();
+  tasks->wait();
 }
 
 // A half-open run of indices.

@@ -106,27 +106,16 @@ class ScreenedTile {
   void bound(const BlockTerms& level, Run blocks, const Columns& columns, Shorts* bounds) const {
     int32_t indices[Blocks::kMostAtTop];
     std::iota(indices, indices + blocks.size(), blocks.first);
-    score(std::get<PlainBlocks>(level), indices, blocks.size(), columns, bounds);
+    with_constant<kTileColumns>(columns.count, [&](auto k) {
+      score<k()>(std::get<PlainBlocks>(level), indices, blocks.size(), columns.start, bounds);
+    });
   }
 
   void visit(const int32_t* nodes, size_t count, const Columns& columns) {
-    Shorts scores[kBatchNodes * kTileColumns];
-    for (size_t first = 0; first < count; first += kBatchNodes) {
-      const size_t size = std::min(kBatchNodes, count - first);
-      if (auto* narrow = std::get_if<PlainNodes<uint16_t>>(&source_.exact.nodes)) {
-        score(*narrow, nodes + first, size, columns, scores);
-      } else {
-        score(std::get<PlainNodes<int32_t>>(source_.exact.nodes), nodes + first, size, columns,
-              scores);
-      }
-      for (int k = 0; k < columns.count; ++k) {
-        const int column = columns.index[k];
-        Shorts highest{};
-        for (size_t n = 0; n < size; ++n) highest = larger(highest, scores[n * columns.count + k]);
-        if (any_reaches(highest, need_[column])) {
-          enter(nodes + first, size, column, highest, scores + k, columns.count);
-        }
-      }
+    if (auto* narrow = std::get_if<PlainNodes<uint16_t>>(&source_.exact.nodes)) {
+      visit(*narrow, nodes, count, columns);
+    } else {
+      visit(std::get<PlainNodes<int32_t>>(source_.exact.nodes), nodes, count, columns);
     }
   }
 
@@ -136,7 +125,6 @@ class ScreenedTile {
   }
 
  private:
-  static constexpr int kAtOnce = 8;          // columns in registers
   static constexpr size_t kBatchNodes = 32;  // neighbours that read a set while it is in the cache
   static constexpr size_t kMostContenders = 4096;
 
@@ -153,23 +141,31 @@ class ScreenedTile {
     return halves;
   }
 
-  // Writes the scores of some rows, which are neighbours: (rows, columns).
   template <class Terms>
-  void score(const Terms& terms, const int32_t* rows, size_t count, const Columns& columns,
-             Shorts* scores) const {
-    for (int done = 0; done < columns.count; done += kAtOnce) {
-      with_constant<kAtOnce>(columns.count - done, [&](auto k) {
-        score<k()>(terms, rows, count, columns.start + done, scores + done, columns.count);
+  void visit(const Terms& terms, const int32_t* nodes, size_t count, const Columns& columns) {
+    Shorts scores[kBatchNodes * kTileColumns];
+    for (size_t first = 0; first < count; first += kBatchNodes) {
+      const size_t size = std::min(kBatchNodes, count - first);
+      // A block's nodes are scattered through the delays, so the processor cannot foresee them.
+      for (size_t n = first + size; n < std::min(first + 2 * size, count); ++n) {
+        __builtin_prefetch(terms.places(nodes[n]), 0, 2);
+        __builtin_prefetch(terms.places(nodes[n]) + source_.scale.set_size - 1, 0, 2);
+      }
+      with_constant<kTileColumns>(columns.count, [&](auto k) {
+        score<k()>(terms, nodes + first, size, columns.start, scores);
       });
+      for (int k = 0; k < columns.count; ++k) {
+        enter(nodes + first, size, columns.index[k], scores + k, columns.count);
+      }
     }
   }
 
-  // The inner loop. The sums of R rows at K columns stay in registers over a set of channels, so
-  // that a sparse search, with one or two columns open, spends no more on looping than a full one.
+  // The inner loop: writes the scores (rows, columns) of some neighbouring rows. The sums of R rows
+  // at K columns stay in registers over a set of channels, so that a sparse search, with one or two
+  // columns open, spends no more on looping than a full one.
   template <int K, class Terms>
   __attribute__((noinline)) void score(const Terms& terms, const int32_t* rows, size_t count,
-                                       const uint16_t* starts, Shorts* scores,
-                                       size_t stride) const {
+                                       const uint16_t* starts, Shorts* scores) const {
     constexpr size_t R = kVectorRegisters / (K <= 2 ? 4 : K <= 4 ? 8 : 16);
     const size_t n_channels = source_.exact.migration.n_channels, set_size = source_.scale.set_size;
     const int shift = source_.scale.shift;
@@ -180,31 +176,38 @@ class ScreenedTile {
       for (size_t first = 0; first < count; first += R) {
         decltype(terms.places(0)) places[R];
         Shorts sum[R][K];
-        GPULOC_UNROLL for (size_t r = 0; r < R; ++r) {
+        GPULOC_UNROLL
+        for (size_t r = 0; r < R; ++r) {
           places[r] = terms.places(rows[std::min(first + r, count - 1)]);
-          GPULOC_UNROLL for (int k = 0; k < K; ++k) sum[r][k] = splat<Shorts>((1 << shift) - 1);
+          GPULOC_UNROLL
+          for (int k = 0; k < K; ++k) sum[r][k] = splat<Shorts>((1 << shift) - 1);
         }
         for (size_t channel = set; channel < set_end; ++channel) {
           const ptrdiff_t origin = terms.origin(channel);
-          GPULOC_UNROLL for (size_t r = 0; r < R; ++r) {
+          GPULOC_UNROLL
+          for (size_t r = 0; r < R; ++r) {
             const ptrdiff_t place = places[r][channel];
-            GPULOC_UNROLL for (int k = 0; k < K; ++k) sum[r][k] +=
-                load<Shorts>(at[k] + origin + place);
+            GPULOC_UNROLL
+            for (int k = 0; k < K; ++k) sum[r][k] += load<Shorts>(at[k] + origin + place);
           }
         }
-        GPULOC_UNROLL for (size_t r = 0; r < R; ++r) {
+        GPULOC_UNROLL
+        for (size_t r = 0; r < R; ++r) {
           if (first + r == count) break;
-          Shorts* to = scores + (first + r) * stride;
-          GPULOC_UNROLL for (int k = 0; k < K; ++k) to[k] =
-              (set ? to[k] : Shorts{}) + (sum[r][k] >> shift);
+          Shorts* to = scores + (first + r) * K;
+          GPULOC_UNROLL
+          for (int k = 0; k < K; ++k) to[k] = (set ? to[k] : Shorts{}) + (sum[r][k] >> shift);
         }
       }
     }
   }
 
-  // Most contenders are overtaken before the search ends, so their float32 sums are put off.
-  void enter(const int32_t* nodes, size_t count, int column, Shorts highest, const Shorts* scores,
-             size_t stride) {
+  // Lists the nodes that reach what a column needs. Most will be overtaken before the search ends,
+  // so their float32 sums are put off.
+  void enter(const int32_t* nodes, size_t count, int column, const Shorts* scores, size_t stride) {
+    Shorts highest{};
+    for (size_t n = 0; n < count; ++n) highest = larger(highest, scores[n * stride]);
+    if (!any_reaches(highest, need_[column])) return;
     if (n_contenders_ + count > kMostContenders) settle();
     const Shorts slack = splat<Shorts>(source_.scale.slack);
     const Shorts need = need_[column] = larger(need_[column], larger(highest, slack) - slack);

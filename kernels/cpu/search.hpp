@@ -25,67 +25,99 @@ class PrunedSearch {
  public:
   PrunedSearch(Tile& tile, const Bounds& bounds) : tile_(tile), bounds_(bounds) {}
 
-  void run(Run top_blocks, const Columns& columns) {
+  // Searches one of some equal parts of the top blocks; part 0 has the most promising. All parts
+  // must rank the blocks alike, so here the ranking leaves out the best so far.
+  void run(size_t part, size_t n_parts, const Columns& columns) {
     const int top = bounds_.blocks.top();
-    const auto room =
-        uninitialised<Vector>((top_blocks.size() + top * Blocks::kMostChildren) * columns.count);
-    search(top, top_blocks, columns, room.get());
+    const Run blocks = bounds_.blocks.at_top();
+    // It starts with enough to try a few dozen blocks in a large grid, and fewer in a small one.
+    earn(bounds_.blocks.count_at(0) * columns.count / n_parts / kBlocksPerCredit);
+    const auto ceilings =
+        uninitialised<Vector>((blocks.size() + top * Blocks::kMostChildren) * columns.count);
+    tile_.bound(bounds_.levels[top], blocks, columns, ceilings.get());
+    Ranking ranking;
+    for (size_t block = 0; block < blocks.size(); ++block) {
+      ranking.add(block, highest(&ceilings[block * columns.count], columns));
+    }
+    enter_in_order(top, blocks, ranking, Run{0, ranking.count}.part(part, n_parts), columns,
+                   ceilings.get());
   }
 
  private:
   using Vector = typename Tile::Vector;
 
-  struct Ranked {
-    Lane<Vector> promise;
-    uint32_t sibling;
+  // Siblings, the most promising first, so that the best so far rises early.
+  struct Ranking {
+    size_t count = 0;
+    uint32_t sibling[Blocks::kMostAtTop];
+    Lane<Vector> promise[Blocks::kMostAtTop];
+
+    void add(size_t new_sibling, Vector ceiling) {
+      const Lane<Vector> new_promise = largest_lane(ceiling);
+      size_t place = count++;
+      for (; place > 0 && promise[place - 1] < new_promise; --place) {
+        sibling[place] = sibling[place - 1];
+        promise[place] = promise[place - 1];
+      }
+      sibling[place] = new_sibling;
+      promise[place] = new_promise;
+    }
   };
 
   static constexpr bool kScores = std::is_same_v<Vector, Shorts>;
   static constexpr Lane<Vector> kNoPromise = kScores ? 0 : -kInfinity;
   static constexpr Lane<Vector> kSomePromise = kScores ? 1 : std::numeric_limits<float>::lowest();
 
-  // The smallest blocks are the only ones whose bounds cost much. An account, in sums of one node
-  // at one column, holds what they have saved lately. While it is overdrawn they are passed over,
-  // and it creeps back up so that they are tried again now and then.
-  static constexpr long kNodesSaved = 8, kBoundCost = 2, kCreditLimit = 8192;
-
-  // Searches sibling blocks, the most promising first, so that the best so far rises early.
-  // Their bounds go at the start of `ceilings`, and those of the levels below after them.
-  void search(int level, Run blocks, const Columns& columns, Vector* ceilings) {
-    Ranked ranked[Blocks::kMostAtTop];
-    size_t n_ranked = 0;
-    tile_.bound(bounds_.levels[level], blocks, columns, ceilings);
-    for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
-      const Vector promise = promise_of(ceilings + sibling * columns.count, columns);
-      if (!any_reaches(promise, splat<Vector>(kSomePromise))) continue;
-      size_t place = n_ranked++;
-      const Lane<Vector> highest = largest_lane(promise);
-      for (; place > 0 && ranked[place - 1].promise < highest; --place)
-        ranked[place] = ranked[place - 1];
-      ranked[place] = {highest, uint32_t(sibling)};
-    }
-    if (level == 0) earn(blocks.size() * columns.count * (kNodesSaved - kBoundCost));
-    for (size_t place = 0; place < n_ranked; ++place) {
-      const size_t sibling = ranked[place].sibling;
-      const Columns open = still_open(ceilings + sibling * columns.count, columns);
-      if (open.count)
-        enter(level, blocks.first + sibling, open, ceilings + blocks.size() * columns.count);
-    }
-  }
+  // An account, in sums of one node at one column, holds what the bounds of the smallest blocks
+  // have saved lately. While it is overdrawn, blocks up to kBlindLevel are searched with no more
+  // bounds, and it creeps back up so that they are tried again now and then.
+  static constexpr long kNodesSaved = 8, kBoundCost = 2, kCreditLimit = 1024;
+  static constexpr long kNodesPerCredit = 192, kBlocksPerCredit = 32;
+  static constexpr int kBlindLevel = 2;
 
   void earn(long amount) { credit_ = std::min(credit_ + amount, kCreditLimit); }
 
+  // The siblings' bounds go at the start of `ceilings`, and those of the levels below after them.
+  void search(int level, Run blocks, const Columns& columns, Vector* ceilings) {
+    tile_.bound(bounds_.levels[level], blocks, columns, ceilings);
+    if (level == 0) earn(blocks.size() * columns.count * (kNodesSaved - kBoundCost));
+    Ranking ranking;
+    for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
+      const Vector promise = highest_needed(ceilings + sibling * columns.count, columns);
+      if (any_reaches(promise, splat<Vector>(kSomePromise))) ranking.add(sibling, promise);
+    }
+    enter_in_order(level, blocks, ranking, {0, ranking.count}, columns, ceilings);
+  }
+
+  void enter_in_order(int level, Run blocks, const Ranking& ranking, Run places,
+                      const Columns& columns, Vector* ceilings) {
+    for (size_t place = places.first; place < places.last; ++place) {
+      const size_t sibling = ranking.sibling[place];
+      const Columns open = still_open(ceilings + sibling * columns.count, columns);
+      if (open.count == 0) continue;
+      enter(level, blocks.first + sibling, open, ceilings + blocks.size() * columns.count);
+    }
+  }
+
   void enter(int level, size_t block, const Columns& columns, Vector* ceilings) {
-    if (level > 1 || (level == 1 && credit_ >= 0)) {
+    if (level > kBlindLevel || (level > 0 && credit_ >= 0)) {
       return search(level - 1, bounds_.blocks.children(level, block), columns, ceilings);
     }
-    earn(level == 0 ? -kNodesSaved * columns.count : columns.count);
     const Run inside = bounds_.blocks.inside(level, block);
+    earn(level == 0 ? -kNodesSaved * columns.count
+                    : long(divide_up(inside.size() * columns.count, kNodesPerCredit)));
     tile_.visit(bounds_.blocks.nodes() + inside.first, inside.size(), columns);
   }
 
-  // In each lane, the highest of a block's bounds that reach what their columns need.
-  Vector promise_of(const Vector* ceilings, const Columns& columns) const {
+  // In each lane, the highest of a block's bounds.
+  static Vector highest(const Vector* ceilings, const Columns& columns) {
+    Vector promise = ceilings[0];
+    for (int k = 1; k < columns.count; ++k) promise = larger(promise, ceilings[k]);
+    return promise;
+  }
+
+  // The same, of those that reach what their columns need.
+  Vector highest_needed(const Vector* ceilings, const Columns& columns) const {
     const Vector none = splat<Vector>(kNoPromise);
     Vector promise = none;
     for (int k = 0; k < columns.count; ++k) {
@@ -105,7 +137,7 @@ class PrunedSearch {
 
   Tile& tile_;
   const Bounds& bounds_;
-  long credit_ = kCreditLimit;
+  long credit_ = 0;
 };
 
 }  // namespace gpuloc

@@ -94,8 +94,8 @@ class Stack {
     search_tiles<ExactTile>({migration_, nodes_, floats, standings}, floor, chunk.size(), bounds);
   }
 
-  // A task is a tile and a part of the grid. Pruning divides time rather than the grid while it
-  // can, because a part that lacks the peak has a low best so far.
+  // A task is a tile and a part of the grid, and there are several for each thread. Pruning gives
+  // each thread a tile of its own if it can, since later parts gain from the earlier ones' peaks.
   template <class Tile>
   void search_tiles(const typename Tile::Source& source, const float* floor, size_t n_samples,
                     const Bounds* bounds) const {
@@ -105,17 +105,16 @@ class Stack {
       if (floor[t] < kInfinity) starts.push_back(t);
     }
     const size_t threads = threads_for_columns(starts.size());
-    size_t n_tiles = divide_up(starts.size(), bounds ? kTileColumns : kTileColumns / 2);
+    size_t n_tiles = divide_up(starts.size(), kTileColumns);
     if (bounds) n_tiles = std::min(round_up(n_tiles, threads), divide_up(starts.size(), 2));
-    const size_t n_parts = divide_up(bounds || threads == 1 ? threads : 8 * threads, n_tiles);
+    const size_t n_parts = divide_up(threads == 1 ? 1 : (bounds ? 2 : 8) * threads, n_tiles);
     parallel_for(n_tiles * n_parts, threads, [&](size_t task) {
       const Run mine = Run{0, starts.size()}.part(task % n_tiles, n_tiles);
       Columns columns;
       for (size_t k = 0; k < mine.size(); ++k) columns.add(k, starts[mine.first + k]);
       Tile tile(source, columns);
       if (bounds) {
-        const Run blocks = bounds->blocks.at_top().part(task / n_tiles, n_parts);
-        PrunedSearch(tile, *bounds).run(blocks, columns);
+        PrunedSearch(tile, *bounds).run(task / n_tiles, n_parts, columns);
       } else {
         search_all(tile, Run{0, migration_.n_nodes}.part(task / n_tiles, n_parts), columns);
       }
@@ -129,7 +128,7 @@ class Stack {
     Columns columns;
     for (size_t t = 0; t < table.n_samples; t += kLanes<Floats>) columns.add(columns.count, t);
     const int last = columns.count - 1;
-    Ints wanted;  // the lanes of the last column that are inside the run
+    Ints wanted{};  // the lanes of the last column that are inside the run
     for (int lane = 0; lane < kLanes<Floats>; ++lane) {
       wanted[lane] = size_t(columns.start[last] + lane) < table.n_samples ? -1 : 0;
     }
