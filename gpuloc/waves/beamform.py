@@ -57,8 +57,7 @@ class Beamformer:
     ) -> list[Arrival]:
         """Return the strongest arrivals in a window, the strongest first.
 
-        What the cluster's shape cannot tell, such as up from down for a flat one, is taken from
-        the vector ``toward``.
+        A flat cluster cannot tell its two sides apart, and takes the one that ``toward`` is on.
         """
         told, rest = self._frame(toward)
         steps = int(np.clip(math.ceil(3 * self._crossing), 4, _MOST_STEPS))
@@ -94,13 +93,9 @@ class Beamformer:
     def _frame(self, toward: FloatArray) -> tuple[FloatArray, list[FloatArray]]:
         """Return the axes along which slowness is searched, and the choices of the one left."""
         squares, axes = np.linalg.eigh(self._offsets_m.T @ self._offsets_m)
-        wide = squares > 0.01 * squares[-1]
-        wide[0] = False
-        narrow = axes[:, ~wide]
-        rest = narrow @ (narrow.T @ toward)
-        rest = rest / np.linalg.norm(rest) if np.linalg.norm(rest) > 1e-9 else narrow[:, 0]
+        normal = axes[:, 0] if axes[:, 0] @ toward >= 0 else -axes[:, 0]
         is_solid = squares[0] > 0.1 * squares[-1]
-        return axes[:, wide].T, [rest, -rest] if is_solid else [rest]
+        return axes[:, 1:].T, [normal, -normal] if is_solid else [normal]
 
     def _vectors(self, parts: FloatArray, told: FloatArray, side: FloatArray) -> FloatArray:
         left = np.sqrt(np.maximum(1 - np.square(parts).sum(axis=1, keepdims=True), 0))

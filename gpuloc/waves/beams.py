@@ -1,33 +1,29 @@
-"""Simplified Gaussian-beam time reversal, after Li and others.
+"""Simplified Gaussian-beam time reversal.
 
 Each cluster of M sensors finds its arrivals by beamforming, and each sensor sends its record back
 along one beam in an arrival's direction. Inside the beam the cluster's image is
 ``(Σ_t Π_m |W_m|)^(1/M)``, and the image is the sum over clusters.
 
 A small cluster tells direction but hardly range, so a beam also carries the origin time that each
-of its nodes implies, and beams add at a node as far as those times agree.
+of its nodes implies, and beams add at a node as far as those times agree. A cluster that no one
+direction describes sends a fan of beams from each sensor instead.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array
+from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import Grid
+from gpuloc.traveltime.store import Rereadable
+from gpuloc.waves.beam_images import BeamImage, ClusterImage, multiply, sum_in_time
 from gpuloc.waves.beamform import Arrival, Beamformer
 from gpuloc.waves.peaks import focus_at
-from gpuloc.waves.rays import SmoothMedium, trace
-from gpuloc.waves.scene import (
-    FRAMES_PER_PERIOD,
-    NODES_PER_WAVELENGTH,
-    WATER_LEVEL,
-    Focus,
-    Gather,
-    Scene,
-)
+from gpuloc.waves.rays import SmoothMedium, fan_times, trace
+from gpuloc.waves.scene import NODES_PER_WAVELENGTH, Focus, Gather, Scene
 
 _WAIST_RANGES = 8
 """The grid lies this many times as far as a beam stays near its waist: fronts there are round."""
@@ -37,34 +33,12 @@ _GATE_PERIODS = 0.75
 """To each side of an arrival."""
 _TOLERANCE_PERIODS = 0.25
 """How far origin times may differ and still agree."""
-_SHIFTS = 8
-"""Steps of delay in a frame."""
-_CANDIDATES = 6
-"""At each node, the origin times of this many of the strongest beams are tried."""
+_WIDEST_CLUSTER = 0.5
+"""The radius, over the distance to the middle of the grid, up to which fronts are plane."""
 
 
 @dataclass(frozen=True, eq=False)
-class BeamImage:
-    """A cluster's image inside one beam."""
-
-    nodes: Int32Array
-    values: Float32Array
-    origins_s: Float32Array
-
-
-@dataclass(frozen=True, eq=False)
-class ClusterImage:
-    """All that leaves a cluster."""
-
-    beams: list[BeamImage]
-
-    @property
-    def nbytes(self) -> int:
-        return sum(b.nodes.nbytes + b.values.nbytes + b.origins_s.nbytes for b in self.beams)
-
-
-@dataclass(frozen=True, eq=False)
-class Beams:
+class Beams(Rereadable):
     """The method for one scene."""
 
     scene: Scene
@@ -83,52 +57,123 @@ class Beams:
         )
 
     def split(self, gather: Gather) -> list[Gather]:
-        return [part for part in gather.clusters(self.cluster_size) if len(part.traces) > 1]
+        return gather.clusters(self.cluster_size)
 
     def propagate(self, gather: Gather, threads: int = 1) -> ClusterImage:
         """Return one cluster's beams."""
-        scene = self.scene
-        sensors_m = gather.positions_m[:, scene.axes]
-        centre_m, slowness = sensors_m.mean(axis=0), float(self._medium.at(sensors_m)[0].mean())
-        toward_m = (scene.grid.low_m + scene.grid.high_m)[scene.axes] / 2 - centre_m
-        former = Beamformer(sensors_m, gather.traces, gather.rate_hz, scene.band_hz, slowness)
-        low_m, high_m = (
-            corner[scene.axes] - centre_m for corner in (scene.grid.low_m, scene.grid.high_m)
-        )
-        farthest_m = float(np.linalg.norm(np.maximum(-low_m, high_m)))
-        window_s = gather.origins_s[0], gather.origins_s[1] + farthest_m / scene.slowest_m_s
-        waist_range_m = max(farthest_m / 2, float(np.linalg.norm(toward_m))) / _WAIST_RANGES
-        arrivals = former.arrivals(toward_m, window_s, self.sources)
-        images = [self._image(gather, former, arrival, waist_range_m) for arrival in arrivals]
-        return ClusterImage([image for image in images if len(image.nodes)])
+        phases = gather.by_phase()
+        if not all(self._sees_one_direction(part) for part in phases):
+            return ClusterImage(list(self._fan_images(gather)))
+        return ClusterImage([image for part in phases for image in self._steered_images(part)])
 
     def focus(self, parts: Iterable[ClusterImage], gather: Gather) -> list[Focus]:
         """Find sources in turn, taking away the beams that each one explains."""
         clusters = list(parts)
         beams = [beam for cluster in clusters for beam in cluster.beams]
-        tolerance_s, found = _TOLERANCE_PERIODS / self.scene.frequency_hz, []
+        tolerance_s = _TOLERANCE_PERIODS / self.scene.frequency_hz
+        found: list[Focus] = []
         while beams and len(found) < self.sources:
-            values, origins_s = _sum_in_time(beams, self.lattice.size, tolerance_s)
-            node = int(values.argmax())
-            found.append(
-                focus_at(node, values / len(clusters), origins_s, self.lattice, self.scene.grid)
-            )
-            beams = [
-                beam
-                for beam in beams
-                if not np.any(
-                    abs(beam.origins_s[beam.nodes == node] - origins_s[node]) < 3 * tolerance_s
-                )
-            ]
+            values, origins_s = sum_in_time(beams, self.lattice.size, tolerance_s)
+            node, values = int(values.argmax()), values / len(clusters)
+            found.append(focus_at(node, values, origins_s, self.lattice, self.scene.grid))
+            misses_s = [abs(b.origins_s[b.nodes == node] - origins_s[node]) for b in beams]
+            beams = [b for b, s in zip(beams, misses_s, strict=True) if all(s > 3 * tolerance_s)]
         return found
 
-    @property
-    def _bytes_needed(self) -> float:
-        beams = (self.sources + 1) * math.ceil(len(self.scene.sensors_m) / self.cluster_size)
-        return (
-            50.0 * self._mesh.size
-            + (250.0 + 20 * self.cluster_size + 20 * beams) * self.lattice.size
+    def _limits_from(self, gather: Gather) -> FloatArray:
+        """Return the grid's low and high corner, from the centre of a cluster."""
+        grid = self.scene.grid
+        return (np.array([grid.low_m, grid.high_m]) - gather.positions_m.mean(axis=0))[
+            :, self.scene.axes
+        ]
+
+    def _sees_one_direction(self, gather: Gather) -> bool:
+        """Tell whether a cluster is small beside its range, and not a point or, in 3-D, a line."""
+        offsets_m = (gather.positions_m - gather.positions_m.mean(axis=0))[:, self.scene.axes]
+        squares = np.linalg.eigvalsh(offsets_m.T @ offsets_m)
+        widest_m = _WIDEST_CLUSTER * np.linalg.norm(self._limits_from(gather).mean(axis=0))
+        return bool(
+            squares[1] > 0.01 * squares[-1] and np.linalg.norm(offsets_m, axis=1).max() < widest_m
         )
+
+    def _steered_images(self, gather: Gather) -> Iterator[BeamImage]:
+        """Yield an image for each arrival of one phase that leads back into the grid."""
+        scene, sensors_m = self.scene, gather.positions_m[:, self.scene.axes]
+        slowness = float(self._media[gather.phases[0]].at(sensors_m)[0].mean())
+        former = Beamformer(sensors_m, gather.traces, gather.rate_hz, scene.band_hz, slowness)
+        limits_m = self._limits_from(gather)
+        toward_m, farthest_m = limits_m.mean(axis=0), np.linalg.norm(np.abs(limits_m).max(axis=0))
+        window_s = gather.origins_s[0], gather.origins_s[1] + farthest_m / scene.slowest_m_s
+        waist_range_m = float(max(farthest_m / 2, np.linalg.norm(toward_m))) / _WAIST_RANGES
+        for arrival in former.arrivals(toward_m, window_s, self.sources):
+            if image := self._image(gather, former, arrival, waist_range_m):
+                yield image
+
+    def _image(
+        self, gather: Gather, former: Beamformer, arrival: Arrival, waist_range_m: float
+    ) -> BeamImage | None:
+        """Return the image along one arrival's direction, unless that misses the grid."""
+        sensors_m = gather.positions_m[:, self.scene.axes]
+        starts_m = np.vstack([sensors_m.mean(axis=0), sensors_m])
+        direction = arrival.slowness / np.linalg.norm(arrival.slowness)
+        directions = np.broadcast_to(direction, starts_m.shape)
+        middle, *beams = trace(self._media[gather.phases[0]], starts_m, directions, waist_range_m)
+
+        samples = middle.nearest(self._points_m)
+        central_s = middle.complex_time(self._points_m, samples)
+        decay = 2 * np.pi * self.scene.frequency_hz * central_s.imag
+        earliest_s, latest_s = arrival.time_s - np.array(gather.origins_s[::-1])
+        inside = (samples > 0) & (samples < len(middle.times_s) - 1) & (decay < _CORE)
+        nodes = np.flatnonzero(
+            inside & (central_s.real >= earliest_s) & (central_s.real <= latest_s)
+        )
+        if not len(nodes):
+            return None
+        points_m, samples = self._points_m[nodes], samples[nodes]
+        times_s = np.array(
+            [b.complex_time(points_m, b.nearest(middle.points_m)[samples]).real for b in beams]
+        )
+        mean_s = times_s.mean(axis=0)
+        delays_s, gate_s = times_s - mean_s, _GATE_PERIODS / self.scene.frequency_hz
+        values, _ = multiply(
+            gather, arrival.time_s + delays_s, (-gate_s, gate_s), self.scene.frame_s
+        )
+        values *= np.exp(-decay[nodes])
+        time_s = former.retimed(arrival, delays_s[:, values.argmax()])
+        return BeamImage(nodes.astype(np.int32), values, (time_s - mean_s).astype(np.float32))
+
+    def _fan_images(self, gather: Gather) -> Iterator[BeamImage]:
+        """Yield images of the whole grid, each without the arrivals that the last explained."""
+        times_s = np.array(list(map(self._fan, gather.positions_m, gather.phases)))
+        samples_s = np.arange(gather.traces.shape[1]) / gather.rate_hz
+        for _ in range(self.sources):
+            values, origins_s = multiply(gather, times_s, gather.origins_s, self.scene.frame_s)
+            yield BeamImage(np.arange(len(values), dtype=np.int32), values, origins_s)
+            arrivals_s = (origins_s + times_s)[:, values.argmax(), None]
+            is_other = np.abs(samples_s - arrivals_s) > 1.5 / self.scene.frequency_hz
+            gather = replace(gather, traces=gather.traces * is_other)
+
+    def _fan(self, sensor_m: FloatArray, phase: str) -> Float32Array:
+        key = phase, sensor_m.tobytes()
+        if key not in self._fans:
+            self._fans[key] = fan_times(
+                self._media[phase], sensor_m[self.scene.axes], self._points_m
+            )
+        return self._fans[key]
+
+    @cached_property
+    def _fans(self) -> dict[tuple[str, bytes], Float32Array]:
+        """The times from each sensor that has needed a fan: they serve every event."""
+        return {}
+
+    @cached_property
+    def _media(self) -> dict[str, SmoothMedium]:
+        scene, mesh = self.scene, self._mesh
+        layout = mesh.low_m[scene.axes], mesh.spacing_m[0], scene.wavelength_m
+        return {
+            phase: SmoothMedium(scene.model.slowness(mesh.axes, phase).squeeze(), *layout)
+            for phase in scene.phases
+        }
 
     @property
     def _mesh(self) -> Grid:
@@ -137,99 +182,11 @@ class Beams:
         return self.scene.surroundings(self.scene.wavelength_m / cells, margin=8)
 
     @cached_property
-    def _medium(self) -> SmoothMedium:
-        scene, mesh = self.scene, self._mesh
-        slowness = scene.model.slowness(mesh.axes, scene.phase).squeeze()
-        return SmoothMedium(slowness, mesh.low_m[scene.axes], mesh.spacing_m[0], scene.wavelength_m)
-
-    @cached_property
     def _points_m(self) -> FloatArray:
         return np.ascontiguousarray(self.lattice.points()[:, self.scene.axes])
 
-    def _image(
-        self, gather: Gather, former: Beamformer, arrival: Arrival, waist_range_m: float
-    ) -> BeamImage:
-        sensors_m = gather.positions_m[:, self.scene.axes]
-        starts_m = np.vstack([sensors_m.mean(axis=0), sensors_m])
-        direction = arrival.slowness / np.linalg.norm(arrival.slowness)
-        directions = np.broadcast_to(direction, starts_m.shape)
-        middle, *beams = trace(self._medium, starts_m, directions, waist_range_m)
-
-        omega = 2 * np.pi * self.scene.frequency_hz
-        samples = middle.nearest(self._points_m)
-        central_s = middle.complex_time(self._points_m, samples)
-        origins_s = arrival.time_s - central_s.real
-        inside = (
-            (samples > 0) & (samples < len(middle.times_s) - 1) & (omega * central_s.imag < _CORE)
-        )
-        inside &= (origins_s >= gather.origins_s[0]) & (origins_s <= gather.origins_s[1])
-        nodes = np.flatnonzero(inside).astype(np.int32)
-        if not len(nodes):
-            return BeamImage(nodes, *np.empty((2, 0), np.float32))
-        points_m, samples = self._points_m[nodes], samples[nodes]
-        times_s = np.array(
-            [b.complex_time(points_m, b.nearest(middle.points_m)[samples]).real for b in beams]
-        )
-        mean_s = times_s.mean(axis=0)
-        delays_s = times_s - mean_s
-        values = self._product(gather, arrival.time_s + delays_s)
-        values *= np.exp(-omega * central_s.imag[nodes])
-        time_s = former.retimed(arrival, delays_s[:, values.argmax()])
-        return BeamImage(nodes, values, (time_s - mean_s).astype(np.float32))
-
-    def _product(self, gather: Gather, times_s: FloatArray) -> Float32Array:
-        """Return ``(Σ_t Π_m |record m at times_s[m] + t|)^(1/M)``, with t over one pulse."""
-        from scipy.interpolate import CubicSpline
-
-        frame_s = 1 / (FRAMES_PER_PERIOD * self.scene.band_hz[1])
-        reach = _SHIFTS * math.ceil(_GATE_PERIODS / self.scene.frequency_hz / frame_s)
-        shifts = np.rint(times_s * (_SHIFTS / frame_s)).astype(int)
-        first = shifts.min()
-        wanted = np.arange(first - reach, shifts.max() + reach + 1) * (
-            frame_s / _SHIFTS * gather.rate_hz
-        )
-        samples = np.arange(math.floor(wanted[0]) - 2, math.ceil(wanted[-1]) + 3)
-        fine = CubicSpline(samples, gather.traces.take(samples, axis=1, mode="clip"), axis=1)(
-            wanted
-        )
-        logs = np.log(np.abs(fine) + WATER_LEVEL).astype(np.float32)
-        gates = np.lib.stride_tricks.sliding_window_view(logs, 2 * reach + 1, axis=1)[
-            ..., ::_SHIFTS
-        ]
-        total = np.zeros((shifts.shape[1], gates.shape[-1]), np.float32)
-        for gate, shift in zip(gates, shifts - first, strict=True):
-            total += np.ascontiguousarray(gate).take(shift, axis=0)
-        total = np.ascontiguousarray(total.T)
-        peak = total.max(axis=0)
-        return np.exp((peak + np.log(np.exp(total - peak).sum(axis=0))) / len(gates))
-
-
-def _sum_in_time(
-    beams: Sequence[BeamImage], size: int, tolerance_s: float
-) -> tuple[FloatArray, FloatArray]:
-    """Return ``max_t Σ_k I_k exp(-(t - t_k)²/2σ²)`` at each node, and the t that gives it."""
-    nodes = np.concatenate([beam.nodes for beam in beams])
-    values = np.concatenate([beam.values for beam in beams])
-    times = np.concatenate([beam.origins_s for beam in beams]) / np.float32(tolerance_s)
-
-    def weights(trial: FloatArray) -> FloatArray:
-        return values * np.exp(-np.minimum(np.square(times - trial.take(nodes)) / 2, 50))
-
-    best, best_time = np.zeros((2, size), np.float32)
-    left = values.copy()
-    for _ in range(min(len(beams), _CANDIDATES)):
-        strongest = np.zeros(size, np.float32)
-        np.maximum.at(strongest, nodes, left)
-        chosen = (left == strongest.take(nodes)) & (left > 0)
-        trial = best_time.copy()
-        trial[nodes[chosen]] = times[chosen]
-        left[np.abs(times - trial.take(nodes)) < 1] = 0
-        total = np.bincount(nodes, weights(trial), size)
-        best_time, best = np.where(total > best, trial, best_time), np.maximum(total, best)
-        if not left.any():
-            break
-    for _ in range(3):  # Mean shift climbs to the top.
-        shares = weights(best_time)
-        total = np.maximum(np.bincount(nodes, shares, size), 1e-30)
-        best_time = (np.bincount(nodes, shares * times, size) / total).astype(np.float32)
-    return np.bincount(nodes, weights(best_time), size), best_time * tolerance_s
+    @property
+    def _bytes_needed(self) -> float:
+        beams = (self.sources + 1) * math.ceil(len(self.scene.sensors_m) / self.cluster_size)
+        a_node = 150.0 + 50 * self.cluster_size + 25 * beams
+        return 50.0 * self._mesh.size + a_node * self.lattice.size

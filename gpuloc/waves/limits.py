@@ -23,7 +23,7 @@ def check_sampling(
     if spacing_m > widest_m * (1 + 1e-6):
         raise InputError(
             f"a spacing of {spacing_m:g} m is too coarse for {frequency_hz:.3g} Hz at "
-            f"{speed_m_s:.0f} m/s: a wavelength needs {nodes:g} nodes.",
+            f"{speed_m_s:.0f} m/s: a wavelength must span {nodes:g} times that.",
             remedy=f"Set {key} to {rounded_down(widest_m):g} or less, or bring {band_key} down to "
             f"{rounded_down(speed_m_s / spacing_m / nodes):g} Hz.",
         )

@@ -7,13 +7,13 @@ with ``T = τ + p·d + d·(P Q⁻¹)d/2`` and ``A = (det Q)^(-1/2)``.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 
 ComplexArray = NDArray[np.complex128]
 
@@ -32,6 +32,7 @@ class SmoothMedium:
         kept = (slice(None, None, skip),) * slowness.ndim
         half_square = gaussian_filter(slowness, smoothing_m / cell_m, mode="nearest")[kept] ** 2 / 2
         self._low_m, self._cell_m = low_m, cell_m * skip
+        self._rough, self._rough_cell_m = slowness, cell_m
         self._last = np.array(half_square.shape) - 1.000001
         gradient = np.gradient(half_square, self._cell_m)
         hessian = [part for slope in gradient for part in np.gradient(slope, self._cell_m)]
@@ -49,10 +50,26 @@ class SmoothMedium:
         hessian = values[:, 1 + axes :].reshape(-1, axes, axes)
         return np.sqrt(2 * values[:, 0]), values[:, 1 : 1 + axes], hessian
 
-    def holds(self, points_m: FloatArray) -> bool:
-        """Tell whether any of some points is inside."""
+    def holds(self, points_m: FloatArray) -> BoolArray:
+        """Tell which of some points are inside."""
         cells = (points_m - self._low_m) / self._cell_m
-        return bool(((cells >= 0) & (cells <= self._last)).all(axis=1).any())
+        return np.all((cells >= 0) & (cells <= self._last), axis=-1)
+
+    def time_along(self, paths_m: FloatArray) -> FloatArray:
+        """Return the time to each sample of paths (n, samples, axes) in the unsmoothed model."""
+        from scipy.ndimage import map_coordinates
+
+        moves_m, slowness = np.diff(paths_m, axis=1), np.zeros(())
+        for share in (1 / 6, 1 / 2, 5 / 6):
+            cells = (paths_m[:, :-1] + share * moves_m - self._low_m) / self._rough_cell_m
+            slowness = (
+                slowness
+                + map_coordinates(self._rough, np.moveaxis(cells, -1, 0), order=1, mode="nearest")
+                / 3
+            )
+        return np.cumsum(
+            np.pad(slowness * np.linalg.norm(moves_m, axis=-1), ((0, 0), (1, 0))), axis=1
+        )
 
     @property
     def diagonal_m(self) -> float:
@@ -109,24 +126,23 @@ def trace(
     """Follow beams from points (n, axes) along unit vectors until all have left the medium.
 
     A beam starts at its waist, and in a uniform medium is √2 times as wide ``waist_range_m`` on.
-    Steps are leapfrog.
+    Steps are leapfrog, of one length along each ray.
     """
     x, (u, force, bending) = starts_m, medium.at(starts_m)
     p, time = u[:, None] * directions, np.zeros(len(x))
-    spread, turn = (
-        np.eye(x.shape[1]) + 0j * bending,
-        _first_curvature(u, force, directions, waist_range_m),
-    )
+    turn = _first_curvature(u, force, directions, waist_range_m)
+    spread = np.zeros_like(turn) + np.eye(x.shape[1])
     samples = [(x, p, time, spread, turn)]
-    step = medium.step_m / float(u.mean())
-    for count in range(math.ceil(3 * medium.diagonal_m / medium.step_m)):
-        p, turn = p + step / 2 * force, turn + step / 2 * (bending @ spread)
-        x, spread, before = x + step * p, spread + step * turn, u
+    for count in range(math.ceil(1.5 * medium.diagonal_m / medium.step_m)):
+        half = (medium.step_m / 2 / u)[:, None]
+        p, turn = p + half * force, turn + half[..., None] * (bending @ spread)
+        x, spread, before = x + 2 * half * p, spread + 2 * half[..., None] * turn, u
         u, force, bending = medium.at(x)
-        time = time + step / 2 * (before**2 + u**2)
-        p, turn = p + step / 2 * force, turn + step / 2 * (bending @ spread)
+        time = time + half[:, 0] * (before**2 + u**2)
+        p, turn = p + half * force, turn + half[..., None] * (bending @ spread)
+        p *= (u / np.sqrt(np.square(p).sum(axis=1)))[:, None]
         samples.append((x, p, time, spread, turn))
-        if count % 4 == 3 and not medium.holds(x):
+        if count % 4 == 3 and not medium.holds(x).any():
             break
     x, p, time, spread, turn = (np.stack(part, axis=1) for part in zip(*samples, strict=True))
     size = np.linalg.det(spread)
@@ -160,15 +176,45 @@ def green(
     ``i ω u dΩ/8π²`` in 3-D.
     """
     wavenumber = 2 * np.pi * frequency_hz * float(medium.at(source_m[None])[0][0])
-    apart = 1 / math.sqrt(wavenumber * waist_range_m)  # In radians: 0.7 of a beam's half-width.
-    if len(source_m) == 2:
-        angles = np.linspace(0, 2 * np.pi, math.ceil(2 * np.pi / apart), endpoint=False)
-        directions, weight = np.stack([np.cos(angles), np.sin(angles)], axis=1), 0.5j
-    else:
-        index = np.arange(math.ceil(4 * np.pi / apart**2)) + 0.5
-        down, angles = 1 - 2 * index / len(index), np.pi * (1 + math.sqrt(5)) * index
-        across = np.sqrt(1 - down**2)
-        directions = np.stack([across * np.cos(angles), across * np.sin(angles), down], axis=1)
-        weight = 0.5j * wavenumber / np.pi
-    beams = trace(medium, np.tile(source_m, (len(directions), 1)), directions, waist_range_m)
+    directions = _all_round(len(source_m), 1 / math.sqrt(wavenumber * waist_range_m))
+    weight = 0.5j if len(source_m) == 2 else 0.5j * wavenumber / np.pi
+    beams = trace(medium, np.broadcast_to(source_m, directions.shape), directions, waist_range_m)
     return weight * np.mean([beam.field(points_m, frequency_hz) for beam in beams], axis=0)
+
+
+def fan_times(medium: SmoothMedium, source_m: FloatArray, points_m: FloatArray) -> Float32Array:
+    """Return the time to each point by the nearest of a fan of beams in all directions.
+
+    Smoothing moves a ray a little, which by Fermat's principle hardly changes its time, so the
+    time along it is taken in the unsmoothed model.
+    """
+    from scipy.spatial import KDTree
+
+    directions = _all_round(len(source_m), math.radians(1 if len(source_m) == 2 else 5))
+    starts_m = np.broadcast_to(source_m, directions.shape)
+    beams = trace(medium, starts_m, directions, medium.step_m / 10)
+    parts = {
+        part.name: np.array([vars(beam)[part.name] for beam in beams]) for part in fields(Beam)
+    }
+    parts["times_s"] = medium.time_along(parts["points_m"])
+    kept = np.logical_and.accumulate(medium.holds(parts["points_m"]), axis=1) & (
+        parts["times_s"] > 0
+    )
+    fan = Beam(**{name: values[kept] for name, values in parts.items()})
+    samples = KDTree(fan.points_m, balanced_tree=False, compact_nodes=False).query(points_m)[1]
+    times_s = fan.complex_time(points_m, samples).real
+    # Far from any ray, and at caustics, the expansion is held to what a straight path allows.
+    leeway_s = np.linalg.norm(points_m - fan.points_m[samples], axis=1) * medium.at(points_m)[0]
+    on_ray_s = fan.times_s[samples]
+    return np.clip(times_s, on_ray_s - leeway_s, on_ray_s + leeway_s).astype(np.float32)
+
+
+def _all_round(axes: int, apart: float) -> FloatArray:
+    """Return unit vectors that are some radians apart, on a circle or a Fibonacci sphere."""
+    if axes == 2:
+        angles = np.linspace(0, 2 * np.pi, math.ceil(2 * np.pi / apart), endpoint=False)
+        return np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    index = np.arange(math.ceil(4 * np.pi / apart**2)) + 0.5
+    down, angles = 1 - 2 * index / len(index), np.pi * (1 + math.sqrt(5)) * index
+    across = np.sqrt(1 - down**2)
+    return np.stack([across * np.cos(angles), across * np.sin(angles), down], axis=1)

@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
 from gpuloc.core.grid import Grid
 from gpuloc.core.groups import cluster
 from gpuloc.signal.filters import Band
@@ -18,7 +19,7 @@ from gpuloc.waves.medium import slowest_speed
 
 NODES_PER_WAVELENGTH = 2.5
 """Of an image, at the top of the band."""
-FRAMES_PER_PERIOD = 5
+_FRAMES_PER_PERIOD = 5
 """Of an image, at the top of the band."""
 WATER_LEVEL = 0.05
 """Added to each factor of a product, so that one silent sensor does not erase a source."""
@@ -30,7 +31,7 @@ class Scene:
     """The medium, the volume to image and the sensors. It is 2-D if x or y has one node."""
 
     model: VelocityModel
-    phase: str
+    phases: tuple[str, ...]
     grid: Grid
     sensors_m: FloatArray
     band_hz: Band
@@ -45,6 +46,11 @@ class Scene:
         """Return the middle of the band."""
         return sum(self.band_hz) / 2
 
+    @property
+    def frame_s(self) -> float:
+        """Return the time between the instants at which fields are imaged."""
+        return 1 / (_FRAMES_PER_PERIOD * self.band_hz[1])
+
     @cached_property
     def limits_m(self) -> tuple[FloatArray, FloatArray]:
         """Return the corners of the box that holds the grid and the sensors."""
@@ -55,7 +61,8 @@ class Scene:
 
     @cached_property
     def slowest_m_s(self) -> float:
-        return slowest_speed(self.model, self.phase, *self.limits_m, self.band_hz[1])
+        top_hz = self.band_hz[1]
+        return min(slowest_speed(self.model, p, *self.limits_m, top_hz) for p in self.phases)
 
     @property
     def wavelength_m(self) -> float:
@@ -100,19 +107,26 @@ class Gather:
     """The records of one event, each with a peak of one. Times count from the first sample."""
 
     positions_m: FloatArray
+    phases: NDArray[np.str_]
+    """The wave, P or S, that each trace is sent back as."""
     traces: Float32Array
-    """Shape (sensors, samples), zero at both ends and in gaps."""
+    """Shape (traces, samples), zero at both ends and in gaps."""
     rate_hz: float
     origins_s: tuple[float, float]
     """The earliest and the latest origin time to consider."""
 
-    def part(self, sensors: IntArray) -> "Gather":
-        return replace(self, positions_m=self.positions_m[sensors], traces=self.traces[sensors])
+    def by_phase(self) -> list["Gather"]:
+        return [self._part(self.phases == phase) for phase in np.unique(self.phases)]
 
     def clusters(self, size: int) -> list["Gather"]:
         """Return compact clusters with about ``size`` sensors each."""
-        labels = cluster(self.positions_m, math.ceil(len(self.traces) / size))
-        return [self.part(np.flatnonzero(labels == label)) for label in np.unique(labels)]
+        sensors_m, sensor = np.unique(self.positions_m, axis=0, return_inverse=True)
+        labels = cluster(sensors_m, math.ceil(len(sensors_m) / size))[sensor.ravel()]
+        return [self._part(labels == label) for label in np.unique(labels)]
+
+    def _part(self, kept: BoolArray) -> "Gather":
+        rows = self.positions_m[kept], self.phases[kept], self.traces[kept]
+        return Gather(*rows, self.rate_hz, self.origins_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +143,9 @@ class Focus:
 
 class Method(Protocol):
     """A way to image. Its groups of sensors can be propagated on different machines."""
+
+    @property
+    def scene(self) -> Scene: ...
 
     def check(self, span_s: float, memory_bytes: int | None) -> None:
         """Refuse what cannot work, for origin times that are sought over some span."""

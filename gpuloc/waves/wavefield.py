@@ -5,6 +5,8 @@ Records are played backwards from their sensors, in K groups, each with a wavefi
 - ``maximum``: one group, and the image is ``max_t |W|``;
 - ``clustered``: a group a cluster, and the image is ``(Σ_t Π |W|)^(1/K)``;
 - ``geometric``: the same, with a group a sensor (Nakata and Beroza).
+
+P and S have separate wavefields, so with both there are twice as many factors.
 """
 
 import math
@@ -18,12 +20,12 @@ import numpy as np
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.grid import Grid
 from gpuloc.traveltime.lattice import distances
+from gpuloc.traveltime.store import Rereadable
 from gpuloc.waves import limits, schemes
 from gpuloc.waves.engine import Simulation, Sources
 from gpuloc.waves.peaks import focus_at, peak_near
 from gpuloc.waves.scene import (
     BAND_KEY,
-    FRAMES_PER_PERIOD,
     NODES_PER_WAVELENGTH,
     WATER_LEVEL,
     Focus,
@@ -41,7 +43,7 @@ _STEPS_PER_PERIOD = 15
 
 
 @dataclass(frozen=True, eq=False)
-class Wavefield:
+class Wavefield(Rereadable):
     """The method for one scene. A cell or step that is left out follows from the band."""
 
     scene: Scene
@@ -59,10 +61,8 @@ class Wavefield:
     @cached_property
     def lattice(self) -> Grid:
         """The nodes of the mesh at which the wavefield is imaged."""
-        cell_m, widest_m = (
-            self.mesh.spacing_m[0],
-            self.scene.shortest_wavelength_m / NODES_PER_WAVELENGTH,
-        )
+        cell_m = self.mesh.spacing_m[0]
+        widest_m = self.scene.shortest_wavelength_m / NODES_PER_WAVELENGTH
         return self.scene.lattice(cell_m * min(max(1, int(widest_m / cell_m)), schemes.SPONGE))
 
     def check(self, span_s: float, memory_bytes: int | None) -> None:
@@ -76,24 +76,26 @@ class Wavefield:
             memory_bytes,
         )
         if self.step_s:
-            limits.check_step(self.step_s, self._stable_step_s, "[reverse] step_s")
+            stable_s = min(map(self._stable_step_s, scene.phases))
+            limits.check_step(self.step_s, stable_s, "[reverse] step_s")
 
     def split(self, gather: Gather) -> list[Gather]:
-        if self.condition == "maximum":
-            return [gather]
-        return gather.clusters(self.cluster_size if self.condition == "clustered" else 1)
+        size = {"maximum": len(gather.traces), "clustered": self.cluster_size, "geometric": 1}
+        return [part for near in gather.clusters(size[self.condition]) for part in near.by_phase()]
 
     def propagate(self, gather: Gather, threads: int = 1) -> Float32Array:
         """Return the wavefield (frames, nodes) from the latest origin time back, less spreading."""
-        step_s, every = self._stepping
-        frame_s, axes = step_s * every, self.scene.axes
-        earliest_s, latest_s = gather.origins_s
-        frames = math.ceil((latest_s - earliest_s) / frame_s) + 1
+        phase, frame_s, axes = str(gather.phases[0]), self._frame_s, self.scene.axes
+        step_s = self.step_of(phase)
+        every, (earliest_s, latest_s) = round(frame_s / step_s), gather.origins_s
+        frames = max(3, math.ceil((latest_s - earliest_s) / frame_s) + 1)
         unseen = max(1, math.ceil((gather.traces.shape[1] / gather.rate_hz - latest_s) / frame_s))
         times_s = latest_s + (unseen + 1) * frame_s - step_s * np.arange((unseen + frames) * every)
 
         shape = [self.mesh.shape[axis] for axis in axes]
-        courant = self._speed_m_s.reshape(shape) * np.float32(step_s / self.mesh.spacing_m[0])
+        courant = self._speeds_m_s[phase].reshape(shape) * np.float32(
+            step_s / self.mesh.spacing_m[0]
+        )
         coefficients = {"stiffness": courant**2, **schemes.sponge(shape, float(courant.mean()))}
         probes = np.rint(self._in_cells(self.lattice.points())).astype(int)
         sources = self._sources(gather, times_s, courant)
@@ -109,11 +111,11 @@ class Wavefield:
         movie, count = _geometric_mean(parts)
         top = np.clip(movie.argmax(axis=0), 1, len(movie) - 2)
         offset, values = peak_near(movie, top)
-        if count > 1:
+        if self.condition != "maximum":
             values = movie.max(axis=0)
             movie /= values
             values = values * np.power(movie, count, out=movie).sum(axis=0) ** (1 / count)
-        origins_s = gather.origins_s[1] - (top + offset) * math.prod(self._stepping)
+        origins_s = gather.origins_s[1] - (top + offset) * self._frame_s
 
         scene, lattice = self.scene, self.lattice
         apart = math.ceil(scene.wavelength_m / lattice.spacing_m[0])
@@ -122,24 +124,28 @@ class Wavefield:
         peaks = peaks[np.argsort(-values[peaks])][: self.sources]
         return [focus_at(node, values, origins_s, lattice, scene.grid) for node in peaks]
 
-    @cached_property
-    def _speed_m_s(self) -> Float32Array:
-        return (1 / self.scene.model.slowness(self.mesh.axes, self.scene.phase)).astype(np.float32)
+    def step_of(self, phase: str) -> float:
+        """Return the time step of a phase, in seconds. A whole number of them make a frame."""
+        accurate_s = 1 / (_STEPS_PER_PERIOD * self.scene.band_hz[1])
+        longest_s = self.step_s or min(0.95 * self._stable_step_s(phase), accurate_s)
+        return self._frame_s / math.ceil(self._frame_s / longest_s - 1e-6)
 
     @property
-    def _stable_step_s(self) -> float:
-        courant = schemes.stable_courant(len(self.scene.axes), staggered=False)
-        return courant * self.mesh.spacing_m[0] / float(self._speed_m_s.max())
+    def _frame_s(self) -> float:
+        frame_s = self.scene.frame_s
+        return self.step_s * max(1, frame_s // self.step_s) if self.step_s else frame_s
 
     @cached_property
-    def _stepping(self) -> tuple[float, int]:
-        """The time step, and the steps in a frame."""
-        period_s = 1 / self.scene.band_hz[1]
-        step_s = self.step_s or min(0.95 * self._stable_step_s, period_s / _STEPS_PER_PERIOD)
-        return step_s, max(1, int(period_s / FRAMES_PER_PERIOD / step_s + 1e-6))
+    def _speeds_m_s(self) -> dict[str, Float32Array]:
+        model, axes = self.scene.model, self.mesh.axes
+        return {p: (1 / model.slowness(axes, p)).astype(np.float32) for p in self.scene.phases}
+
+    def _stable_step_s(self, phase: str) -> float:
+        courant = schemes.stable_courant(len(self.scene.axes), staggered=False)
+        return courant * self.mesh.spacing_m[0] / float(self._speeds_m_s[phase].max())
 
     def _bytes_needed(self, span_s: float) -> float:
-        frames = 1.35 * FRAMES_PER_PERIOD * self.scene.band_hz[1] * span_s + 2
+        frames = span_s / self._frame_s + 2
         return 32.0 * self.mesh.size + (12.0 * frames + 100) * self.lattice.size
 
     def _in_cells(self, points_m: FloatArray) -> FloatArray:
@@ -154,19 +160,13 @@ class Wavefield:
         length = next_fast_len(2 * gather.traces.shape[1])
         spectra = rfft(gather.traces, length)
         if len(self.scene.axes) == 3:
-            spectra = spectra * 4 * np.pi / cell_m
+            spectra = spectra / cell_m
         else:  # A line source half-integrates; time runs backwards, hence the minus.
-            speed_m_s = local * cell_m / self._stepping[0]
-            spectra = (
-                spectra
-                * 4
-                * np.pi
-                * np.sqrt(-1j * rfftfreq(length, 1 / gather.rate_hz) / speed_m_s)
-            )
+            speed_m_s = local * cell_m / (times_s[0] - times_s[1])
+            spectra = spectra * np.sqrt(-1j * rfftfreq(length, 1 / gather.rate_hz) / speed_m_s)
         finer = math.ceil(30 * self.scene.band_hz[1] / gather.rate_hz)
-        traces = (
-            finer * local**2 * irfft(spectra, finer * length)[:, : finer * gather.traces.shape[1]]
-        )
+        traces = irfft(spectra, finer * length)[:, : finer * gather.traces.shape[1]]
+        traces *= 4 * np.pi * local**2 * finer
         samples = times_s * gather.rate_hz * finer
         signals = [np.interp(samples, np.arange(len(trace)), trace, 0, 0) for trace in traces]
         nodes, weights = _sinc_stencils(cells)
@@ -176,14 +176,16 @@ class Wavefield:
         )
 
     def _spreading(self, positions_m: FloatArray) -> FloatArray:
-        """Return the amplitude at each node if all records peaked there together."""
+        """Return ``√(N Σ A²)``, where A is a record's amplitude at a node.
+
+        Dividing by it gives one where N equal records agree, and ``1/√N`` beside one sensor.
+        """
         scene, total = self.scene, np.zeros(self.lattice.shape)
-        near_m = scene.wavelength_m / 2
+        near_m = self.mesh.spacing_m[0] / 4
         for position_m in np.where(np.isin(range(3), scene.axes), positions_m, scene.grid.low_m):
-            range_m = np.maximum(distances(self.lattice.axes, position_m), 1e-3 * near_m)
-            # Beside a sensor its own record swamps the rest, so such nodes are held down.
-            total += range_m ** ((1 - len(scene.axes)) / 2) * (1 + np.square(near_m / range_m))
-        return total.ravel().astype(np.float32)
+            range_m = np.maximum(distances(self.lattice.axes, position_m), near_m)
+            total += range_m ** (1.0 - len(scene.axes))
+        return np.sqrt(len(positions_m) * total).ravel().astype(np.float32)
 
 
 def _geometric_mean(movies: Iterable[Float32Array]) -> tuple[Float32Array, int]:

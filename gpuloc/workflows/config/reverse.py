@@ -13,8 +13,9 @@ class ReverseConfig(Section):
     signal: Literal["waveform", "envelope"] | None = None
     """What is sent back: the records themselves, or their characteristic function, which has no
     polarity. Left out, waveforms where sensors are less than a wavelength apart."""
-    phase: Literal["P", "S"] = "P"
-    """The wave whose speeds and channels are used."""
+    phases: Annotated[tuple[Literal["P", "S"], ...], Field(min_length=1)] | None = None
+    """The waves that are sent back, each from its own channels. Left out, P, and S too for the
+    envelopes of fewer than 30 stations."""
     band_hz: tuple[PositiveFloat, PositiveFloat] | None = None
     """The band that is sent back. Left out, that of [signal] for waveforms, and for envelopes one
     that suits the grid."""

@@ -1,0 +1,60 @@
+"""gpuloc reverse"""
+
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from gpuloc.cli import options
+from gpuloc.cli.terminal import summarise
+
+
+@click.command()
+@options.config
+@click.option(
+    "--catalog",
+    required=True,
+    type=options.FILE,
+    help="CSV or QuakeML events, or the folder of a run. Times are enough.",
+)
+@options.out
+@click.option(
+    "--method",
+    type=click.Choice(["wavefield", "beams"]),
+    default="wavefield",
+    show_default=True,
+    help="Finite differences through the whole model, or Gaussian beams from clusters of sensors.",
+)
+@click.option(
+    "--window-s", type=float, help="How far an origin may be from the catalogue's, to each side."
+)
+@options.overwrite
+@options.threads
+@options.scheduler
+@options.memory
+def command(
+    config: Path,
+    catalog: Path,
+    out: Path,
+    method: Literal["wavefield", "beams"],
+    window_s: float | None,
+    overwrite: bool,
+    threads: int | None,
+    scheduler: str | None,
+    memory: str | None,
+) -> None:
+    """Locate events by sending their records back through the model."""
+    from gpuloc.workflows.reverse import reverse
+
+    result = reverse(
+        config,
+        catalog,
+        method=method,
+        window_s=window_s,
+        out=out,
+        overwrite=overwrite,
+        threads=threads,
+        scheduler=scheduler,
+        memory=memory,
+    )
+    summarise(result)

@@ -1,0 +1,141 @@
+"""From an archive to the gather that is sent back for one event."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.errors import EventError
+from gpuloc.core.records import Archive, ChannelId, Segment
+from gpuloc.core.station import Ray, Station, positions
+from gpuloc.core.time import NS_PER_S, Clock, to_ns
+from gpuloc.signal.features import Featurizer, Recipe
+from gpuloc.signal.filters import Band, band_passed
+from gpuloc.waves.scene import Gather
+
+FEWEST_SENSORS = 3
+_SAMPLES_PER_PERIOD = 8
+"""At the top of the band that is sent back."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Recording:
+    gather: Gather
+    rays: list[Ray]
+    """One for each trace."""
+    start_ns: int
+
+    @property
+    def stations(self) -> list[Station]:
+        return list(dict.fromkeys(ray.station for ray in self.rays))
+
+
+@dataclass(frozen=True, eq=False)
+class Recorder:
+    """Cuts, filters and equalises the records round a time, and takes off station delays."""
+
+    archive: Archive
+    channels: Mapping[Ray, Sequence[ChannelId]]
+    band_hz: Band
+    recipe: Recipe | None
+    """How envelopes are made. Without one, waveforms are sent back."""
+    window_s: float
+    """Origins are sought this far to each side of an event's time."""
+    longest_s: float
+    """No wave takes longer from the grid to a sensor."""
+
+    @property
+    def clock(self) -> Clock:
+        return Clock.from_rate(_SAMPLES_PER_PERIOD * self.band_hz[1])
+
+    def record(self, time_ns: int) -> Recording:
+        """Return the gather of an event near a time."""
+        clock, pulse_s = self.clock, 4 / sum(self.band_hz)
+        first = clock.sample(time_ns - to_ns(self.window_s + pulse_s))
+        count = clock.samples(2 * (self.window_s + pulse_s) + self.longest_s)
+        traces, reach = self._traces(clock.time_ns(first), count), clock.samples(pulse_s / 2)
+        live = {ray.station for ray in traces}
+        if len(live) < FEWEST_SENSORS:
+            raise EventError(f"{len(live)} stations have records; {FEWEST_SENSORS} are needed")
+        for name in sorted({ray.station.name for ray in self.channels if ray.station not in live}):
+            log.warning("%s is dead or has no records at some events.", name)
+
+        values = np.array(list(traces.values()))
+        held = np.flatnonzero(values.any(axis=0))
+        values = _faded(values[:, held[0] : held[-1] + 1], reach)
+        values /= np.maximum(np.abs(values).max(axis=1, keepdims=True), np.finfo(float).tiny)
+        start_ns, rays = clock.time_ns(first + held[0]), list(traces)
+        middle_s = (time_ns - start_ns) / NS_PER_S
+        earliest_s = max(middle_s - self.window_s, -self.longest_s)
+        latest_s = min(middle_s + self.window_s, values.shape[1] * clock.period_s)
+        origins_s = earliest_s, max(latest_s, earliest_s + pulse_s)
+        places_m, phases = (
+            positions([ray.station for ray in rays]),
+            np.array([r.phase for r in rays]),
+        )
+        gather = Gather(places_m, phases, values.astype(np.float32), clock.rate_hz, origins_s)
+        return Recording(gather, rays, start_ns)
+
+    def _traces(self, start_ns: int, count: int) -> dict[Ray, FloatArray]:
+        """Return the traces of the rays that have any, with zeros in their gaps."""
+        delays_ns = {ray: delay_ns(ray) for ray in self.channels}
+        margin_ns = to_ns(1 / self.band_hz[0]) + max(map(abs, delays_ns.values()))
+        span_ns = start_ns - margin_ns, start_ns + count * self.clock.period_ns + margin_ns
+        held = self._envelopes(self.recipe, *span_ns) if self.recipe else self._waveforms(*span_ns)
+        traces = {
+            ray: np.sum([self._sampled(s, start_ns + delays_ns[ray], count) for s in own], axis=0)
+            for ray, own in held.items()
+        }
+        return {ray: trace for ray, trace in traces.items() if trace.any()}
+
+    def _waveforms(self, start_ns: int, end_ns: int) -> dict[Ray, list[Segment]]:
+        """Return the segments of each ray's first channel that is alive."""
+        wanted = {channel for channels in self.channels.values() for channel in channels}
+        segments = defaultdict(list)
+        for segment in self.archive.read(start_ns, end_ns, wanted):
+            if len(segment.data) > 3 and segment.data.min() < segment.data.max():
+                segments[segment.channel].append(segment)
+        return {
+            ray: next((segments[channel] for channel in own if channel in segments), [])
+            for ray, own in self.channels.items()
+        }
+
+    def _envelopes(self, recipe: Recipe, start_ns: int, end_ns: int) -> dict[Ray, list[Segment]]:
+        """Return each ray's feature, where it is above the background."""
+        clock, feeds = recipe.clock, tuple(map(tuple, self.channels.values()))
+        featurizer = Featurizer(recipe, tuple(self.channels), feeds)
+        samples = clock.sample(start_ns), clock.sample(end_ns)
+        segments = self.archive.read(*featurizer.window_ns(*samples), featurizer.channels)
+        rows = np.maximum(featurizer.from_segments(segments, *samples).values, 0)
+        return {
+            ray: [Segment(own[0], clock.time_ns(samples[0]), clock.rate_hz, row)]
+            for (ray, own), row in zip(self.channels.items(), rows, strict=True)
+        }
+
+    def _sampled(self, segment: Segment, first_ns: int, count: int) -> FloatArray:
+        """Return a segment within the band, at the ticks of the clock from an instant on."""
+        from scipy.interpolate import CubicSpline
+
+        data = segment.data.astype(float)
+        faded = _faded(data - data.mean(), round(2 * segment.rate_hz / sum(self.band_hz)))
+        whole = Segment(segment.channel, segment.start_ns, segment.rate_hz, faded)
+        filtered = band_passed(whole, self.band_hz, zero_phase=True)
+        ticks_ns = first_ns - segment.start_ns + self.clock.period_ns * np.arange(count)
+        spline = CubicSpline(np.arange(len(filtered)), filtered, extrapolate=False)
+        return np.nan_to_num(spline(ticks_ns * (segment.rate_hz / NS_PER_S)))
+
+
+def delay_ns(ray: Ray) -> int:
+    """Return the station delay by which a ray's trace is moved earlier."""
+    return to_ns(ray.station.delays_s.get(ray.phase, 0.0))
+
+
+def _faded(values: FloatArray, samples: int) -> FloatArray:
+    """Return values that rise from zero, and fall to it, over some samples of the last axis."""
+    inward = np.minimum(np.arange(values.shape[-1]), np.arange(values.shape[-1])[::-1])
+    return values * np.square(np.sin(np.pi / 2 * np.minimum(inward / max(samples, 1), 1)))
