@@ -8,12 +8,18 @@ comma := ,
 EXTRAS := cluster,live,waves,test$(if $(GPU),$(comma)$(GPU))
 INSTALLED := .venv/installed$(GPU)
 
-.PHONY: demo test lint format docs install wheel-check release-check clean
+# uv compiles no bytecode. Unless Python may keep it, every process compiles SciPy again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test pytest lint format docs install wheel-check release-check clean
 
 demo: install  ## Locate a synthetic swarm, in ./demo
 	$(BIN)/gpuloc demo demo
 
-test: lint  ## Run every check and test
+test: install  ## Run every check and test
+	@$(MAKE) --no-print-directory -j2 lint pytest
+
+pytest: install
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
 
 lint: install
@@ -40,9 +46,8 @@ install: $(INSTALLED)
 
 # uv is several times faster than pip, but does not read pip's settings, such as a mirror.
 $(INSTALLED): pyproject.toml $(wildcard kernels/*/*) | $(BIN)/uv
-	$(BIN)/uv pip install --python $(BIN)/python --compile-bytecode --reinstall-package gpuloc \
+	$(BIN)/uv pip install --python $(BIN)/python --reinstall-package gpuloc \
 		-e '.[$(EXTRAS)]' || $(BIN)/python -m pip install -e '.[$(EXTRAS)]'
-	$(BIN)/python -m compileall -q gpuloc
 	touch $@
 
 $(BIN)/uv:
