@@ -138,8 +138,8 @@ def open_archive(
 
 def packet_segments(packets: "Trace | Stream") -> list[Segment]:
     """Return a copy of the samples of traces, each by itself: overlaps are not resolved."""
-    traces = [packets] if hasattr(packets, "data") else packets
-    if not isinstance(traces, Collection) or not all(hasattr(t, "stats") for t in traces):
+    traces = getattr(packets, "traces", [packets])
+    if not all(hasattr(trace, "stats") for trace in traces):
         raise InputError(f"packets are an ObsPy Trace or Stream, not {type(packets).__name__}.")
     (runs, _), data = streams.from_stream(traces)
     return [

@@ -78,9 +78,12 @@ class SeedLinkStream:
 
     def close(self) -> None:
         self._stopping.set()
-        with suppress(AttributeError):  # The thread may be closing the same socket.
-            self._client.close()
+        self._hang_up()
         self._thread.join(1.0)
+
+    def _hang_up(self) -> None:
+        with suppress(AttributeError):  # The other thread may be closing the same socket.
+            self._client.close()
 
     def _new_client(self) -> Any:
         try:
@@ -104,7 +107,7 @@ class SeedLinkStream:
         except Exception as error:  # The reader of the queue raises it.
             self._put(error)
         finally:
-            self._client.close()
+            self._hang_up()
 
     def _keep_connected(self) -> None:
         is_known, retry_s, bad_packets = bool(self._after), _FIRST_RETRY_S, 0
@@ -120,7 +123,7 @@ class SeedLinkStream:
                 self.state = "ended"
                 return
             except (self._library.SeedLinkError, OSError) as error:
-                self._client.close()
+                self._hang_up()
                 if self._stopping.is_set():
                     return
                 if not is_known:

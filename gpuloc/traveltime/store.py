@@ -112,7 +112,7 @@ def _checked_hash(file: Any, path: Path) -> str:
     return inputs
 
 
-class _PatientFile(io.FileIO):
+class PatientFile(io.FileIO):
     """A file that keeps its errors for later: HDF5 crashes the process after a failed write."""
 
     failure: OSError | None = None
@@ -136,7 +136,7 @@ def write_tables(path: Path, plan: Plan, inputs_hash: str, tables: Iterable[Floa
 
     shape = plan.lattice.shape
     side = BRICK if plan.kind == "cubes" else BRICK**2
-    with _PatientFile(path, "w+") as raw, h5py.File(raw, "w") as file:
+    with PatientFile(path, "w+") as raw, h5py.File(raw, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, hash=inputs_hash, kind=plan.kind)
         file.attrs["projection"] = plan.projection.definition
         file.attrs["rotation_deg"] = plan.projection.rotation_deg

@@ -31,6 +31,7 @@ from gpuloc.workflows.engine import Engine
 from gpuloc.workflows.journal import stage
 from gpuloc.workflows.live.intake import joined
 from gpuloc.workflows.live.rolling import Rolling
+from gpuloc.workflows.rupture import with_rupture
 from gpuloc.workflows.scan import id_decimals
 from gpuloc.workflows.views import save_timeline
 
@@ -97,7 +98,7 @@ class Finals:
         engine, clock = self._engine, self._layout.clock
         complete = new.stop - self._open
         final = complete - self._layout.overlap
-        evidence = self._evidence(new, final)
+        evidence = self._evidence(new, final - self.hop)
         n_frames = complete - evidence.start
 
         def thresholds(found: int) -> Float32Array:
@@ -110,7 +111,10 @@ class Finals:
             for finding in self._detect(evidence, threshold, thresholds, final):
                 records = records if events else _whole(records)
                 event_id = self._name(finding, evidence, alerter, alerts)
-                events.append(engine.finish(finding, evidence, records, event_id))
+                event = engine.finish(finding, evidence, records, event_id)
+                events.append(
+                    with_rupture(engine, event, records) if self._is_large(event) else event
+                )
                 self._written.append(events[-1])
             self._final = final
         self._still_in += events
@@ -124,7 +128,7 @@ class Finals:
         )
 
     def _evidence(self, new: Features, final: int) -> Evidence:
-        """Return the latest window, without the events that earlier hops have written."""
+        """Return the latest window, without the written events before the sample ``final``."""
         layout, clock, start = self._layout, self._layout.clock, new.stop - self._window
         self._features.write(new.start, np.where(new.live, new.values, np.nan))
         values = self._features.read(start, new.stop)
@@ -180,6 +184,15 @@ class Finals:
         place = self._engine.projection.place(finding.focus.xyz_m)
         event = Event(id="", time_ns=origin_ns(evidence, finding.focus), place=place)
         return any(same_arrivals(event, other, self._layout) for other in self._written)
+
+    def _is_large(self, event: Event) -> bool:
+        """Tell whether an event's rupture is wanted, and it is no part of one already imaged."""
+        least, layout = self._engine.config.live.rupture_magnitude, self._layout
+        size = event.magnitude.value if event.magnitude else None
+        ruptures_ns = (e.time_ns for e in self._written if "rupture_length_km" in e.measures)
+        apart = (abs(event.time_ns - ns) / layout.clock.period_ns for ns in ruptures_ns)
+        is_alone = all(samples > layout.overlap for samples in apart)
+        return least is not None and size is not None and size >= least and is_alone
 
     def _name(
         self, finding: Finding, evidence: Evidence, alerter: Alerter | None, alerts: list[Alert]

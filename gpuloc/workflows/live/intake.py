@@ -131,6 +131,9 @@ class Intake:
         for piece in reversed(pieces):
             self.channels[piece.channel].waiting.insert(0, piece)
 
+    def is_ignored(self, channel: ChannelId) -> bool:
+        return channel in self._ignored
+
     def ignore(self, channels: Collection[ChannelId]) -> None:
         """Forget some channels, and take no more of their packets."""
         self._ignored.update(channels)
@@ -191,9 +194,8 @@ class Intake:
         is_lost = self._is_given_up(packet, held)
         kept = held.insert(packet)
         if is_lost:
-            counts["late"] += 1
-            logger.warning(
-                "%s: packets come later than latency_s allows, or its clock is behind.", name
+            self._lose(
+                name, "late", 1, "packets come too late for latency_s, or its clock is behind"
             )
         elif not kept:
             counts["repeated"] += 1
@@ -233,9 +235,13 @@ class Intake:
             if wrong := len(held.waiting) - count:
                 del held.waiting[count:]
                 held.newest_ns = held.waiting[-1].end_ns if count else held.whole_ns
-                name = station_name(channel)
-                self.counts[name]["wrong_clock"] += wrong
-                logger.warning("%s: its clock is far ahead of the others; packets dropped.", name)
+                why = "its clock is far ahead of the others, so packets are dropped"
+                self._lose(station_name(channel), "wrong_clock", wrong, why)
+
+    def _lose(self, name: str, kind: str, packets: int, why: str) -> None:
+        if not self.counts[name][kind]:
+            logger.warning("%s: %s.", name, why)
+        self.counts[name][kind] += packets
 
     def _drop_stalled(self) -> None:
         """Bound what the last one or two stations pile up, while the others are silent."""

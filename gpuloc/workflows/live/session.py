@@ -65,8 +65,9 @@ class Session:
         for packet in packets:
             if packet.channel.station.upper() in self._codes:
                 listed.append(packet)
-            else:
+            elif not self.intake.is_ignored(packet.channel):
                 logger.warning("left out %s: its station is not in the list.", packet.channel)
+                self.intake.ignore([packet.channel])
         self.intake.add(listed)
 
     def start(self, project: Project) -> Engine:
