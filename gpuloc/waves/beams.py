@@ -143,15 +143,20 @@ class Beams(Rereadable):
         return BeamImage(nodes.astype(np.int32), values, (time_s - mean_s).astype(np.float32))
 
     def _fan_images(self, gather: Gather) -> Iterator[BeamImage]:
-        """Yield images of the whole grid, each without the arrivals that the last explained."""
+        """Yield an image for each source: what fades when the strongest arrivals are muted."""
         times_s = np.array(list(map(self._fan, gather.positions_m, gather.phases)))
         samples_s = np.arange(gather.traces.shape[1]) / gather.rate_hz
-        for _ in range(self.sources):
-            values, origins_s = multiply(gather, times_s, gather.origins_s, self.scene.frame_s)
-            yield BeamImage(np.arange(len(values), dtype=np.int32), values, origins_s)
+        values, origins_s = multiply(gather, times_s, gather.origins_s, self.scene.frame_s)
+        for _ in range(self.sources - 1):
             arrivals_s = (origins_s + times_s)[:, values.argmax(), None]
             is_other = np.abs(samples_s - arrivals_s) > 1.5 / self.scene.frequency_hz
             gather = replace(gather, traces=gather.traces * is_other)
+            rest = multiply(gather, times_s, gather.origins_s, self.scene.frame_s)
+            nodes = np.flatnonzero(rest[0] < values / 2).astype(np.int32)
+            if len(nodes):
+                yield BeamImage(nodes, values[nodes], origins_s[nodes])
+            values, origins_s = rest
+        yield BeamImage(np.arange(len(values), dtype=np.int32), values, origins_s)
 
     def _fan(self, sensor_m: FloatArray, phase: str) -> Float32Array:
         key = phase, sensor_m.tobytes()

@@ -18,7 +18,7 @@ def ricker_onset() -> float:
     """Return the periods by which a Ricker wavelet's pick precedes its peak.
 
     >>> round(ricker_onset(), 3)
-    0.853
+    0.854
     """
     periods = np.linspace(2, 0.5, 3001)
     return float(np.interp(THRESHOLD, -ricker(periods), periods))

@@ -22,8 +22,9 @@ class ReverseConfig(Section):
     condition: Literal["maximum", "geometric", "clustered"] | None = None
     """How wavefields become an image. Left out, ``clustered`` for waveforms, since it bears
     changes of polarity, and ``maximum`` for envelopes. Beams have a condition of their own."""
-    cluster_size: Annotated[int, Field(ge=2)] = 6
-    """The mean number of sensors in a cluster."""
+    cluster_size: Annotated[int, Field(ge=2)] | None = None
+    """The mean number of sensors in a cluster. Left out, six; for beams, the envelopes of fewer
+    than 30 stations make one cluster."""
     sources: PositiveInt = 1
     """How many sources to look for in each event's window."""
     cell_m: PositiveFloat | None = None

@@ -31,8 +31,9 @@ MethodName = Literal["wavefield", "beams"]
 
 _USUAL_WINDOW_S = 1.5
 """Catalogues often give times to the second."""
-_ENOUGH_FOR_P = 30
-"""Fewer stations need S as well to fix a depth and an origin time from envelopes."""
+_MANY_STATIONS = 30
+"""With fewer, envelopes fix a source only if P and S of all the stations are taken together."""
+_USUAL_CLUSTER = 6
 _OFF_PLANE = 0.1
 """In 2-D, how far a sensor may be from the plane, as a share of the grid's diagonal."""
 
@@ -54,6 +55,7 @@ class Choices:
             "phases": method.scene.phases,
             "band_hz": recorder.band_hz,
             "window_s": recorder.window_s,
+            "cluster_size": method.cluster_size,
             "dimensions": len(method.scene.axes),
         }
         if isinstance(method, Beams):
@@ -75,7 +77,8 @@ def choose(
     rate_hz = min(project.archive.channels[c].rate_hz for s in stations for c in project.matched[s])
     records_hz = None if signal.function == "as-is" else _within(choose_band(project), rate_hz)
     is_waveform = records_hz is not None and _sends_waveforms(project, sensors_m, records_hz)
-    usual = "P" if is_waveform or len(stations) >= _ENOUGH_FOR_P else "PS"
+    is_sparse = not is_waveform and len(stations) < _MANY_STATIONS
+    usual = "PS" if is_sparse else "P"
     channels = _channels(project, stations, config.phases or list(signal.channels or usual))
     phases = tuple(sorted({ray.phase for ray in channels}))
 
@@ -91,12 +94,13 @@ def choose(
     window_s = window_s or float(np.clip(_USUAL_WINDOW_S, longest_s / 20, 20 * longest_s))
     recorder = Recorder(project.archive, channels, scene.band_hz, recipe, window_s, longest_s)
 
-    method: Wavefield | Beams = Beams(scene, config.cluster_size, config.sources)
+    size = config.cluster_size or (
+        len(stations) if is_sparse and name == "beams" else _USUAL_CLUSTER
+    )
+    method: Wavefield | Beams = Beams(scene, size, config.sources)
     if name == "wavefield":
         condition = config.condition or ("maximum" if recipe else "clustered")
-        method = Wavefield(
-            scene, condition, config.cluster_size, config.sources, config.cell_m, config.step_s
-        )
+        method = Wavefield(scene, condition, size, config.sources, config.cell_m, config.step_s)
     spans_ns = [project.archive.channels[c].spans_ns for own in channels.values() for c in own]
     recorded_s = (max(s[-1][1] for s in spans_ns) - min(s[0][0] for s in spans_ns)) / 1e9
     method.check(min(2 * window_s, recorded_s + longest_s), memory_bytes)
