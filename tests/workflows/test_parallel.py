@@ -5,18 +5,20 @@ import socket
 import threading
 import time
 import uuid
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import pytest
 
-from gpuloc import GpulocError, InputError
+from gpuloc import GpulocError, InputError, locate, scan
 from gpuloc.workflows.journal import recording, stage
 from gpuloc.workflows.parallel import Worker, cluster, run_tasks, threads_here
 from gpuloc.workflows.progress import showing
+from gpuloc.workflows.record import read_record
 from tests.dask_cluster import dask_cluster
+from tests.small_project import TIMES_S, contents, write_project
 
 logger = logging.getLogger("gpuloc.test")
 
@@ -101,11 +103,26 @@ def test_the_next_task_is_read_while_one_computes():
     tasks.close()
 
 
-def test_a_killed_dask_worker_loses_no_task(scheduler, tmp_path):
-    (tmp_path / "fuse").touch()
-    tasks = run_tasks(Squarer(tmp_path / "fuse").square, range(8), label="", scheduler=scheduler)
-    assert sorted((index, result[0]) for index, result in tasks) == [(n, n**2) for n in range(8)]
-    assert not (tmp_path / "fuse").exists()
+def test_jobs_give_the_same_results_on_dask_with_a_worker_killed(scheduler, tmp_path):
+    import distributed
+
+    project = write_project(tmp_path)
+    catalog = project / "catalog.csv"
+    with distributed.Client(scheduler, set_as_default=False) as client:
+        victims = [min(client.run(os.getpid).values())]
+
+    def kill():
+        while victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    for name, job in {"locate": partial(locate, catalog=catalog), "scan": scan}.items():
+        here = job(project, out=project / f"{name}-here", figures=False)
+        with showing(lambda label, total: nullcontext(kill)):
+            there = job(project, out=project / name, figures=False, scheduler=scheduler)
+        assert len(there.events) == len(TIMES_S)
+        assert contents(there.folder, ["run.json"]) == contents(here.folder, ["run.json"])
+        assert "stack" in read_record(there.folder).stages_s
+        assert not victims
 
 
 def test_a_killed_pool_process_is_a_clear_error(tmp_path):

@@ -17,6 +17,7 @@ from gpuloc.workflows.config.root import Config
 from gpuloc.workflows.journal import stage
 from gpuloc.workflows.record import read_record
 from gpuloc.workflows.run import Part, Run
+from tests.small_project import contents
 
 PROJECTION = Projection.centred(64.8, -17.0)
 GRID = Grid.spanning([0, 0, 0], [1000, 1000, 1000], 500)
@@ -57,11 +58,6 @@ def job(out, settings=None, tasks=(1, 2, 3), fail_at=None, computed=None, **opti
             choices={"band_hz": np.array([2.0, 16.0])},
             dropped={"Z7.A..HHZ": "dead"},
         )
-
-
-def contents(folder, skip=()):
-    files = (path for path in folder.rglob("*") if path.is_file() and path.name not in skip)
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
 def interrupt(out, **options):
