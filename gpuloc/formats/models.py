@@ -81,6 +81,18 @@ def read_profile(path: Path, interpolation: Interpolation | None, vp_vs: float |
     return build(depths[order], vp[order], vs[order])
 
 
+def likely_interpolation(path: Path) -> Interpolation | None:
+    """Return how a table's rows are probably meant, or None if the model is not a table.
+
+    Few rows are usually layers. Many, or a depth given twice for a step, are usually points.
+    """
+    if nonlinloc.model_header(path) or _is_hdf5(path):
+        return None
+    table = read_table(path, _COLUMNS)
+    depths = table.texts("depth" if "depth" in table else "elevation", "")
+    return "linear" if len(depths) > 12 or len(set(depths)) < len(depths) else "layers"
+
+
 def _speed_column(table: Table, key: str) -> FloatArray:
     remedy = "Give every row a speed above zero; for water, repeat the rock under it."
     written = table.quantities(key, SPEED, unit="m/s")

@@ -5,16 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.ellipsoid import error_measures
 from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
 from gpuloc.core.station import coverage
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.hypocentre import Hypocentre, nearest_humps
+from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.search import Trace
-from gpuloc.imaging.tun import P
 from gpuloc.imaging.uncertainty import covariance
+
+_FAINT = 12.0
+"""Noise has a long tail and an image many places, so chance reaches a significance near ten."""
+_CLOSE_RIVAL = 0.93
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +28,12 @@ class Finding:
     focus: Hypocentre
     covariance: FloatArray
     """Of x, y, depth (m) and origin time (s)."""
+    peak: float
+    """The height of the trace that it came from."""
     stack: float
     """The mean evidence of the rays that had records."""
     significance: float
-    """The sum of the evidence over the threshold."""
+    """Their sum, in standard deviations of what noise gives."""
     stations_hearing: int
     """That show an arrival near its predicted time."""
     rms_s: float
@@ -35,39 +41,73 @@ class Finding:
     persistence: float
     """The share of the frames round the peak whose own maximum is in the same place."""
     rival: float
-    """The highest peak that is somewhere else, as a share of this one."""
+    """The highest peak that puts the same arrivals somewhere else, as a share of this one."""
+    is_loose: bool
+    """Whether the epicentre's error reaches as far as a rival would be."""
+
+    @property
+    def is_fleeting(self) -> bool:
+        """Tell whether this is a faint peak that jumps about, as those of chance do."""
+        return self.significance < _FAINT and self.persistence < 0.5
+
+    @property
+    def is_ambiguous(self) -> bool:
+        return self.rival >= _CLOSE_RIVAL or self.is_loose
 
 
 def assess(
-    evidence: Evidence, focus: Hypocentre, trace: Trace, peak: int, start: int, threshold: float
+    evidence: Evidence, focus: Hypocentre, trace: Trace, peak: int, start: int = 0
 ) -> Finding:
     """Judge a focus that came from sample ``peak`` of a trace, which begins at column ``start``."""
-    layout = evidence.layout
+    layout, balance = evidence.layout, evidence.balance
     grid, (value, node) = layout.times.grid, trace
-    top_m = grid.positions(node[peak])
-    columns = start + peak + np.rint(layout.delays(top_m)).astype(int).clip(0)
-    total = float(
-        evidence.wide[np.arange(len(columns)), columns.clip(0, evidence.wide.shape[1] - 1)].sum()
-    )
+    heard = evidence.heard(focus.arrivals)
+    total = float(evidence.wide[heard, np.rint(focus.arrivals[heard]).astype(int)].sum())
+    noise = float(np.linalg.norm((balance.noise * balance.gain)[heard]))
+    significance = total / noise if noise else 0.0
     rows, lags, heights = nearest_humps(evidence, focus)
+    errors = covariance(layout, focus, rows, lags, heights)
 
-    # Two foci this close in time would share arrivals, so they are two readings of one event.
+    top_m = grid.positions(node[peak])
+    far_m = max(np.median(layout.distances_m(top_m[None])) / 4, 3 * max(grid.spacing_m[:2]))
     near = np.flatnonzero(node >= 0)
     near = near[np.abs(near - peak) <= max(np.median(focus.delays), layout.width)]
-    apart_m = np.linalg.norm((grid.positions(node[near]) - top_m)[:, :2], axis=1)
-    far_m = max(P["far"] * np.median(layout.distances_m(top_m[None])), 3 * max(grid.spacing_m[:2]))
-    elsewhere = apart_m > far_m
-    frames = np.abs(near - peak) <= layout.width
+    is_far = np.linalg.norm((grid.positions(node[near]) - top_m)[:, :2], axis=1) > far_m
+    rivals = near[is_far]
+    if significance >= _FAINT and len(rivals):
+        rivals = rivals[
+            _shared(evidence, focus, grid.positions(node[rivals]), start + rivals) > 0.3
+        ]
     return Finding(
         focus=focus,
-        covariance=covariance(layout, focus, rows, lags, heights),
-        stack=total / max(1, len(evidence.heard(focus.arrivals))),
-        significance=total / threshold,
+        covariance=errors,
+        peak=float(value[peak]),
+        stack=total / max(1, len(heard)),
+        significance=significance,
         stations_hearing=len(np.unique(layout.station_of[rows])),
         rms_s=math.sqrt(np.mean(lags**2)) * layout.clock.period_s if len(rows) else math.nan,
-        persistence=float(np.mean(~elsewhere[frames])),
-        rival=float(value[near[elsewhere]].max(initial=0) / (abs(value[peak]) or 1.0)),
+        persistence=float(np.mean(~is_far[np.abs(near - peak) <= layout.width])),
+        rival=float(value[rivals].max(initial=0) / (abs(value[peak]) or 1.0)),
+        is_loose=bool(np.trace(errors[:2, :2]) > far_m**2),
     )
+
+
+def _shared(
+    evidence: Evidence, focus: Hypocentre, points_m: FloatArray, origins: IntArray
+) -> FloatArray:
+    """Return the share of some sources' evidence that comes from a focus's arrivals."""
+    layout, wide = evidence.layout, evidence.wide
+    arrivals = origins[:, None] + layout.times.at(points_m) / layout.clock.period_s
+    columns = np.rint(arrivals).astype(int).clip(0, wide.shape[1] - 1)
+    terms = np.maximum(wide[np.arange(len(wide)), columns], 0)
+    lags = np.min([np.abs(arrivals - focus.arrivals[rows]) for rows in layout.siblings], axis=0)
+    return np.sum(terms * (lags <= 2 * layout.width), axis=1) / (terms.sum(axis=1) + 1e-9)
+
+
+def origin_ns(evidence: Evidence, focus: Hypocentre) -> int:
+    """Return an origin time to the microsecond, or to the nanosecond on a fast clock."""
+    clock = evidence.layout.clock
+    return round(clock.time_ns(evidence.start, focus.origin), -3 if clock.rate_hz < 1e4 else 0)
 
 
 def as_event(finding: Finding, evidence: Evidence, projection: Projection, event_id: str) -> Event:
@@ -76,24 +116,15 @@ def as_event(finding: Finding, evidence: Evidence, projection: Projection, event
     rays = layout.times.rays
     stations = list(dict.fromkeys(rays[row].station for row in evidence.heard(focus.arrivals)))
     errors = error_measures(finding.covariance[:3, :3])
-    is_loose = math.sqrt(np.trace(finding.covariance[:2, :2])) > P["far"] * np.median(
-        layout.distances_m(focus.xyz_m[None])
-    )
-    flags = {
-        "edge": layout.times.grid.on_edge(focus.xyz_m),
-        "ambiguous": finding.rival >= P["rival"] or is_loose,
-    }
-    is_clear = finding.significance >= 1.5
-    grade = (
-        "D"
-        if flags["ambiguous"]
-        else "C"
-        if flags["edge"] or finding.significance < 1
-        else "BA"[is_clear]
-    )
+    flags = {"edge": layout.times.grid.on_edge(focus.xyz_m), "ambiguous": finding.is_ambiguous}
+    grade = "A" if finding.significance >= 2 * _FAINT else "B"
+    if flags["edge"] or finding.significance < _FAINT:
+        grade = "C"
+    if flags["ambiguous"]:
+        grade = "D"
     return Event(
         id=event_id,
-        time_ns=layout.clock.time_ns(evidence.start, focus.origin),
+        time_ns=origin_ns(evidence, focus),
         place=projection.place(focus.xyz_m),
         covariance_m2=finding.covariance[:3, :3],
         measures={
@@ -104,9 +135,18 @@ def as_event(finding: Finding, evidence: Evidence, projection: Projection, event
             "stations_hearing": finding.stations_hearing,
             **({} if math.isnan(finding.rms_s) else {"rms_s": finding.rms_s}),
             "stack": round(finding.stack, 3),
-            "significance": round(finding.significance, 2),
+            "significance": round(finding.significance, 1),
             "persistence": round(finding.persistence, 2),
             "rival": round(finding.rival, 2),
         },
         flags=tuple(name for name, raised in flags.items() if raised),
     )
+
+
+def same_arrivals(event: Event, other: Event, layout: Layout) -> bool:
+    """Tell whether two events are two readings of one set of arrivals."""
+    apart = (event.time_ns - other.time_ns) / layout.clock.period_ns
+    if abs(apart) > 2 * layout.slack or event.place is None or other.place is None:
+        return False
+    lags = apart + layout.delays(event.place.xyz) - layout.delays(other.place.xyz)
+    return bool(np.median(np.abs(lags)) <= layout.width)

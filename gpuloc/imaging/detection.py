@@ -4,118 +4,117 @@ Taking an event's arrivals out removes its rings, its P stacked as S and its cod
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from gpuloc.core.arrays import BoolArray, Float32Array, IntArray
+from gpuloc.core.arrays import Float32Array
 from gpuloc.imaging.assessment import Finding, assess
 from gpuloc.imaging.evidence import Evidence
-from gpuloc.imaging.hypocentre import refine
+from gpuloc.imaging.hypocentre import Hypocentre, refine
+from gpuloc.imaging.maxima import Maxima
 from gpuloc.imaging.search import Search, Trace
-from gpuloc.imaging.tun import P
+
+Thresholds = Callable[[int], Float32Array]
+"""Gives the threshold for the evidence as it now is, once so many events have been found."""
+
+_STEPS_DOWN = 5
+_LEAST_STEP = 0.02
 
 
-def detect(
-    evidence: Evidence,
-    trace: Trace,
-    threshold: Float32Array,
-    detector: Search,
-    focuser: Search,
-    min_stations: int,
-) -> Iterator[Finding]:
-    """Yield every event of a trace that was searched down to a threshold.
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """Finds events. Each is still in the evidence when it is yielded, and gone after."""
 
-    ``detector`` made the trace. If ``focuser`` is another search, it places each event afresh.
-    An event is still in the evidence when it is yielded.
+    search: Search
+    """Sums the evidence, which is what thresholds are for."""
+    focuser: Search
+    """Places events. It may be the same search."""
+    min_stations: int
 
-    Taking arrivals out only lowers the image. So a peak that tops all that it could share an
-    arrival with is safe to take, and only the times whose own maximum fell need stacking again.
-    """
-    from scipy.ndimage import maximum_filter1d
+    def step_down(
+        self, evidence: Evidence, maxima: Maxima, threshold: Float32Array, thresholds: Thresholds
+    ) -> Iterator[Finding]:
+        """Yield the events above a threshold that falls as they are taken out.
 
-    value, node = (series.copy() for series in trace)
-    width, reach = evidence.layout.width, evidence.layout.overlap
-    while (node >= 0).any():
-        before, taken = evidence.wide.copy(), -math.inf
-        for peak in np.flatnonzero((node >= 0) & (value == maximum_filter1d(value, 2 * reach + 1))):
-            if peak - taken <= reach:
-                continue  # A tie, or a flat top.
-            taken = peak
-            finding = _examine(
-                evidence, (value, node), int(peak), threshold[peak], detector, focuser
-            )
-            if _is_event(finding, min_stations):
+        In a swarm, other events' arrivals are the main source of false peaks. Those that are
+        explained no longer are, so weaker events become significant. ``threshold`` is lowered in
+        place.
+        """
+        found = 0
+        for steps_left in reversed(range(_STEPS_DOWN)):
+            before = found
+            for finding in self.above(evidence, maxima, threshold):
+                found += 1
                 yield finding
+            if found == before or not steps_left:
+                return
+            lower = np.where(
+                np.isfinite(threshold), np.minimum(threshold, thresholds(found)), np.inf
+            )
+            if not np.any(lower < (1 - _LEAST_STEP) * threshold):
+                return
+            threshold[:] = lower
+
+    def above(
+        self, evidence: Evidence, maxima: Maxima, threshold: Float32Array
+    ) -> Iterator[Finding]:
+        """Yield every event above a threshold.
+
+        Each round takes the peaks that top all others with which they could share arrivals.
+        """
+        from scipy.ndimage import maximum_filter1d
+
+        width, overlap = evidence.layout.width, evidence.layout.overlap
+        while ((trace := maxima.above(threshold))[1] >= 0).any():
+            value, taken = trace[0], -math.inf
+            tops = np.isfinite(value) & (value == maximum_filter1d(value, 2 * overlap + 1))
+            for peak in np.flatnonzero(tops).tolist():
+                is_stale = maxima.now(np.array([peak]))[0] < 0.9 * value[peak]
+                if peak - taken <= overlap or (is_stale and taken >= 0):
+                    continue
+                taken = peak
+                finding = self._examine(evidence, trace, peak)
+                if self._is_event(finding):
+                    yield finding
+                evidence.take_out(finding.focus.arrivals, finding.focus.tolerance)
+                if is_stale or maxima.now(np.array([peak]))[0] > 0.9 * value[peak]:
+                    maxima.give_up(peak - width, peak + width + 1)
+
+    def strongest(
+        self, evidence: Evidence, window: tuple[int, int], thresholds: Thresholds
+    ) -> Iterator[Finding]:
+        """Yield the best event in a window of origin times, then others while significant."""
+        start, threshold = window[0], None
+        while True:
+            trace = self.focuser.highest(evidence, *window)
+            peak = int(trace[0].argmax())
+            xyz_m = evidence.layout.times.grid.positions(trace[1][peak])
+            finding = assess(evidence, refine(evidence, xyz_m, start + peak), trace, peak, start)
+            if threshold is not None:
+                total = self.search.at(evidence, np.array([start + peak]), trace[1][[peak]])[0]
+                if total <= threshold[start + peak] or not self._is_event(finding):
+                    return
+            yield finding
             evidence.take_out(finding.focus.arrivals, finding.focus.tolerance)
-            if not _fell(evidence, before, detector, np.array([peak]), node, 0.1 * value[peak]):
-                beside = slice(max(0, peak - width), peak + width + 1)
-                value[beside], node[beside] = -np.inf, -1
+            threshold = thresholds(0)
 
-        stale = np.flatnonzero(node >= 0)
-        stale = stale[_fell(evidence, before, detector, stale, node, None)]
-        if len(stale):
-            floor = np.full(stale[-1] + 1 - stale[0], np.inf, np.float32)
-            floor[stale - stale[0]] = threshold[stale]
-            fresh = detector.trace(evidence, int(stale[0]), floor)
-            value[stale], node[stale] = (series[stale - stale[0]] for series in fresh)
+    def _examine(self, evidence: Evidence, trace: Trace, peak: int) -> Finding:
+        layout, positions = evidence.layout, evidence.layout.times.grid.positions
+        top = Hypocentre.at(layout, positions(trace[1][peak]), peak)
+        if self.focuser is not self.search:
+            start = max(0, peak - layout.slack)
+            value, nodes = self.focuser.highest(evidence, start, peak + layout.slack + 1)
+            best = Hypocentre.at(
+                layout, positions(nodes[value.argmax()]), start + int(value.argmax())
+            )
+            # With other arrivals it is another event, whose turn will come.
+            top = (
+                best if np.median(np.abs(best.arrivals - top.arrivals)) <= 2 * layout.width else top
+            )
+        focus = refine(evidence, top.xyz_m, round(top.origin))
+        return assess(evidence, focus, trace, peak)
 
-
-def strongest(
-    evidence: Evidence,
-    window: tuple[int, int],
-    threshold: Float32Array,
-    search: Search,
-    min_stations: int,
-) -> Iterator[Finding]:
-    """Yield the best event in a window of origin times, then each other one that is significant.
-
-    An event is still in the evidence when it is yielded.
-    """
-    start, is_first = window[0], True
-    while True:
-        trace = search.highest(evidence, *window)
-        peak = int(trace[0].argmax())
-        xyz_m = search.layout.times.grid.positions(trace[1][peak])
-        focus = refine(evidence, xyz_m, start + peak)
-        finding = assess(evidence, focus, trace, peak, start, float(threshold[start + peak]))
-        if not is_first and not (finding.significance > 1 and _is_event(finding, min_stations)):
-            return
-        yield finding
-        evidence.take_out(focus.arrivals, focus.tolerance)
-        is_first = False
-
-
-def _examine(
-    evidence: Evidence, trace: Trace, peak: int, threshold: float, detector: Search, focuser: Search
-) -> Finding:
-    grid, width = evidence.layout.times.grid, evidence.layout.width
-    origin, node = peak, trace[1][peak]
-    if focuser is not detector:
-        start, stop = max(0, peak - 2 * width), min(len(trace[0]), peak + 2 * width + 1)
-        value, nodes = focuser.highest(evidence, start, stop)
-        origin, node = start + int(value.argmax()), nodes[value.argmax()]
-    focus = refine(evidence, grid.positions(node), origin)
-    return assess(evidence, focus, trace, peak, 0, float(threshold))
-
-
-def _is_event(finding: Finding, min_stations: int) -> bool:
-    return finding.stations_hearing >= min_stations and finding.persistence >= P["persist"]
-
-
-def _fell(
-    evidence: Evidence,
-    before: Float32Array,
-    search: Search,
-    samples: IntArray,
-    node: IntArray,
-    by: float | None,
-) -> BoolArray:
-    """Tell for some origin times whether the image at their node has changed, or fallen so far."""
-    layout = search.layout
-    nodes, inverse = np.unique(node[samples], return_inverse=True)
-    delays = layout.times.at(layout.times.grid.positions(nodes)) / layout.clock.period_s
-    columns = (samples[:, None] + np.rint(delays).astype(int)[inverse]).clip(0, before.shape[1] - 1)
-    rows = np.arange(columns.shape[1])
-    drop = before[rows, columns] - evidence.wide[rows, columns]
-    return drop.any(axis=1) if by is None else drop.sum(axis=1) >= by
+    def _is_event(self, finding: Finding) -> bool:
+        return finding.stations_hearing >= self.min_stations and not finding.is_fleeting

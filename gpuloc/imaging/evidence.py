@@ -8,64 +8,77 @@ import numpy as np
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.features import Features
 from gpuloc.imaging.layout import Layout
-from gpuloc.imaging.tun import P
 
 _STEPS = 256
 """Stacked values are multiples of one over this, which float32 adds exactly in any order."""
+_KNEE = 4.0
+_CODA = 0.7
+"""How far a feature may rise in an event's own coda without being another arrival."""
+_ONE_SIGMA = np.array([0.16, 0.5, 0.84])
 _REACH = 2.5
 """Tolerances beyond which a widened arrival is cut off."""
 
 
 def compress(values: FloatArray) -> Float32Array:
-    """Return features from zero up, growing ever more slowly, so that no loud ray can steer."""
-    return (P["cap"] * np.log1p(np.maximum(values + P["lo"], 0) / P["cap"])).astype(np.float32)
+    """Return the positive part of features, growing ever more slowly: no loud ray can steer."""
+    return (_KNEE * np.log1p(np.maximum(values, 0) / _KNEE)).astype(np.float32)
 
 
 def widen(rows: Float32Array, tolerance: FloatArray) -> Float32Array:
     """Return ``max over u of rows[t + u] * exp(-u² / 2σ²)``, with a σ in samples for each row.
 
-    An arrival that the model mistimes by about σ still counts, and keeps its height.
+    An arrival that the model mistimes by about σ still counts, and keeps its height. Where σ is
+    many samples, u goes in steps of up to σ / 3, over rows that hold each step's maximum.
 
-    >>> widen(np.float32([[0, 0, 1, 0, 0]]), np.array([1.0])).round(1).tolist() == np.float32(
-    ...     [[0.1, 0.6, 1, 0.6, 0.1]]).tolist()
-    True
+    >>> print(widen(np.float32([[0, 0, 1, 0, 0]]), np.array([1.0])).round(1))
+    [[0.1 0.6 1.  0.6 0.1]]
     """
-    wide = rows.copy()
-    for shift in range(1, min(rows.shape[1], math.ceil(_REACH * tolerance.max()) + 1)):
-        near = shift <= np.ceil(_REACH * tolerance)
-        faded = rows * np.float32(np.exp(-0.5 * (shift / tolerance) ** 2) * near)[:, None]
-        np.maximum(wide[:, shift:], faded[:, :-shift], out=wide[:, shift:])
-        np.maximum(wide[:, :-shift], faded[:, shift:], out=wide[:, :-shift])
+    from scipy.ndimage import maximum_filter1d
+
+    wide = np.empty_like(rows)
+    strides = 2 * (tolerance // 6).astype(int) + 1
+    for stride in np.unique(strides).tolist():
+        sigma, held = tolerance[strides == stride], rows[strides == stride]
+        held = maximum_filter1d(held, stride, mode="constant") if stride > 1 else held
+        part = held.copy()
+        for shift in range(stride, math.ceil(_REACH * sigma.max()) + 1, stride):
+            near = shift <= np.ceil(_REACH * sigma)
+            faded = held * (np.exp(-0.5 * (shift / sigma) ** 2) * near).astype(np.float32)[:, None]
+            np.maximum(part[:, shift:], faded[:, :-shift], out=part[:, shift:])
+            np.maximum(part[:, :-shift], faded[:, shift:], out=part[:, :-shift])
+        wide[strides == stride] = part
     return wide
 
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """For each ray, the level that it has between events, and its weight in the stack."""
+    """For each ray, its level and its spread between events, and its weight in the stack."""
 
     baseline: FloatArray
+    noise: FloatArray
     gain: FloatArray
 
     @classmethod
     def of(cls, features: Features, layout: Layout) -> "Balance":
         """Weigh each ray down by its restlessness, against the other rays of its phase."""
-        live, count = features.live, np.maximum(features.live.sum(axis=1), 1)
-        wide = widen(compress(features.values) * live, layout.tolerance)
-        baseline = wide.sum(axis=1, where=live, dtype=float) / count
-        spread = np.sqrt(np.square(wide - baseline[:, None]).sum(axis=1, where=live) / count)
-        gain = np.ones(len(spread))
-        for rows in (layout.is_s, ~layout.is_s):
-            if (rows := rows & (spread > 0)).any():
-                gain[rows] = np.clip(
-                    (np.median(spread[rows]) / spread[rows]) ** P["nstd"], 0.25, 1.4
-                )
-        return cls(baseline, gain * layout.phase_weight)
+        wide = widen(compress(features.values), layout.tolerance)
+        baseline, noise, spread = np.zeros((3, len(wide)))
+        for row in np.flatnonzero(features.live.any(axis=1)):
+            ordered = np.sort(wide[row, features.live[row]][:: 1 + wide.shape[1] // 4000])
+            low, baseline[row], high = ordered[(len(ordered) * _ONE_SIGMA).astype(int)]
+            spread[row] = ordered.std()
+            noise[row] = max((high - low) / 2, spread[row] / 4)
+        gain = np.ones(len(wide))
+        for phase in (layout.is_s, ~layout.is_s):
+            if (rows := phase & (spread > 0)).any():
+                gain[rows] = np.sqrt(np.median(spread[rows]) / spread[rows]).clip(0.25, 1.4)
+        return cls(baseline, noise, gain * layout.phase_weight)
 
 
 class Evidence:
     """A run of features from which located events can be taken out, one after another.
 
-    Columns count from ``start``. A gap is zero, which is also each row's mean.
+    Columns count from ``start``. A gap is zero, which is also each row's median.
     """
 
     def __init__(self, features: Features, layout: Layout, balance: Balance | None = None) -> None:
@@ -73,8 +86,12 @@ class Evidence:
         self.layout, self.balance = layout, balance or Balance.of(features, layout)
         self.remaining = features.values.copy()
         """The features, less the arrivals taken out."""
+        self.untouched = features.live.copy()
+        """Where there are records that no event has been taken out of."""
         self.wide = self._stackable(slice(None))
         """What is stacked."""
+        self.original = self.wide.copy()
+        """What was stacked before any event was taken out."""
 
     def around(self, columns: IntArray, offsets: IntArray) -> FloatArray:
         """Return the remaining features near a column of each row: shape (rays, offsets)."""
@@ -84,41 +101,54 @@ class Evidence:
 
     def heard(self, arrivals: FloatArray) -> IntArray:
         """Return the rays that have records at their arrival, given as a column of each."""
-        columns = np.clip(np.rint(arrivals).astype(int), 0, self.live.shape[1] - 1)
-        return np.flatnonzero(self.live[np.arange(len(columns)), columns])
+        wanted = np.rint(arrivals).astype(int)
+        columns = np.clip(wanted, 0, self.live.shape[1] - 1)
+        return np.flatnonzero(self.live[np.arange(len(columns)), columns] & (columns == wanted))
 
     def take_out(self, arrivals: FloatArray, tolerance: FloatArray) -> None:
-        """Remove an event from each row: the row's own phase, and the station's others too.
-
-        What goes is the hump nearest to each arrival, down both flanks for as long as they fall.
-        A later arrival on a flank stays, by as much as it rises above it.
-        """
+        """Remove an event, given the column of each ray's arrival and how well that is known."""
         layout = self.layout
         half = math.ceil(3 * tolerance.max()) + 2 * int(layout.short.max())
         offsets = np.arange(-half, half + layout.long + 1)
-        rows = np.broadcast_to(np.arange(len(arrivals))[:, None], (len(arrivals), len(offsets)))
-        for others in layout.siblings[: P["sib"]]:
-            columns = np.rint(arrivals[others]).astype(int)
-            values = self.around(columns, offsets)
-            sigma = np.hypot(P["gate"] * tolerance[others], layout.short / 2)[:, None]
-            prior = np.exp(-0.5 * (offsets / sigma) ** 2)
-            top = offsets[np.argmax(np.maximum(values, 0) * prior + 1e-6 * prior, axis=1)]
-            lowered = values - _hump(values, offsets - top[:, None], layout.short)
-            wanted = columns[:, None] + offsets
-            inside = (wanted >= 0) & (wanted < self.remaining.shape[1])
-            self.remaining[rows[inside], wanted[inside]] = lowered[inside]
+        for others in layout.siblings if layout.is_motion else layout.siblings[:1]:
+            self._remove_humps(np.rint(arrivals[others]).astype(int), tolerance[others], offsets)
+        self._quieten(arrivals)
 
-        reach = math.ceil(_REACH * layout.tolerance.max()) + 1
+        reach = math.ceil((_REACH + 0.25) * layout.tolerance.max()) + 2
         low = max(0, int(arrivals.min()) - half - reach)
-        high = max(low, int(arrivals.max()) + int(offsets[-1]) + reach + 1)
+        high = max(
+            low, int(arrivals.max()) + int(offsets[-1]) + 4 * int(layout.short.min()) + reach
+        )
         first = max(0, low - reach)
-        self.wide[:, low:high] = self._stackable(slice(first, high + reach))[
-            :, low - first : high - first
-        ]
+        fresh = self._stackable(slice(first, high + reach))
+        self.wide[:, low:high] = fresh[:, low - first : high - first]
+
+    def _remove_humps(self, columns: IntArray, tolerance: FloatArray, offsets: IntArray) -> None:
+        """Remove each row's hump nearest to a column, down both flanks for as long as they fall.
+
+        A later arrival on a flank stays, by as much as it rises above it.
+        """
+        short, values = self.layout.short, self.around(columns, offsets)
+        prior = np.exp(-0.5 * (offsets / np.hypot(1.5 * tolerance, short / 2)[:, None]) ** 2)
+        top = offsets[np.argmax((np.maximum(values, 0) + 1e-6) * prior, axis=1)]
+        lowered = values - _hump(values, offsets - top[:, None], short)
+        wanted = columns[:, None] + offsets
+        inside = (wanted >= 0) & (wanted < self.remaining.shape[1])
+        self.remaining[np.nonzero(inside)[0], wanted[inside]] = lowered[inside]
+
+    def _quieten(self, arrivals: FloatArray) -> None:
+        """Lower the stretch between and just after a station's phases, where the coda swells."""
+        layout = self.layout
+        of_station = arrivals[np.array(layout.siblings)]
+        starts = np.rint(of_station.min(axis=0) - 2 * layout.short).astype(int).clip(0)
+        stops = np.rint(of_station.max(axis=0) + 4 * layout.short.min()).astype(int).clip(0)
+        for row, (start, stop) in enumerate(zip(starts, stops, strict=True)):
+            self.remaining[row, start:stop] -= self.remaining[row, start:stop].clip(0, _CODA)
+            self.untouched[row, start : stop + layout.long] = False
 
     def _stackable(self, columns: slice) -> Float32Array:
         live = self.live[:, columns]
-        wide = widen(compress(self.remaining[:, columns]) * live, self.layout.tolerance)
+        wide = widen(compress(self.remaining[:, columns]), self.layout.tolerance)
         wide -= np.float32(self.balance.baseline)[:, None]
         wide *= np.float32(self.balance.gain * _STEPS)[:, None]
         return np.rint(wide, out=wide) * live / np.float32(_STEPS)
@@ -127,7 +157,7 @@ class Evidence:
 def _hump(values: FloatArray, from_top: IntArray, short: IntArray) -> FloatArray:
     """Return the positive part of each row that is joined to its top without rising."""
     positive = np.maximum(values, 0)
-    core = np.abs(from_top) <= P["core"] * short[:, None]
+    core = np.abs(from_top) <= 0.75 * short[:, None]
     after = np.minimum.accumulate(np.where((from_top < 0) | core, np.inf, positive), axis=1)
     before = np.minimum.accumulate(np.where((from_top > 0) | core, np.inf, positive)[:, ::-1], 1)
     return np.minimum(positive, np.minimum(after, before[:, ::-1]))

@@ -7,7 +7,12 @@ import numpy as np
 
 from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.imaging.evidence import Evidence, compress
-from gpuloc.imaging.tun import P
+from gpuloc.imaging.layout import Layout
+
+_UNKNOWNS = 4
+_FIRST_BLUR = 1.4
+_CLEAR = 0.7
+"""The feature of an arrival that can be told from noise: 2.5 times the background."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,32 +26,49 @@ class Hypocentre:
     tolerance: FloatArray
     """How far each ray's arrival may lie from the predicted time."""
 
+    @classmethod
+    def at(cls, layout: Layout, xyz_m: FloatArray, origin: float) -> "Hypocentre":
+        delays = layout.delays(xyz_m)
+        return cls(xyz_m, origin, delays, np.maximum(layout.model_error * delays, 0.8))
+
     @property
     def arrivals(self) -> FloatArray:
         return self.origin + self.delays
 
 
 def refine(evidence: Evidence, xyz_m: FloatArray, origin: int) -> Hypocentre:
-    """Climb from a peak of the grid to the top of the continuous image
+    """Climb from a peak of the grid to the top of the continuous image.
 
-        I(x, t) = Σ w_r (f_r ∗ g_r)(t + T_r(x)),
+    The image is first blurred by the expected error of the travel times. Where the arrivals then
+    fit better than that, it is climbed again with less blur.
+    """
+    focus = _climb(evidence, Hypocentre.at(evidence.layout, xyz_m, origin), _FIRST_BLUR)
+    rows, lags, _ = nearest_humps(evidence, focus)
+    if len(rows) > _UNKNOWNS + 1:
+        scatter = np.median(np.abs(lags) / focus.tolerance[rows]) / 0.6745
+        blur = 0.7 * scatter * math.sqrt(len(rows) / (len(rows) - _UNKNOWNS))
+        if blur < _FIRST_BLUR:
+            return _climb(evidence, focus, blur)
+    return focus
 
-    where g_r is a Gaussian as wide as the error of that ray's travel time, from this source.
+
+def _climb(evidence: Evidence, start: Hypocentre, blur: float) -> Hypocentre:
+    """Return the nearest maximum of ``Σ w_r (f_r ∗ g_r)(t + T_r(x))``.
+
+    The Gaussian g_r is ``blur`` times as wide as the error expected of that ray's arrival.
     """
     from scipy.optimize import minimize
 
     layout = evidence.layout
     times, grid, period_s = layout.times, layout.times.grid, layout.clock.period_s
-    delays = layout.delays(xyz_m)
-    sigma = np.maximum(P["rs"] * layout.model_error * delays, 0.8)
+    xyz_m, origin, delays = start.xyz_m, start.origin, start.delays
+    sigma = np.maximum(blur * np.hypot(start.tolerance, 0.6 * layout.short.min()), 0.8)
     columns = np.rint(origin + delays).astype(int)
     reach = math.ceil(3 * layout.tolerance.max() + 3 * sigma.max() + layout.short.max())
     offsets = np.arange(-reach, reach + 1)
-    weights = (
-        evidence.balance.gain * layout.weights(xyz_m[None], "distance" if P["rw"] else "equal")[0]
-    )
-    rows = compress(np.maximum(evidence.around(columns, offsets), 0)) - compress(np.zeros(1))
-    rows = rows * (weights / sigma)[:, None]
+    rows = _peaked(evidence.around(columns, offsets), offsets, 2 * layout.tolerance + layout.short)
+    counts = layout.weights(xyz_m[None], "equal")[0]
+    rows *= (evidence.balance.gain * counts / sigma)[:, None]
     rows /= rows.sum() / math.sqrt(len(rows)) or 1.0
 
     # Depth trades against origin time. Holding the mean arrival fixed takes that ridge away.
@@ -76,9 +98,14 @@ def refine(evidence: Evidence, xyz_m: FloatArray, origin: int) -> Hypocentre:
         method="L-BFGS-B",
         options=options,
     )
-    point, time = place(found.x)
-    delays = layout.delays(point)
-    return Hypocentre(point, time, delays, np.maximum(layout.model_error * delays, 0.8))
+    return Hypocentre.at(layout, *place(found.x))
+
+
+def _peaked(values: FloatArray, offsets: IntArray, reach: FloatArray) -> FloatArray:
+    """Return compressed features with each hump's flanks lowered: its top times it best."""
+    near = np.exp(-0.5 * (offsets / reach[:, None]) ** 4)
+    top = np.max(np.maximum(values, 0) * near, axis=1, keepdims=True)
+    return compress(values) * np.exp(0.65 * np.minimum(values - top, 0))
 
 
 def nearest_humps(evidence: Evidence, focus: Hypocentre) -> tuple[IntArray, FloatArray, FloatArray]:
@@ -91,7 +118,7 @@ def nearest_humps(evidence: Evidence, focus: Hypocentre) -> tuple[IntArray, Floa
     left, middle, right = values[:, :-2], values[:, 1:-1], values[:, 2:]
     tops = (middle > left) & (middle >= right) & (np.abs(offsets[1:-1]) <= 2 * sigma)
     score = np.where(tops, middle * np.exp(-0.5 * (offsets[1:-1] / sigma) ** 2), 0)
-    rows = np.flatnonzero(score.max(axis=1) >= P["clear"])
+    rows = np.flatnonzero(score.max(axis=1) >= _CLEAR)
     best = score.argmax(axis=1)[rows]
     left, middle, right = left[rows, best], middle[rows, best], right[rows, best]
     between = 0.5 * (left - right) / (left - 2 * middle + right)

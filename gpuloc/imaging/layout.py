@@ -13,11 +13,15 @@ from gpuloc.core.grid import Box, Grid
 from gpuloc.core.station import positions
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes
-from gpuloc.imaging.tun import P
 
 Weighting = Literal["equal", "distance"]
 
 _SURVEY_NODES = 500
+_NEAR_RAYS = 48
+_S_WEIGHT = 2.2
+"""Against P: S has most of a shear source's energy, and its features are the less noisy."""
+_FALL_OFF = 0.7
+"""The power of distance by which a far station's weight falls."""
 
 
 def thinned(grid: Grid, nodes: int) -> Box:
@@ -34,12 +38,23 @@ def typical_times_s(times: TravelTimes) -> FloatArray:
     return np.median(times.nodes(thinned(times.grid, _SURVEY_NODES)), axis=0).astype(float)
 
 
+def near_time_s(times: TravelTimes) -> float:
+    """Return the usual travel time to the stations that locate a source: the nearest two dozen."""
+    ordered = np.sort(times.nodes(thinned(times.grid, _SURVEY_NODES)), axis=1)
+    return float(np.median(np.median(ordered[:, :_NEAR_RAYS], axis=0)))
+
+
+def slowness_s_m(times: TravelTimes) -> FloatArray:
+    """Return each ray's slowness in the middle of the grid."""
+    middle_m = (times.grid.low_m + times.grid.high_m) / 2
+    return np.linalg.norm(times.gradient(middle_m[None])[0], axis=1)
+
+
 def crossing_s(times: TravelTimes) -> FloatArray:
     """Return the time that each ray takes to cross a cell in the middle of the grid."""
     grid = times.grid
-    slowness = np.linalg.norm(times.gradient((grid.low_m + grid.high_m)[None] / 2)[0], axis=1)
     spacings = [step for step, count in zip(grid.spacing_m, grid.shape, strict=True) if count > 1]
-    return slowness * float(np.mean(spacings or [0.0]))
+    return slowness_s_m(times) * float(np.mean(spacings or [0.0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +69,9 @@ class Layout:
     """How long after an arrival its features can stay raised."""
     model_error: float
     """The error of a travel time, as a share of it."""
-    s_weight: float = 1.0
-    """Of an S ray against a P ray."""
+    is_motion: bool = True
+    """Whether features come from ground motion, in which S is the stronger wave and each wave
+    shows in the other's row too."""
     nearest: int | None = None
     """How many stations count at each node."""
     groups: tuple[int, ...] = ()
@@ -67,7 +83,7 @@ class Layout:
 
     @property
     def phase_weight(self) -> FloatArray:
-        return np.where(self.is_s, self.s_weight, 1.0)
+        return np.where(self.is_s & self.is_motion, _S_WEIGHT, 1.0)
 
     @cached_property
     def station_of(self) -> IntArray:
@@ -101,7 +117,7 @@ class Layout:
     def tolerance(self) -> FloatArray:
         """How far from its predicted time at the nearest node each ray's arrival may lie."""
         model = self.model_error * typical_times_s(self.times) / self.clock.period_s
-        return np.maximum(np.hypot(model, P["cell"] * self.crossing), 0.5)
+        return np.maximum(np.hypot(model, 0.4 * self.crossing), 0.5)
 
     @cached_property
     def width(self) -> int:
@@ -135,6 +151,11 @@ class Layout:
             + self.width
         )
 
+    @property
+    def slack(self) -> int:
+        """How far two readings of one event may differ in origin time."""
+        return min(4 * self.width, self.overlap // 2)
+
     def delays(self, xyz: FloatArray) -> FloatArray:
         """Return the travel time of each ray from a point."""
         return self.times.at(xyz[None])[0] / self.clock.period_s
@@ -144,23 +165,37 @@ class Layout:
         return np.sqrt(sum((points_m[:, [i]] - self.sites_m[:, i]) ** 2 for i in range(3)))
 
     def weights(self, points_m: FloatArray, weighting: Weighting) -> Float32Array:
-        """Return the weight of each ray at some points, with a mean square of one at each.
+        """Return the weight of each ray at some points, with a mean square of about one.
 
         Far stations hear less and are predicted worse. The weight levels off among the nearest,
-        so that no single station owns the nodes beneath it.
+        so that no single station owns the nodes beneath it. Right under a station S is left out:
+        it would count the P arrival a second time.
         """
         distances_m = self.distances_m(points_m)
         weights = np.ones_like(distances_m)
         if weighting == "distance":
-            weights = np.hypot(distances_m, self._near_m) ** -P["gam"]
+            weights = np.hypot(distances_m, self._near_m) ** -_FALL_OFF
         if self.nearest and self.nearest < len(self.sites_m):
             beyond = np.argsort(distances_m, axis=1, kind="stable")[:, self.nearest :]
             np.put_along_axis(weights, beyond, 0, axis=1)
         weights = weights[:, self.station_of]
-        return (weights / np.sqrt(np.mean(weights**2, axis=1, keepdims=True))).astype(np.float32)
+        weights /= np.sqrt(np.mean(weights**2, axis=1, keepdims=True))
+        if weighting == "distance" and self._merged_m:
+            apart = distances_m[:, self.station_of[self.is_s]] / self._merged_m
+            weights[:, self.is_s] *= -np.expm1(-(apart**2))
+        return weights.astype(np.float32)
+
+    @cached_property
+    def _merged_m(self) -> float:
+        """The distance within which S follows P too closely to be told from it."""
+        if self.is_s.all() or not self.is_s.any():
+            return 0.0
+        slowness = slowness_s_m(self.times) / self.clock.period_s
+        lag = np.median(slowness[self.is_s]) - np.median(slowness[~self.is_s])
+        return 1.2 * self.width / lag if lag > 0 else 0.0
 
     @cached_property
     def _near_m(self) -> float:
         grid = self.times.grid
         distances_m = self.distances_m(grid.points(thinned(grid, _SURVEY_NODES)))
-        return float(np.median(distances_m)) / 4
+        return float(np.median(distances_m)) / 2

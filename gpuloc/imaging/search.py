@@ -7,15 +7,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from gpuloc.core.arrays import Float32Array, Int32Array
-from gpuloc.core.grid import Box
+from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
+from gpuloc.core.grid import WHOLE, Box
 from gpuloc.core.stack import Backend, Migration, Stack
 from gpuloc.imaging.conditions import CONDITIONS, ConditionName
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.layout import Layout, Weighting, thinned
 from gpuloc.imaging.streaming import GridStack, Weigh, open_stack
 
-Trace = tuple[Float32Array, Int32Array]
+Trace = tuple[Float32Array, FloatArray, Int32Array, IntArray]
 """For each origin time, the image's largest value and its node: -inf and -1 below the floor."""
 
 _SKETCH_NODES = 400
@@ -71,37 +71,51 @@ class Search:
         self, evidence: Evidence, start: int, stop: int, box: Box | None = None
     ) -> Float32Array:
         """Return the largest value over a run of origin times, at each node of a box or all."""
-        stack = self.stack if box is None else self._part(box)
+        stack = self.stack if box is None else self.backend.stack(self.migration(box))
         return stack.image(self._rows(evidence, start, stop), 0, stop - start)
 
+    def at(self, evidence: Evidence, samples: IntArray, nodes: IntArray) -> FloatArray:
+        """Return the sum of the evidence at pairs of an origin time and a node."""
+        if not len(samples):
+            return np.zeros(0)
+        distinct, inverse = np.unique(nodes, return_inverse=True)
+        points_m, wide = self.layout.times.grid.positions(distinct), evidence.wide
+        delays = np.rint(self.layout.times.at(points_m) / self.layout.clock.period_s).astype(int)
+        columns = (samples[:, None] + delays.clip(0)[inverse]).clip(0, wide.shape[1] - 1)
+        terms = wide[np.arange(len(wide)), columns]
+        return (terms * self._weigh(points_m)[inverse] if self._weigh else terms).sum(axis=1)
+
+    def migration(self, box: Box = WHOLE) -> Migration:
+        """Return the delays and weights of a box of nodes, as the whole stack has them."""
+        times = self.layout.times
+        delays = np.rint(times.nodes(box) / np.float32(self.layout.clock.period_s))
+        x, y, z = (len(axis[part]) for axis, part in zip(times.grid.axes, box, strict=True))
+        return Migration(
+            np.maximum(delays, 0).astype(np.int32),
+            (x, y, z),
+            self._weigh(times.grid.points(box)) if self._weigh else None,
+            CONDITIONS[self.condition].combine,
+            self._groups,
+        )
+
     def _rows(self, evidence: Evidence, start: int, stop: int) -> Float32Array:
-        stop += int(self.stack.latest.max())
+        stop += int(self.stack.latest.max()) + 1
         rows = CONDITIONS[self.condition].rows(evidence, slice(start, stop))
         missing = stop - start - rows.shape[1]
         return np.pad(rows, ((0, 0), (0, missing))) if missing else rows
 
     @cached_property
     def _sketch(self) -> Stack:
-        return self._part(thinned(self.layout.times.grid, _SKETCH_NODES))
-
-    def _part(self, box: Box) -> Stack:
-        times = self.layout.times
-        delays = np.rint(times.nodes(box) / np.float32(self.layout.clock.period_s))
-        return self.backend.stack(
-            Migration(
-                delays.clip(0, self.stack.latest).astype(np.int32),
-                weights=self._weigh(times.grid.points(box)) if self._weigh else None,
-                condition=CONDITIONS[self.condition].combine,
-                groups=self._groups,
-            )
-        )
+        return self.backend.stack(self.migration(thinned(self.layout.times.grid, _SKETCH_NODES)))
 
     @property
     def _groups(self) -> tuple[int, ...]:
         return self.layout.groups if CONDITIONS[self.condition].combine == "product" else ()
 
     @property
+    def is_weighted(self) -> bool:
+        return self.weighting != "equal" or bool(self.layout.nearest)
+
+    @property
     def _weigh(self) -> Weigh | None:
-        if self.weighting == "equal" and not self.layout.nearest:
-            return None
-        return partial(self.layout.weights, weighting=self.weighting)
+        return partial(self.layout.weights, weighting=self.weighting) if self.is_weighted else None

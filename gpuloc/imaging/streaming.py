@@ -151,9 +151,8 @@ class GridStack:
     def _load(self, dtype: type[np.integer[Any]], room_bytes: int) -> bool:
         """Cut the grid and keep the boxes that fit. Return False if delays overflow the type."""
         migrations = self._migrations
-        per_ray = np.dtype(dtype).itemsize + _INDEX_BYTES + _WEIGHT_BYTES * bool(migrations.weigh)
-        node_bytes = per_ray * len(migrations.times.rays)
-        self._boxes, n_kept = _divide(self._grid.shape, node_bytes, room_bytes)
+        needed = node_bytes(len(migrations.times.rays), bool(migrations.weigh), dtype)
+        self._boxes, n_kept = _divide(self._grid.shape, needed, room_bytes)
         self._resident: list[Stack] = []
         self._streamed: list[Callable[[], Migration | None]] = []
         self._shelf = Shelf()
@@ -229,16 +228,21 @@ def _shelved(migration: Migration, shelf: Shelf) -> Callable[[], Migration] | No
     return lambda: Migration(delays(), shape, weights() if weights else None, condition, groups)
 
 
-def _divide(shape: Shape, node_bytes: int, room_bytes: int) -> tuple[list[Box], int]:
+def node_bytes(n_rays: int, weighted: bool, dtype: type[np.integer[Any]] = np.uint16) -> int:
+    """Return the memory that one node takes while its delays are kept."""
+    return n_rays * (np.dtype(dtype).itemsize + _INDEX_BYTES + _WEIGHT_BYTES * weighted)
+
+
+def _divide(shape: Shape, each_bytes: int, room_bytes: int) -> tuple[list[Box], int]:
     """Return boxes that fill a grid, and how many of them can stay while another passes."""
     whole = (slice(0, shape[0]), slice(0, shape[1]), slice(0, shape[2]))
-    room = room_bytes // node_bytes
+    room = room_bytes // each_bytes
     if room >= math.prod(shape):
         return [whole], 1
     if room < 1:
         raise InputError(
             f"{max(room_bytes, 0):,} bytes are left for the delays, and one node's "
-            f"take {node_bytes:,}.",
+            f"take {each_bytes:,}.",
             remedy="Allow more memory.",
         )
     boxes = cut(whole, max(1, room // _PASSING_SHARE))

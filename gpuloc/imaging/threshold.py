@@ -16,10 +16,13 @@ import numpy as np
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.layout import Layout, Weighting, thinned
-from gpuloc.imaging.tun import P
 
 _DRAWS = 4096
+_SLACK = 12
+"""By about this factor the bound overstates a probability: it lacks the term √(4πL)."""
 _NODES = 64
+_LEAST_SHARE = 0.05
+"""With less of a station's time left between located events, those events count again."""
 _TILTS = np.geomspace(0.03, 10, 18)
 """Values of λ, in units of one over the spread of a station's term."""
 
@@ -60,7 +63,7 @@ def _surprise(layout: Layout, duration_s: float) -> float:
     cells = min(1.0, float(np.median(layout.crossing)) / layout.width)
     places = math.prod(max(1.0, count * cells) for count in layout.times.grid.shape)
     moments = duration_s / (layout.width * layout.clock.period_s)
-    return max(1.0, math.log(places * moments) + P["trials"])
+    return max(1.0, math.log(places * moments / _SLACK))
 
 
 def _contributing(evidence: Evidence, n_samples: int) -> BoolArray:
@@ -79,20 +82,28 @@ def _contributing(evidence: Evidence, n_samples: int) -> BoolArray:
 def _draw_terms(evidence: Evidence, weighting: Weighting) -> FloatArray:
     """Return terms (stations, draws) at spread times and nodes: zeros where there are no records.
 
-    A station's phases are drawn together, because one event raises them all.
+    A station's phases are drawn together, because one event raises them all. The time that
+    located events take up is passed over.
     """
     layout, length = evidence.layout, evidence.wide.shape[1]
     box = thinned(layout.times.grid, _NODES)
     delays = np.rint(layout.times.nodes(box) / layout.clock.period_s).astype(int)
     weights = layout.weights(layout.times.grid.points(box), weighting)
     nodes = np.arange(_DRAWS) % len(delays)
+    held = np.flatnonzero(evidence.live.any(axis=0))
+    times = held[np.arange(_DRAWS) * len(held) // _DRAWS] if len(held) else nodes
     terms = np.zeros((len(layout.sites_m), _DRAWS), np.float32)
     for station in range(len(terms)):
         rows = np.flatnonzero(layout.station_of == station)
-        recorded = np.flatnonzero(evidence.live[rows].any(axis=0))
-        if len(recorded):
-            times = recorded[np.arange(_DRAWS) * len(recorded) // _DRAWS] - delays[nodes, rows[0]]
-            for row in rows:
-                columns = (times + delays[nodes, row]) % length
-                terms[station] += evidence.wide[row, columns] * weights[nodes, row]
+        columns = (times + (delays[:, rows] - delays[:, rows[:1]])[nodes].T) % length
+        recorded = evidence.live[rows[:, None], columns]
+        usable = recorded.any(axis=0) & (
+            evidence.untouched[rows[:, None], columns] == recorded
+        ).all(axis=0)
+        source = evidence.wide
+        if usable.sum() < _LEAST_SHARE * recorded.any(axis=0).sum():
+            source, usable = evidence.original, recorded.any(axis=0)
+        if usable.any():
+            drawn = source[rows[:, None], columns] * weights[:, rows][nodes].T
+            terms[station] = np.resize(drawn.sum(axis=0)[usable], _DRAWS)
     return terms

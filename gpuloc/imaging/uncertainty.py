@@ -5,8 +5,9 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.imaging.hypocentre import Hypocentre
 from gpuloc.imaging.layout import Layout
-from gpuloc.imaging.tun import P
 
+_TIMING = 0.3
+"""The error in timing an arrival of height one, as a share of its width."""
 _SCALES = 2.0 ** np.arange(-3, 2.01, 0.5)
 """Sizes that an error may have, against the expected one."""
 _LOG_PRIOR = -0.5 * (np.log(_SCALES / 0.7) / 0.8) ** 2
@@ -29,7 +30,7 @@ def covariance(
     # Each unknown is scaled by its prior width: the grid's for a position, so none is unbounded.
     units = np.r_[size_m / 3, float(focus.delays.max()) + 1]
     design = np.c_[np.c_[slopes, np.ones(len(rows))] * units, bulk]
-    timing = P["pick"] * layout.short[rows] / np.minimum(heights, 3)
+    timing = _TIMING * layout.short[rows] / np.minimum(heights, 3)
     sigmas = np.hypot(
         np.outer(_SCALES, layout.model_error * delays), np.outer(np.sqrt(_SCALES), timing)
     )

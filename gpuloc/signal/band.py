@@ -12,6 +12,8 @@ _CYCLES_ON_THE_WAY = 120
 """Rock with Q near 200 leaves little of a wave that has gone through more cycles than this."""
 _WINDOW_PERIODS = 6
 _LEAST_CONTRAST = 0.5
+_PENALTY = 0.04
+"""Of the best contrast, for each squared octave away from the expected band."""
 
 
 def expected_band(travel_s: float, rate_hz: float) -> Band:
@@ -37,16 +39,12 @@ def best_band(samples: Iterable[Sequence[Segment]], expected: Band, rate_hz: flo
         for window in samples
         if len(rows := [row for s in window if (row := _contrasts(s, octaves)) is not None])
     ]
-    contrast = np.mean(np.maximum(contrasts, 0), axis=0) if contrasts else np.zeros(1)
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            expected,
-            [(round(o[0], 1), round(float(c), 2)) for o, c in zip(octaves, contrast, strict=False)],
-        )
     if np.max(contrasts, initial=0) < _LEAST_CONTRAST:
         return expected
+    # A large event stands out in every band, so among equals the expected ones win.
+    contrast = np.log1p(np.maximum(contrasts, 0)).mean(axis=0)
+    away = np.log2([low / (2 * expected[0]) for low, _ in octaves])
+    contrast = contrast / contrast.max() - _PENALTY * away**2
     first = last = int(contrast.argmax())
     padded = np.r_[contrast, -1]
     while last - first < 4:

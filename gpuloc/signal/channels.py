@@ -83,14 +83,16 @@ def phase_channels(
 ) -> list[ChannelId]:
     """Return the channels of one station in which to look for a phase.
 
-    P is sought on the vertical and S on the horizontals; a station that has only one kind uses
-    it for both. A later phase, such as ``PmP``, follows its first letter.
+    P is sought on the vertical and S on the two horizontals; a station that lacks them uses
+    what it has. A later phase, such as ``PmP``, follows its first letter.
     """
     wave = phase[0].upper()
     if patterns:
         return _matching(channels, patterns.get(wave, ()))
     vertical, horizontal = split_components(channels)
-    return (vertical or horizontal) if wave == "P" else (horizontal or vertical)
+    if wave == "P":
+        return vertical or horizontal
+    return horizontal if len(horizontal) > 1 else list(channels)
 
 
 def _component(channel: ChannelId) -> str:

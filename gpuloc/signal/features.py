@@ -1,8 +1,9 @@
 """The second step to features: from the powers of channels to one row for each ray."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,13 +12,17 @@ from gpuloc.core.features import Features
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.station import Ray
 from gpuloc.core.time import Clock, to_ns
-from gpuloc.signal.filters import Band
+from gpuloc.signal.filters import Band, window_mean
 from gpuloc.signal.functions import FUNCTIONS, FunctionName
 from gpuloc.signal.meter import SETTLE_PERIODS, Meter
 
 _FLOOR = 0.5
 """Added to a ratio before its logarithm is taken: a lull is only weak evidence of no arrival."""
 _HIGHEST_RATIO = 1e12
+_POLARISATION = 0.7
+
+Feed = tuple[ChannelId, ...]
+"""The channels in which a ray is sought."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ class Featurizer:
 
     recipe: Recipe
     rays: tuple[Ray, ...]
-    feeds: tuple[tuple[ChannelId, ...], ...]
+    feeds: tuple[Feed, ...]
 
     @property
     def channels(self) -> list[ChannelId]:
@@ -102,35 +107,69 @@ class Featurizer:
                     powers[..., low:high] = values[..., low + first - at :][..., : high - low]
             return powers
 
-        rows = np.full((len(self.rays), length), np.nan, np.float32)
-        for row, (ray, feed) in enumerate(zip(self.rays, self.feeds, strict=True)):
-            if recorded := [measure(channel) for channel in feed if channel in records]:
-                rows[row] = self._row(ray, recorded)
-        return _features(first, rows).cut(start, stop)
+        return self._features(lambda c: measure(c) if c in records else None, first, length).cut(
+            start, stop
+        )
 
     def from_powers(self, powers: Mapping[ChannelId, FloatArray], start: int) -> Features:
         """Return features from readings that all begin at one sample and have one length.
 
         The first `Recipe.behind` and the last `Recipe.ahead` samples lack part of their windows.
         """
-        rows = [
-            self._row(ray, [powers[channel] for channel in feed])
-            for ray, feed in zip(self.rays, self.feeds, strict=True)
-        ]
-        return _features(start, np.array(rows, np.float32))
+        return self._features(powers.get, start, next(iter(powers.values())).shape[-1])
 
-    def _row(self, ray: Ray, powers: Sequence[FloatArray]) -> FloatArray:
-        """Return the mean ratio over channels and bands, so that none counts for its gain."""
+    def _features(
+        self, powers_of: Callable[[ChannelId], FloatArray | None], start: int, length: int
+    ) -> Features:
+        values = np.full((len(self.rays), length), np.nan, np.float32)
+        for rows in self._rows_by_station:
+            feeds = dict.fromkeys(self.feeds[row] for row in rows)
+            held = {c: p for feed in feeds for c in feed if (p := powers_of(c)) is not None}
+            powers = {
+                feed: np.stack(own, axis=1)
+                for feed in feeds
+                if (own := [held[channel] for channel in feed if channel in held])
+            }
+            with np.errstate(all="ignore"):
+                shares = self._shares(powers)
+                for row in rows:
+                    if (feed := self.feeds[row]) in powers:
+                        values[row] = self._logarithm(powers[feed], self.rays[row].phase)
+                        if feed in shares:
+                            values[row] *= np.where(values[row] > 0, shares[feed], 1)
+        live = np.isfinite(values)
+        return Features(start, np.where(live, values, np.float32(0)), live)
+
+    @cached_property
+    def _rows_by_station(self) -> list[list[int]]:
+        rows = defaultdict(list)
+        for row, ray in enumerate(self.rays):
+            rows[ray.station].append(row)
+        return list(rows.values())
+
+    def _logarithm(self, powers: FloatArray, phase: str) -> FloatArray:
+        """Return the log of the mean ratio over channels and bands: none counts for its gain."""
         recipe = self.recipe
-        windows = recipe.short(ray.phase), recipe.clock.samples(recipe.long_s)
-        with np.errstate(all="ignore"):
-            ratios = FUNCTIONS[recipe.function].ratio(np.stack(powers, axis=1), *windows)
-            there = np.isfinite(ratios)
-            total = np.where(there, np.clip(ratios, 0, _HIGHEST_RATIO), 0).sum(axis=(0, 1))
-            return total / there.sum(axis=(0, 1))
+        ratio, long = FUNCTIONS[recipe.function].ratio, recipe.clock.samples(recipe.long_s)
+        ratios = ratio(powers, recipe.short(phase), long)
+        if recipe.short(phase) > recipe.short("P"):
+            # The longer window hears more; the shorter one keeps the peak's timing that of P.
+            ratios = np.sqrt(ratios * ratio(powers, recipe.short("P"), long))
+        there = np.isfinite(ratios)
+        total = np.where(there, np.clip(ratios, 0, _HIGHEST_RATIO), 0).sum(axis=(0, 1))
+        return np.log((total / there.sum(axis=(0, 1)) + _FLOOR) / (1 + _FLOOR))
 
+    def _shares(self, powers: Mapping[Feed, FloatArray]) -> dict[Feed, FloatArray]:
+        """Return how much a rise counts on the vertical and on the horizontals of one station.
 
-def _features(start: int, ratios: FloatArray) -> Features:
-    live = np.isfinite(ratios)
-    values = np.log((np.where(live, ratios, 1) + _FLOOR) / (1 + _FLOOR))
-    return Features(start, values.astype(np.float32), live)
+        P rises on the horizontals too and S on the vertical, but each less than on its own.
+        """
+        if len(powers) != 2 or self.recipe.band_hz is None:
+            return {}
+        short = self.recipe.short("P")
+        energies = {
+            feed: window_mean(np.nansum(own[0], axis=(0, 1)) / len(feed), 0, short)
+            for feed, own in powers.items()
+        }
+        mean = sum(energies.values()) / 2
+        return {feed: np.fmin(own / mean, 1) ** _POLARISATION for feed, own in energies.items()}

@@ -69,8 +69,8 @@ class Function:
 
 
 FUNCTIONS: dict[FunctionName, Function] = {
-    "onset": Function(onset, (2,), 20, s_stretch=2),
-    "envelope": Function(envelope, (2,), 40),
+    "onset": Function(onset, (2,), 15, s_stretch=2),
+    "envelope": Function(envelope, (2,), 30),
     "kurtosis": Function(kurtosis, (2, 4), 12),
     "as-is": Function(as_is, (1,), 1),
 }

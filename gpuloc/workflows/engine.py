@@ -17,6 +17,7 @@ from gpuloc.core.stack import Backend
 from gpuloc.core.station import Station
 from gpuloc.imaging.assessment import Finding, as_event
 from gpuloc.imaging.conditions import ConditionName
+from gpuloc.imaging.detection import Detector
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.layout import Weighting
 from gpuloc.imaging.search import Search
@@ -32,6 +33,7 @@ from gpuloc.workflows.source import Sizer
 logger = logging.getLogger(__name__)
 
 _HOUR_S = 3600.0
+_FALSE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -58,21 +60,19 @@ class Engine(Worker):
     sizer: Sizer | None
     settings: Settings
     weighting: Weighting
+    """Of the search that places events."""
 
     @cached_property
     def backend(self) -> Backend:
         return open_backend(self.settings.backend, threads_here(self.settings.threads))
 
     @cached_property
-    def detector(self) -> Search:
-        """The search whose values the threshold is for."""
-        return self._search("geometric")
-
-    @cached_property
-    def focuser(self) -> Search:
-        """The search that places events."""
-        condition = self.config.imaging.condition
-        return self.detector if condition == "geometric" else self._search(condition)
+    def detector(self) -> Detector:
+        config = self.config.imaging
+        search = self._search("geometric", config.weights or "equal")
+        is_same = (config.condition, self.weighting) == (search.condition, search.weighting)
+        focuser = search if is_same else self._search(config.condition, self.weighting)
+        return Detector(search, focuser, config.min_stations)
 
     def read(self, archive: Archive, start: int, stop: int) -> list[Segment]:
         """Return the records that a run of features is made from."""
@@ -88,14 +88,20 @@ class Engine(Worker):
                 _warn_of_dead(segments)
             return featurizer.from_segments(segments, start, stop)
 
-    def threshold(self, evidence: Evidence, n_samples: int) -> Float32Array:
-        """Return the threshold for the first origin times of some evidence."""
+    def threshold(self, evidence: Evidence, n_samples: int, found: int = 0) -> Float32Array:
+        """Return the threshold for the first origin times of some evidence.
+
+        Where many events have been ``found``, a small share of their number may be false.
+        """
         config = self.config.imaging
         with stage("threshold"):
             if config.threshold:
                 return fixed_threshold(evidence, config.threshold, n_samples)
-            seconds = _HOUR_S / config.false_alarms_per_hour
-            return automatic_threshold(evidence, self.weighting, seconds, n_samples)
+            duration_s = n_samples * evidence.layout.clock.period_s
+            rate = config.false_alarms_per_hour / _HOUR_S + _FALSE_SHARE * found / duration_s
+            return automatic_threshold(
+                evidence, self.detector.search.weighting, 1 / rate, n_samples
+            )
 
     def finish(
         self, finding: Finding, evidence: Evidence, segments: Sequence[Segment], event_id: str
@@ -127,7 +133,7 @@ class Engine(Worker):
                     event,
                     finding.focus,
                     evidence,
-                    self.focuser,
+                    self.detector.focuser,
                     plan,
                     records,
                     self.projection,
@@ -144,13 +150,13 @@ class Engine(Worker):
             for station, own in self.plan.channels.items()
         }
 
-    def _search(self, condition: ConditionName) -> Search:
+    def _search(self, condition: ConditionName, weighting: Weighting) -> Search:
         settings = self.settings
         return Search(
             self.backend,
             self.plan.layout,
             condition,
-            self.weighting,
+            weighting,
             prune=not settings.exhaustive,
             memory_bytes=settings.stack_bytes,
             threads=threads_here(settings.threads),

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from os import PathLike
 from typing import Any
@@ -14,7 +15,6 @@ from gpuloc.core.features import Features
 from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.formats.catalog import read_catalog
-from gpuloc.imaging.detection import strongest
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.workflows.engine import Engine, Settings
 from gpuloc.workflows.job import finish_run, limit_memory, start_engine
@@ -139,10 +139,8 @@ class _Locator(Worker):
                 f"{count} stations have usable records at this time; {FEWEST_STATIONS} are needed"
             )
         evidence = Evidence(features, layout)
-        threshold = engine.threshold(evidence, window[1])
-        findings = strongest(
-            evidence, window, threshold, engine.focuser, engine.config.imaging.min_stations
-        )
+        thresholds = partial(engine.threshold, evidence, window[1])
+        findings = engine.detector.strongest(evidence, window, thresholds)
         events = []
         for number, finding in enumerate(islice(findings, self.max_events), 1):
             event_id = given.id if number == 1 else f"{given.id}-{number}"

@@ -12,7 +12,6 @@ from gpuloc.core.groups import station_groups
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import Ray, Station
 from gpuloc.imaging.layout import Layout
-from gpuloc.imaging.tun import P
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.features import Featurizer, Recipe
 from gpuloc.signal.filters import passes
@@ -74,7 +73,7 @@ class Plan:
             short=np.array([recipe.short(ray.phase) for ray in times.rays]),
             long=recipe.clock.samples(recipe.long_s),
             model_error=config.imaging.model_error,
-            s_weight=P["wS"] if recipe.band_hz else 1.0,
+            is_motion=recipe.band_hz is not None,
             nearest=config.imaging.nearest,
             groups=tuple(groups.tolist()),
         )

@@ -8,6 +8,7 @@ on which process takes them.
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 from os import PathLike
 from typing import Any
@@ -18,12 +19,13 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.features import Features
 from gpuloc.core.records import Archive, Segment
-from gpuloc.core.time import format_time
+from gpuloc.core.time import Clock, format_time
 from gpuloc.formats.catalog import ids_from_times
 from gpuloc.formats.times import parse_time
-from gpuloc.imaging.detection import detect
+from gpuloc.imaging.assessment import origin_ns, same_arrivals
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.layout import Layout
+from gpuloc.imaging.maxima import Maxima
 from gpuloc.report.timeline import Timeline
 from gpuloc.workflows.engine import Engine, Settings
 from gpuloc.workflows.job import finish_run, limit_memory, start_engine
@@ -81,7 +83,7 @@ def scan(
         arguments=arguments,
         inputs=[waveforms, stations],
     ) as run:
-        spans_ns = _spans_within(project, start_ns, end_ns)
+        spans_ns = spans_within(project, start_ns, end_ns)
         settings = Settings(backend, threads, exhaustive, volumes=volumes)
         engine = start_engine(project, settings, "equal", mechanism)
         scanner = Scanner(engine, project.archive, start_ns, end_ns)
@@ -161,28 +163,33 @@ class Scanner(Worker):
             stop = min(stop, clock.sample(self.end_ns) - features.start)
 
         evidence = Evidence(features, layout)
-        threshold = engine.threshold(evidence, stop + margin)
+        thresholds = partial(engine.threshold, evidence, stop + margin)
+        threshold = thresholds(0)
         threshold[: first - margin] = np.inf
-        trace = engine.detector.trace(evidence, 0, threshold)
+        maxima = Maxima(evidence, engine.detector.search, len(threshold))
+        value = maxima.above(threshold)[0][first:stop]
+        if engine.settings.folder:
+            value = np.maximum(value, engine.detector.search.sketch(evidence, first, stop))
+
+        # The next page may time an event on the border a little otherwise, so both report it.
+        slack, decimals = layout.slack, id_decimals(clock)
+        times_ns: list[int] = []
+        events = []
+        for finding in engine.detector.step_down(evidence, maxima, threshold, thresholds):
+            time_ns, origin = origin_ns(evidence, finding.focus), finding.focus.origin
+            if first - slack <= origin < stop + slack and self._is_asked_for(time_ns):
+                times_ns.append(time_ns)
+                event_id = ids_from_times(times_ns, decimals)[-1]
+                events.append(engine.finish(finding, evidence, segments, event_id))
+                at = min(max(round(origin) - first, 0), len(value) - 1)
+                value[at] = max(value[at], finding.peak)
+
         if folder := engine.settings.folder:
-            value = np.maximum(trace[0][first:stop], engine.detector.sketch(evidence, first, stop))
             value[np.isinf(threshold[first:stop])] = np.nan
             timeline = clock, features.start + first, value, threshold[first:stop]
             save_timeline(
                 folder, Timeline.of(*timeline, layout.times.rays, features.live[:, first:])
             )
-
-        # The next page may time an event on the border a little otherwise, so both report it.
-        slack, digits = _slack(layout), 3 * max(1, math.ceil(-math.log10(clock.period_s) / 3))
-        times_ns: list[int] = []
-        events = []
-        fewest = engine.config.imaging.min_stations
-        for finding in detect(evidence, trace, threshold, engine.detector, engine.focuser, fewest):
-            time_ns = clock.time_ns(features.start, finding.focus.origin)
-            if first - slack <= finding.focus.origin < stop + slack and self._is_asked_for(time_ns):
-                times_ns.append(time_ns)
-                event_id = ids_from_times(times_ns, digits)[-1]
-                events.append(engine.finish(finding, evidence, segments, event_id))
         return events
 
     def _is_asked_for(self, time_ns: int) -> bool:
@@ -190,8 +197,9 @@ class Scanner(Worker):
         return not is_early and (self.end_ns is None or time_ns < self.end_ns)
 
 
-def _slack(layout: Layout) -> int:
-    return min(4 * layout.width, layout.overlap // 2)
+def id_decimals(clock: Clock) -> int:
+    """Return how many decimals of its origin time tell an event from the next."""
+    return 3 * max(1, math.ceil(-math.log10(clock.period_s) / 3))
 
 
 def _once_each(found: Iterable[tuple[int, Event]], layout: Layout) -> list[Event]:
@@ -199,22 +207,12 @@ def _once_each(found: Iterable[tuple[int, Event]], layout: Layout) -> list[Event
     kept: list[tuple[int, Event]] = []
     for page, event in sorted(found, key=lambda pair: (pair[1].time_ns, pair[0])):
         recent = (other for other_page, other in kept[-8:] if other_page != page)
-        if not any(
-            event.id == other.id or _same_arrivals(event, other, layout) for other in recent
-        ):
+        if not any(event.id == other.id or same_arrivals(event, other, layout) for other in recent):
             kept.append((page, event))
     return [event for _, event in kept]
 
 
-def _same_arrivals(event: Event, other: Event, layout: Layout) -> bool:
-    apart = (event.time_ns - other.time_ns) / layout.clock.period_ns
-    if abs(apart) > 2 * _slack(layout) or event.place is None or other.place is None:
-        return False
-    lags = apart + layout.delays(event.place.xyz) - layout.delays(other.place.xyz)
-    return bool(np.median(np.abs(lags)) <= layout.width)
-
-
-def _spans_within(project: Project, start_ns: int | None, end_ns: int | None) -> list[Span]:
+def spans_within(project: Project, start_ns: int | None, end_ns: int | None) -> list[Span]:
     """Return the recorded parts of a range of time, or say why there are none."""
     if start_ns is not None and end_ns is not None and end_ns <= start_ns:
         raise InputError(

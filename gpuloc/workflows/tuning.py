@@ -6,8 +6,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId
 from gpuloc.core.time import Clock, to_ns
 from gpuloc.core.times import TravelTimes
-from gpuloc.imaging.layout import crossing_s, typical_times_s
-from gpuloc.imaging.tun import P
+from gpuloc.imaging.layout import crossing_s, near_time_s, typical_times_s
 from gpuloc.imaging.volume import round_to_digits
 from gpuloc.signal.band import best_band, expected_band
 from gpuloc.signal.features import Recipe
@@ -15,6 +14,7 @@ from gpuloc.signal.filters import HIGHEST_CORNER, Band, passes
 from gpuloc.signal.functions import FUNCTIONS
 from gpuloc.workflows.project import Project
 
+_SAMPLES_A_WINDOW = 5
 _SAMPLE_WINDOWS = 8
 _SAMPLE_STATIONS = 16
 _WINDOW_TRAVEL_TIMES = 20
@@ -24,16 +24,20 @@ def choose_recipe(project: Project, times: TravelTimes) -> Recipe:
     """Return the configured recipe, with the windows and the rate derived from the band."""
     config = project.config.signal
     crossing = float(np.median(crossing_s(times)))
+    error_s = project.config.imaging.model_error * near_time_s(times)
     if config.function == "as-is":
-        band_hz, natural_s = None, max(crossing, 0.02 * float(np.median(typical_times_s(times))))
+        band_hz, natural_s = None, max(crossing, error_s / 1.5)
     else:
         band_hz = choose_band(project)
-        # A window needs a few independent samples, and must not slip between two nodes.
-        top_hz = min(band_hz[1], HIGHEST_CORNER * _usual_rate_hz(project))
-        natural_s = max(P["tb"] / (top_hz - band_hz[0]), crossing / 2)
+        width_hz = min(band_hz[1], HIGHEST_CORNER * _usual_rate_hz(project)) - band_hz[0]
+        # A window needs three independent samples, must not slip between two nodes, and must
+        # hold an arrival that the rock has scattered about as much as it has delayed it.
+        natural_s = max(3 / width_hz, crossing / 2, 1.3 * error_s)
     short_s = config.short_s or round_to_digits(natural_s)
     long_s = config.long_s or round_to_digits(FUNCTIONS[config.function].long_per_short * short_s)
-    rate_hz = config.rate_hz or round_to_digits(min(P["sps"] / short_s, _usual_rate_hz(project)))
+    rate_hz = config.rate_hz or round_to_digits(
+        min(_SAMPLES_A_WINDOW / short_s, _usual_rate_hz(project))
+    )
     if band_hz and long_s < 2 * short_s:
         raise InputError(
             f"long_s, {long_s:g} s, is under twice short_s, {short_s:g} s.",

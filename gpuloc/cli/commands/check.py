@@ -1,0 +1,39 @@
+"""gpuloc check"""
+
+from pathlib import Path
+
+import click
+
+from gpuloc.cli import options
+
+
+@click.command()
+@options.config
+@options.backend
+@options.threads
+def command(config: Path, backend: str, threads: int | None) -> None:
+    """Show what will be used or dropped and why, and the time and memory needed."""
+    from gpuloc.workflows.check import check
+
+    outlook = check(config, backend=backend, threads=threads)
+    width = max(map(len, [*outlook.channels, *outlook.dropped]))
+    click.echo(f"Records from {outlook.start} to {outlook.end}\n\nUsed, with coverage")
+    for name, codes in outlook.channels.items():
+        click.echo(f"  {name:<{width}}  {outlook.availability[name]:4.0%}  {' '.join(codes)}")
+    if outlook.dropped:
+        click.echo("\nLeft out")
+    for name, reason in outlook.dropped.items():
+        click.echo(f"  {name:<{width}}  {reason}")
+    least, most = map(_duration, outlook.seconds)
+    click.echo(f"\nThe azimuthal gap in the middle of the grid is {outlook.gap_deg:.0f}°.")
+    click.echo(
+        f"A scan should take {least} to {most}, as pruning allows, and a little for each event."
+        f"\nIt needs about {outlook.memory_bytes / 1e6:,.0f} MB; --memory sets a lower limit."
+    )
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
