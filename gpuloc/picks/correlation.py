@@ -10,6 +10,7 @@ from gpuloc.picks.cuts import middle_period_s
 from gpuloc.signal.filters import Band
 
 _PAIRS_AT_ONCE = 2048
+_LEAST_RAYS = 4
 _LEAD_PERIODS = 1.0
 _WAVE_PERIODS = {"P": 4.0, "S": 6.0}
 _LAG_PERIODS = 2.0
@@ -76,6 +77,13 @@ def correlate(windows: Windows, pairs: IntArray, ray: int, least_coefficient: fl
         )
         parts.append(delays[(coefficient >= least_coefficient) & (np.abs(lag + back_lag) <= 1)])
     return Delays.join(parts)
+
+
+def confirmed(delays: Delays) -> Delays:
+    """Return the delays of pairs that correlate along enough rays. A few do so by chance."""
+    keys = delays.first.astype(np.int64) << 32 | delays.second
+    _, pair, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return delays[counts[pair] >= _LEAST_RAYS]
 
 
 def best_lag(

@@ -43,7 +43,7 @@ class _Estimate:
     values: FloatArray
     precision: FloatArray
     """The inverse covariance, as if the other events were known: shape (events, 4, 4)."""
-    errors: FloatArray | None = None
+    errors: FloatArray
     """Bootstrap samples: shape (events, 4, samples)."""
 
 
@@ -67,6 +67,7 @@ def double_difference(
     delays: Delays,
     correlated: BoolArray,
     *,
+    covariance_m2: FloatArray | None = None,
     master: int | None = None,
     iterations: int = 8,
     bootstrap: int = 0,
@@ -76,66 +77,83 @@ def double_difference(
     The residual of events 1 and 2 is r = delay - (T₁ + τ₁ - T₂ - τ₂), with τ the change of
     origin time. The delays of picks are fitted first, and give a cluster its overall shape.
     Their result is the prior for the ``correlated`` delays, which are far more precise but
-    link only events that are close and alike.
+    link only events that are close and alike. The catalogue's own ``covariance_m2``, zero where
+    it has none, is the prior for the first fit.
     """
-    count = len(start_m)
-    estimate = start = _Estimate(np.pad(start_m, ((0, 0), (0, 1))), np.zeros((count, 4, 4)))
-    anchor = Anchor.of(delays, count, master)
     random = np.random.default_rng(0)
-    for rows in (~correlated, correlated):
+    estimate = start = _catalogue(start_m, covariance_m2, bootstrap, random)
+    anchor = Anchor.of(delays, len(start_m), master)
+    # Far pairs of waveforms are few, and the model's errors along their paths do not average out.
+    for rows, taper in ((~correlated, False), (correlated, True)):
         if rows.any():
-            estimate = _fit(times, delays[rows], estimate, anchor, iterations, bootstrap, random)
+            estimate = _fit(
+                times, delays[rows], start_m, estimate, anchor, iterations, taper, random
+            )
     paths = Paths.of(delays, len(times.rays))
     before_s, after_s = (_residuals(times, delays, paths, e.values)[0] for e in (start, estimate))
-    covariance_m2 = None
-    if estimate.errors is not None:
-        covariance_m2 = (
-            estimate.errors[:, :3] @ estimate.errors[:, :3].transpose(0, 2, 1) / bootstrap
+    errors_m, values = estimate.errors[:, :3], estimate.values
+    spread_m2 = errors_m @ errors_m.transpose(0, 2, 1) / bootstrap if bootstrap else None
+    return Relocation(values[:, :3], values[:, 3], spread_m2, anchor.cluster, before_s, after_s)
+
+
+def _catalogue(
+    points_m: FloatArray,
+    covariance_m2: FloatArray | None,
+    samples: int,
+    random: np.random.Generator,
+) -> _Estimate:
+    precision, errors = np.zeros((len(points_m), 4, 4)), np.zeros((len(points_m), 4, samples))
+    if covariance_m2 is not None:
+        precision[:, :3, :3] = np.linalg.pinv(covariance_m2, rcond=1e-9, hermitian=True)
+        variances, axes = np.linalg.eigh(covariance_m2)
+        errors[:, :3] = (
+            axes * np.sqrt(variances.clip(0))[:, None] @ random.normal(size=errors[:, :3].shape)
         )
-    values = estimate.values
-    return Relocation(values[:, :3], values[:, 3], covariance_m2, anchor.cluster, before_s, after_s)
+    return _Estimate(np.pad(points_m, ((0, 0), (0, 1))), precision, errors)
 
 
 def _fit(
     times: TravelTimes,
     delays: Delays,
+    start_m: FloatArray,
     prior: _Estimate,
     anchor: Anchor,
     iterations: int,
-    bootstrap: int,
+    taper: bool,
     random: np.random.Generator,
 ) -> _Estimate:
     """Fit one kind of delay by least squares, with new weights at each iteration."""
-    values = prior.values.copy()
+    values = prior.values
     graph, paths = Graph.of(delays, len(values)), Paths.of(delays, len(times.rays))
     is_s = np.array([ray.phase == "S" for ray in times.rays])[delays.ray]
     phases = [rows for rows in (np.flatnonzero(~is_s), np.flatnonzero(is_s)) if rows.size]
     residual_s, gradients = _residuals(times, delays, paths, values)
+    listed_m = graph.separations_m(start_m)
     for _ in range(iterations):
-        separation_m = np.linalg.norm(values[graph.first, :3] - values[graph.second, :3], axis=1)
-        weights = _weights(delays.weight, phases, residual_s, separation_m[graph.pair])
+        # An event that bad picks push away must not lose the delays that would bring it back.
+        separation_m = np.minimum(graph.separations_m(values[:, :3]), listed_m)
+        weights = _weights(delays.weight, phases, residual_s, separation_m[graph.pair], taper)
         offsets = prior.values - values
         precision = _trusted(prior.precision, offsets)
         equations = NormalEquations(graph, paths.means(gradients), weights, precision)
         pull = equations.pull(residual_s)[..., None] + precision @ offsets[..., None]
-        values += anchor.held(equations.solve(pull))[..., 0]
+        values = prior.values + anchor.held(equations.solve(pull)[..., 0] - offsets)
         values[:, :3] = np.clip(values[:, :3], times.grid.low_m, times.grid.high_m)
         residual_s, gradients = _residuals(times, delays, paths, values)
 
     n_paths = np.bincount(paths.event, minlength=len(values))
-    errors = None
-    if bootstrap:
-        draws = _resampled(paths, weights, residual_s, bootstrap, random)
+    errors = prior.errors
+    if samples := errors.shape[-1]:
+        draws = _resampled(paths, weights, residual_s, samples, random)
         pulls = np.stack([equations.pull(drawn_s) for drawn_s in draws], axis=-1)
         # The fit has taken up a part of the errors, so residuals are smaller than they.
         pulls *= np.sqrt(n_paths / np.maximum(n_paths - UNKNOWNS, 1))[:, None, None]
-        if prior.errors is not None:
-            pulls += precision @ prior.errors
+        pulls += precision @ prior.errors
         errors = anchor.held(equations.solve(pulls))
     # A path's time counts once, however many delays it is in, and has half of their variance.
     n_delays = np.bincount(paths.event, paths.totals(np.ones(len(delays)), +1), len(values))
     share = 2 * n_paths / np.maximum(n_delays, 1)
-    return _Estimate(values, equations.information * share[:, None, None], errors)
+    return _Estimate(values, precision + equations.information * share[:, None, None], errors)
 
 
 def _trusted(precision: FloatArray, offsets: FloatArray) -> FloatArray:
@@ -157,24 +175,28 @@ def _residuals(
 
 
 def _weights(
-    given: FloatArray, phases: list[IntArray], residual_s: FloatArray, separation_m: FloatArray
+    given: FloatArray,
+    phases: list[IntArray],
+    residual_s: FloatArray,
+    separation_m: FloatArray,
+    taper: bool,
 ) -> FloatArray:
     """Return (w/σ)² / (1 + (w r / 2.4 σ)²): Cauchy's weight, which all but ignores outliers.
 
-    σ is measured from the residuals of each phase, as a function of the pair's separation, and
-    grows with its square beyond the last that is measured. Far pairs have different paths, and
-    the model's errors along them do not average out.
+    σ is measured from the residuals of each phase, as a function of the pair's separation d.
+    With ``taper``, weights also fall as (d₀/d)⁴ beyond the d₀ that holds 90% of the delays.
     """
     size_s = np.abs(residual_s) * given
-    sigma_s = np.empty(len(given))
+    sigma_s, scale = np.empty(len(given)), given.copy()
     for rows in phases:
         apart_m, stride = separation_m[rows], 1 + len(rows) // _SCALE_SAMPLE
         known_m, scatter_s = _scatter_by_separation(apart_m[::stride], size_s[rows[::stride]])
-        beyond = np.maximum(1, apart_m / (known_m[-1] or np.inf))
-        sigma_s[rows] = np.interp(apart_m, known_m, scatter_s) * beyond**2
+        sigma_s[rows] = np.interp(apart_m, known_m, scatter_s)
+        if taper and (near_m := np.quantile(apart_m[::stride], 0.9)) > 0:
+            scale[rows] /= np.maximum(1, apart_m / near_m) ** 2
     # A phase with so few delays that they fit exactly must not outweigh the other.
     sigma_s = np.maximum(sigma_s, max(0.05 * float(np.median(size_s[::7])), 1e-12))
-    return given**2 / (sigma_s**2 + (size_s / _CAUCHY_SIGMAS) ** 2)
+    return scale**2 / (sigma_s**2 + (size_s / _CAUCHY_SIGMAS) ** 2)
 
 
 def _scatter_by_separation(

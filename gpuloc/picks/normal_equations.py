@@ -36,10 +36,13 @@ class Graph:
         first, second = np.divmod(distinct, n_events)
         return cls(first, second, pair.astype(np.int32), n_events)
 
+    def separations_m(self, points_m: FloatArray) -> FloatArray:
+        return np.linalg.norm(points_m[self.first] - points_m[self.second], axis=1)
+
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """What holds events that only have differences: a master, or else each cluster's mean."""
+    """What holds events that only have differences: a master, or else each cluster's centre."""
 
     cluster: IntArray
     """Of each event: the linked groups, numbered from zero by falling size."""
@@ -54,13 +57,16 @@ class Anchor:
         _, part = connected_components(sparse.csr_array(links, (n_events,) * 2), directed=False)
         return cls(np.argsort(np.argsort(-np.bincount(part), kind="stable"))[part], master)
 
-    def held(self, steps: FloatArray) -> FloatArray:
-        """Return steps (events, 4, k) less the motion of the anchor."""
+    def held(self, moves: FloatArray) -> FloatArray:
+        """Return the events' moves less the master's, or less the median of their cluster's.
+
+        A mean would let a few events that start far off carry all the others along.
+        """
         if self.master is not None:
-            return steps - steps[self.master]
-        totals = np.zeros((self.cluster.max() + 1, *steps.shape[1:]))
-        np.add.at(totals, self.cluster, steps)
-        return steps - (totals / np.bincount(self.cluster)[:, None, None])[self.cluster]
+            return moves - moves[self.master]
+        sizes = np.bincount(self.cluster)
+        members = np.split(np.argsort(self.cluster, kind="stable"), sizes.cumsum()[:-1])
+        return moves - np.array([np.median(moves[own], axis=0) for own in members])[self.cluster]
 
 
 class NormalEquations:

@@ -10,9 +10,11 @@ from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.delays import Delays
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.time import NS_PER_S
+from gpuloc.picks.arrivals import MAD_TO_SIGMA
 
 _CANDIDATES_PER_NEIGHBOUR = 4
-_GROUPS_GROWTH = 3
+_WILD_SIGMAS = 4.0
+_GROUP_GROWTH = 5
 _CELLS_AT_ONCE = 2**21
 
 
@@ -40,6 +42,23 @@ class Observed:
             weight *= usual_s / np.maximum(error_s, usual_s)
         return cls(travel_s, weight)
 
+    def likeliest_s(self, predicted_s: FloatArray) -> FloatArray:
+        """Return the likeliest travel time along every ray, picked or not.
+
+        It is the pick, or else the prediction plus the median residuals of its ray and of its
+        event. A pick is passed over if it is 4σ from that, by the catalogue's scatter and by its
+        event's own: in a swarm such picks are mostly of another event.
+        """
+        residuals_s = np.ma.masked_where(self.weight <= 0, self.travel_s - predicted_s)
+        rest_s, terms_s = residuals_s, np.zeros_like(predicted_s)
+        for axis in (1, 0, 1):
+            terms_s += np.ma.filled(np.ma.median(rest_s, axis=axis, keepdims=True), 0.0)
+            rest_s = residuals_s - terms_s
+        size_s = np.ma.abs(rest_s)
+        usual_s = np.ma.maximum(np.ma.median(size_s, axis=1, keepdims=True), np.ma.median(size_s))
+        good = np.ma.filled(size_s <= _WILD_SIGMAS * MAD_TO_SIGMA * usual_s, False)
+        return np.where(good, self.travel_s, predicted_s + terms_s)
+
 
 def neighbour_pairs(
     points_m: FloatArray, picked: BoolArray, neighbours: int, least_shared: int, farthest_m: float
@@ -47,17 +66,17 @@ def neighbour_pairs(
     """Pair each event with its nearest ones that share enough rays: shape (pairs, 2).
 
     Near pairs alone let the parts of a large cluster drift apart. So events are also dealt at
-    random into ever more groups, and each is paired with the nearest of its own group.
+    random into groups of 3, 15, 75…, and each is paired with the two nearest of its group.
     """
     count, bits = len(points_m), np.packbits(picked, axis=1)
     reach_m = min(farthest_m, 2 * float(np.ptp(points_m, axis=0).max()) + 1)
     random = np.random.default_rng(0)
     keys = [_nearest(points_m, bits, neighbours, least_shared, reach_m)]
-    groups = _GROUPS_GROWTH * neighbours
-    while groups <= count // 2:
+    groups = count // 3
+    while groups > 2 * neighbours:
         apart_m = 2 * reach_m * (random.permutation(count) % groups)
-        keys.append(_nearest(np.column_stack([points_m, apart_m]), bits, 1, least_shared, reach_m))
-        groups *= _GROUPS_GROWTH
+        keys.append(_nearest(np.column_stack([points_m, apart_m]), bits, 2, least_shared, reach_m))
+        groups //= _GROUP_GROWTH
     return np.stack(np.divmod(np.unique(np.concatenate(keys)), count), axis=1)
 
 

@@ -11,7 +11,7 @@ from gpuloc.core.event import Event
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import Ray
 from gpuloc.core.time import NS_PER_S, to_ns
-from gpuloc.picks.correlation import Windows, correlate, window_layout
+from gpuloc.picks.correlation import Windows, confirmed, correlate, window_layout
 from gpuloc.picks.cuts import SETTLING_PERIODS, Cut, cut
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.filters import Band
@@ -47,7 +47,7 @@ def measure_delays(
         for column, own in windows.items():
             parts.append(correlate(own, pairs, column, least))
             advance()
-    delays = Delays.join(parts)
+    delays = confirmed(Delays.join(parts))
     if not len(delays):
         logger.warning("no two events' records correlate at %g or more; only picks are used", least)
     return delays

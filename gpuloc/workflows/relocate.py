@@ -15,7 +15,6 @@ from gpuloc.core.delays import Delays
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.station import Ray
-from gpuloc.core.times import TravelTimes
 from gpuloc.formats.picks import read_picks
 from gpuloc.formats.picks.hypodd import NamedDelays, read_delays
 from gpuloc.picks.double_difference import double_difference, well_linked
@@ -106,7 +105,7 @@ def _relocate(
     elif config.correlate and project.waveform_source is not None and len(pairs):
         with stage("correlate"):
             band_hz = choices["band_hz"] = project.config.signal.band_hz or choose_band(project)
-            arrivals_s = _arrivals_s(times, start_m, observed)
+            arrivals_s = observed.likeliest_s(times.at(start_m))
             measured = measure_delays(project, events, times.rays, arrivals_s, pairs, band_hz)
         delays = Delays.join([delays, measured])
 
@@ -123,6 +122,7 @@ def _relocate(
             start_m,
             delays,
             correlated,
+            covariance_m2=_covariances_m2(events),
             master=master,
             iterations=config.iterations,
             bootstrap=config.bootstrap,
@@ -137,6 +137,12 @@ def _relocate(
 
 def _points_m(events: Sequence[Event]) -> FloatArray:
     return np.array([event.place.xyz for event in events if event.place])
+
+
+def _covariances_m2(events: Sequence[Event]) -> FloatArray:
+    """Return the catalogue's covariances, with zeros where it has none."""
+    known = [np.zeros((3, 3)) if e.covariance_m2 is None else e.covariance_m2 for e in events]
+    return np.nan_to_num(known, posinf=0, neginf=0)
 
 
 def _with_places(project: Project, events: list[Event], backend: str) -> list[Event]:
@@ -169,14 +175,6 @@ def _pairs(
     if master is not None:
         return master_pairs(points_m, picked, master, config.min_links, farthest_m)
     return neighbour_pairs(points_m, picked, config.neighbours, config.min_links, farthest_m)
-
-
-def _arrivals_s(times: TravelTimes, points_m: FloatArray, observed: Observed) -> FloatArray:
-    """Return each arrival's pick, or else its predicted time plus the ray's usual residual."""
-    picked, predicted_s = observed.weight > 0, times.at(points_m)
-    residuals_s = np.ma.masked_where(~picked, observed.travel_s - predicted_s)
-    usual_s = np.ma.filled(np.ma.median(residuals_s, axis=0), 0.0)
-    return np.where(picked, observed.travel_s, predicted_s + usual_s)
 
 
 def _renumbered(

@@ -171,3 +171,8 @@ def test_the_fields_own_files(real_data):
     calaveras = read_picks(real_data / "calaveras" / "Calaveras.pha")
     assert (len(calaveras), sum(len(event.picks) for event in calaveras)) == (308, 13769)
     assert (calaveras[0].id, calaveras[0].place.depth_m) == ("16484", 6300)
+
+
+def test_old_mac_line_ends_keep_events_apart(file):
+    text = "\n".join([SAMPLES["obs"].removeprefix("PUBLIC_ID 7\n")] * 2)
+    assert len(read(file, text.replace("\n", "\r"))) == 2

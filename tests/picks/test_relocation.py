@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpuloc.core.delays import Delays
-from gpuloc.picks.correlation import Windows, correlate
+from gpuloc.picks.correlation import Windows, confirmed, correlate
 from gpuloc.picks.double_difference import double_difference, well_linked
 from gpuloc.picks.pairs import Observed, master_pairs, neighbour_pairs, pick_delays
 from tests.picks.uniform import TIMES, relative_errors_m, sources, travel_s
@@ -19,7 +19,7 @@ def cluster(count, error_s, seed=0):
     random = np.random.default_rng(seed)
     true_m = sources(count, 300, seed)
     rough_m = random.normal(0, 100, true_m.shape)
-    start_m = true_m + rough_m - rough_m.mean(axis=0)
+    start_m = true_m + rough_m - np.median(rough_m, axis=0)
     errors_s = random.normal(0, 0.1, 16) + random.normal(0, 0.05, (count, 1))
     return true_m, start_m, travel_s(true_m) + errors_s + random.normal(0, error_s, (count, 16))
 
@@ -39,7 +39,7 @@ def test_station_errors_cancel_and_outliers_are_ignored():
     delays = delays_of(times_s, near_pairs(start_m))
     delays.delay_s[::25] += 0.3
     result = solve(start_m, delays)
-    assert np.abs(result.points_m - true_m).max() < 0.5
+    assert relative_errors_m(result.points_m, true_m).max() < 3
     assert result.after_s[::25] == pytest.approx(0.3, abs=1e-3)
 
 
@@ -76,7 +76,7 @@ def test_far_clusters_keep_their_own_centres():
     start_m = true_m + np.random.default_rng(0).normal(0, 30, (30, 3))
     result = solve(start_m, delays_of(travel_s(true_m), near_pairs(start_m, 1000)))
     assert result.cluster.tolist() == [1] * 10 + [0] * 20
-    assert result.points_m[:10].mean(axis=0) == pytest.approx(start_m[:10].mean(axis=0))
+    assert np.median((result.points_m - start_m)[:10], axis=0) == pytest.approx(0, abs=1e-6)
     assert relative_errors_m(result.points_m[:10], true_m[:10]).max() < 3
 
 
@@ -97,3 +97,16 @@ def test_correlation_finds_a_hundredth_of_a_sample_and_refuses_unlike_waves():
     assert delays.first.tolist() == [1, 2, 3] and set(delays.ray) == {7}
     assert delays.delay_s == pytest.approx([1, 2, 3] + shifts[1:4] / 100, abs=1e-4)
     assert delays.weight == pytest.approx(1, abs=0.01)
+    assert (
+        confirmed(Delays.join([delays] * 3 + [delays[delays.first == 2]])).first.tolist() == [2] * 4
+    )
+
+
+def test_a_wild_or_missing_pick_is_replaced_by_the_likeliest_time():
+    true_m, _, times_s = cluster(30, 0.005)
+    spoilt_s, weight = times_s.copy(), np.ones_like(times_s)
+    spoilt_s[3, 4] += 0.5
+    spoilt_s[7, 1] = weight[7, 1] = 0
+    likeliest_s = Observed(spoilt_s, weight).likeliest_s(travel_s(true_m))
+    assert np.mean(likeliest_s == spoilt_s) > 0.98
+    assert likeliest_s == pytest.approx(times_s, abs=0.03)
