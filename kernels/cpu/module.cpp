@@ -7,6 +7,7 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include "filter.hpp"
 #include "frames.hpp"
 #include "misfit.hpp"
 #include "stack.hpp"
@@ -97,6 +98,15 @@ void bind_misfit(nb::module_& module) {
       .def("volume", volume, WithoutGil());
 }
 
+void filter_sections(const Input<double>& sections, const Output<double>& samples,
+                     const Output<double>& state) {
+  const size_t n_sections = sections.shape(0), n_samples = samples.shape(1);
+  for (size_t row = 0; row < samples.shape(0); ++row) {
+    filter_row(sections.data(), n_sections, samples.data() + row * n_samples, n_samples,
+               state.data() + row * 2 * n_sections);
+  }
+}
+
 // The builds that this processor and its operating system can run, best first.
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> names;
@@ -119,6 +129,7 @@ std::vector<std::string> instruction_sets() {
 GPULOC_DEFINE_MODULE(GPULOC_MODULE) {
   nb::set_leak_warnings(false);  // a daemon thread may still hold a stack at exit
   module.def("instruction_sets", instruction_sets);
+  module.def("filter_sections", filter_sections, WithoutGil());
   bind_migration(module);
   bind_stack(module);
   bind_frames(module);

@@ -3,19 +3,31 @@
 import os
 from importlib import import_module
 from importlib.util import find_spec
+from types import ModuleType
 
 from gpuloc.backends.cpu.adapters import CpuFrames, CpuMisfit, CpuStack
-from gpuloc.core.arrays import Float32Array
+from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.errors import GpulocError
 from gpuloc.core.stack import Migration
 
 
-def instruction_sets() -> list[str]:
-    """Return the builds of the kernels that are installed and can run here, best first."""
+def _portable_kernels() -> ModuleType:
     if not find_spec(f"{__name__}._portable"):
         raise GpulocError("its kernels are not compiled. In the checkout, run: pip install .")
-    runnable = import_module(f"{__name__}._portable").instruction_sets()
+    return import_module(f"{__name__}._portable")
+
+
+def instruction_sets() -> list[str]:
+    """Return the builds of the kernels that are installed and can run here, best first."""
+    runnable = _portable_kernels().instruction_sets()
     return [name for name in runnable if find_spec(f"{__name__}._{name}")]
+
+
+def filter_sections(sections: FloatArray, samples: FloatArray, state: FloatArray) -> None:
+    """Run sections (n, 6) over samples (rows, k) from a state (rows, n, 2), both in place."""
+    if samples.ndim != 2 or state.shape != (len(samples), len(sections), 2):
+        raise ValueError("the state does not fit the samples and the sections")
+    _portable_kernels().filter_sections(sections, samples, state)
 
 
 def usable_cores() -> int:
