@@ -12,13 +12,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
-from gpuloc.core.stack import Backend, Migration
 from gpuloc.imaging.layout import Layout, thinned
 
+FEWEST_STATIONS = 4
 CLEAR = 1.2
 """The feature of an onset: about 4.5 times the background's energy."""
 _SILENCE = -0.3
-_NODES, _NODE_RAYS = 30_000, 4_000_000
+_NODES, _NODE_RAYS = 30_000, 10_000_000
 _GROWTH = 1.4
 """An alert is updated when it has this many times as many stations."""
 _ROUGHNESS = 0.04
@@ -44,7 +44,7 @@ class Alert:
 class Alerter:
     """Follows the features of the P rays, `rows`, a step at a time."""
 
-    def __init__(self, backend: Backend, layout: Layout, fewest: int) -> None:
+    def __init__(self, layout: Layout, fewest: int) -> None:
         self._layout, grid, rays = layout, layout.times.grid, layout.times.rays
         self.rows = [row for row, ray in enumerate(rays) if ray.phase == "P"]
         self._names = [rays[row].station.name for row in self.rows]
@@ -62,14 +62,11 @@ class Alerter:
         near = np.take_along_axis(delays, self._voters, axis=1)
         # A frame is named by its first arrival, not its origin, which keeps the window short.
         self._first, self._lags = near[:, 0], near - near[:, :1]
-        lags, weights = np.zeros_like(delays), np.zeros(delays.shape, np.float32)
-        np.put_along_axis(lags, self._voters, self._lags, axis=1)
-        np.put_along_axis(weights, self._voters, 1, axis=1)
-        self._stack = backend.stack(Migration(lags, weights=weights))
 
         cell = 0.5 * box[0].step * float(np.median(layout.crossing[self.rows]))
         self._sigma = math.hypot(self.step / 2, cell, layout.model_error * float(np.median(near)))
-        self.window = int(self._lags.max()) + math.ceil(3 * self._sigma) + 4 * self.step
+        self._reach = math.ceil(3 * self._sigma)
+        self.window = int(self._lags.max()) + self._reach + 4 * self.step
         """How many samples a step looks back."""
         self._seen: set[Onset] = set()
         self._loose: set[Onset] = set()
@@ -90,7 +87,7 @@ class Alerter:
             if len(alert.onsets_ns) >= _GROWTH * alert.stations:
                 self._fit(alert)
                 yield alert
-        while fresh := self._elect(np.isfinite(values), start):
+        while fresh := self._elect(new & self._loose, np.isfinite(values), start):
             self._explain([fresh], start)
             yield fresh
 
@@ -105,7 +102,11 @@ class Alerter:
     def _onsets(self, values: Float32Array) -> list[Onset]:
         """Return the clear peaks that top all just before them, and have begun to fall."""
         before = 2 * self.step
-        rows, columns = np.nonzero(values[:, before : -self._confirm] >= CLEAR)
+        middle = values[:, before : -self._confirm]
+        is_peak = (middle >= CLEAR) & (middle >= values[:, before + 1 :][:, : middle.shape[1]])
+        rows, columns = np.nonzero(
+            is_peak & ~(middle <= values[:, before - 1 : -self._confirm - 1])
+        )
         around = values[rows[:, None], columns[:, None] + np.arange(before + self._confirm + 1)]
         is_top = np.nan_to_num(around).argmax(axis=1) == before
         is_top &= np.isfinite(around[:, -1])
@@ -134,23 +135,37 @@ class Alerter:
                 continue
             self._loose.discard((row, sample))
 
-    def _elect(self, live: BoolArray, start: int) -> Alert | None:
-        """Return the source that most loose onsets vote for, if enough of them do."""
-        if len({row for row, _ in self._loose}) < self._fewest:
-            return None
-        reach, columns = math.ceil(3 * self._sigma), np.arange(self.window)
+    def _votes(self, live: BoolArray, start: int) -> Float32Array:
+        """Return each station's vote for an arrival at each sample, and beyond the window."""
+        columns = np.arange(self.window)
         votes = np.zeros((len(live), 2 * self.window), np.float32)
-        due = self.window - reach - self._confirm
+        due = self.window - self._reach - self._confirm
         votes[:, :due] = _SILENCE * (live[:, :due] & live[:, -due:])
-        for row, sample in self._seen:
+        for row, sample in sorted(self._seen):
             # A station that was busy with another event neither agrees nor disagrees.
             bump = np.exp(-0.5 * ((columns - (sample - start)) / (2 * self._sigma)) ** 4)
             own = votes[row, : self.window]
             own += bump * (((row, sample) in self._loose) - np.minimum(own, 0))
-        np.minimum(votes, 1, out=votes)
-        floor = np.full(self.window, self._fewest - 0.9, np.float32)
-        value, nodes = self._stack.maximum(votes, self.window, floor=floor)
-        if (node := nodes[frame := int(value.argmax())]) < 0:
+        return np.minimum(votes, 1)
+
+    def _best(self, onset: Onset, votes: Float32Array, start: int) -> tuple[float, int, int]:
+        """Return the highest sum of votes that an onset is part of, with its node and frame."""
+        nodes, places = np.divmod(np.flatnonzero(self._voters == onset[0]), self._voters.shape[1])
+        shifts = np.rint(self._sigma * np.array([[0], [-1], [1]])).astype(int)
+        frames = (onset[1] - start - self._lags[nodes, places] + shifts).clip(0, self.window - 1)
+        sums = votes[self._voters[nodes], frames[..., None] + self._lags[nodes]].sum(axis=2)
+        if not sums.size:
+            return 0.0, 0, 0
+        shift, best = np.unravel_index(sums.argmax(), sums.shape)
+        return float(sums[shift, best]), int(nodes[best]), int(frames[shift, best])
+
+    def _elect(self, new: set[Onset], live: BoolArray, start: int) -> Alert | None:
+        """Return the source that most loose onsets vote for, if enough do and one is new."""
+        if not new or len({row for row, _ in self._loose}) < self._fewest:
+            return None
+        votes = self._votes(live, start)
+        total, node, frame = max(self._best(onset, votes, start) for onset in new)
+        if total < self._fewest - 0.9:
             return None
 
         clock = self._layout.clock
@@ -158,7 +173,7 @@ class Alerter:
         voted = {
             (row, sample)
             for row, sample in self._loose
-            if abs(sample - start - expected.get(row, math.inf)) <= reach
+            if abs(sample - start - expected.get(row, math.inf)) <= self._reach
         }
         onsets_ns = {self._names[row]: clock.time_ns(sample) for row, sample in sorted(voted)[::-1]}
         time_ns = clock.time_ns(start + frame - int(self._first[node]))

@@ -1,7 +1,9 @@
 import json
 import os
+import shutil
 import signal
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -127,6 +129,13 @@ def test_an_alert_that_the_full_frames_do_not_bear_out_is_retracted(tmp_path):
     assert len({message["event_id"] for message in messages}) == 1
 
 
+def test_a_checkpoint_of_format_1_gives_its_open_alert_an_ending(config, tmp_path):
+    shutil.copytree(Path(__file__).parent / "format-1", tmp_path / ".unfinished")
+    quiet = scene.segments([], 20, scene.START_NS + 60 * 10**9)
+    _, messages = pushed(config, scene.packets(quiet, 200), out=tmp_path)
+    assert [(m["type"], m["event_id"]) for m in messages] == [("retraction", "20231114-221340.000")]
+
+
 def test_a_month_of_silence_is_passed_over(config):
     later_ns = scene.START_NS + 30 * 86_400 * 10**9
     days = (scene.segments(scene.SOURCES[:1], 30, ns) for ns in (scene.START_NS, later_ns))
@@ -171,7 +180,7 @@ def test_ctrl_c_leaves_a_usual_folder_and_seedlink_resumes(config, replayed, tmp
     with Server(records[:-64], ends=False) as server:
         first = gpuloc.live(impatient, seedlink=server.address, out=tmp_path, on_status=interrupt)
     assert len(first.events) == len(read_catalog(tmp_path)) == 1
-    with Server(records) as server:
+    with Server(records, port=server.port) as server:
         second = gpuloc.live(config, seedlink=server.address, out=tmp_path)
     assert "DATA" not in server.commands
     scene.assert_same(second.events, replayed[0])

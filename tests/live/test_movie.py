@@ -15,7 +15,7 @@ from tests.live import scene
 
 RING = [
     Station(network="XX", code=f"R{n}", place=Place(x_m=x_m, y_m=y_m, depth_m=0.0))
-    for n, (x_m, y_m) in enumerate(np.random.default_rng(1).uniform(-45e3, 45e3, (14, 2)))
+    for n, (x_m, y_m) in enumerate(np.random.default_rng(1).uniform(-45e3, 45e3, (24, 2)))
 ]
 
 

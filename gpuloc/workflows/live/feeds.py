@@ -48,6 +48,8 @@ def replayed(session: Session, speed: float) -> Feed:
 def streamed(session: Session, address: str) -> Feed:
     """Feed the packets of a SeedLink server, from where the session's checkpoint left off."""
     checkpoint, intake, config = session.checkpoint, session.intake, session.project.config.live
+    if checkpoint.server != address:
+        checkpoint.server, checkpoint.sequence_numbers = address, {}
     bookmarks, backlog = Bookmarks(checkpoint.sequence_numbers), _Backlog(config.latency_s)
 
     def keep_place() -> None:

@@ -82,6 +82,9 @@ def live(
                 else:
                     session.finish()
                     has_ended = True
+                session.collect(wait=True)
+                if on_status:
+                    on_status(session.status())
         finally:
             result = session.close(is_complete=replay and has_ended)
     return result
@@ -105,6 +108,7 @@ class LiveLocator:
         threads: int | None = None,
     ) -> None:
         project = for_stream(Project.open(config, stations=stations, threads=threads))
+        logger.info("Waiting for the records of %d stations.", len(project.stations))
         self._messages: list[Message] = []
         self._result: Result | None = None
         self._has_ended = False

@@ -49,7 +49,9 @@ class Checkpoint:
     alerted_ns: int = NEVER
     """Alerts have been sought in the records up to here."""
     alerts: list[dict[str, Any]] = field(default_factory=list)
+    server: str = ""
     sequence_numbers: dict[str, int] = field(default_factory=dict)
+    """By station. They mean nothing to another server."""
 
 
 def as_message(kind: str, event: Event, data_ns: int) -> Message:

@@ -156,7 +156,8 @@ class Session:
         """Plan afresh once new channels have had the latency to bring their companions."""
         intake = self.intake
         new = intake.channels.keys() - self._rates_hz.keys()
-        if intake.start_ns is None or intake.next_start_ns(new) > intake.horizon_ns:
+        first_ns = intake.next_start_ns(new)
+        if intake.start_ns is None or first_ns == FOR_EVER or first_ns > intake.horizon_ns:
             return
         heard = {c: intake.channels[c].rate_hz for c in new if intake.channels[c].waiting}
         project = hearing(self.project, self._rates_hz | heard, intake.start_ns)

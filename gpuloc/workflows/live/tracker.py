@@ -11,7 +11,7 @@ from gpuloc.imaging.alerts import Alert
 from gpuloc.signal.meter import FLAT_SAMPLES
 from gpuloc.workflows.engine import Engine
 from gpuloc.workflows.live.finals import Finals, Hop, new_id
-from gpuloc.workflows.live.front import Front
+from gpuloc.workflows.live.front import Lookout, Powers
 from gpuloc.workflows.live.intake import Intake
 from gpuloc.workflows.live.logbook import Checkpoint
 
@@ -38,7 +38,14 @@ class Tracker:
         slowest_hz = min(intake.channels[channel].rate_hz for channel in self.channels)
         self._ahead = recipe.ahead + self._clock.samples((FLAT_SAMPLES + 1) / slowest_hz) + 1
         self._lead = self._ahead + min(self._clock.samples(config.latency_s), _MOST_LEAD)
-        self._front = Front(engine, self._finals.first, self._finals.hop + self._lead)
+        self._lookout = lookout = Lookout.of(engine)
+        first_ns = self._clock.time_ns(self._finals.first)
+        length_ns = self._clock.time_ns(self._finals.hop + self._lead)
+        length_ns += lookout.window_ns if lookout else 0
+        self._powers = [Powers(engine.plan.featurizer, first_ns, length_ns)]
+        """For the frames and, last, for the lookout: the same ones if it has the same clock."""
+        if lookout and lookout.clock != self._clock:
+            self._powers.append(Powers(lookout.featurizer, first_ns, length_ns))
         wait_s = config.latency_s if config.alert_latency_s is None else config.alert_latency_s
         self._haste_ns = to_ns(max(0.0, config.latency_s - wait_s))
         self.history: list[Segment] = []
@@ -53,20 +60,21 @@ class Tracker:
 
     def alerts(self, alerts: list[Alert], end_ns: int) -> Iterator[tuple[str, Alert, int]]:
         """Yield each ``alert``, which joins the list, and each ``update``, with its data time."""
-        clock, checkpoint = self._clock, self._checkpoint
-        until_ns = min(self._prompt_ns(), clock.time_ns(self._stop + self._lead), end_ns)
-        after, until = (ns // clock.period_ns for ns in (checkpoint.alerted_ns, until_ns))
-        if not (steps := self._front.alert_steps(after, until)):
+        if not (lookout := self._lookout):
+            return
+        checkpoint, limit_ns = self._checkpoint, self._clock.time_ns(self._stop + self._lead)
+        until_ns = min(self._prompt_ns(lookout), limit_ns, end_ns)
+        if not (steps := lookout.steps(checkpoint.alerted_ns, until_ns)):
             return
         self._measure()
-        for now, alert in self._front.alerts(steps, alerts):
-            checkpoint.alerted_ns = clock.time_ns(now)
+        for data_ns, alert in lookout.alerts(self._powers[-1], steps, alerts):
+            checkpoint.alerted_ns = data_ns
             kind = "update" if alert.id else "alert"
             if not alert.id:
                 alert.id = new_id(self._engine, alert.time_ns, [other.id for other in alerts])
                 alerts.append(alert)
-            yield kind, alert, checkpoint.alerted_ns
-        checkpoint.alerted_ns = clock.time_ns(steps[-1])
+            yield kind, alert, data_ns
+        checkpoint.alerted_ns = lookout.clock.time_ns(steps[-1])
 
     def has_hop(self) -> bool:
         """Tell whether the records of the next hop are all here, or given up."""
@@ -76,9 +84,10 @@ class Tracker:
     def next_hop(self, alerts: Sequence[Alert]) -> Callable[[], Hop]:
         """Return the work of the next hop, which shares nothing that changes with this thread."""
         self._measure()
-        features = self._front.features(self._stop - self._finals.hop, self._stop)
+        featurizer, start = self._engine.plan.featurizer, self._stop - self._finals.hop
+        features = self._powers[0].features(featurizer, start, self._stop)
         self._stop += self._finals.hop
-        records, alerter = list(self.history), self._front.alerter
+        records, alerter = list(self.history), self._lookout.alerter if self._lookout else None
         return partial(self._finals.run, features, records, alerter, deepcopy(alerts))
 
     def forget_before(self, time_ns: int) -> None:
@@ -86,13 +95,14 @@ class Tracker:
 
     def _measure(self) -> None:
         pieces = self._intake.release(self.channels, self._clock.time_ns(self._stop + self._lead))
-        self._front.measure(pieces)
+        for powers in self._powers:
+            powers.measure(pieces)
         self.history += pieces
 
-    def _prompt_ns(self) -> int:
+    def _prompt_ns(self, lookout: Lookout) -> int:
         """Return how far alerts may go. They do not wait for a channel that has been given up."""
         intake = self._intake
-        ends_ns = (intake.channels[channel].whole_ns for channel in self._front.alert_channels)
+        ends_ns = (intake.channels[channel].whole_ns for channel in lookout.channels)
         present_ns = min(
             (ns for ns in ends_ns if ns > intake.horizon_ns), default=intake.horizon_ns
         )
