@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.records import Segment
+from gpuloc.signal.butterworth import band_pass_sections, filtered, resting_state
 
 Band = tuple[float, float]
 """Lower and upper corner, in Hz."""
@@ -26,11 +27,9 @@ def design(band_hz: Band, rate_hz: float) -> tuple[FloatArray, FloatArray]:
 
     The upper corner is lowered to what the rate can hold.
     """
-    from scipy.signal import butter, sosfilt_zi
-
-    corners = band_hz[0], min(band_hz[1], HIGHEST_CORNER * rate_hz)
-    sections = butter(ORDER, corners, "bandpass", fs=rate_hz, output="sos")
-    return sections, sosfilt_zi(sections)
+    low, high = band_hz[0] / rate_hz, min(band_hz[1] / rate_hz, HIGHEST_CORNER)
+    sections = band_pass_sections(ORDER, low, high)
+    return sections, resting_state(sections)
 
 
 class BandPass:
@@ -44,11 +43,9 @@ class BandPass:
         self._state: FloatArray | None = None
 
     def __call__(self, samples: FloatArray) -> FloatArray:
-        from scipy.signal import sosfilt
-
-        state = self._rest * samples[0] if self._state is None else self._state
-        output, self._state = sosfilt(self._sections, samples, zi=state)
-        return output
+        if self._state is None:
+            self._state = self._rest * samples[0]
+        return filtered(self._sections, samples, self._state)
 
 
 def band_passed(segment: Segment, band_hz: Band, *, zero_phase: bool = False) -> FloatArray:
