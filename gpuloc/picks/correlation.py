@@ -11,6 +11,7 @@ from gpuloc.signal.filters import Band
 
 _PAIRS_AT_ONCE = 2048
 _LEAST_RAYS = 4
+_WILD_MEDIANS = 8.0
 _LEAD_PERIODS = 1.0
 _WAVE_PERIODS = {"P": 4.0, "S": 6.0}
 _LAG_PERIODS = 2.0
@@ -58,7 +59,7 @@ def correlate(windows: Windows, pairs: IntArray, ray: int, least_coefficient: fl
     Each event's window slides over the other's. The two lags must agree within a sample, which
     guards against a skipped cycle, and the delay is their mean.
     """
-    recorded = windows.samples.any(axis=(1, 2))
+    recorded = np.asarray(windows.samples.any(axis=(1, 2)))
     pairs = pairs[recorded[pairs].all(axis=1)].astype(np.int32)
     parts = []
     for start in range(0, len(pairs), _PAIRS_AT_ONCE):
@@ -79,11 +80,27 @@ def correlate(windows: Windows, pairs: IntArray, ray: int, least_coefficient: fl
     return Delays.join(parts)
 
 
-def confirmed(delays: Delays) -> Delays:
-    """Return the delays of pairs that correlate along enough rays. A few do so by chance."""
-    keys = delays.first.astype(np.int64) << 32 | delays.second
-    _, pair, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    return delays[counts[pair] >= _LEAST_RAYS]
+def confirmed(delays: Delays, predicted_s: FloatArray) -> Delays:
+    """Return the delays that the others of their pair bear out, given travel times (events, rays).
+
+    A few rays correlate by chance, so a pair needs several. And a ray whose residual is far from
+    those of the others, by the pair's scatter and by the usual one, has matched another event.
+    """
+    if not len(delays):
+        return delays
+    _, pair = np.unique(delays.first.astype(np.int64) << 32 | delays.second, return_inverse=True)
+    expected_s = predicted_s[delays.first, delays.ray] - predicted_s[delays.second, delays.ray]
+    residual_s = delays.delay_s - expected_s
+    size_s = np.abs(residual_s - _medians(residual_s, pair))
+    agrees = size_s <= _WILD_MEDIANS * np.maximum(_medians(size_s, pair), np.median(size_s))
+    return delays[agrees & (np.bincount(pair, agrees)[pair] >= _LEAST_RAYS)]
+
+
+def _medians(values: FloatArray, group: IntArray) -> FloatArray:
+    """Return, for each value, the median of its group."""
+    counts, ordered = np.bincount(group), values[np.lexsort((values, group))]
+    starts = counts.cumsum() - counts
+    return (ordered[starts + counts // 2] + ordered[starts + (counts - 1) // 2])[group] / 2
 
 
 def best_lag(

@@ -9,6 +9,7 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import NS_PER_S, to_ns
+from gpuloc.signal.butterworth import filtered
 from gpuloc.signal.filters import Band, design, passes
 
 SETTLING_PERIODS = 2.0
@@ -40,8 +41,6 @@ def cut(
     The filter is causal, so nothing comes before an onset. Channels that are dead, or at
     another rate than the first, are left out.
     """
-    from scipy.signal import sosfilt
-
     found = [
         segment
         for segment in segments
@@ -67,12 +66,12 @@ def cut(
         float,
     )
     raw -= raw[:, :1]  # The filter starts at rest, so an offset would ring it.
-    live = raw.any(axis=1)
-    if not live.any():
+    live = np.flatnonzero(raw.any(axis=1))
+    if not live.size:
         return None
     return Cut(
-        [segment.channel for segment, is_live in zip(found, live, strict=True) if is_live],
+        [found[row].channel for row in live],
         found[0].start_ns + to_ns(firsts[0] / rate_hz),
         rate_hz,
-        sosfilt(design(band_hz, rate_hz)[0], raw[live])[:, lead:],
+        filtered(design(band_hz, rate_hz)[0], raw[live])[:, lead:],
     )

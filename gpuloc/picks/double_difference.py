@@ -1,6 +1,6 @@
 """Relative relocation: fit differences of travel time, in which shared path errors cancel."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -176,7 +176,7 @@ def _residuals(
 
 def _weights(
     given: FloatArray,
-    phases: list[IntArray],
+    phases: Sequence[IntArray],
     residual_s: FloatArray,
     separation_m: FloatArray,
     taper: bool,

@@ -94,8 +94,8 @@ class NormalEquations:
         self._to_events = sparse.csr_array((signs, ends), shape=(n_events, n_pairs))
 
         blocks = (self._to_pairs @ rows).reshape(n_pairs, 4, 4)
-        starts = np.searchsorted(graph.first, np.arange(n_events + 1))
-        coupling = sparse.bsr_array((blocks, graph.second, starts), shape=(4 * n_events,) * 2)
+        firsts = np.searchsorted(graph.first, np.arange(n_events + 1))
+        coupling = sparse.bsr_array((blocks, graph.second, firsts), shape=(4 * n_events,) * 2)
         self._coupling = coupling + coupling.T
         self.information = (abs(self._to_events) @ blocks.reshape(n_pairs, 16)).reshape(-1, 4, 4)
         """Each event's own block of GᵀWG."""

@@ -55,6 +55,5 @@ class Paths:
     def totals(self, of_delays: FloatArray, sign: int) -> FloatArray:
         """Return each path's sum over its delays, with a sign where it is the second."""
         size = len(self.event)
-        return np.bincount(self.first, of_delays, size) + sign * np.bincount(
-            self.second, of_delays, size
-        )
+        ends = [np.bincount(end, of_delays, size) for end in (self.first, self.second)]
+        return np.asarray(ends[0] + sign * ends[1], dtype=float)

@@ -13,6 +13,7 @@ from gpuloc.core.station import Ray
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.picks.correlation import Windows, confirmed, correlate, window_layout
 from gpuloc.picks.cuts import SETTLING_PERIODS, Cut, cut
+from gpuloc.picks.pairs import Observed
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.filters import Band
 from gpuloc.workflows.progress import progress
@@ -25,14 +26,12 @@ def measure_delays(
     project: Project,
     events: Sequence[Event],
     rays: Sequence[Ray],
-    arrivals_s: FloatArray,
+    observed: Observed,
+    predicted_s: FloatArray,
     pairs: IntArray,
     band_hz: Band,
 ) -> Delays:
-    """Correlate pairs of events along each ray that has records.
-
-    ``arrivals_s`` (events, rays) is where to cut each record, after the event's origin time.
-    """
+    """Correlate pairs of events along each ray that has records, given their travel times."""
     patterns = {str(k): codes for k, codes in (project.config.signal.channels or {}).items()}
     matched = {station.name: own for station, own in project.matched.items()}
     channels = {
@@ -41,13 +40,15 @@ def measure_delays(
         if ray.phase in ("P", "S")
         and (own := phase_channels(matched.get(ray.station.name, []), ray.phase, patterns))
     }
-    windows = _read_windows(project, events, rays, channels, arrivals_s, band_hz)
+    windows = _read_windows(
+        project, events, rays, channels, observed.likeliest_s(predicted_s), band_hz
+    )
     least, parts = project.config.relocate.min_correlation, []
     with progress("Correlating", len(windows)) as advance:
         for column, own in windows.items():
             parts.append(correlate(own, pairs, column, least))
             advance()
-    delays = confirmed(Delays.join(parts))
+    delays = confirmed(Delays.join(parts), predicted_s)
     if not len(delays):
         logger.warning("no two events' records correlate at %g or more; only picks are used", least)
     return delays

@@ -105,8 +105,9 @@ def _relocate(
     elif config.correlate and project.waveform_source is not None and len(pairs):
         with stage("correlate"):
             band_hz = choices["band_hz"] = project.config.signal.band_hz or choose_band(project)
-            arrivals_s = observed.likeliest_s(times.at(start_m))
-            measured = measure_delays(project, events, times.rays, arrivals_s, pairs, band_hz)
+            measured = measure_delays(
+                project, events, times.rays, observed, times.at(start_m), pairs, band_hz
+            )
         delays = Delays.join([delays, measured])
 
     usable = np.flatnonzero(well_linked(delays, len(events), config.min_links))

@@ -97,9 +97,13 @@ def test_correlation_finds_a_hundredth_of_a_sample_and_refuses_unlike_waves():
     assert delays.first.tolist() == [1, 2, 3] and set(delays.ray) == {7}
     assert delays.delay_s == pytest.approx([1, 2, 3] + shifts[1:4] / 100, abs=1e-4)
     assert delays.weight == pytest.approx(1, abs=0.01)
-    assert (
-        confirmed(Delays.join([delays] * 3 + [delays[delays.first == 2]])).first.tolist() == [2] * 4
-    )
+
+
+def test_a_pair_needs_four_delays_that_agree():
+    delay_s = np.array([0.50, 0.51, 0.49, 0.52, 1.1, 0.01, 0.02, 0.0])
+    first, ray = np.repeat([1, 2], [5, 3]), np.arange(8)
+    delays = Delays(first=first, second=0 * first, ray=ray, delay_s=delay_s, weight=np.ones(8))
+    assert confirmed(delays, np.zeros((3, 8))).ray.tolist() == [0, 1, 2, 3]
 
 
 def test_a_wild_or_missing_pick_is_replaced_by_the_likeliest_time():
