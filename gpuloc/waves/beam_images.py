@@ -100,4 +100,4 @@ def sum_in_time(
         shares = weights(best_time)
         total = np.maximum(np.bincount(nodes, shares, size), 1e-30)
         best_time = (np.bincount(nodes, shares * times, size) / total).astype(np.float32)
-    return np.bincount(nodes, weights(best_time), size), best_time * tolerance_s
+    return np.bincount(nodes, weights(best_time), size).astype(float), best_time * tolerance_s

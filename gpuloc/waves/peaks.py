@@ -36,11 +36,11 @@ def focus_at(
     heights = map_coordinates(spline, trials, mode="mirror", prefilter=False)
     best = trials[:, heights.argmax()]
     origin_s = _origin_between(origins_s.reshape(lattice.shape), index, best)
-    image = _on_grid(spline, lattice, grid).astype(np.float32)
+    image = np.maximum(_on_grid(spline, lattice, grid), 0).astype(np.float32)
     return Focus(lattice.low_m + best * lattice.spacing_m, origin_s, float(heights.max()), image)
 
 
-def _origin_between(origins_s: FloatArray, index: FloatArray, point: FloatArray) -> float:
+def _origin_between(origins_s: FloatArray, index: IntArray, point: FloatArray) -> float:
     """Follow the gentler slope on each axis from a node, since origin times can jump."""
     here = origin_s = float(origins_s[tuple(index)])
     for axis, step in enumerate(np.eye(3, dtype=int)):
@@ -62,7 +62,5 @@ def _on_grid(spline: FloatArray, lattice: Grid, grid: Grid) -> FloatArray:
         weights = (np.maximum(2 - away, 0) ** 3 - 4 * np.maximum(1 - away, 0) ** 3) / 6
         mirrored = np.pad(np.arange(count), 2, mode="reflect")[taps + 2]
         rows = np.moveaxis(spline, axis, -1)
-        spline = np.moveaxis(
-            sum(rows[..., mirrored[:, k]] * weights[:, k] for k in range(4)), -1, axis
-        )
+        spline = np.moveaxis(np.einsum("...nk,nk->...n", rows[..., mirrored], weights), -1, axis)
     return spline

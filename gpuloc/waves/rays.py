@@ -144,13 +144,12 @@ def trace(
         samples.append((x, p, time, spread, turn))
         if count % 4 == 3 and not medium.holds(x).any():
             break
-    x, p, time, spread, turn = (np.stack(part, axis=1) for part in zip(*samples, strict=True))
-    size = np.linalg.det(spread)
+    points_m, slowness, times_s, spreads, turns = (
+        np.stack(part, axis=1) for part in zip(*samples, strict=True)
+    )
+    size, curvature = np.linalg.det(spreads), turns @ np.linalg.inv(spreads)
     log_amplitude = -(np.log(np.abs(size)) + 1j * np.unwrap(np.angle(size))) / 2
-    return [
-        Beam(*parts)
-        for parts in zip(x, p, time, turn @ np.linalg.inv(spread), log_amplitude, strict=True)
-    ]
+    return list(map(Beam, points_m, slowness, times_s, curvature, log_amplitude))
 
 
 def _first_curvature(

@@ -122,7 +122,7 @@ class Wavefield(Rereadable):
         highest = maximum_filter(values.reshape(lattice.shape), 2 * apart + 1).ravel()
         peaks = np.flatnonzero(values == highest)
         peaks = peaks[np.argsort(-values[peaks])][: self.sources]
-        return [focus_at(node, values, origins_s, lattice, scene.grid) for node in peaks]
+        return [focus_at(node, values, origins_s, lattice, scene.grid) for node in peaks.tolist()]
 
     def step_of(self, phase: str) -> float:
         """Return the time step of a phase, in seconds. A whole number of them make a frame."""

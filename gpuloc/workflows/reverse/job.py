@@ -118,7 +118,8 @@ class Reverser:
             foci = self.method.focus(self._propagated(recording.gather, sizes), recording.gather)
         if not foci:
             raise EventError("no arrival leads back into the grid")
-        scene, events, files = self.method.scene, [], {}
+        scene, events = self.method.scene, []
+        files: dict[str, bytes] = {}
         for rank, focus in enumerate(foci, 1):
             event = Event(
                 id=name if rank == 1 else f"{name}_source{rank}",
