@@ -18,7 +18,7 @@ def band_pass_sections(order: int, low: float, high: float) -> FloatArray:
     """
     lower, upper = np.tan(np.pi * np.array([low, high]))
     width = upper - lower
-    pairs = []
+    pairs: list[tuple[complex, ...]] = []
     for step in range(order - 1, -1, -2):
         half = -np.exp(0.5j * np.pi * step / order) * width / 2
         roots = half + np.array([1, -1]) * np.sqrt(half**2 - lower * upper)
