@@ -11,7 +11,6 @@ from gpuloc.cli.group import gpuloc as command
 from gpuloc.core.errors import InputError
 from gpuloc.formats.catalog import read_catalog
 from gpuloc.waves.onsets import ricker
-from tests.dask_cluster import dask_cluster
 from tests.waves.scenes import LINE, RATE_HZ, records
 
 SOURCE_M, ORIGIN_S = np.array([430.0, 0, 480]), 0.4
@@ -77,7 +76,16 @@ def test_the_command_writes_the_catalogue_image_and_figure(project, tmp_path):
 
 def test_clusters_on_dask_give_the_same_source_and_bytes(project):
     (here,) = gpuloc.reverse(*project, method="beams").events
-    with dask_cluster(1) as address:
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(  # In this process: another would spend seconds on imports.
+        n_workers=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    ) as cluster:
+        address = cluster.scheduler_address
         (there,) = gpuloc.reverse(*project, method="beams", scheduler=address).events
     assert np.linalg.norm(here.place.xyz - SOURCE_M) < 25
     assert there.place.xyz == pytest.approx(here.place.xyz, abs=2)
