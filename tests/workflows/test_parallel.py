@@ -12,13 +12,11 @@ from pathlib import Path
 
 import pytest
 
-from gpuloc import GpulocError, InputError, locate, scan
+from gpuloc import GpulocError, InputError
 from gpuloc.workflows.journal import recording, stage
 from gpuloc.workflows.parallel import Worker, cluster, run_tasks, threads_here
 from gpuloc.workflows.progress import showing
-from gpuloc.workflows.record import read_record
 from tests.dask_cluster import dask_cluster
-from tests.small_project import TIMES_S, contents, write_project
 
 logger = logging.getLogger("gpuloc.test")
 
@@ -104,7 +102,12 @@ def test_the_next_task_is_read_while_one_computes():
 
 
 def test_jobs_give_the_same_results_on_dask_with_a_worker_killed(scheduler, tmp_path):
+    # Every worker process imports this module, so what is slow to import stays in here.
     import distributed
+
+    from gpuloc import locate, scan
+    from gpuloc.workflows.record import read_record
+    from tests.small_project import TIMES_S, contents, write_project
 
     project = write_project(tmp_path)
     catalog = project / "catalog.csv"
