@@ -16,7 +16,7 @@ from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.search import Trace
 from gpuloc.imaging.uncertainty import covariance
 
-_FAINT = 12.0
+_FAINT, _FAINT_IN_CODA = 12.0, 8.0
 """Noise has a long tail and an image many places, so chance reaches a significance near ten."""
 _CLOSE_RIVAL = 0.93
 
@@ -44,11 +44,17 @@ class Finding:
     """The highest peak that puts the same arrivals somewhere else, as a share of this one."""
     is_loose: bool
     """Whether the epicentre's error reaches as far as a rival would be."""
+    shadow: float
+    """The share of its arrivals that lie in the codas of events already taken out."""
 
     @property
-    def is_fleeting(self) -> bool:
-        """Tell whether this is a faint peak that jumps about, as those of chance do."""
-        return self.significance < _FAINT and self.persistence < 0.5
+    def is_spurious(self) -> bool:
+        """Tell whether this is a faint peak that jumps about, or what is left of another event.
+
+        The threshold is for the time between events, so a peak in their codas must do better.
+        """
+        is_fleeting = self.significance < _FAINT and self.persistence < 0.5
+        return is_fleeting or (self.significance < _FAINT_IN_CODA and self.shadow > 0.5)
 
     @property
     def is_ambiguous(self) -> bool:
@@ -62,14 +68,15 @@ def assess(
     layout, balance = evidence.layout, evidence.balance
     grid, (value, node) = layout.times.grid, trace
     heard = evidence.heard(focus.arrivals)
-    total = float(evidence.wide[heard, np.rint(focus.arrivals[heard]).astype(int)].sum())
+    cells = heard, np.rint(focus.arrivals[heard]).astype(int)
+    total = float(evidence.wide[cells].sum())
     noise = float(np.linalg.norm((balance.noise * balance.gain)[heard]))
     significance = total / noise if noise else 0.0
     rows, lags, heights = nearest_humps(evidence, focus)
     errors = covariance(layout, focus, rows, lags, heights)
 
     top_m = grid.positions(node[peak])
-    far_m = max(np.median(layout.distances_m(top_m[None])) / 4, 3 * max(grid.spacing_m[:2]))
+    far_m = max(float(np.median(layout.distances_m(top_m[None]))) / 4, 3 * max(grid.spacing_m[:2]))
     near = np.flatnonzero(node >= 0)
     near = near[np.abs(near - peak) <= max(np.median(focus.delays), layout.width)]
     is_far = np.linalg.norm((grid.positions(node[near]) - top_m)[:, :2], axis=1) > far_m
@@ -88,6 +95,7 @@ def assess(
         rms_s=math.sqrt(np.mean(lags**2)) * layout.clock.period_s if len(rows) else math.nan,
         persistence=float(np.mean(~is_far[np.abs(near - peak) <= layout.width])),
         rival=float(value[rivals].max(initial=0) / (abs(value[peak]) or 1.0)),
+        shadow=float(np.sum(~evidence.untouched[cells]) / max(1, len(heard))),
         is_loose=bool(np.trace(errors[:2, :2]) > far_m**2),
     )
 

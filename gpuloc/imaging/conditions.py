@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.stack import Condition
-from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.evidence import Evidence, plausible
 
 ConditionName = Literal["geometric", "sum", "groups", "semblance"]
 
@@ -30,7 +30,7 @@ def _envelopes(evidence: Evidence, columns: slice) -> Float32Array:
     """Return amplitudes in a Gaussian window as wide as each ray's tolerance, at most one."""
     from scipy.ndimage import gaussian_filter1d
 
-    amplitudes = np.exp(evidence.remaining[:, columns] / 2)
+    amplitudes = np.exp(plausible(evidence.remaining[:, columns], evidence.layout) / 2)
     for row, sigma in zip(amplitudes, evidence.layout.tolerance, strict=True):
         row[:] = gaussian_filter1d(row, sigma)
     recorded = evidence.live[:, columns].any(axis=1, keepdims=True)

@@ -117,4 +117,4 @@ class Detector:
         return assess(evidence, focus, trace, peak)
 
     def _is_event(self, finding: Finding) -> bool:
-        return finding.stations_hearing >= self.min_stations and not finding.is_fleeting
+        return finding.stations_hearing >= self.min_stations and not finding.is_spurious

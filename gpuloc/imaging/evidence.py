@@ -12,6 +12,7 @@ from gpuloc.imaging.layout import Layout
 _STEPS = 256
 """Stacked values are multiples of one over this, which float32 adds exactly in any order."""
 _KNEE = 4.0
+_HIGHEST_S = 2.5
 _CODA = 0.7
 """How far a feature may rise in an event's own coda without being another arrival."""
 _ONE_SIGMA = np.array([0.16, 0.5, 0.84])
@@ -22,6 +23,16 @@ _REACH = 2.5
 def compress(values: FloatArray) -> Float32Array:
     """Return the positive part of features, growing ever more slowly: no loud ray can steer."""
     return (_KNEE * np.log1p(np.maximum(values, 0) / _KNEE)).astype(np.float32)
+
+
+def plausible(values: Float32Array, layout: Layout) -> Float32Array:
+    """Return features with great heights in the rows of S brought down.
+
+    S follows P, so it seldom rises out of silence. What does is P on the horizontals, and at full
+    height it would outweigh the true source.
+    """
+    capped = np.minimum(values, _HIGHEST_S + np.float32(0.15) * (values - _HIGHEST_S))
+    return np.where((layout.is_s & layout.is_onset)[:, None], capped, values)
 
 
 def widen(rows: Float32Array, tolerance: FloatArray) -> Float32Array:
@@ -61,7 +72,7 @@ class Balance:
     @classmethod
     def of(cls, features: Features, layout: Layout) -> "Balance":
         """Weigh each ray down by its restlessness, against the other rays of its phase."""
-        wide = widen(compress(features.values), layout.tolerance)
+        wide = widen(compress(plausible(features.values, layout)), layout.tolerance)
         baseline, noise, spread = np.zeros((3, len(wide)))
         for row in np.flatnonzero(features.live.any(axis=1)):
             ordered = np.sort(wide[row, features.live[row]][:: 1 + wide.shape[1] // 4000])
@@ -148,9 +159,11 @@ class Evidence:
 
     def _stackable(self, columns: slice) -> Float32Array:
         live = self.live[:, columns]
-        wide = widen(compress(self.remaining[:, columns]), self.layout.tolerance)
-        wide -= np.float32(self.balance.baseline)[:, None]
-        wide *= np.float32(self.balance.gain * _STEPS)[:, None]
+        wide = widen(
+            compress(plausible(self.remaining[:, columns], self.layout)), self.layout.tolerance
+        )
+        wide -= self.balance.baseline.astype(np.float32)[:, None]
+        wide *= (self.balance.gain * _STEPS).astype(np.float32)[:, None]
         return np.rint(wide, out=wide) * live / np.float32(_STEPS)
 
 

@@ -10,6 +10,8 @@ from gpuloc.imaging.evidence import Evidence, compress
 from gpuloc.imaging.layout import Layout
 
 _UNKNOWNS = 4
+_LEGS, _LONGEST_LEG = 6, 1.5
+"""A leg is measured in widths of the focus."""
 _FIRST_BLUR = 1.4
 _CLEAR = 0.7
 """The feature of an arrival that can be told from noise: 2.5 times the background."""
@@ -57,48 +59,51 @@ def _climb(evidence: Evidence, start: Hypocentre, blur: float) -> Hypocentre:
 
     The Gaussian g_r is ``blur`` times as wide as the error expected of that ray's arrival.
     """
-    from scipy.optimize import minimize
-
     layout = evidence.layout
-    times, grid, period_s = layout.times, layout.times.grid, layout.clock.period_s
-    xyz_m, origin, delays = start.xyz_m, start.origin, start.delays
     sigma = np.maximum(blur * np.hypot(start.tolerance, 0.6 * layout.short.min()), 0.8)
-    columns = np.rint(origin + delays).astype(int)
+    columns = np.rint(start.arrivals).astype(int)
     reach = math.ceil(3 * layout.tolerance.max() + 3 * sigma.max() + layout.short.max())
     offsets = np.arange(-reach, reach + 1)
     rows = _peaked(evidence.around(columns, offsets), offsets, 2 * layout.tolerance + layout.short)
-    counts = layout.weights(xyz_m[None], "equal")[0]
+    counts = layout.weights(start.xyz_m[None], "equal")[0]
     rows *= (evidence.balance.gain * counts / sigma)[:, None]
     rows /= rows.sum() / math.sqrt(len(rows)) or 1.0
 
+    focus = start
+    for _ in range(_LEGS):
+        lags = (offsets - (focus.arrivals - columns)[:, None]) / sigma[:, None]
+        focus, has_arrived = _leg(layout, focus, rows, lags, sigma)
+        if has_arrived:
+            break
+    return focus
+
+
+def _leg(
+    layout: Layout, start: Hypocentre, rows: FloatArray, lags: FloatArray, sigma: FloatArray
+) -> tuple[Hypocentre, bool]:
+    """Climb as far as travel times are linear in position; tell whether the top was near."""
+    from scipy.optimize import minimize
+
+    grid = layout.times.grid
+    slopes = layout.times.gradient(start.xyz_m[None])[0] / layout.clock.period_s
     # Depth trades against origin time. Holding the mean arrival fixed takes that ridge away.
-    slopes = times.gradient(xyz_m[None])[0] / period_s
     drift = np.average(slopes, axis=0, weights=rows.sum(axis=1) + 1e-12)
     unit = float(np.median(np.hypot(sigma, layout.short / 2)))
     unit_m = unit / float(np.mean(np.linalg.norm(slopes, axis=1)))
-
-    def place(step: FloatArray) -> tuple[FloatArray, float]:
-        return xyz_m + unit_m * step[:3], origin + unit * step[3] - unit_m * drift @ step[:3]
+    design = np.c_[unit_m * (slopes - drift), np.full(len(rows), unit)] / sigma[:, None]
 
     def dimness(step: FloatArray) -> tuple[float, FloatArray]:
-        point, time = place(step)
-        lags = (offsets - (time + layout.delays(point) - columns)[:, None]) / sigma[:, None]
-        terms = rows * np.exp(-0.5 * lags**2)
-        pull = (terms * lags).sum(axis=1) / sigma
-        along = unit_m * pull @ (times.gradient(point[None])[0] / period_s - drift)
-        return -float(terms.sum()), -np.r_[along, unit * pull.sum()]
+        moved = lags - (design @ step)[:, None]
+        terms = rows * np.exp(-0.5 * moved**2)
+        return -float(terms.sum()), -(terms * moved).sum(axis=1) @ design
 
-    bounds = [*zip((grid.low_m - xyz_m) / unit_m, (grid.high_m - xyz_m) / unit_m, strict=True)]
-    options = {"maxiter": 30, "ftol": 1e-7}
-    found = minimize(
-        dimness,
-        np.zeros(4),
-        jac=True,
-        bounds=[*bounds, (-9, 9)],
-        method="L-BFGS-B",
-        options=options,
-    )
-    return Hypocentre.at(layout, *place(found.x))
+    low, high = (np.r_[(edge - start.xyz_m) / unit_m, 0] for edge in (grid.low_m, grid.high_m))
+    low[3], high[3] = -np.inf, np.inf
+    bounds = np.c_[low, high].clip(-_LONGEST_LEG, _LONGEST_LEG)
+    step = minimize(dimness, np.zeros(4), jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-6).x
+    origin = start.origin + unit * step[3] - unit_m * drift @ step[:3]
+    end = Hypocentre.at(layout, start.xyz_m + unit_m * step[:3], origin)
+    return end, bool(np.abs(step).max() < _LONGEST_LEG / 10)
 
 
 def _peaked(values: FloatArray, offsets: IntArray, reach: FloatArray) -> FloatArray:

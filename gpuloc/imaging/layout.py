@@ -72,6 +72,8 @@ class Layout:
     is_motion: bool = True
     """Whether features come from ground motion, in which S is the stronger wave and each wave
     shows in the other's row too."""
+    is_onset: bool = True
+    """Whether features measure a rise over the moments before, not a level."""
     nearest: int | None = None
     """How many stations count at each node."""
     groups: tuple[int, ...] = ()

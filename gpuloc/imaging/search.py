@@ -15,10 +15,11 @@ from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.layout import Layout, Weighting, thinned
 from gpuloc.imaging.streaming import GridStack, Weigh, open_stack
 
-Trace = tuple[Float32Array, FloatArray, Int32Array, IntArray]
+Trace = tuple[Float32Array, Int32Array]
 """For each origin time, the image's largest value and its node: -inf and -1 below the floor."""
 
 _SKETCH_NODES = 400
+_KEPT_DELAYS = 8_000_000
 _RIVAL_FLOOR = 0.7
 """A peak under this share of the highest is no rival to it."""
 
@@ -87,16 +88,28 @@ class Search:
 
     def migration(self, box: Box = WHOLE) -> Migration:
         """Return the delays and weights of a box of nodes, as the whole stack has them."""
-        times = self.layout.times
-        delays = np.rint(times.nodes(box) / np.float32(self.layout.clock.period_s))
-        x, y, z = (len(axis[part]) for axis, part in zip(times.grid.axes, box, strict=True))
+        grid = self.layout.times.grid
+        x, y, z = (len(axis[part]) for axis, part in zip(grid.axes, box, strict=True))
+        delays = self._delays(box) if self._kept is None else self._kept[box].reshape(x * y * z, -1)
         return Migration(
-            np.maximum(delays, 0).astype(np.int32),
+            np.ascontiguousarray(delays),
             (x, y, z),
-            self._weigh(times.grid.points(box)) if self._weigh else None,
+            self._weigh(grid.points(box)) if self._weigh else None,
             CONDITIONS[self.condition].combine,
             self._groups,
         )
+
+    def _delays(self, box: Box) -> Int32Array:
+        samples = self.layout.times.nodes(box) / np.float32(self.layout.clock.period_s)
+        return np.rint(samples, out=samples).clip(0).astype(np.int32)
+
+    @cached_property
+    def _kept(self) -> Int32Array | None:
+        """The delays of a small grid, from which each event's slices are cut."""
+        times = self.layout.times
+        if times.grid.size * len(times.rays) > _KEPT_DELAYS or self.memory_bytes:
+            return None
+        return self._delays(WHOLE).reshape(*times.grid.shape, -1)
 
     def _rows(self, evidence: Evidence, start: int, stop: int) -> Float32Array:
         stop += int(self.stack.latest.max()) + 1

@@ -36,7 +36,7 @@ def automatic_threshold(
     """
     layout = evidence.layout
     terms = _draw_terms(evidence, weighting)
-    recorded = terms.any(axis=1)
+    recorded = np.count_nonzero(terms, axis=1) > 0
     tilts = _TILTS / (math.sqrt(np.mean(terms[recorded] ** 2)) if recorded.any() else 1.0)
     top = terms.max(axis=1, keepdims=True)
     means = np.array([np.exp(np.float32(tilt) * (terms - top)).mean(axis=1) for tilt in tilts])

@@ -8,6 +8,8 @@ from gpuloc.imaging.layout import Layout
 
 _TIMING = 0.3
 """The error in timing an arrival of height one, as a share of its width."""
+_CALIBRATION = 1.25
+"""Fitted on synthetics: a hump's top moves with its height, which the lags do not all show."""
 _SCALES = 2.0 ** np.arange(-3, 2.01, 0.5)
 """Sizes that an error may have, against the expected one."""
 _LOG_PRIOR = -0.5 * (np.log(_SCALES / 0.7) / 0.8) ** 2
@@ -50,4 +52,8 @@ def covariance(
     odds = np.exp(log_odds + _LOG_PRIOR - np.max(log_odds + _LOG_PRIOR))
     square = spread + mean[..., :, None] * mean[..., None, :]
     units[3] *= layout.clock.period_s
-    return np.einsum("sb,sbkl->kl", odds / odds.sum(), square)[:4, :4] * np.outer(units, units)
+    return (
+        _CALIBRATION
+        * np.einsum("sb,sbkl->kl", odds / odds.sum(), square)[:4, :4]
+        * np.outer(units, units)
+    )

@@ -64,13 +64,15 @@ class Function:
     """The powers of the samples whose means it needs."""
     long_per_short: float
     """The usual length of the long window."""
+    is_onset: bool = False
+    """Whether it measures a rise over the moments before, not a level."""
     s_stretch: int = 1
     """How much longer the short window is for S, which rises more slowly than P."""
 
 
 FUNCTIONS: dict[FunctionName, Function] = {
-    "onset": Function(onset, (2,), 15, s_stretch=2),
+    "onset": Function(onset, (2,), 15, is_onset=True, s_stretch=2),
     "envelope": Function(envelope, (2,), 30),
-    "kurtosis": Function(kurtosis, (2, 4), 12),
+    "kurtosis": Function(kurtosis, (2, 4), 12, is_onset=True),
     "as-is": Function(as_is, (1,), 1),
 }

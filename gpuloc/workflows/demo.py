@@ -116,5 +116,7 @@ def _compare(result: Result, truth: list[Event]) -> None:
             if event.place and true.place and abs(event.time_ns - true.time_ns) < interval_ns / 4:
                 errors_m.append(np.linalg.norm(event.place.xyz - true.place.xyz))
                 break
-    error = f", typically within {round_to_digits(np.median(errors_m)):g} m" if errors_m else ""
+    error = (
+        f", typically within {round_to_digits(float(np.median(errors_m))):g} m" if errors_m else ""
+    )
     logger.info("Found %d of the %d%s.", len(errors_m), len(truth), error)

@@ -61,8 +61,12 @@ def locate(
     )
     if max_events < 1 or not (window_s is None or 0 < window_s < math.inf):
         raise InputError("the window and the number of events in it must be above zero.")
-    arguments = {"window_s": window_s, "max_events": max_events, "mechanism": mechanism}
-    arguments |= {"volumes": volumes}
+    arguments = {
+        "window_s": window_s,
+        "max_events": max_events,
+        "mechanism": mechanism,
+        "volumes": volumes,
+    }
     inputs = [catalog, waveforms, stations]
     with Run(
         "locate", project.config, out, overwrite=overwrite, arguments=arguments, inputs=inputs

@@ -15,6 +15,7 @@ from gpuloc.imaging.layout import Layout
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.features import Featurizer, Recipe
 from gpuloc.signal.filters import passes
+from gpuloc.signal.functions import FUNCTIONS
 from gpuloc.workflows.project import Project
 from gpuloc.workflows.tuning import choose_recipe
 
@@ -74,6 +75,7 @@ class Plan:
             long=recipe.clock.samples(recipe.long_s),
             model_error=config.imaging.model_error,
             is_motion=recipe.band_hz is not None,
+            is_onset=FUNCTIONS[recipe.function].is_onset,
             nearest=config.imaging.nearest,
             groups=tuple(groups.tolist()),
         )
