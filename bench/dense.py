@@ -1,0 +1,59 @@
+"""A grid too big for memory: 1,000 channels, 10⁶ nodes, 60 s at 250 Hz, within 2 GB."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from bench.harness import Figure, run_gpuloc
+from gpuloc.formats.catalog import read_catalog
+from gpuloc.signal.synthetic import Medium, Source
+from gpuloc.workflows.demo import write_project
+from gpuloc.workflows.examples import Example
+from gpuloc.workflows.record import read_record
+
+_SETTINGS = """\
+[grid]
+x_m = [-495, 495]
+y_m = [-495, 495]
+depth_m = [1000, 1990]
+spacing_m = 10
+
+[signal]
+band_hz = [15, 80]
+rate_hz = 250
+channels = { P = "*Z" }
+
+[imaging]
+model_error = 0.01
+"""
+
+
+def run() -> Iterator[Figure]:
+    rng = np.random.default_rng(0)
+    points = rng.uniform([-400, -400, 1100], [400, 400, 1900], (20, 3)).tolist()
+    sources = [Source(tuple(xyz), 2 + 2.8 * n + rng.random(), 20) for n, xyz in enumerate(points)]
+    sensors_m = np.c_[rng.uniform(-2000, 2000, (1000, 2)), np.zeros(1000)]
+    medium = Medium(4000, 2300, model_error=0.003)
+    example = Example("A dense array", sensors_m, sources, medium, 60, 250, 35, _SETTINGS, "Z")
+    with tempfile.TemporaryDirectory() as folder:
+        out, truth = Path(folder, "out"), write_project(example, Path(folder))
+        usage = run_gpuloc("scan", folder, "--out", out, "--memory", "2GB", "--no-figures")
+        events, stages_s = read_catalog(out), read_record(out).stages_s
+    errors_m = [
+        min(
+            (
+                np.linalg.norm(e.place.xyz - true.place.xyz)
+                for e in events
+                if abs(e.time_ns - true.time_ns) < 1e8
+            ),
+            default=np.inf,
+        )
+        for true in truth
+    ]
+    note = f"{len(events)} reported; median error {np.median(errors_m):.0f} m"
+    yield Figure("Found within 100 m", np.sum(np.less(errors_m, 100)), at_least=20, note=note)
+    yield Figure("Peak memory", usage.peak_mb, "MB", at_most=2000)
+    note = f"{usage.wall_s:.0f} s, of which {stages_s['stack']:.0f} s stacking"
+    yield Figure("Speed", 60 / usage.wall_s, "× real time", note=note)

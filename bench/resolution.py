@@ -1,0 +1,174 @@
+"""Overlapping events, the sharpness of the image, and the honesty of its errors.
+
+Parts: wells, tenth, coda, coverage.
+"""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import gpuloc
+from bench.harness import Figure
+from gpuloc.core.time import format_time, to_ns
+from gpuloc.formats.waveforms.writing import write_miniseed
+from gpuloc.signal.synthetic import Medium, Source, synthesize
+from gpuloc.workflows.demo import write_project
+from gpuloc.workflows.examples import EXAMPLES, START_NS, Example
+
+_FOOT_M = 0.3048
+_CHI2 = {68: 3.506, 95: 7.815}
+"""For three degrees of freedom."""
+
+
+def run(arguments: list[str]) -> Iterator[Figure]:
+    parts = {"wells": _wells, "tenth": _tenth, "coda": _coda, "coverage": _coverage}
+    for name in arguments or parts:
+        with tempfile.TemporaryDirectory() as folder:
+            yield from parts[name](Path(folder))
+
+
+def _write_catalog(path: Path, times_s: Sequence[float]) -> Path:
+    rows = (f"{n},{format_time(START_NS + to_ns(time_s))}\n" for n, time_s in enumerate(times_s))
+    path.write_text("event_id,time\n" + "".join(rows))
+    return path
+
+
+def _errors_m(events: Sequence[gpuloc.Event], sources: Sequence[Source]) -> list[float]:
+    """Return each source's distance from the event nearest to it in time."""
+    errors = []
+    for source in sources:
+        event = min(events, key=lambda event: abs(event.time_ns - START_NS - to_ns(source.time_s)))
+        errors.append(float(np.linalg.norm(event.place.xyz - source.xyz_m)))
+    return errors
+
+
+def _wells(folder: Path) -> Iterator[Figure]:
+    """Five wells; two sources 100 ft and 0.15 s apart. A cell is 10 m."""
+    sources = [Source((-13, 4, 2003), 1.0, 10), Source((100 * _FOOT_M - 13, 4, 2003), 1.15, 10)]
+    volumes = {}
+    for condition in ("sum", "groups"):
+        example = replace(EXAMPLES["wells"](), sources=sources, duration_s=2.5)
+        settings = example.settings.replace('"groups"', f'"{condition}"')
+        settings += '\n[signal]\nfunction = "envelope"\n'
+        project = folder / condition
+        write_project(replace(example, settings=settings), project)
+        catalog = _write_catalog(project / "catalog.csv", [1.07])
+        result = gpuloc.locate(
+            project,
+            catalog,
+            out=project / "out",
+            window_s=0.2,
+            max_events=5,
+            volumes="nc",
+            figures=False,
+        )
+        image = _read_image(project / "out" / "volumes" / "0.nc")
+        volumes[condition] = np.sum(image > (image.max() + image.min()) / 2)
+    yield Figure("Wells: events", len(result.events), at_least=2, at_most=2)
+    yield Figure("Wells: larger error", max(_errors_m(result.events, sources)), "m", at_most=10)
+    share, note = (
+        volumes["groups"] / volumes["sum"],
+        "{groups} against {sum} cells".format(**volumes),
+    )
+    yield Figure(
+        "Wells: focus at half height, over the plain sum's", share, at_most=0.25, note=note
+    )
+
+
+def _read_image(path: Path) -> np.ndarray:
+    from scipy.io import netcdf_file
+
+    with netcdf_file(path, mmap=False) as file:
+        return file.variables["image"].data
+
+
+def _tenth(folder: Path) -> Iterator[Figure]:
+    """The same two sources, the second with a tenth the amplitude: its P is in the first's coda."""
+    for delay_s in (0.15, 0.08):
+        first, second = (-13, 4, 2003), (100 * _FOOT_M - 13, 4, 2003)
+        sources = [Source(first, 1.0, 100), Source(second, 1.0 + delay_s, 10)]
+        write_project(
+            replace(EXAMPLES["wells"](), sources=sources, duration_s=4), folder / str(delay_s)
+        )
+        events = gpuloc.scan(folder / str(delay_s)).events
+        name = f"A tenth the amplitude, {delay_s} s later"
+        if delay_s == 0.15:
+            yield Figure(f"{name}: events", len(events), at_least=2, at_most=2)
+            yield Figure(f"{name}: larger error", max(_errors_m(events, sources)), "m", at_most=10)
+        else:
+            yield Figure(f"{name}: events", len(events), note="its P comes with the first's S")
+
+
+def _coda(folder: Path) -> Iterator[Figure]:
+    """Under a network, how soon after an event one of a tenth the amplitude can be found."""
+    rng, outcomes = np.random.default_rng(0), []
+    for trial in range(20):
+        first, second = rng.uniform([-4e3, -4e3, 4e3], [4e3, 4e3, 10e3], (2, 3))
+        delay_s = rng.uniform(1, 3)
+        sources = [Source(tuple(first), 30, 200), Source(tuple(second), 30 + delay_s, 20)]
+        example = replace(EXAMPLES["swarm"](), sources=sources, duration_s=60)
+        example = replace(example, settings=example.settings + "[signal]\nband_hz = [3, 20]\n")
+        write_project(example, folder / str(trial))
+        events = gpuloc.scan(folder / str(trial)).events
+        is_found = len(events) >= 2 and max(_errors_m(events, sources)) < 1500
+        outcomes.append((delay_s > 2, is_found, len(events) > 2))
+    is_late, is_found, has_third = np.array(outcomes).T
+    for name, trials in (("1–2 s", ~is_late), ("2–3 s", is_late)):
+        yield Figure(
+            f"In a coda, {name} later: found", is_found[trials].sum(), f"of {trials.sum()}"
+        )
+    yield Figure("In a coda: trials with a third event", has_third.sum(), "of 20", at_most=0)
+
+
+def _coverage(folder: Path) -> Iterator[Figure]:
+    """Travel times are 3% wrong: ray by ray, through each wave's speed, or half and half."""
+    half = 0.03 / np.sqrt(2)
+    for name, count, own, bulk in (
+        ("mixed", 300, half, half),
+        ("by ray", 100, 0.03, 0),
+        ("in bulk", 100, 0, 0.03),
+    ):
+        squares = _squared_errors(folder / name, count, own, bulk)
+        for percent, limit in _CHI2.items():
+            bounds = (
+                {"at_least": percent - 7, "at_most": min(100, percent + 7)}
+                if name == "mixed"
+                else {}
+            )
+            covered = 100 * np.mean(squares < limit)
+            yield Figure(
+                f"{percent}% region, {count} events, errors {name}", covered, "%", **bounds
+            )
+
+
+def _squared_errors(folder: Path, count: int, own: float, bulk: float) -> np.ndarray:
+    """Return the squared Mahalanobis distance of each true source from its located event."""
+    rng, swarm = np.random.default_rng(2), EXAMPLES["swarm"]()
+    example: Example = replace(swarm, settings=swarm.settings + "[signal]\nband_hz = [3, 20]\n")
+    points = rng.uniform([-5e3, -5e3, 3e3], [5e3, 5e3, 11e3], (count, 3))
+    segments = []
+    for n, point in enumerate(points):
+        vp, vs = (6000, 3500) * (1 + bulk * rng.normal(size=2))
+        source = Source(tuple(point), 10 + rng.random(), 10 ** rng.uniform(0.5, 2))
+        segments += synthesize(
+            example.stations,
+            [source],
+            Medium(vp, vs, own),
+            duration_s=20,
+            rate_hz=100,
+            frequency_hz=8,
+            start_ns=START_NS + to_ns(100 * n),
+            seed=1000 + n,
+        )
+    folder.mkdir()
+    write_miniseed(segments, folder / "records.mseed")
+    write_project(example, folder)
+    catalog = _write_catalog(folder / "catalog.csv", 100 * np.arange(count) + 10)
+    events = gpuloc.locate(folder, catalog).events
+    offsets = [event.place.xyz - point for event, point in zip(events, points, strict=True)]
+    return np.array(
+        [d @ np.linalg.solve(e.covariance_m2, d) for d, e in zip(offsets, events, strict=True)]
+    )
