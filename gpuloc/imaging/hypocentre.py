@@ -47,11 +47,18 @@ def refine(evidence: Evidence, xyz_m: FloatArray, origin: int) -> Hypocentre:
     focus = _climb(evidence, Hypocentre.at(evidence.layout, xyz_m, origin), _FIRST_BLUR)
     rows, lags, _ = nearest_humps(evidence, focus)
     if len(rows) > _UNKNOWNS + 1:
-        scatter = np.median(np.abs(lags) / focus.tolerance[rows]) / 0.6745
-        blur = 0.7 * scatter * math.sqrt(len(rows) / (len(rows) - _UNKNOWNS))
+        # The scatter of the lags, against the model's error and against the whole expected one.
+        expected = np.stack([focus.tolerance, _expected_error(evidence.layout, focus)])[:, rows]
+        scatter = np.median(np.abs(lags) / expected, axis=1) / 0.6745
+        blur = min(scatter * (0.7, 1.8)) * math.sqrt(len(rows) / (len(rows) - _UNKNOWNS))
         if blur < _FIRST_BLUR:
             return _climb(evidence, focus, blur)
     return focus
+
+
+def _expected_error(layout: Layout, focus: Hypocentre) -> FloatArray:
+    """Return how far each hump may lie from its predicted time, through the model and its width."""
+    return np.hypot(focus.tolerance, 0.6 * layout.short.min())
 
 
 def _climb(evidence: Evidence, start: Hypocentre, blur: float) -> Hypocentre:
@@ -60,7 +67,7 @@ def _climb(evidence: Evidence, start: Hypocentre, blur: float) -> Hypocentre:
     The Gaussian g_r is ``blur`` times as wide as the error expected of that ray's arrival.
     """
     layout = evidence.layout
-    sigma = np.maximum(blur * np.hypot(start.tolerance, 0.6 * layout.short.min()), 0.8)
+    sigma = np.maximum(blur * _expected_error(layout, start), 0.8)
     columns = np.rint(start.arrivals).astype(int)
     reach = math.ceil(3 * layout.tolerance.max() + 3 * sigma.max() + layout.short.max())
     offsets = np.arange(-reach, reach + 1)
