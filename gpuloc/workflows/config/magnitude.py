@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from pydantic import NonNegativeFloat, PositiveFloat, field_validator
+from pydantic import NonNegativeFloat
 
-from gpuloc.workflows.config.section import File, Section
+from gpuloc.workflows.config.section import Band, File, Section
 
 
 class MagnitudeConfig(Section):
@@ -17,17 +17,10 @@ class MagnitudeConfig(Section):
     )
     """A published law, or your own `[n, k, c]` in −log A0 = n log(r/100) + k (r − 100) + c, with
     r in km and A0 in mm."""
-    band_hz: tuple[PositiveFloat, PositiveFloat] | None = None
+    band_hz: Band | None = None
     """The band in which amplitudes are read. Left out, 1–30 Hz for ML and the imaging band for a
     relative magnitude."""
     min_snr: NonNegativeFloat = 3.0
     """A station is rejected if its peak is under this many times the noise's root mean square."""
     offset: float = 0.0
     """Added to every value, to tie a relative magnitude to a catalogue's."""
-
-    @field_validator("band_hz")
-    @classmethod
-    def _is_a_band(cls, band_hz: tuple[float, float] | None) -> tuple[float, float] | None:
-        if band_hz and band_hz[0] >= band_hz[1]:
-            raise ValueError("the lower corner comes first, and must be below the upper one")
-        return band_hz

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt, field_validator
+from pydantic import Field, PositiveFloat, PositiveInt
 
-from gpuloc.workflows.config.section import Section
+from gpuloc.workflows.config.section import Band, Section
 
 
 class ReverseConfig(Section):
@@ -16,7 +16,7 @@ class ReverseConfig(Section):
     phases: Annotated[tuple[Literal["P", "S"], ...], Field(min_length=1)] | None = None
     """The waves that are sent back, each from its own channels. Left out, P, and S too for the
     envelopes of fewer than 30 stations."""
-    band_hz: tuple[PositiveFloat, PositiveFloat] | None = None
+    band_hz: Band | None = None
     """The band that is sent back. Left out, that of [signal] for waveforms, and for envelopes one
     that suits the grid."""
     condition: Literal["maximum", "geometric", "clustered"] | None = None
@@ -31,10 +31,3 @@ class ReverseConfig(Section):
     """The finite-difference cell. Left out, a quarter of the shortest wavelength."""
     step_s: PositiveFloat | None = None
     """The finite-difference time step. Left out, one that is stable and accurate."""
-
-    @field_validator("band_hz")
-    @classmethod
-    def _rising(cls, band: tuple[float, float] | None) -> tuple[float, float] | None:
-        if band and band[0] >= band[1]:
-            raise ValueError("the lower corner comes first, and must be below the upper one")
-        return band

@@ -3,7 +3,14 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    PositiveFloat,
+    ValidationInfo,
+    model_validator,
+)
 
 _TWINS = (("_km_s", "_m_s"), ("_km", "_m"))
 
@@ -19,10 +26,18 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
+def _has_width(band: tuple[float, float]) -> tuple[float, float]:
+    if band[0] >= band[1]:
+        raise ValueError("the lower corner comes first, and must be below the upper one")
+    return band
+
+
 File = Annotated[Path, AfterValidator(_from_config_folder)]
 """A path, relative to the configuration file."""
 
 Range = Annotated[tuple[float, float], AfterValidator(_rising)]
+
+Band = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_has_width)]
 
 
 def spellings(key: str) -> list[str]:

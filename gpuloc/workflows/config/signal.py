@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import PositiveFloat, field_validator
 
 from gpuloc.signal.functions import FunctionName
-from gpuloc.workflows.config.section import Section
+from gpuloc.workflows.config.section import Band, Section
 
 
 class SignalConfig(Section):
@@ -13,7 +13,7 @@ class SignalConfig(Section):
 
     function: FunctionName = "onset"
     """The characteristic function. ``as-is`` stacks records that are probabilities already."""
-    band_hz: tuple[PositiveFloat, PositiveFloat] | None = None
+    band_hz: Band | None = None
     """Lower and upper corner of the band-pass."""
     rate_hz: PositiveFloat | None = None
     """The rate at which features are stacked."""
@@ -31,13 +31,6 @@ class SignalConfig(Section):
     @property
     def patterns(self) -> dict[str, tuple[str, ...]]:
         return {str(phase): codes for phase, codes in (self.channels or {}).items()}
-
-    @field_validator("band_hz")
-    @classmethod
-    def _rising(cls, band: tuple[float, float] | None) -> tuple[float, float] | None:
-        if band and band[0] >= band[1]:
-            raise ValueError("the lower corner comes first, and must be below the upper one")
-        return band
 
     @field_validator("channels", mode="before")
     @classmethod
