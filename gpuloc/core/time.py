@@ -4,6 +4,7 @@ An instant is an integer count of nanoseconds since 1970-01-01 UTC: float second
 resolve a sample of a MHz record.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
@@ -25,6 +26,21 @@ def format_time(time_ns: int) -> str:
     seconds, fraction = divmod(int(time_ns), NS_PER_S)
     digits = f"{fraction:09d}".removesuffix("000")
     return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%dT%H:%M:%S}.{digits}Z"
+
+
+def merge_spans(spans: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """Return the union of half-open spans, sorted and disjoint.
+
+    >>> merge_spans([(7, 9), (0, 4), (1, 2), (4, 5)])
+    [(0, 5), (7, 9)]
+    """
+    merged: list[tuple[int, int]] = []
+    for start, end in sorted(spans):
+        if merged and start <= merged[-1][1]:
+            merged[-1] = merged[-1][0], max(end, merged[-1][1])
+        else:
+            merged.append((start, end))
+    return merged
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The detection trace, its threshold and the stations' availability, a page of time at a time."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
 from gpuloc.core.station import Ray
-from gpuloc.core.time import Clock
+from gpuloc.core.time import Clock, merge_spans
 from gpuloc.report import stored
 
 MAX_BINS = 1000
@@ -67,7 +67,7 @@ class Timeline:
         for page in pages:
             for name, spans in page.spans_ns.items():
                 pooled.setdefault(name, []).extend(spans)
-        spans_ns = {name: _merged(spans) for name, spans in pooled.items()}
+        spans_ns = {name: merge_spans(spans) for name, spans in pooled.items()}
         covered = [span for spans in spans_ns.values() for span in spans]
         starts, ends = zip(*covered or [(p.start_ns, p.end_ns) for p in pages], strict=True)
         start_ns, end_ns = min(starts), max(ends)
@@ -97,13 +97,3 @@ class Timeline:
             stored.unpack(page["threshold"], "<f4"),
             {name: [(a, b) for a, b in spans] for name, spans in page["spans_ns"].items()},
         )
-
-
-def _merged(spans: Iterable[tuple[int, int]]) -> Spans:
-    merged: Spans = []
-    for start, end in sorted(spans):
-        if merged and start <= merged[-1][1]:
-            merged[-1] = (merged[-1][0], max(end, merged[-1][1]))
-        else:
-            merged.append((start, end))
-    return merged

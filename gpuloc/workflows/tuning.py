@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId
-from gpuloc.core.time import Clock, to_ns
+from gpuloc.core.time import Clock, merge_spans, to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.layout import crossing_s, near_time_s, typical_times_s
 from gpuloc.imaging.volume import round_to_digits
@@ -70,13 +70,7 @@ def choose_band(project: Project) -> Band:
 
 def recorded_spans(project: Project, channels: list[ChannelId]) -> list[tuple[int, int]]:
     """Return the sorted, disjoint times at which any of some channels has records."""
-    merged: list[tuple[int, int]] = []
-    for start, end in sorted({s for c in channels for s in project.archive.channels[c].spans_ns}):
-        if merged and start <= merged[-1][1]:
-            merged[-1] = merged[-1][0], max(end, merged[-1][1])
-        else:
-            merged.append((start, end))
-    return merged
+    return merge_spans({s for c in channels for s in project.archive.channels[c].spans_ns})
 
 
 def _spread_windows(
