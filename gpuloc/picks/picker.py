@@ -11,7 +11,7 @@ from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.station import Ray, Station
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.picks.aic import NOISE_PERIODS, find_onset
-from gpuloc.picks.cuts import SETTLING_PERIODS, cut, middle_period_s
+from gpuloc.picks.cuts import cut, middle_period_s
 from gpuloc.signal.channels import Patterns, phase_channels
 from gpuloc.signal.filters import Band
 
@@ -21,15 +21,6 @@ _WAVE_PERIODS = 4.0
 _REACH_SHARE = 0.08
 """Of the travel time: what a model may be wrong by."""
 _REACH_PERIODS = 3.0
-
-
-def picking_window_ns(event: Event, travel_s: FloatArray, band_hz: Band) -> tuple[int, int]:
-    """Return the span of record that `pick_event` can use."""
-    period_s = middle_period_s(band_hz)
-    first_s, last_s = float(np.min(travel_s)), float(np.max(travel_s))
-    lead_s = _reach_s(first_s, period_s) + NOISE_PERIODS * period_s + SETTLING_PERIODS / band_hz[0]
-    tail_s = _reach_s(last_s, period_s) + _WAVE_PERIODS * period_s
-    return event.time_ns + to_ns(first_s - lead_s), event.time_ns + to_ns(last_s + tail_s)
 
 
 def pick_event(

@@ -6,7 +6,7 @@ import pytest
 from gpuloc.core.event import Event
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.picks.aic import aic
-from gpuloc.picks.picker import pick_event, picking_window_ns
+from gpuloc.picks.picker import pick_event
 from gpuloc.signal.synthetic import Medium, Source, synthesize
 from tests.picks.uniform import RAYS, STATIONS, travel_s
 
@@ -58,16 +58,6 @@ def test_weaker_waves_have_a_lower_snr_and_a_wider_uncertainty_that_covers_the_e
 
 def test_noise_is_seldom_picked():
     assert sum(len(pick(records(0, seed=seed))) for seed in range(4)) < 0.15 * 64
-
-
-def test_the_stated_window_is_all_that_is_used():
-    start_ns, end_ns = picking_window_ns(EVENT, TRAVEL_S, BAND_HZ)
-    first, stop = start_ns * 200 // NS_PER_S, end_ns * 200 // NS_PER_S + 1
-
-    def trimmed(segment):
-        return [replace(segment, start_ns=to_ns(first / 200), data=segment.data[first:stop])]
-
-    assert pick(records(100, trimmed)) == pick(records(100))
 
 
 def test_offsets_dead_channels_and_gaps():
