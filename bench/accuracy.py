@@ -4,7 +4,6 @@ Parts: records, untuned, alarms, invariance, functions.
 """
 
 import re
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import gpuloc
-from bench.harness import Figure, data_folder, score
+from bench.harness import Figure, data_folder, run_parts, score
 from gpuloc.formats.catalog import read_catalog
 
 _TARGETS = {
@@ -37,9 +36,7 @@ def run(arguments: list[str]) -> Iterator[Figure]:
         "invariance": _invariance,
         "functions": _functions,
     }
-    for name in arguments or parts:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from parts[name](Path(folder))
+    yield from run_parts(arguments, parts)
 
 
 def _run(case: str, job: str, config: Path, out: Path, **options: Any) -> gpuloc.Result:

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,6 +45,22 @@ class Usage:
 
     wall_s: float
     peak_mb: float
+
+
+def chosen(names: Sequence[str], known: Collection[str]) -> list[str]:
+    """Return the parts of a benchmark that are named, or all if none is."""
+    if unknown := set(names) - set(known):
+        raise InputError(f"there is no part {min(unknown)}.", remedy=f"Use {', '.join(known)}.")
+    return list(names or known)
+
+
+def run_parts(
+    names: Sequence[str], parts: Mapping[str, Callable[[Path], Iterator[Figure]]]
+) -> Iterator[Figure]:
+    """Run the chosen parts of a benchmark, each in an empty folder."""
+    for name in chosen(names, parts):
+        with tempfile.TemporaryDirectory() as folder:
+            yield from parts[name](Path(folder))
 
 
 def data_folder(case: str) -> Path:

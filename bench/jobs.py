@@ -11,7 +11,6 @@ import math
 import os
 import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,9 +18,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bench.harness import ROOT, Figure, Usage, data_folder, measure, run_gpuloc
+from bench.harness import ROOT, Figure, Usage, data_folder, measure, run_gpuloc, run_parts
 from bench.peers import Peer
-from gpuloc.core.errors import InputError
 from gpuloc.core.time import to_ns
 from gpuloc.formats.catalog import read_catalog, write_csv
 from gpuloc.workflows.project import Project
@@ -38,13 +36,9 @@ PEER_RATE_HZ = 50
 
 def run(arguments: list[str]) -> Iterator[Figure]:
     parts = {part.__name__: part for part in (start, peer, memory, batch, cluster)}
-    if unknown := set(arguments) - set(parts):
-        raise InputError(f"there is no part {min(unknown)}.", remedy=f"Use {', '.join(parts)}.")
     compileall.compile_dir(ROOT / "gpuloc", quiet=1)  # As an installation does.
     run_gpuloc("tables", data_folder(CASE) / "gpuloc.toml")
-    for name in arguments or parts:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from parts[name](Path(folder))
+    yield from run_parts(arguments, parts)
 
 
 def start(work: Path) -> Iterator[Figure]:

@@ -3,7 +3,6 @@
 Name parts to run only those: real, picker, swarm, errors, search, scaling.
 """
 
-import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import gpuloc
-from bench.harness import Figure, best_time, data_folder, run_gpuloc, score
+from bench.harness import Figure, best_time, data_folder, run_gpuloc, run_parts, score
 from gpuloc.backends import open_backend
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event, Pick
@@ -38,9 +37,7 @@ WELLS_M = np.array(
 
 def run(arguments: list[str]) -> Iterator[Figure]:
     parts = {part.__name__: part for part in (real, picker, swarm, errors, search, scaling)}
-    for name in arguments or parts:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from parts[name](Path(folder))
+    yield from run_parts(arguments, parts)
 
 
 def real(folder: Path) -> Iterator[Figure]:

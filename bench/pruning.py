@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import gpuloc
-from bench.harness import Figure, data_folder
-from gpuloc.core.errors import InputError
+from bench.harness import Figure, chosen, data_folder
 from gpuloc.workflows.config.load import load_config
 from gpuloc.workflows.config.root import Config
 from gpuloc.workflows.record import read_record
@@ -24,9 +23,7 @@ CASES = {
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
-    if unknown := set(arguments) - set(CASES):
-        raise InputError(f"there is no case {unknown.pop()}.", remedy=f"Use {', '.join(CASES)}.")
-    for case, spacing_m, least_gain in (CASES[name] for name in arguments or CASES):
+    for case, spacing_m, least_gain in (CASES[name] for name in chosen(arguments, CASES)):
         config = load_config(data_folder(case) / "gpuloc.toml")
         grid = config.grid.model_copy(update={"spacing_m": spacing_m})
         config = config.model_copy(update={"grid": grid})

@@ -3,7 +3,6 @@
 Parts: wells, tenth, coda, coverage.
 """
 
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import gpuloc
-from bench.harness import Figure
+from bench.harness import Figure, run_parts
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.formats.waveforms.writing import write_miniseed
 from gpuloc.signal.synthetic import Medium, Source, synthesize
@@ -25,9 +24,7 @@ _CHI2 = {68: 3.506, 95: 7.815}
 
 def run(arguments: list[str]) -> Iterator[Figure]:
     parts = {"wells": _wells, "tenth": _tenth, "coda": _coda, "coverage": _coverage}
-    for name in arguments or parts:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from parts[name](Path(folder))
+    yield from run_parts(arguments, parts)
 
 
 def _write_catalog(path: Path, times_s: Sequence[float]) -> Path:

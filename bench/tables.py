@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from bench.harness import Figure, best_time, data_folder
+from bench.harness import Figure, best_time, chosen, data_folder
 from gpuloc.backends import open_backend
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
@@ -27,7 +27,7 @@ STATIONS_M = np.array([(3210, 4130, -230), (-9070, 5110, -610), (10_111, 8222, 3
 def run(arguments: list[str]) -> Iterator[Figure]:
     """Run the parts named, or all: errors, opening, parallel and streaming."""
     parts = {part.__name__: part for part in (errors, opening, parallel, streaming)}
-    for name in arguments or parts:
+    for name in chosen(arguments, parts):
         with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, GPULOC_CACHE=folder):
             yield from parts[name](Path(folder))
 

@@ -4,13 +4,11 @@
 toc2me; only cost is timed.
 """
 
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench.harness import Figure, data_folder, run_gpuloc, score
+from bench.harness import Figure, data_folder, run_gpuloc, run_parts, score
 from bench.wave_cases import layered, marmousi, uniform
-from gpuloc.core.errors import InputError
 
 
 def toc2me(folder: Path) -> Iterator[Figure]:
@@ -36,8 +34,4 @@ PARTS = {
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
-    if unknown := set(arguments) - set(PARTS):
-        raise InputError(f"there is no part {min(unknown)}.", remedy=f"Choose {', '.join(PARTS)}.")
-    for name in arguments or PARTS:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from PARTS[name](Path(folder))
+    yield from run_parts(arguments, PARTS)

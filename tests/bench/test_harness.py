@@ -19,6 +19,11 @@ def test_an_unknown_name_lists_the_benchmarks(capsys):
     assert "\n  kernel " in capsys.readouterr().out
 
 
+def test_an_unknown_part_lists_the_parts(capsys):
+    assert main(["tables", "errors", "eras"]) == 2
+    assert "no part eras. Use errors, opening" in capsys.readouterr().err
+
+
 def test_memory_is_that_of_the_process_measured():
     small = measure([sys.executable, "-IS", "-c", "pass"])
     large = measure([sys.executable, "-IS", "-c", "b'1' * 50_000_000"])
