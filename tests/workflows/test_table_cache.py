@@ -21,7 +21,7 @@ from gpuloc.workflows.table_cache import TableCache
 GRID = Grid((0.0, 0.0, 0.0), (100.0, 100.0, 100.0), (4, 3, 2))
 SOURCES = tuple(Source(f"S{i}", "P", (50.0 * i, 0.0, -10.0)) for i in range(3))
 PLAN = Plan("cubes", GRID, Projection.centred(64.8, -16.9), GRID, SOURCES)
-SAMPLE = Path(__file__).parent / "samples" / "travel-times-1.h5"
+SAMPLE = Path(__file__).parents[1] / "samples" / "travel-times-1.h5"
 
 solved = []
 

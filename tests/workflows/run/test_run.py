@@ -17,8 +17,10 @@ from gpuloc.workflows.config.root import Config
 from gpuloc.workflows.journal import stage
 from gpuloc.workflows.record import read_record
 from gpuloc.workflows.run import Part, Run
+from gpuloc.workflows.run.part import read_part
 from tests.small_project import contents
 
+SAMPLES = Path(__file__).parents[2] / "samples"
 PROJECTION = Projection.centred(64.8, -17.0)
 GRID = Grid.spanning([0, 0, 0], [1000, 1000, 1000], 500)
 STATION = Station(
@@ -211,9 +213,17 @@ def test_an_output_cannot_leave_the_folder(tmp_path):
 
 
 def test_the_stored_sample_of_format_1_opens():
-    record = read_record(Path(__file__).parent / "format-1")
+    record = read_record(SAMPLES / "run-1")
     assert (record.job, record.grid, record.stations) == ("scan", GRID, (STATION,))
     assert record.config.model.vp_m_s == 5000
+
+
+def test_the_stored_sample_of_a_part_opens():
+    part, journal = read_part(SAMPLES / "part-1.zip")
+    (event,) = part.events
+    assert (event.id, event.picks[0].time_ns) == ("e2", 2_000_000_007)
+    assert part.arrays["trace"].tolist() == [0, 1]
+    assert list(journal.warnings) == ["task 2"]
 
 
 @pytest.mark.parametrize(
