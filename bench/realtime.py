@@ -147,7 +147,7 @@ def scatter(folder: Path) -> Figures:
 
 def swarm(folder: Path) -> Figures:
     """Aftershocks within 15 km of one place, of sizes that follow Gutenberg and Richter."""
-    rng, duration_s = np.random.default_rng(7), 300
+    rng, duration_s = np.random.default_rng(7), 180
     sources = [
         Source(
             tuple(trinet.SAN_FERNANDO_M + rng.uniform(-1, 1, 3) * [15e3, 15e3, 5e3]),
@@ -171,11 +171,11 @@ def swarm(folder: Path) -> Figures:
 
 
 def memory(folder: Path) -> Figures:
-    """Six hours of files with an event every ten minutes, on a mesh of 29 × 26 × 5 nodes."""
+    """Six hours with an event every ten minutes, at every tenth station, on 29 × 26 × 5 nodes."""
     for hour in range(6):
         sources = _scattered(300 + 600 * np.arange(6), seed=hour)
-        stream = trinet.as_stream(trinet.records(sources, 3600, seed=hour, start_s=3600 * hour))
-        stream.write(folder / f"{hour}.mseed")
+        records = trinet.records(sources, 3600, seed=hour, start_s=3600 * hour, every=10)
+        trinet.as_stream(records).write(folder / f"{hour}.mseed")
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         by_hour = pool.submit(_resident_mb, trinet.write_project(folder, spacing_km=16)).result()
     growth = 100 * (by_hour[-1] / by_hour[1] - 1)

@@ -36,7 +36,7 @@ def stations() -> list[Station]:
     ]
 
 
-def write_project(folder: Path, spacing_km: float = 2.0, extra: str = "") -> Path:
+def write_project(folder: Path, spacing_km: float = 2.0) -> Path:
     """Write a project whose mesh is 225 × 200 × 5 at the usual spacing; return its config."""
     rows = (f"{s.network},{s.code},{s.place.x_m},{s.place.y_m},0\n" for s in stations())
     (folder / "stations.csv").write_text("network,station,x_m,y_m,depth_m\n" + "".join(rows))
@@ -45,17 +45,17 @@ def write_project(folder: Path, spacing_km: float = 2.0, extra: str = "") -> Pat
         'stations = "stations.csv"\n[model]\nvp_km_s = 6.0\nvs_km_s = 3.5\n'
         "[grid]\nx_km = [-224, 224]\ny_km = [-199, 199]\ndepth_km = [2.5, 22.5]\n"
         f"spacing_km = [{spacing_km}, {spacing_km}, 5]\n"
-        f"[signal]\nband_hz = [1, 8]\nrate_hz = {RATE_HZ}\n{extra}"
+        f"[signal]\nband_hz = [1, 8]\nrate_hz = {RATE_HZ}\n"
     )
     return path
 
 
 def records(
-    sources: Sequence[Source], duration_s: float, seed: int, start_s: float = 0.0
+    sources: Sequence[Source], duration_s: float, seed: int, start_s: float = 0.0, every: int = 1
 ) -> list[Segment]:
     """Return vertical records at 20 Hz, as the paper had: P, S, coda, noise and model error."""
     return synthesize(
-        stations(),
+        stations()[::every],
         sources,
         MEDIUM,
         duration_s=duration_s,

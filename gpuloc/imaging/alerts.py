@@ -19,6 +19,8 @@ CLEAR = 1.2
 """The feature of an onset: about 4.5 times the background's energy."""
 _SILENCE = -0.3
 _NODES, _NODE_RAYS = 30_000, 10_000_000
+_TRIED = 6
+"""New onsets a step, which bounds the work in a swarm."""
 _GROWTH = 1.4
 """An alert is updated when it has this many times as many stations."""
 _ROUGHNESS = 0.04
@@ -137,16 +139,17 @@ class Alerter:
 
     def _votes(self, live: BoolArray, start: int) -> Float32Array:
         """Return each station's vote for an arrival at each sample, and beyond the window."""
-        columns = np.arange(self.window)
-        votes = np.zeros((len(live), 2 * self.window), np.float32)
+        half = 2 * self._reach
+        bump = np.exp(-0.5 * (np.arange(-half, half + 1) / (2 * self._sigma)) ** 4)
+        votes = np.zeros((len(live), 2 * (half + self.window)), np.float32)
         due = self.window - self._reach - self._confirm
-        votes[:, :due] = _SILENCE * (live[:, :due] & live[:, -due:])
+        votes[:, half : half + due] = _SILENCE * (live[:, :due] & live[:, -due:])
         for row, sample in sorted(self._seen):
             # A station that was busy with another event neither agrees nor disagrees.
-            bump = np.exp(-0.5 * ((columns - (sample - start)) / (2 * self._sigma)) ** 4)
-            own = votes[row, : self.window]
+            own = votes[row, sample - start :][: len(bump)]
             own += bump * (((row, sample) in self._loose) - np.minimum(own, 0))
-        return np.minimum(votes, 1)
+        votes[:, half + self.window :] = 0
+        return np.minimum(votes[:, half:], 1)
 
     def _best(self, onset: Onset, votes: Float32Array, start: int) -> tuple[float, int, int]:
         """Return the highest sum of votes that an onset is part of, with its node and frame."""
@@ -164,7 +167,7 @@ class Alerter:
         if not new or len({row for row, _ in self._loose}) < self._fewest:
             return None
         votes = self._votes(live, start)
-        total, node, frame = max(self._best(onset, votes, start) for onset in new)
+        total, node, frame = max(self._best(onset, votes, start) for onset in sorted(new)[:_TRIED])
         if total < self._fewest - 0.9:
             return None
 
@@ -210,7 +213,14 @@ class Alerter:
         shares = ((alert.xyz_m - grid.low_m) / np.maximum(size_m, 1e-30)).clip(0.01, 0.99)
         bounds = [0, 0, 0, -np.inf], [1, 1, 1, np.inf]
         found = least_squares(
-            misfits, [*shares, 0], slopes, bounds, loss="soft_l1", x_scale="jac", ftol=1e-4
+            misfits,
+            [*shares, 0],
+            slopes,
+            bounds,
+            loss="soft_l1",
+            x_scale="jac",
+            ftol=1e-3,
+            max_nfev=20,
         )
         alert.xyz_m = grid.low_m + size_m * found.x[:3]
         alert.time_ns += layout.clock.time_ns(0, found.x[3])

@@ -76,7 +76,7 @@ class Animation:
         scale = {"cmap": IMAGE, "vmin": float(np.median(self._maps)), "vmax": float(peaks.max())}
         on_map = axes["map"].imshow(self._maps[0].T, origin="lower", extent=(*x, *y), **scale)
         sites = axes["map"].plot(*positions(stations)[:, :2].T / unit, "v", c=STATION, ms=3.5)[0]
-        broken = axes["map"].plot([], [], c="#ffd43b", lw=2.5, solid_capstyle="round")[0]
+        broken = axes["map"].plot([], [], c=STATION, lw=2.5, solid_capstyle="round")[0]
         axes["map"].set(xlim=x, ylim=y, xlabel=f"x ({name})", ylabel=f"y ({name})")
         title = axes["map"].set_title(format_time(self._times_ns[0]), loc="left")
         figure.colorbar(on_map, ax=axes["map"], label=self._quantity, shrink=0.7)

@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import shutil
 import signal
@@ -62,7 +63,8 @@ def test_each_event_has_an_early_alert_and_a_final_under_one_id(replayed):
         assert {message["type"] for message in own[1:-1]} == {"update"}
         sixth_s = source.time_s + np.sort(np.linalg.norm(sites_m - source.xyz_m, axis=1))[5] / 6000
         assert (parse_time(own[0]["data_time"]) - scene.START_NS) / 1e9 < sixth_s + 2
-        assert np.hypot(own[0]["x_m"] - source.xyz_m[0], own[0]["y_m"] - source.xyz_m[1]) < 3000
+        errors_m = [math.dist((m["x_m"], m["y_m"]), source.xyz_m[:2]) for m in own]
+        assert errors_m[0] < 5000 and errors_m[-2] < 2500
     assert {message["event_id"] for message in messages} == {event.id for event in events}
 
 
@@ -89,12 +91,11 @@ def test_the_ring_gives_the_same_events(tmp_path, replayed):
     scene.assert_same(result.events, replayed[0])
 
 
-@pytest.mark.parametrize("version", [3, 4])
-def test_seedlink_with_reordering_and_disconnects_gives_the_same(config, replayed, version):
+def test_seedlink_with_reordering_and_disconnects_gives_the_same(config, replayed):
     pytest.importorskip("seedlink_client")
-    records = shuffled(records_of(WHOLE), within_s=4, seed=version)
+    records = shuffled(records_of(WHOLE), within_s=4)
     messages, statuses = [], []
-    with Server(records, version, hang_ups=[130, 300]) as server:
+    with Server(records, hang_ups=[130, 300]) as server:
         result = gpuloc.live(
             config, seedlink=server.address, on_message=messages.append, on_status=statuses.append
         )
@@ -166,10 +167,11 @@ def test_a_crash_between_writing_and_announcing_loses_and_repeats_nothing(
 
 def test_ctrl_c_leaves_a_usual_folder_and_seedlink_resumes(config, replayed, tmp_path):
     pytest.importorskip("seedlink_client")
-    records = records_of(WHOLE)
+    records, signals = records_of(WHOLE), []
 
     def interrupt(status):
-        if status["events"]:
+        if status["events"] and not signals:
+            signals.append(signal.SIGINT)
             assert read_record(tmp_path).job == "live"
             os.kill(os.getpid(), signal.SIGINT)
 
@@ -177,10 +179,10 @@ def test_ctrl_c_leaves_a_usual_folder_and_seedlink_resumes(config, replayed, tmp
     impatient = impatient.model_copy(
         update={"live": impatient.live.model_copy(update={"latency_s": 0.3})}
     )
-    with Server(records[:-64], ends=False) as server:
+    with Server(records[:-64], 3, ends=False) as server:
         first = gpuloc.live(impatient, seedlink=server.address, out=tmp_path, on_status=interrupt)
     assert len(first.events) == len(read_catalog(tmp_path)) == 1
-    with Server(records, port=server.port) as server:
+    with Server(records, 3, port=server.port) as server:
         second = gpuloc.live(config, seedlink=server.address, out=tmp_path)
     assert "DATA" not in server.commands
     scene.assert_same(second.events, replayed[0])

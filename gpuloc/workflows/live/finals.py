@@ -106,7 +106,7 @@ class Finals:
 
         threshold = thresholds(0)
         self._stack(evidence, threshold, complete)
-        events, alerts = [], list(alerts)
+        events, alerts = list[Event](), list(alerts)
         if final > self._final:
             for finding in self._detect(evidence, threshold, thresholds, final):
                 records = records if events else _whole(records)
@@ -203,7 +203,8 @@ class Finals:
             misfits = [alerter.mismatch(alert, finding.focus.xyz_m, time_ns) for alert in alerts]
             if min(misfits) < 1:
                 return alerts.pop(int(np.argmin(misfits))).id
-        return new_id(self._engine, time_ns, [known.id for known in (*self._written, *alerts)])
+        taken = [event.id for event in self._written] + [alert.id for alert in alerts]
+        return new_id(self._engine, time_ns, taken)
 
     def _keep_timeline(
         self, evidence: Evidence, value: Float32Array, threshold: Float32Array

@@ -230,7 +230,9 @@ class Intake:
                 continue
             count = bisect_right(held.waiting, limit_ns, key=lambda piece: piece.start_ns)
             # What follows on with no gap is a station that is quick, not wrong.
-            while 0 < count < len(held.waiting) and _meet(*held.waiting[count - 1 : count + 1]):
+            while 0 < count < len(held.waiting) and _meet(
+                held.waiting[count - 1], held.waiting[count]
+            ):
                 count += 1
             if wrong := len(held.waiting) - count:
                 del held.waiting[count:]

@@ -183,7 +183,7 @@ class Session:
         """Write events before the checkpoint passes them, and announce them after."""
         for event in hop.events:
             self._logbook.write(event)
-        closed = {settled.id for settled in (*hop.events, *hop.retracted)}
+        closed = {event.id for event in hop.events} | {alert.id for alert in hop.retracted}
         self._alerts[:] = [alert for alert in self._alerts if alert.id not in closed]
         checkpoint, data_ns = self.checkpoint, min(hop.end_ns, self._end_ns)
         assert self._tracker and checkpoint.needed_ns is not None

@@ -25,9 +25,10 @@ def stream_status(
     """
     heard = {name.rpartition(".")[2].upper() for name in intake.ends_ns}
     names = [*intake.ends_ns, *(s.name for s in listed if s.code.upper() not in heard)]
-    stations = {}
+    stations: dict[str, dict[str, Any]] = {}
     for name in sorted(names):
-        counts, end_ns = intake.counts.get(name, {}), intake.ends_ns.get(name)
+        counts: Mapping[str, float] = intake.counts.get(name, {})
+        end_ns = intake.ends_ns.get(name)
         is_timed = end_ns is not None and intake.head_ns > NEVER
         delay_s = round((intake.head_ns - (end_ns or 0)) / NS_PER_S, 2) if is_timed else None
         stations[name] = {"delay_s": delay_s} | {
