@@ -1,6 +1,7 @@
 """Finding a back end that works on this machine."""
 
 import logging
+import shutil
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,8 +79,9 @@ def _best(threads: int | None) -> Backend:
         if not isinstance(found, str):
             _log.info("Using the %s back end: %s.", name, found.description)
             return found
-        # Most machines have no GPU, but all should have the compiled kernels.
-        level = logging.INFO if name == "cuda" else logging.WARNING
+        # All machines should have the compiled kernels, but only some have NVIDIA's driver.
+        is_expected = name != "cuda" or shutil.which("nvidia-smi")
+        level = logging.WARNING if is_expected else logging.DEBUG
         _log.log(level, "Passing over the %s back end: %s", name, found)
     _log.warning("Using the numpy back end, which is slow.")
     return NumpyBackend()

@@ -14,11 +14,13 @@ def no_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
 
 
-def test_auto_says_what_it_took_and_what_it_passed_over(caplog):
+@pytest.mark.parametrize("driver", [None, "nvidia-smi"])
+def test_auto_says_what_it_took_and_why_not_a_gpu_that_is_there(caplog, monkeypatch, driver):
+    monkeypatch.setattr("shutil.which", lambda _: driver)
     with caplog.at_level(logging.INFO, "gpuloc"):
         backend = open_backend(threads=3)
     assert (backend.name, backend.description) == ("cpu", f"{cpu.instruction_sets()[0]}, 3 threads")
-    assert "Passing over the cuda back end" in caplog.text
+    assert ("Passing over the cuda back end" in caplog.text) == bool(driver)
     assert "Using the cpu back end" in caplog.text
 
 
