@@ -124,7 +124,11 @@ def as_event(finding: Finding, evidence: Evidence, projection: Projection, event
     rays = layout.times.rays
     stations = list(dict.fromkeys(rays[row].station for row in evidence.heard(focus.arrivals)))
     errors = error_measures(finding.covariance[:3, :3])
-    flags = {"edge": layout.times.grid.on_edge(focus.xyz_m), "ambiguous": finding.is_ambiguous}
+    flags = {
+        "edge": layout.times.grid.on_edge(focus.xyz_m),
+        "ambiguous": finding.is_ambiguous,
+        "fixed_depth": layout.times.grid.shape[2] == 1,
+    }
     grade = "A" if finding.significance >= 2 * _FAINT else "B"
     if flags["edge"] or finding.significance < _FAINT:
         grade = "C"

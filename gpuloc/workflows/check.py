@@ -14,7 +14,7 @@ from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.layout import thinned
 from gpuloc.imaging.streaming import node_bytes
 from gpuloc.workflows.engine import Engine, Settings
-from gpuloc.workflows.job import start_engine, working_bytes
+from gpuloc.workflows.job import require_long_records, start_engine, working_bytes
 from gpuloc.workflows.project import ConfigSource, Project
 from gpuloc.workflows.scan import Scanner
 from gpuloc.workflows.tuning import recorded_spans
@@ -54,6 +54,7 @@ def check(
     project = Project.open(config, waveforms=waveforms, stations=stations, threads=threads)
     engine = start_engine(project, Settings(backend, threads), "equal", mechanism=False)
     plan, grid = engine.plan, project.grid
+    require_long_records(project, plan)
     spans = recorded_spans(project, plan.featurizer.channels)
     scanner = Scanner(engine, project.archive, None, None)
     pages = scanner.pages(spans)

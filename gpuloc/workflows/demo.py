@@ -9,6 +9,7 @@ import numpy as np
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.time import to_ns
+from gpuloc.core.units import with_unit
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.catalog import write_csv
 from gpuloc.formats.table import write_table
@@ -116,7 +117,7 @@ def _compare(result: Result, truth: list[Event]) -> None:
             if event.place and true.place and abs(event.time_ns - true.time_ns) < interval_ns / 4:
                 errors_m.append(np.linalg.norm(event.place.xyz - true.place.xyz))
                 break
-    error = (
-        f", typically within {round_to_digits(float(np.median(errors_m))):g} m" if errors_m else ""
-    )
+    error = ""
+    if errors_m:
+        error = f", typically within {with_unit(round_to_digits(float(np.median(errors_m))), 'm')}"
     logger.info("Found %d of the %d%s.", len(errors_m), len(truth), error)

@@ -169,6 +169,10 @@ def _warn_of_dead(segments: Sequence[Segment]) -> None:
     for segment in segments:
         if len(segment.data) > 100:
             moving[segment.channel] |= bool(segment.data.min() < segment.data.max())
-    for channel, moves in moving.items():
-        if not moves:
-            logger.warning("%s is constant in places, and counts as a gap there.", channel)
+    by_station = defaultdict(list)
+    for channel in moving:
+        by_station[f"{channel.network}.{channel.station}".lstrip(".")].append(channel)
+    for station, own in by_station.items():
+        dead = [str(channel) for channel in own if not moving[channel]]
+        for name in [station] if len(dead) == len(own) else dead:
+            logger.warning("%s is constant in places, and counts as a gap there.", name)

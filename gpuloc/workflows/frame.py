@@ -1,5 +1,6 @@
 """From the [grid] section and the stations to a projection and a grid."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,11 +10,15 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.station import Station, positions
+from gpuloc.core.units import with_unit
 from gpuloc.imaging.volume import enclosing_limits, node_spacing
 from gpuloc.workflows.config.grid import GridConfig
 
+logger = logging.getLogger(__name__)
+
 FARTHEST_M = 2_000_000.0
 """A grid this far from every station is a mistake in the coordinates."""
+_DEEPEST_M = 800_000.0
 
 
 def choose_projection(config: GridConfig, stations: Sequence[Station]) -> Projection:
@@ -63,10 +68,35 @@ def choose_grid(
             place="[grid]",
             remedy="Check the signs and units of its limits and of the stations' coordinates.",
         )
+    _check_units_and_signs(config, limits, stations_m)
     spacing_m = config.spacing_m or (
         default.spacing_m if default else node_spacing(limits, stations_m)
     )
     return Grid.spanning(limits[:, 0], limits[:, 1], spacing_m)
+
+
+def _check_units_and_signs(config: GridConfig, limits: FloatArray, stations_m: FloatArray) -> None:
+    """Catch metres given as kilometres, and elevations given as depths."""
+    remedy = "Keys that end in _km are in kilometres, and those in _m in metres."
+    if config.depth_m and config.depth_m[1] > _DEEPEST_M:
+        raise InputError(
+            f"its bottom, {with_unit(config.depth_m[1], 'm')} down, is below any earthquake.",
+            place="[grid]",
+            remedy=remedy,
+        )
+    extent_m = np.ptp(limits, axis=1)
+    if config.spacing_m and extent_m.any() and np.min(config.spacing_m) > extent_m.max():
+        raise InputError(
+            f"its spacing, {with_unit(float(np.min(config.spacing_m)), 'm')}, is more than its "
+            f"longest side, {with_unit(extent_m.max(), 'm')}.",
+            place="[grid]",
+            remedy=remedy,
+        )
+    if config.depth_m and np.mean(config.depth_m) < min(0, stations_m[:, 2].min()):
+        logger.warning(
+            "[grid]: most of it is above the highest station. Depth is positive down from sea "
+            "level: check its sign, and the stations' elevations."
+        )
 
 
 def _eastwards(longitude: tuple[float, float]) -> tuple[float, float]:

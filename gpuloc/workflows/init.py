@@ -87,6 +87,8 @@ def _model_section(
     """Return the [model] section, and what had to be assumed for it."""
     section: dict[str, Any] = {"file": _seen_from(folder, file)} if file else {}
     section |= {key: value for key, value in speeds.items() if value is not None}
+    if not file and "vp_km_s" not in section and (section or interpolation):
+        raise InputError("there is no model.", remedy="Give --model, or a speed with --vp-km-s.")
     if interpolation:
         return section | {"interpolation": interpolation}, ""
     if not section:

@@ -3,13 +3,17 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import get_args
 
 from gpuloc.backends import open_backend
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
+from gpuloc.core.time import NS_PER_S
+from gpuloc.core.units import with_unit
 from gpuloc.imaging.layout import Weighting
 from gpuloc.workflows.engine import Engine, Settings
 from gpuloc.workflows.journal import stage
+from gpuloc.workflows.pictures import VolumeFormat
 from gpuloc.workflows.plan import Plan
 from gpuloc.workflows.project import Project
 from gpuloc.workflows.run import Result, Run
@@ -29,6 +33,8 @@ def start_engine(
     project: Project, settings: Settings, weighting: Weighting | None, mechanism: bool
 ) -> Engine:
     """Decide and announce how to image a project. Without a weighting, distance if affordable."""
+    if settings.volumes and settings.volumes not in get_args(VolumeFormat):
+        raise InputError(f"volumes are 'nc' or 'vti', not {settings.volumes!r}.")
     with stage("prepare"):
         backend = open_backend(settings.backend, settings.threads)
         plan = Plan.of(project)
@@ -49,6 +55,19 @@ def start_engine(
     )
     engine.backend = backend
     return engine
+
+
+def require_long_records(project: Project, plan: Plan) -> None:
+    """Refuse records that are all too short to give a feature: they would show no events."""
+    held = project.archive.channels
+    spans_ns = (span for channel in plan.featurizer.channels for span in held[channel].spans_ns)
+    longest_s = max(end - start for start, end in spans_ns) / NS_PER_S
+    if plan.recipe.band_hz and longest_s < 2 * plan.recipe.short_s:
+        raise InputError(
+            f"the longest record, {with_unit(longest_s, 's')}, is under twice the short window, "
+            f"{with_unit(plan.recipe.short_s, 's')}.",
+            remedy="Check the units in [grid] and [model], or set [signal] short_s.",
+        )
 
 
 def working_bytes(engine: Engine, samples: int) -> int:

@@ -2,10 +2,11 @@
 
 import logging
 import math
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from os import PathLike
 from typing import Any
 
@@ -15,9 +16,11 @@ from gpuloc.core.features import Features
 from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.formats.catalog import read_catalog
+from gpuloc.imaging.assessment import origin_ns, same_arrivals
 from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.layout import Layout
 from gpuloc.workflows.engine import Engine, Settings
-from gpuloc.workflows.job import finish_run, limit_memory, start_engine
+from gpuloc.workflows.job import finish_run, limit_memory, require_long_records, start_engine
 from gpuloc.workflows.parallel import Worker
 from gpuloc.workflows.pictures import VolumeFormat
 from gpuloc.workflows.plan import FEWEST_STATIONS
@@ -61,6 +64,7 @@ def locate(
     )
     if max_events < 1 or not (window_s is None or 0 < window_s < math.inf):
         raise InputError("the window and the number of events in it must be above zero.")
+    memory_bytes = parse_size(memory)
     arguments = {
         "window_s": window_s,
         "max_events": max_events,
@@ -77,17 +81,20 @@ def locate(
         engine = start_engine(
             project, Settings(backend, threads, exhaustive, volumes=volumes), None, mechanism
         )
+        require_long_records(project, engine.plan)
         locator = _Locator(engine, project.archive, _half_window(engine, window_s), max_events)
         _require_records(
             project, wanted, to_ns(locator.half * engine.plan.recipe.clock.period_s), catalog
         )
-        limit_memory(engine, parse_size(memory), locator.length)
+        limit_memory(engine, memory_bytes, locator.length)
         engine.settings = replace(engine.settings, folder=run.staging)
         locator.taken = frozenset(event.id for event in wanted)
+        locator.times_ns = sorted(event.time_ns for event in wanted)
         parts = run.parts(
             locator.locate, wanted, label="Locating", prepare=locator.read, scheduler=scheduler
         )
-        return finish_run(run, project, engine, [e for part in parts for e in part.events], figures)
+        events = _flag_repeats([e for part in parts for e in part.events], engine.plan.layout)
+        return finish_run(run, project, engine, events, figures)
 
 
 @dataclass(eq=False)
@@ -99,11 +106,18 @@ class _Locator(Worker):
     max_events: int
     taken: frozenset[str] = frozenset()
     """The ids of the catalogue."""
+    times_ns: Sequence[int] = ()
+    """Its times, in order."""
 
     @property
     def lead(self) -> int:
         """Samples before the window: they show each ray's background."""
         return self.engine.plan.layout.reach + 2 * self.engine.plan.layout.long
+
+    @property
+    def window(self) -> tuple[int, int]:
+        """The half-open run of origin times that is searched."""
+        return self.lead, self.lead + 2 * self.half + 1
 
     @property
     def length(self) -> int:
@@ -129,8 +143,7 @@ class _Locator(Worker):
     def _events(
         self, given: Event, segments: Sequence[Segment], features: Features
     ) -> tuple[Event, ...]:
-        engine, layout = self.engine, self.engine.plan.layout
-        window = self.lead, self.lead + 2 * self.half + 1
+        layout, window = self.engine.plan.layout, self.window
         recorded = [
             station
             for station, row, first, last in zip(
@@ -142,19 +155,53 @@ class _Locator(Worker):
             raise EventError(
                 f"{count} stations have usable records at this time; {FEWEST_STATIONS} are needed"
             )
-        evidence = Evidence(features, layout)
+        # An event nearer to another time of the catalogue is left to it, if there is a choice.
+        others_ns = self._others_ns(given.time_ns)
+        own = self._image(given, segments, features, others_ns)
+        return own or self._image(given, segments, features, ())
+
+    def _others_ns(self, time_ns: int) -> Sequence[int]:
+        """Return the other times of the catalogue whose windows overlap that of a time."""
+        reach_ns = 2 * self.half * self.engine.plan.recipe.clock.period_ns
+        first, stop = (bisect(self.times_ns, time_ns + side * reach_ns) for side in (-1, 1))
+        return [other for other in self.times_ns[first:stop] if other != time_ns]
+
+    def _image(
+        self,
+        given: Event,
+        segments: Sequence[Segment],
+        features: Features,
+        others_ns: Sequence[int],
+    ) -> tuple[Event, ...]:
+        """Return the strongest events in the window, but for any nearer to some other times."""
+        engine, window = self.engine, self.window
+        evidence = Evidence(features, engine.plan.layout)
         thresholds = partial(engine.threshold, evidence, window[1])
         findings = engine.detector.strongest(evidence, window, thresholds)
-        events = []
-        for number, finding in enumerate(islice(findings, self.max_events), 1):
-            event_id = given.id if number == 1 else f"{given.id}-{number}"
-            while number > 1 and event_id in self.taken:
+        events: list[Event] = []
+        for finding in islice(findings, self.max_events + len(others_ns)):
+            time_ns = origin_ns(evidence, finding.focus)
+            if any(abs(time_ns - other) < abs(time_ns - given.time_ns) for other in others_ns):
+                continue
+            event_id = f"{given.id}-{len(events) + 1}" if events else given.id
+            while events and event_id in self.taken:
                 event_id += "+"
             event = engine.finish(finding, evidence, segments, event_id)
             if not window[0] + 1 < finding.focus.origin < window[1] - 2:
                 event = replace(event, flags=(*event.flags, "window"))
             events.append(event)
+            if len(events) == self.max_events:
+                break
         return tuple(events)
+
+
+def _flag_repeats(events: Sequence[Event], layout: Layout) -> list[Event]:
+    """Flag the events that are readings of the same arrivals."""
+    located = sorted((event for event in events if event.place), key=lambda event: event.time_ns)
+    repeated = {
+        event.id for pair in pairwise(located) if same_arrivals(*pair, layout) for event in pair
+    }
+    return [replace(e, flags=(*e.flags, "repeated")) if e.id in repeated else e for e in events]
 
 
 def _half_window(engine: Engine, window_s: float | None) -> int:

@@ -11,6 +11,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.groups import station_groups
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import Ray, Station
+from gpuloc.core.units import with_unit
 from gpuloc.imaging.layout import Layout
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.features import Featurizer, Recipe
@@ -91,24 +92,26 @@ class Plan:
     def announce(self) -> None:
         """Log the choices, and what is left out."""
         recipe, grid = self.recipe, self.layout.times.grid
-        spacing = " × ".join(f"{step:g}" for step in dict.fromkeys(grid.spacing_m))
         logger.info(
-            "Grid: %s nodes, %s m apart. Stations: %d, with %d rays.",
+            "Grid: %s nodes, %s apart. Stations: %d, with %d rays.",
             " × ".join(map(str, grid.shape)),
-            spacing,
+            with_unit(grid.spacing_m if np.ptp(grid.spacing_m) else grid.spacing_m[0], "m", " × "),
             len(self.channels),
             len(self.layout.times.rays),
         )
-        band = "" if recipe.band_hz is None else " in {:g}–{:g} Hz".format(*recipe.band_hz)
-        long = "" if recipe.band_hz is None else f" against {recipe.long_s:g} s"
         logger.info(
-            "Features: %s%s, over %g s%s, stacked at %.4g Hz.",
+            "Features: %s%s, over %s%s, stacked at %s.",
             recipe.function,
-            band,
-            recipe.short_s,
-            long,
-            recipe.clock.rate_hz,
+            f" in {with_unit(recipe.band_hz, 'Hz')}" if recipe.band_hz else "",
+            with_unit(recipe.short_s, "s"),
+            f" against {with_unit(recipe.long_s, 's')}" if recipe.band_hz else "",
+            with_unit(recipe.clock.rate_hz, "Hz"),
         )
+        if recipe.band_hz and recipe.short_s < recipe.clock.period_s:
+            logger.warning(
+                "[signal] short_s is under one sample at rate_hz, so arrivals are poorly timed. "
+                "Raise one of them, or leave both out."
+            )
         by_reason = defaultdict(list)
         for name, reason in self.dropped.items():
             by_reason[reason].append(name)
@@ -127,7 +130,7 @@ def _too_slow(project: Project, recipe: Recipe) -> dict[ChannelId, str]:
         c: project.archive.channels[c].rate_hz for own in project.matched.values() for c in own
     }
     return {
-        channel: f"its rate, {rate_hz:g} Hz, is too low for the band"
+        channel: f"its rate, {with_unit(rate_hz, 'Hz')}, is too low for the band"
         for channel, rate_hz in rates.items()
         if recipe.band_hz and not passes(recipe.band_hz, rate_hz)
     }

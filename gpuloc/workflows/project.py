@@ -1,6 +1,7 @@
 """A configuration with everything that it names, each part loaded when first needed."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -15,14 +16,18 @@ from gpuloc.core.station import Station
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.archive import IndexedArchive, header_stations, open_archive
 from gpuloc.formats.stations import read_stations
-from gpuloc.signal.channels import Selection, select_channels
+from gpuloc.signal.channels import Selection, phase_channels, select_channels
 from gpuloc.traveltime.models import VelocityModel
 from gpuloc.workflows.config.load import load_config
 from gpuloc.workflows.config.root import Config
+from gpuloc.workflows.config.signal import SignalConfig
 from gpuloc.workflows.frame import choose_grid, choose_projection
 from gpuloc.workflows.tables import fixed_frame, load_model, open_times, stations_with_times
 
+logger = logging.getLogger(__name__)
+
 ConfigSource = Config | str | PathLike[str]
+_EXCLUDED = "named in [signal] exclude"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,12 @@ class Project:
         scheduler: str | None = None,
     ) -> "Project":
         """Read a configuration. ``waveforms`` and ``stations`` replace those that it names."""
-        config = config if isinstance(config, Config) else load_config(config)
+        if isinstance(config, str | PathLike):
+            config = load_config(config)
+        elif not isinstance(config, Config):
+            raise InputError(
+                f"a configuration is a path or comes from load_config, not {type(config).__name__}."
+            )
         waveforms = config.waveforms if waveforms is None else waveforms
         stations = config.stations if stations is None else stations
         return cls(config, waveforms, stations, threads, scheduler)
@@ -145,9 +155,14 @@ class Project:
         excluded = {c for c in channels if any(_names(c, pattern) for pattern in signal.exclude)}
         offered = {channel: held for channel, held in channels.items() if channel not in excluded}
         selection = select_channels(self.stations, offered, signal.patterns)
-        dropped = selection.dropped | {str(c): "[signal] exclude" for c in sorted(excluded)}
+        emptied = {c.station.upper() for c in excluded} - {c.station.upper() for c in offered}
+        dropped = selection.dropped | {
+            station.name: _EXCLUDED for station in self.stations if station.code.upper() in emptied
+        }
+        dropped |= {str(channel): _EXCLUDED for channel in sorted(excluded)}
         if not selection.matched:
             raise self._nothing_matched(dropped)
+        _warn_of_idle_patterns(signal, channels, self.stations)
         return Selection(selection.matched, dropped)
 
     @property
@@ -169,6 +184,24 @@ class Project:
             file=self.config.stations,
             remedy="Make the codes in the list match those in the records' headers.",
         )
+
+
+def _warn_of_idle_patterns(
+    signal: SignalConfig, channels: Collection[ChannelId], stations: Sequence[Station]
+) -> None:
+    """Name the patterns that fit nothing: a slip in one would change the result unnoticed."""
+    listed = [ChannelId(station.network, station.code, "", "") for station in stations]
+    for pattern in signal.exclude:
+        if not any(_names(channel, pattern) for channel in (*channels, *listed)):
+            logger.warning("[signal] exclude: %r fits no station or channel.", pattern)
+    for phase, patterns in (signal.patterns or {}).items():
+        if patterns and not phase_channels(list(channels), phase, signal.patterns):
+            logger.warning(
+                "[signal] channels: no channel fits %s, so %s is not used. The records have %s.",
+                " or ".join(patterns),
+                phase,
+                _some(sorted({channel.code for channel in channels})),
+            )
 
 
 def _names(channel: ChannelId, pattern: str) -> bool:

@@ -28,7 +28,7 @@ from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.maxima import Maxima
 from gpuloc.report.timeline import Timeline
 from gpuloc.workflows.engine import Engine, Settings
-from gpuloc.workflows.job import finish_run, limit_memory, start_engine
+from gpuloc.workflows.job import finish_run, limit_memory, require_long_records, start_engine
 from gpuloc.workflows.parallel import Worker
 from gpuloc.workflows.pictures import VolumeFormat
 from gpuloc.workflows.project import ConfigSource, Project
@@ -73,6 +73,7 @@ def scan(
     project = Project.open(
         config, waveforms=waveforms, stations=stations, threads=threads, scheduler=scheduler
     )
+    memory_bytes = parse_size(memory)
     start_ns, end_ns = (None if time is None else parse_time(time) for time in (start, end))
     arguments = {"start_ns": start_ns, "end_ns": end_ns, "mechanism": mechanism, "volumes": volumes}
     with Run(
@@ -86,6 +87,7 @@ def scan(
         spans_ns = spans_within(project, start_ns, end_ns)
         settings = Settings(backend, threads, exhaustive, volumes=volumes)
         engine = start_engine(project, settings, "equal", mechanism)
+        require_long_records(project, engine.plan)
         scanner = Scanner(engine, project.archive, start_ns, end_ns)
         pages_a_chunk = max(
             1, round((chunk_s or 0) * engine.plan.recipe.clock.rate_hz / scanner.page)
@@ -94,7 +96,7 @@ def scan(
             tuple(pages)
             for _, pages in groupby(scanner.pages(spans_ns), lambda page: page // pages_a_chunk)
         ]
-        limit_memory(engine, parse_size(memory), pages_a_chunk * scanner.length)
+        limit_memory(engine, memory_bytes, pages_a_chunk * scanner.length)
         engine.settings = replace(engine.settings, folder=run.staging)
         parts = run.parts(
             scanner.scan, chunks, label="Scanning", prepare=scanner.read, scheduler=scheduler

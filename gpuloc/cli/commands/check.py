@@ -26,8 +26,9 @@ def command(config: Path, backend: str, threads: int | None) -> None:
         click.echo(f"  {name:<{width}}  {reason}")
     least, most = map(_duration, outlook.seconds)
     click.echo(f"\nThe azimuthal gap in the middle of the grid is {outlook.gap_deg:.0f}°.")
+    time = f"about {least}" if least == most else f"{least} to {most}, as pruning allows"
     click.echo(
-        f"A scan should take {least} to {most}, as pruning allows, and a little for each event."
+        f"A scan should take {time}, and a little for each event."
         f"\nIt needs about {outlook.memory_bytes / 1e6:,.0f} MB; --memory sets a lower limit."
     )
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from gpuloc.cli import options
+from gpuloc.core.units import with_unit
 
 
 @click.command()
@@ -38,10 +39,10 @@ def command(
         threads=threads,
     )
     site = result.best_site
-    where = f"x {site.x_m:.6g} m, y {site.y_m:.6g} m"
+    where = f"x {round(site.x_m, 4):.10g} m, y {round(site.y_m, 4):.10g} m"
     if site.is_geographic:
         where = f"latitude {site.latitude:.4f}, longitude {site.longitude:.4f}"
-    now_m, then_m = result.mean_error_m, result.mean_error_with_site_m
-    click.echo(f"With P picks to {result.pick_error_s:g} s, the mean error is {now_m:.4g} m.")
-    click.echo(f"One more station does most at {where}: {then_m:.4g} m.")
+    now, then = (with_unit(m, "m") for m in (result.mean_error_m, result.mean_error_with_site_m))
+    click.echo(f"With P picks to {with_unit(result.pick_error_s, 's')}, the mean error is {now}.")
+    click.echo(f"One more station does most at {where}: {then}.")
     click.echo(f"Results are in {out.absolute()}")

@@ -6,6 +6,7 @@ import click
 
 from gpuloc.cli import options
 from gpuloc.cli.terminal import summarise
+from gpuloc.core.units import with_unit
 
 
 @click.command()
@@ -50,7 +51,7 @@ def command(
         threads=threads,
     )
     for kind, sizes in result.choices["residuals"].items():
-        before, after = (1000 * sizes[f"median_{when}_s"] for when in ("before", "after"))
+        before, after = (with_unit(sizes[f"median_{at}_s"], "s") for at in ("before", "after"))
         count = f"{sizes['delays']:,.0f} {kind} delays"
-        click.echo(f"{count}: median residual {before:.3g} ms before, {after:.3g} ms after.")
+        click.echo(f"{count}: median residual {before} before, {after} after.")
     summarise(result)
