@@ -1,4 +1,7 @@
-"""A grid too big for memory: 1,000 channels, 10⁶ nodes, 60 s at 250 Hz, within 2 GB."""
+"""A grid too big for memory: 1,000 channels, 10⁶ nodes, 60 s at 250 Hz, within 2 GB.
+
+There are 500 stations with two components, so 1,000 rays are stacked.
+"""
 
 import tempfile
 from collections.abc import Iterator
@@ -23,7 +26,6 @@ spacing_m = 10
 [signal]
 band_hz = [15, 80]
 rate_hz = 250
-channels = { P = "*Z" }
 
 [imaging]
 model_error = 0.01
@@ -34,9 +36,9 @@ def run() -> Iterator[Figure]:
     rng = np.random.default_rng(0)
     points = rng.uniform([-400, -400, 1100], [400, 400, 1900], (20, 3)).tolist()
     sources = [Source(tuple(xyz), 2 + 2.8 * n + rng.random(), 20) for n, xyz in enumerate(points)]
-    sensors_m = np.c_[rng.uniform(-2000, 2000, (1000, 2)), np.zeros(1000)]
+    sensors_m = np.c_[rng.uniform(-2000, 2000, (500, 2)), np.zeros(500)]
     medium = Medium(4000, 2300, model_error=0.003)
-    example = Example("A dense array", sensors_m, sources, medium, 60, 250, 35, _SETTINGS, "Z")
+    example = Example("A dense array", sensors_m, sources, medium, 60, 250, 35, _SETTINGS, "ZN")
     with tempfile.TemporaryDirectory() as folder:
         out, truth = Path(folder, "out"), write_project(example, Path(folder))
         usage = run_gpuloc("scan", folder, "--out", out, "--memory", "2GB", "--no-figures")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.imaging.evidence import Evidence, compress
 from gpuloc.imaging.layout import Layout
 
@@ -71,7 +71,8 @@ def _climb(evidence: Evidence, start: Hypocentre, blur: float) -> Hypocentre:
     columns = np.rint(start.arrivals).astype(int)
     reach = math.ceil(3 * layout.tolerance.max() + 3 * sigma.max() + layout.short.max())
     offsets = np.arange(-reach, reach + 1)
-    rows = _peaked(evidence.around(columns, offsets), offsets, 2 * layout.tolerance + layout.short)
+    values = evidence.around(columns, offsets) * _own_side(layout, start, offsets)
+    rows = _peaked(values, offsets, 2 * layout.tolerance + layout.short)
     counts = layout.weights(start.xyz_m[None], "equal")[0]
     rows *= (evidence.balance.gain * counts / sigma)[:, None]
     rows /= rows.sum() / math.sqrt(len(rows)) or 1.0
@@ -111,6 +112,18 @@ def _leg(
     origin = start.origin + unit * step[3] - unit_m * drift @ step[:3]
     end = Hypocentre.at(layout, start.xyz_m + unit_m * step[:3], origin)
     return end, bool(np.abs(step).max() < _LONGEST_LEG / 10)
+
+
+def _own_side(layout: Layout, focus: Hypocentre, offsets: IntArray) -> BoolArray:
+    """Tell which samples round each arrival are on its own side of the middle between P and S.
+
+    Each wave shows in the other's row. A blur that reached it would draw the two together.
+    """
+    siblings = np.array(layout.siblings)
+    is_other = (layout.is_s[siblings] != layout.is_s) & layout.is_motion
+    apart = np.where(is_other, np.abs(focus.delays[siblings] - focus.delays), np.inf).min(axis=0)
+    towards = np.where(layout.is_s[:, None], -offsets, offsets)
+    return towards <= np.maximum(apart / 2, layout.short.min())[:, None]
 
 
 def _peaked(values: FloatArray, offsets: IntArray, reach: FloatArray) -> FloatArray:

@@ -11,6 +11,7 @@ from gpuloc.core.time import Clock
 from gpuloc.imaging.conditions import CONDITIONS
 from gpuloc.imaging.detection import Detector
 from gpuloc.imaging.evidence import Evidence, widen
+from gpuloc.imaging.hypocentre import refine
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.maxima import Maxima
 from gpuloc.imaging.search import Search
@@ -74,6 +75,14 @@ def test_the_hypocentre_lies_between_nodes_and_samples():
     )
     np.testing.assert_allclose(finding.focus.xyz_m, xyz_m, atol=40)
     assert finding.focus.origin == pytest.approx(100.4, abs=0.2)
+
+
+def test_p_in_the_rows_of_s_does_not_draw_the_source_up():
+    xyz_m = np.array([500.0, 300.0, 3000.0])
+    values = humps(xyz_m, 100)
+    values[1::2] += 2 * values[::2]
+    focus = refine(evidence_of(values), xyz_m, 100)
+    np.testing.assert_allclose(focus.xyz_m, xyz_m, atol=300)
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["spikes", "plateaus", "ties", "negative"]))
