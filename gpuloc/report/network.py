@@ -42,7 +42,7 @@ def network_png(
         all_axes = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
         for axes, (title, values) in zip(all_axes, panels.items(), strict=True):
             # Errors grow without limit outside a network, so the scale stops short of the worst.
-            levels = MaxNLocator(10).tick_values(values.min(), np.quantile(values, 0.95))
+            levels = MaxNLocator(10).tick_values(*np.quantile(values, [0, 0.95]))
             image = axes.imshow(
                 values.reshape(grid.shape[:2]).T,
                 extent=tuple(extent),

@@ -32,7 +32,7 @@ def measure_delays(
     band_hz: Band,
 ) -> Delays:
     """Correlate pairs of events along each ray that has records, given their travel times."""
-    patterns = {str(k): codes for k, codes in (project.config.signal.channels or {}).items()}
+    patterns = project.config.signal.patterns
     matched = {station.name: own for station, own in project.matched.items()}
     channels = {
         column: own
@@ -45,8 +45,8 @@ def measure_delays(
     )
     least, parts = project.config.relocate.min_correlation, []
     with progress("Correlating", len(windows)) as advance:
-        for column, own in windows.items():
-            parts.append(correlate(own, pairs, column, least))
+        for column, of_ray in windows.items():
+            parts.append(correlate(of_ray, pairs, column, least))
             advance()
     delays = confirmed(Delays.join(parts), predicted_s)
     if not len(delays):

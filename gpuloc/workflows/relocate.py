@@ -152,8 +152,8 @@ def _with_places(project: Project, events: list[Event], backend: str) -> list[Ev
     located: dict[str, Event] = {}
     if lacking:
         times, matched = picked_times(project, lacking)
-        settings = project.config.picks, "geiger", backend, project.threads
-        inverter = Inverter(times, project.grid, project.projection, *settings)
+        frame = times, project.grid, project.projection
+        inverter = Inverter(*frame, project.config.picks, "geiger", backend, project.threads)
         for batch in batches(lacking, matched, len(times.rays)):
             located |= {event.id: event for event in inverter.compute(batch).events}
     events = [located.get(event.id, event) for event in events]

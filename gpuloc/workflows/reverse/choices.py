@@ -130,7 +130,7 @@ def _stations(project: Project) -> tuple[list[Station], dict[str, str]]:
 def _channels(
     project: Project, stations: list[Station], phases: Sequence[str]
 ) -> dict[Ray, list[ChannelId]]:
-    patterns = {str(key): codes for key, codes in (project.config.signal.channels or {}).items()}
+    patterns = project.config.signal.patterns
     channels = {
         Ray(station, phase): own
         for station, phase in product(stations, phases)
