@@ -7,20 +7,25 @@ BIN := .venv/bin
 comma := ,
 EXTRAS := cluster,live,waves,test$(if $(GPU),$(comma)$(GPU))
 INSTALLED := .venv/installed$(GPU)
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 \
+	--dist worksteal
 
 # uv compiles no bytecode. Unless Python may keep it, every process compiles SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest lint format docs install wheel-check release-check clean
+.PHONY: demo test pytest test-slow lint format docs install wheel-check release-check clean
 
 demo: install  ## Locate a synthetic swarm, in ./demo
 	$(BIN)/gpuloc demo demo
 
-test: install  ## Run every check and test
+test: install  ## Run every check, and all tests but the slow ones
 	@$(MAKE) --no-print-directory -j2 lint pytest
 
 pytest: install
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(PYTEST) -m 'not slow'
+
+test-slow: install
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .

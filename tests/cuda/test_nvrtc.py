@@ -22,6 +22,7 @@ GATHER_VARIANTS = [
 def builds():
     """Return each file for the oldest GPUs to the newest, with the gather variants in turn.
 
+    All but those for sm_80 are marked slow.
     GPULOC_ALL_VARIANTS=1 asks for every variant on every architecture, which takes minutes.
     """
     if os.environ.get("GPULOC_ALL_VARIANTS"):
@@ -32,7 +33,10 @@ def builds():
             zip(GATHER_VARIANTS, ARCHITECTURES[::-1], strict=False),
         )
     plain = [(file, (), arch) for file in FILES if file != "gather.cu" for arch in architectures]
-    return plain + [("gather.cu", defines, arch) for defines, arch in pairs]
+    return [
+        pytest.param(file, defines, arch, marks=() if arch == 80 else pytest.mark.slow)
+        for file, defines, arch in plain + [("gather.cu", *pair) for pair in pairs]
+    ]
 
 
 @pytest.fixture(scope="module")
