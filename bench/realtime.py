@@ -6,7 +6,6 @@ memory, iceland. Only speed, scatter and swarm are timed.
 
 import json
 import math
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +20,7 @@ import numpy as np
 
 import gpuloc
 from bench import trinet
-from bench.harness import Figure, best_time, data_folder, score
+from bench.harness import Figure, best_time, data_folder, run_parts, score
 from gpuloc.core.event import Event
 from gpuloc.core.records import Segment
 from gpuloc.core.station import coverage, positions
@@ -217,13 +216,7 @@ PARTS: dict[str, Callable[[Path], Figures]] = {
 
 
 def run(words: list[str]) -> Figures:
-    if unknown := [word for word in words if word not in PARTS]:
-        raise gpuloc.InputError(
-            f"no part {unknown[0]!r}.", remedy=f"Choose from {', '.join(PARTS)}."
-        )
-    for name in words or PARTS:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from PARTS[name](Path(folder))
+    return run_parts(words, PARTS)
 
 
 def _replay(folder: Path, records: Sequence[Segment]) -> tuple[Sequence[Event], Messages]:

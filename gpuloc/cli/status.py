@@ -120,4 +120,4 @@ def _duration(seconds: float | None) -> str:
         return "silent"
     units = ("y", 31_557_600), ("d", 86400), ("h", 3600), ("min", 60)
     name, size = next(((n, size) for n, size in units if abs(seconds) >= 2 * size), ("s", 1))
-    return f"{seconds / size + 0.0:.1f} {name}"
+    return f"{seconds / size:z.1f} {name}"

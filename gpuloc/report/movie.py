@@ -73,7 +73,11 @@ class Animation:
         canvas = FigureCanvasAgg(figure)
         axes = figure.subplot_mosaic([[row] for row in rows], height_ratios=list(rows.values()))
 
-        scale = {"cmap": IMAGE, "vmin": float(np.median(self._maps)), "vmax": float(peaks.max())}
+        scale: dict[str, Any] = {
+            "cmap": IMAGE,
+            "vmin": float(np.median(self._maps)),
+            "vmax": float(peaks.max()),
+        }
         on_map = axes["map"].imshow(self._maps[0].T, origin="lower", extent=(*x, *y), **scale)
         sites = axes["map"].plot(*positions(stations)[:, :2].T / unit, "v", c=STATION, ms=3.5)[0]
         broken = axes["map"].plot([], [], c=STATION, lw=2.5, solid_capstyle="round")[0]
