@@ -12,7 +12,7 @@ from gpuloc.core.arrays import ComplexArray, FloatArray
 from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.core.response import Response
 
-_logger = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _FOR_EVER = 2**63
 _MOTION = re.compile(r"(?P<prefix>[NUMC]?)M(?P<per>/S(EC)?(?P<again>\*\*2|\^?2|/S(EC)?)?)?")
@@ -43,7 +43,7 @@ def read_responses(
                 try:
                     counts_per_m = _evaluated(entry.response, frequencies_hz)
                 except Exception as error:  # ObsPy raises every kind, the bare one included
-                    _logger.warning("%s: its response is not used: %s", channel, error)
+                    logger.warning("%s: its response is not used: %s", channel, error)
                     continue
                 epoch = Response(start_ns, end_ns, frequencies_hz, counts_per_m)
                 responses.setdefault(channel, []).append(epoch)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
-from gpuloc.formats.atomic import safe_name
+from gpuloc.formats.atomic import safe_name, write_bytes
 from gpuloc.formats.volume import write_volume
 from gpuloc.picks.locator import Locator, Matched
 from gpuloc.picks.search import SLAB_BYTES
@@ -54,5 +54,5 @@ def save_volumes(folder: Path, locator: Locator, located: Located) -> None:
                 stem = folder / "misfit" / safe_name(event.id)
                 write_volume(Path(f"{stem}.nc"), grid, locator.projection, {"misfit_s": volume})
                 figure = misfit_png(event, volume, grid, [stations[c] for c in own], locator.norm)
-                Path(f"{stem}.png").write_bytes(figure)
+                write_bytes(f"{stem}.png", figure)
                 advance()

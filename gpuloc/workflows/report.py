@@ -21,7 +21,7 @@ from gpuloc.report.view import EventView
 from gpuloc.workflows import views
 from gpuloc.workflows.record import RunRecord, read_record
 
-_logger = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 MAX_VIEW_BYTES = 48_000_000
 """Of slices and traces in one page. Past it, those of the smallest events are left out."""
@@ -76,7 +76,7 @@ def _read(path: Path, decode: Callable[[bytes], T]) -> T | None:
     try:
         return decode(path.read_bytes())
     except (ValueError, LookupError, TypeError) as error:
-        _logger.warning("%s is left out of the report: %s", path, error)
+        logger.warning("%s is left out of the report: %s", path, error)
         return None
 
 
@@ -98,7 +98,7 @@ def _views(folder: Path, events: Sequence[Event]) -> Iterator[tuple[int, bytes]]
     room = MAX_VIEW_BYTES
     for done, row in enumerate(rows):
         if room <= 0:
-            _logger.warning(
+            logger.warning(
                 "to stay small, the report leaves out the slices and traces of the %d smallest "
                 "events",
                 len(rows) - done,

@@ -27,7 +27,7 @@ from gpuloc.source.mechanism import TensorImager
 from gpuloc.source.radiation import sensor_axis
 from gpuloc.workflows.project import Project
 
-_logger = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 ML_BAND_HZ = (1.0, 30.0)
 AMBIGUOUS_DEG, POOR_FIT = 25.0, 0.3
@@ -93,7 +93,7 @@ class Sizer:
         try:
             solution = self.imager.solve(event.time_ns, xyz, records)
         except EventError as error:
-            _logger.warning("event %s has no mechanism: %s", event.id, error)
+            logger.warning("event %s has no mechanism: %s", event.id, error)
             return event
         dx_km, dy_km, dz_km = ((solution.peak_m - xyz) / 1000).tolist()
         measures = {
@@ -133,7 +133,7 @@ def _responses(project: Project) -> Responses:
             remedy="Fetch StationXML with level=response, or remove [magnitude] responses.",
         )
     if responses and (missing := [str(channel) for channel in used if channel not in responses]):
-        _logger.warning("no response, so no magnitude or mechanism, from %s", ", ".join(missing))
+        logger.warning("no response, so no magnitude or mechanism, from %s", ", ".join(missing))
     return responses
 
 
@@ -176,7 +176,7 @@ def _axes(project: Project) -> dict[ChannelId, FloatArray]:
             remedy="Give the stations as StationXML, with each channel's azimuth and dip.",
         )
     if unknown:
-        _logger.warning(
+        logger.warning(
             "mechanisms leave out %d channels with no known orientation, such as %s",
             len(unknown),
             unknown[0],

@@ -8,12 +8,12 @@ from pathlib import Path
 from gpuloc.backends.cpu import usable_cores
 from gpuloc.core.event import Event
 from gpuloc.core.station import Station
-from gpuloc.formats.atomic import atomic_path, safe_name
+from gpuloc.formats.atomic import safe_name, write_bytes
 from gpuloc.report.timeline import Timeline
 from gpuloc.report.view import EventView
 from gpuloc.workflows.parallel import run_tasks
 
-_logger = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 TIMELINE = Path("views", "timeline")
 _FIGURES_A_PROCESS = 8
@@ -26,12 +26,12 @@ def view_path(folder: Path, event_id: str) -> Path:
 
 def save_timeline(folder: Path, page: Timeline) -> None:
     """Keep one page of the detection trace. Saving the same time again replaces it."""
-    _write(folder / TIMELINE / f"{page.start_ns}.json.gz", page.encode())
+    write_bytes(folder / TIMELINE / f"{page.start_ns}.json.gz", page.encode())
 
 
 def save_view(folder: Path, event: Event, view: EventView) -> None:
     """Keep an event's slices and traces for the report."""
-    _write(view_path(folder, event.id), view.encode())
+    write_bytes(view_path(folder, event.id), view.encode())
 
 
 def draw_figures(
@@ -57,11 +57,6 @@ def _draw(folder: Path, stations: Sequence[Station], event: Event) -> None:
         view = EventView.decode(path.read_bytes()) if path.is_file() else EventView(None, ())
         png = event_png(event, view, stations)
     except Exception as error:  # A figure must not cost the run its catalogue.
-        _logger.warning("event %s has no figure: %s", event.id, error)
+        logger.warning("event %s has no figure: %s", event.id, error)
     else:
-        _write(folder / "figures" / f"{safe_name(event.id)}.png", png)
-
-
-def _write(path: Path, data: bytes) -> None:
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(data)
+        write_bytes(folder / "figures" / f"{safe_name(event.id)}.png", png)

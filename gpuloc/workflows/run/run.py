@@ -18,7 +18,7 @@ from gpuloc.core.place import Projection
 from gpuloc.core.stack import Backend
 from gpuloc.core.station import Station
 from gpuloc.core.time import format_time
-from gpuloc.formats.atomic import atomic_path
+from gpuloc.formats.atomic import write_bytes
 from gpuloc.workflows.config.root import Config
 from gpuloc.workflows.journal import Journal, absorb, recording, stage
 from gpuloc.workflows.parallel import run_journalled
@@ -187,6 +187,5 @@ class Run:
     def _store(self, part: Part, journal: Journal, path: Path) -> None:
         with stage("write"):
             for name, content in part.files.items():
-                with atomic_path(self.path(name)) as temporary:
-                    temporary.write_bytes(content)
+                write_bytes(self.path(name), content)
             write_part(part, journal, path)
