@@ -19,7 +19,7 @@ _SAME_PLACE_M = 5.0
 _INSTRUMENTS = "HPLN"
 """Seismometers, geophones, low-gain seismometers and accelerometers, the likeliest used first."""
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 class Epoch(NamedTuple):
@@ -47,7 +47,7 @@ def choose_epochs(
         when = f"from {format_time(span_ns[0])} to {format_time(span_ns[1])}"
         if not by_station:
             raise InputError(f"no station is open {when}.", file=name, remedy="Check its dates.")
-        log.warning("%s: left out, having no epoch %s: %s.", name, when, ", ".join(closed))
+        logger.warning("%s: left out, having no epoch %s: %s.", name, when, ", ".join(closed))
     return [_choose(found, span_ns, name) for found in by_station.values()]
 
 
@@ -71,7 +71,7 @@ def _choose(epochs: Sequence[Epoch], span_ns: tuple[int, int] | None, name: str)
                 remedy="Keep one row, or give each sensor a code of its own.",
             )
         if apart_m > _SAME_PLACE_M and rank(other)[0] == rank(best)[0]:
-            log.warning("%s: %s", name, _explain(best, other, apart_m))
+            logger.warning("%s: %s", name, _explain(best, other, apart_m))
             break
     orientations = {
         channel: angles

@@ -22,7 +22,7 @@ _CONTINUES = re.compile(
     r"[(\[].*[)\]]|\d\d?:\d\d(?::\d\d?(?:[.,]\d*)?)?(?:Z|[+-][\d:]+)?|[AP]M|UTC|GMT|[+-]\d\d:\d\d"
 )
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 class Layout(NamedTuple):
@@ -55,7 +55,7 @@ def split_table(text: str, keys: Mapping[str, str], path: str | os.PathLike[str]
         units = dict(enumerate(rows.pop(0)[1]))
         header = [_with_unit(label, units.get(i, ""), keys) for i, label in enumerate(header)]
     if rows and _TOTAL.fullmatch(next(filter(None, rows[-1][1]), "")):
-        log.warning("%s, line %d: skipped as a row of totals.", path, rows.pop()[0])
+        logger.warning("%s, line %d: skipped as a row of totals.", path, rows.pop()[0])
     return Layout(separator, number + 1, header, rows)
 
 

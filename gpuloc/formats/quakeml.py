@@ -21,7 +21,7 @@ from gpuloc.formats.times import parse_time
 if TYPE_CHECKING:
     from obspy import Catalog
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def write_quakeml(
@@ -113,7 +113,9 @@ def _event(event_id: str, event: Any) -> Event:
         if p.time is not None and p.waveform_id and p.waveform_id.station_code
     ]
     if n_lacking := len(event.picks) - len(whole):
-        log.warning("event %s: %d picks with no time or station are left out.", event_id, n_lacking)
+        logger.warning(
+            "event %s: %d picks with no time or station are left out.", event_id, n_lacking
+        )
     picks = tuple(_pick(pick, arrivals.get(str(pick.resource_id))) for pick in whole)
     if origin and origin.time is not None:
         time_ns = _time_ns(origin)

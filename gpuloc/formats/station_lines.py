@@ -15,7 +15,7 @@ from gpuloc.formats.places import geographic
 _Line = tuple[int, list[str]]
 _ANGLE_WORDS = {"LATLON": 1, "LATLONDM": 3, "LATLONDS": 4}
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def read_gtsrce(text: str, path: str | os.PathLike[str]) -> list[Epoch]:
@@ -35,7 +35,7 @@ def read_hypodd(text: str, path: str | os.PathLike[str]) -> list[Epoch]:
     ):
         return []  # A header that is a comment names the columns.
     epochs = _epochs(lines, _hypodd_place, path, remedy)
-    log.info("%s has no header: read as code, latitude, longitude and elevation in m.", path)
+    logger.info("%s has no header: read as code, latitude, longitude and elevation in m.", path)
     return epochs
 
 

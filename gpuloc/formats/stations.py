@@ -49,7 +49,7 @@ _SEEMS_USEFUL = re.compile("elev|depth|height|altit|delay", re.IGNORECASE)
 _ELEVATIONS_M = (-13_000, 9_000)
 _DEPTHS_M = (-9_000, 13_000)
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def read_stations(
@@ -125,7 +125,7 @@ def _check_unknown_columns(table: Table) -> None:
         remedy = "Name it elevation_m, depth_m, sensor_depth_m, p_delay_s or s_delay_s to use it."
         if "elevation" not in table and "depth" not in table and "delay" not in label.lower():
             raise table.error(f"the meaning of {label!r} is not known.", remedy=remedy)
-        log.warning("%s: the column %r is not used. %s", table.path, label, remedy)
+        logger.warning("%s: the column %r is not used. %s", table.path, label, remedy)
 
 
 def _depths_m(table: Table) -> FloatArray:
@@ -137,7 +137,7 @@ def _depths_m(table: Table) -> FloatArray:
     if "elevation" not in table:
         if "depth" in table:
             return table.quantities("depth", LENGTH, unit=unit, plausible=_DEPTHS_M)
-        log.warning("%s: no elevations, so the ground is taken to be at sea level.", table.path)
+        logger.warning("%s: no elevations, so the ground is taken to be at sea level.", table.path)
         return table.quantities(below, LENGTH, 0.0, plausible=_DEPTHS_M)
     elevations_m = table.quantities(
         "elevation", LENGTH, unit=unit or _quakemigrate_unit(table), plausible=_ELEVATIONS_M
@@ -146,7 +146,7 @@ def _depths_m(table: Table) -> FloatArray:
     if below == "depth" and buried_m.any():
         if np.allclose(buried_m, -elevations_m):
             return buried_m
-        log.warning(
+        logger.warning(
             "%s: %s is read as the sensor's depth below the ground at %s. If that is meant, "
             "name it sensor_depth_m; if not, keep one of the two.",
             table.path,
@@ -166,7 +166,7 @@ def _quakemigrate_unit(table: Table) -> str:
         return ""
     if not 0 < np.abs(table.numbers("elevation")).max(initial=0) <= _ELEVATIONS_M[1] / 1000:
         return ""
-    log.warning(
+    logger.warning(
         "%s: Elevation names no unit. Read as km, as is usual in QuakeMigrate's station file; "
         "name it elevation_m if it is in metres.",
         table.path,

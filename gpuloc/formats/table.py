@@ -36,7 +36,7 @@ TIME_COLUMNS: Columns = {
 }
 """What `Table.times_ns` reads."""
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def read_table(path: str | os.PathLike[str], columns: Columns, text: str | None = None) -> "Table":
@@ -205,7 +205,7 @@ class Table:
             row = parts.index("day")
             raise self.error(f"{texts[row]!r} has no time of day.", row, "Add it, to the second.")
         if "minute" in parts:
-            log.warning(
+            logger.warning(
                 "%s, line %d: the time has no seconds. Did a spreadsheet drop them?",
                 self.path,
                 self.line(parts.index("minute")),
@@ -279,7 +279,7 @@ class Table:
         ]
         if len(fitting) != 1:
             raise self._unit_error(key, units, f"could be in {' or '.join(units.usual)}")
-        log.warning(
+        logger.warning(
             "%s: %s names no unit. Read as %s, the only one that fits its values.",
             self.path,
             self.label(key),

@@ -22,7 +22,7 @@ _MARKS = (
 _WINDOWS_1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def read_bytes(path: str | os.PathLike[str], count: int = -1) -> bytes:
@@ -59,7 +59,7 @@ def decode(data: bytes, path: str | os.PathLike[str]) -> str:
         if encoding != "utf-8" or b"\0" in data:
             raise _not_text(path) from error
         text = data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
-        log.warning(
+        logger.warning(
             "%s, line %d: not UTF-8, so read as Windows-1252. If a name comes out wrong, "
             "save the file as UTF-8.",
             path,

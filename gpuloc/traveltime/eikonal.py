@@ -21,7 +21,7 @@ _LEAST_MARCHED_NODES = 50_000
 _SIDE_MARGIN = 0.1
 """How far rays may bend sideways or upwards, as a share of their range."""
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class CubeSolver:
         count = np.prod((high - low) / steps + 5)
         if count > _MOST_MARCHED_NODES:
             factor = (count / _MOST_MARCHED_NODES) ** (1 / 3)
-            log.warning(
+            logger.warning(
                 "The volume round the grid and station %s is too large for the grid's spacing: "
                 "its times are solved on cells %.1f times as long.",
                 source.name,

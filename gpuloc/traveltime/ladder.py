@@ -27,7 +27,7 @@ _MARGIN_CELLS = 2
 _MOST_RUNGS = 32
 """Only contrasts between the stations add more."""
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def plan_sheets(model: Profile, grid: Grid, projection: Projection, rays: Sequence[Ray]) -> Plan:
@@ -48,7 +48,7 @@ def _warn_of_strays(grid: Grid, lattice: Grid, rays: Sequence[Ray], ranges_m: Fl
     """Name a station, perhaps misplaced, that alone makes every sheet coarse."""
     is_coarse = lattice.spacing_m[0] > cell_size(grid)
     if is_coarse and ranges_m.max() > 10 * np.quantile(ranges_m, 0.75):
-        log.warning(
+        logger.warning(
             "Station %s is %.4g km from the grid, far beyond most. To reach it, all travel times "
             "are solved in range steps of %.3g m. Is its position right?",
             rays[int(ranges_m.argmax())].station.name,

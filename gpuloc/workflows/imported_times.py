@@ -22,7 +22,7 @@ from gpuloc.workflows.table_cache import TableCache
 
 _BYTES_PER_NODE = 40
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def stations_with_grids(root: Path, stations: Sequence[Station]) -> list[Station
         labels = ", ".join(sorted({label for label, _ in paths})[:8])
         raise InputError(f"no station has a time grid; the grids are of {labels}.", file=root)
     if lacking:
-        log.warning("Left out, with no NonLinLoc time grid: %s.", ", ".join(lacking))
+        logger.warning("Left out, with no NonLinLoc time grid: %s.", ", ".join(lacking))
     return [station for station in stations if _label(station, paths)]
 
 
@@ -211,7 +211,7 @@ def _check(
         )
     apart_m = float(np.linalg.norm(found.station_m - station.place.xyz))
     if apart_m > cell_size(lattice):
-        log.warning(
+        logger.warning(
             "Station %s is %.0f m from where its time grids have it. Their position is used.",
             station.name,
             apart_m,

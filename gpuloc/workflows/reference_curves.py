@@ -16,7 +16,7 @@ from gpuloc.picks.matching import match_picks, name_events
 from gpuloc.traveltime.delayed import station_delay
 from gpuloc.traveltime.empirical import FEWEST_PICKS, Curves, EmpiricalTimes, fit_curves
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def fit_to_reference(times: TravelTimes, path: Path, projection: Projection) -> EmpiricalTimes:
@@ -43,7 +43,7 @@ def fit_to_reference(times: TravelTimes, path: Path, projection: Projection) -> 
             "phases, Nordic files or the output folder of a run.",
         )
     for wave in samples.keys() - enough.keys():
-        log.warning("%s has too few %s picks for a curve: the model's times stay.", path, wave)
+        logger.warning("%s has too few %s picks for a curve: the model's times stay.", path, wave)
     return EmpiricalTimes(
         times, {wave: _fit(wave, np.array(rows)) for wave, rows in enough.items()}
     )
@@ -63,14 +63,14 @@ def _events_within(
         else:
             left_out.append(event.id)
     if left_out:
-        log.warning("%s: left out %s, not located within the grid.", path, name_events(left_out))
+        logger.warning("%s: left out %s, not located within the grid.", path, name_events(left_out))
     return events, points_m
 
 
 def _fit(wave: str, samples: FloatArray) -> Curves:
     model_s, depth_m, observed_s, weights = samples.T
     curves = fit_curves(model_s, depth_m, observed_s, weights / weights.max())
-    log.info(
+    logger.info(
         "%s curves from %d picks: the median residual goes from %.3g s to %.3g s.",
         wave,
         len(samples),

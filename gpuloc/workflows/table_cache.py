@@ -24,7 +24,7 @@ _METHOD = 1
 """Part of every hash: raise it when a solver's results change."""
 _WORTH_A_POOL_S = 2.0
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class TableCache:
             if self.named_file:
                 remedy = "It is left as it is: delete it, or name another file in [model] cubes."
                 raise InputError(str(error), remedy=remedy) from error
-            log.warning("%s The travel times are built again.", error)
+            logger.warning("%s The travel times are built again.", error)
             return None
 
     def _build(self, tables: Tables, solver: Solver) -> None:
@@ -71,7 +71,7 @@ class TableCache:
             solving_bytes = max(solver.check(source, plan.lattice) for source in plan.sources)
             _check_room(plan, folder, len(missing), solving_bytes)
             if path.exists():
-                log.info("%s is stale, and is built again.", path)
+                logger.info("%s is stale, and is built again.", path)
             sources = [plan.sources[index] for index in missing]
             for position, times in self._solve(plan, solver, sources, solving_bytes):
                 with atomic_path(parts[missing[position]]) as temporary:
@@ -139,7 +139,7 @@ def _locked(path: Path) -> Iterator[None]:
         try:
             lock.acquire(timeout=0)
         except Timeout:
-            log.info("Waiting for another process to build %s.", path)
+            logger.info("Waiting for another process to build %s.", path)
             lock.acquire()
     except OSError as error:
         raise InputError(

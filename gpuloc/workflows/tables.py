@@ -29,7 +29,7 @@ from gpuloc.workflows.table_cache import TableCache
 MOST_NODES = 2**31 - 1
 """Nodes are numbered in 32 bits."""
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def load_model(config: ModelConfig, projection: Projection) -> Profile | Volume:
@@ -158,7 +158,7 @@ def _check_volume(config: ModelConfig, model: Volume, grid: Grid) -> None:
             remedy="Check its axes, their units and its projection.",
         )
     if share < 0.9:
-        log.warning(
+        logger.warning(
             "%s covers about %.0f%% of the grid. The rest takes the speeds at its edge.",
             config.file,
             100 * share,

@@ -19,7 +19,7 @@ from gpuloc.formats.picks.lines import Line, one_cell, split_lines, time_parts
 from gpuloc.formats.places import geographic
 from gpuloc.formats.text import read_text
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _EVENT = re.compile(r"^[^\S\n]*#[^\S\n]*\d{2,4}(?:[^\S\n]+\d\d?){4}[^\S\n]+\S", re.MULTILINE)
 _EVENT_LAYOUT = "# year month day hour minute second lat lon depth_km mag eh ez rms id"
@@ -62,12 +62,16 @@ def write(events: Sequence[Event], path: Path) -> None:
     """Write located events. hypoDD needs whole numbers as ids, so others become 1, 2, 3…"""
     numbered = all(re.fullmatch("[0-9]{1,9}", event.id) for event in events)
     if not numbered:
-        log.warning("%s: hypoDD takes only numbers as ids, so events are numbered in order", path)
+        logger.warning(
+            "%s: hypoDD takes only numbers as ids, so events are numbered in order", path
+        )
     lines = []
     for number, event in enumerate(events, 1):
         place = event.place
         if place is None or not place.is_geographic:
-            log.warning("%s: left out event %s, which has no latitude or longitude", path, event.id)
+            logger.warning(
+                "%s: left out event %s, which has no latitude or longitude", path, event.id
+            )
             continue
         magnitude = (event.magnitude and event.magnitude.value) or 0.0
         lines.append(
@@ -102,7 +106,7 @@ def read_delays(path: Path) -> NamedDelays:
         raise InputError("it holds no usable delays.", file=path, remedy=remedy)
     if uncorrected:
         message = "%s, line %d: left out %d pair(s) whose correction of origin time is -999"
-        log.warning(message, path, uncorrected[0], len(uncorrected))
+        logger.warning(message, path, uncorrected[0], len(uncorrected))
     columns = np.array(rows).T
     first, second, numbers = columns[:3].astype(np.int32)
     delays = Delays(first=first, second=second, ray=numbers, delay_s=columns[3], weight=columns[4])

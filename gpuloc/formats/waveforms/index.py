@@ -39,7 +39,7 @@ _OTHER_NAME = re.compile(
     re.IGNORECASE,
 )
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def index_files(
@@ -68,7 +68,7 @@ def index_files(
             continue
         file, (runs, notes) = entry
         for note in notes:
-            log.warning("%s: %s", path, note)
+            logger.warning("%s: %s", path, note)
         found.append((file, runs))
     stored.save()
     if not any(run.count for _, runs in found for run in runs):
@@ -79,7 +79,7 @@ def index_files(
             remedy="Point `waveforms` at miniSEED, SAC, SEG-Y or another format of ObsPy's.",
         )
     if strays:
-        log.warning("%s: skipped as empty or not waveforms: %s.", source, _some(strays))
+        logger.warning("%s: skipped as empty or not waveforms: %s.", source, _some(strays))
     return found
 
 

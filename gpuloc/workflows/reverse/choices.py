@@ -37,7 +37,7 @@ _USUAL_CLUSTER = 6
 _OFF_PLANE = 0.1
 """In 2-D, how far a sensor may be from the plane, as a share of the grid's diagonal."""
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def _stations(project: Project) -> tuple[list[Station], dict[str, str]]:
             stations.append(station)
         else:
             dropped[station.name] = f"it is {off_m:.0f} m from the plane of the 2-D grid"
-            log.warning("%s is left out: %s.", station.name, dropped[station.name])
+            logger.warning("%s is left out: %s.", station.name, dropped[station.name])
     if len(stations) < FEWEST_SENSORS:
         raise InputError(
             f"time reversal needs {FEWEST_SENSORS} stations, and {len(stations)} can be used.",

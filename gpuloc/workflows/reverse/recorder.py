@@ -20,7 +20,7 @@ FEWEST_SENSORS = 3
 _SAMPLES_PER_PERIOD = 8
 """At the top of the band that is sent back."""
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Recorder:
         if len(live) < FEWEST_SENSORS:
             raise EventError(f"{len(live)} stations have records; {FEWEST_SENSORS} are needed")
         for name in sorted({ray.station.name for ray in self.channels if ray.station not in live}):
-            log.warning("%s is dead or has no records at some events.", name)
+            logger.warning("%s is dead or has no records at some events.", name)
 
         values = np.array(list(traces.values()))
         held = np.flatnonzero(values.any(axis=0))
