@@ -131,7 +131,7 @@ def test_an_alert_that_the_full_frames_do_not_bear_out_is_retracted(tmp_path):
 
 
 def test_a_checkpoint_of_format_1_gives_its_open_alert_an_ending(config, tmp_path):
-    shutil.copytree(Path(__file__).parent / "format-1", tmp_path / ".unfinished")
+    shutil.copytree(Path(__file__).parents[1] / "samples" / "live-1", tmp_path / ".unfinished")
     quiet = scene.segments([], 20, scene.START_NS + 60 * 10**9)
     _, messages = pushed(config, scene.packets(quiet, 200), out=tmp_path)
     assert [(m["type"], m["event_id"]) for m in messages] == [("retraction", "20231114-221340.000")]
