@@ -53,6 +53,7 @@ def test_a_movie_peaks_where_and_when_the_source_is(tmp_path):
     assert "rupture_length_km" not in result.events[0].measures
 
 
+@pytest.mark.slow
 def test_live_images_the_rupture_of_a_large_event(tmp_path):
     tensor = random_double_couple(np.random.default_rng(0))
     along = np.array([math.sin(math.radians(240)), math.cos(math.radians(240)), 0])

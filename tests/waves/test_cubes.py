@@ -29,6 +29,7 @@ def test_uniform_times_have_the_closed_form(phase, depth_m, surface_m):
     assert time_error(PROFILE, Source("", phase, (0, 0, depth_m)), SHEET, surface_m) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phase", "PS")
 def test_a_cube_has_the_times_of_a_sideways_gradient(phase):
     x_m, scale = np.array([-2000.0, 2000.0]), {"P": 1.0, "S": 0.6}
@@ -56,6 +57,7 @@ def test_thin_layers_are_crossed_at_the_backus_speed_and_not_the_rays(phase, sha
     )
 
 
+@pytest.mark.slow
 def test_waveform_cubes_locate_better_in_thin_layers(tmp_path):
     survey = Survey.simulate(100, np.array([2650.0, 2800.0, 2950.0]), cell_m=20.0)
     waveform_m, eikonal_m = (

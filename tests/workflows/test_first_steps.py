@@ -19,7 +19,13 @@ def invoke(*arguments):
 
 
 @pytest.mark.parametrize(
-    ("example", "within_m"), [("swarm", 500), ("surface", 60), ("wells", 10), ("lab", 0.004)]
+    ("example", "within_m"),
+    [
+        ("swarm", 500),
+        pytest.param("surface", 60, marks=pytest.mark.slow),
+        pytest.param("wells", 10, marks=pytest.mark.slow),
+        ("lab", 0.004),
+    ],
 )
 def test_each_example_finds_what_it_hid(tmp_path, example, within_m):
     events = gpuloc.demo(tmp_path, example=example, figures=False).events
@@ -41,6 +47,7 @@ def test_demo_leaves_a_folder_in_use_alone(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
+@pytest.mark.slow
 def test_from_real_records_to_a_report_with_nothing_edited(tmp_path, monkeypatch, real_data):
     monkeypatch.chdir(tmp_path)
     case = real_data / "iceland-dike"

@@ -101,6 +101,7 @@ def test_the_next_task_is_read_while_one_computes():
     tasks.close()
 
 
+@pytest.mark.slow
 def test_jobs_give_the_same_results_on_dask_with_a_worker_killed(scheduler, tmp_path):
     # Every worker process imports this module, so what is slow to import stays in here.
     import distributed
