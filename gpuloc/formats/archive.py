@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 MAX_CHANNELS = 100_000
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 class _Memory(NamedTuple):
@@ -106,7 +106,7 @@ class IndexedArchive:
             if total_s - used_s > min(1.0, 0.1 * total_s):
                 overlapping.append(channel)
         if overlapping:
-            log.warning(
+            logger.warning(
                 "%s: records overlap on %d of the channels, such as %s. The earlier one is used.",
                 self.name,
                 len(overlapping),
@@ -132,7 +132,7 @@ def open_archive(
     if not any(run.count for run in runs):
         raise InputError("the stream has no samples.")
     for note in notes:
-        log.warning("the stream: %s", note)
+        logger.warning("the stream: %s", note)
     return IndexedArchive("the stream", [(_Memory(data), runs)])
 
 
@@ -164,7 +164,7 @@ def header_stations(archive: IndexedArchive) -> list[Station]:
         turned = {run.channel.code: run.orientation_deg for run in runs if run.orientation_deg}
         station = Station(network=network, code=code, place=places[usual], orientations=turned)
         if len(places) > 1:
-            log.warning(
+            logger.warning(
                 "%s: the headers give %d positions for %s. The commonest is used; "
                 "a station list would settle it.",
                 archive.name,

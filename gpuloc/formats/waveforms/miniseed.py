@@ -28,7 +28,7 @@ _MICROSECONDS_BLOCKETTE = 1001
 _PADDING = b"\0 0123456789"
 _IN_SEQUENCE_NUMBER = np.array([byte in _PADDING for byte in range(256)])
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def recognises(start: bytes) -> bool:
@@ -237,7 +237,9 @@ def _samples(file: BinaryIO, path: Path, part: Part) -> Samples:
             return np.concatenate([decoded(numbers[:half]), decoded(numbers[half:])])
         if count < 0:
             raise Damaged("it has changed since it was indexed")
-        log.warning("%s: the record at byte %d is damaged, and counts as a gap.", path, offsets[0])
+        logger.warning(
+            "%s: the record at byte %d is damaged, and counts as a gap.", path, offsets[0]
+        )
         return np.full(count, np.nan)
 
     try:
