@@ -145,6 +145,8 @@ def _shared(spans: Sequence[tuple[int, int]], others: Sequence[tuple[int, int]])
 
 
 def _why_unmatched(channel: ChannelId, namesakes: list[Station], codes: Iterable[str]) -> str:
+    if len(namesakes) == 1:
+        return f"the list has its station in another network, as {namesakes[0].name}"
     if namesakes:
         return f"its network does not single out {' or '.join(s.name for s in namesakes)}"
     near = difflib.get_close_matches(channel.station.upper(), list(codes), 1, 0.8)

@@ -52,6 +52,7 @@ def check(
 ) -> Outlook:
     """Validate a project, build its travel times and time a sample of the work."""
     project = Project.open(config, waveforms=waveforms, stations=stations, threads=threads)
+    project = project.around_records()
     engine = start_engine(project, Settings(backend, threads), "equal", mechanism=False)
     plan, grid = engine.plan, project.grid
     require_long_records(project, plan)

@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 FARTHEST_M = 2_000_000.0
 """A grid this far from every station is a mistake in the coordinates."""
 _DEEPEST_M = 800_000.0
+_OUTLYING = 20
+"""Times the usual distance of a station from the middle of the network."""
 
 
 def choose_projection(config: GridConfig, stations: Sequence[Station]) -> Projection:
@@ -59,6 +61,8 @@ def choose_grid(
             place="[grid]",
             remedy="Check the station list, or give the grid's limits.",
         )
+    if not default and not all(given[:2]):
+        _warn_of_outlier(stations)
     for axis, pair in enumerate(given):
         limits[axis] = pair or limits[axis]
     outside_m = np.linalg.norm(stations_m - np.clip(stations_m, *limits.T), axis=1)
@@ -73,6 +77,18 @@ def choose_grid(
         default.spacing_m if default else node_spacing(limits, stations_m)
     )
     return Grid.spanning(limits[:, 0], limits[:, 1], spacing_m)
+
+
+def _warn_of_outlier(stations: Sequence[Station]) -> None:
+    stations_m = positions(stations)
+    away_m = np.linalg.norm(stations_m - np.median(stations_m, axis=0), axis=1)
+    if away_m.max() > _OUTLYING * np.median(away_m) > 0:
+        logger.warning(
+            "%s is %s from most stations, and makes the derived grid wide and coarse. Check its "
+            "position, or give the limits of [grid].",
+            stations[int(away_m.argmax())].name,
+            with_unit(away_m.max(), "m"),
+        )
 
 
 def _check_units_and_signs(config: GridConfig, limits: FloatArray, stations_m: FloatArray) -> None:

@@ -58,7 +58,7 @@ def init(
 
     path.parent.mkdir(parents=True, exist_ok=True)
     given = files | {"model": section}
-    grid = _grid_section(Project.open(_config(given, folder)))
+    grid = _grid_section(Project.open(_config(given, folder)).around_records())
     project = Project.open(_config(given | {"grid": grid}, folder))
     plan = Plan.of(project)
     plan.announce()
@@ -106,8 +106,8 @@ def _model_section(
 
 
 def _grid_section(project: Project) -> dict[str, Any]:
-    """Return round limits that hold the grid derived for the stations with records."""
-    grid = project.with_stations(list(project.matched)).grid
+    """Return round limits that hold a derived grid."""
+    grid = project.grid
     spacing_m, corners = grid.spacing_m[0], np.array([grid.low_m, grid.high_m])
     unit, metres = ("km", 1000) if spacing_m >= 100 else ("m", 1)
     section = {}

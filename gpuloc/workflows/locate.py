@@ -78,6 +78,7 @@ def locate(
         wanted = [
             Event(id=e.id, time_ns=e.time_ns, magnitude=e.magnitude) for e in read_catalog(catalog)
         ]
+        project = project.around_records()
         engine = start_engine(
             project, Settings(backend, threads, exhaustive, volumes=volumes), None, mechanism
         )

@@ -60,6 +60,11 @@ class Plan:
         stations = list(dict.fromkeys(rays[column].station for column in feeds))
         dropped = project.selection.dropped | {str(channel): slow[channel] for channel in slow}
         _require_stations(stations, dropped)
+        if len(stations) < config.imaging.min_stations:
+            logger.warning(
+                "[imaging] min_stations is more than the %d in use, so nothing can be detected.",
+                len(stations),
+            )
 
         columns, groups = list(feeds), np.zeros(0, int)
         if config.imaging.condition == "groups":

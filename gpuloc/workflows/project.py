@@ -1,12 +1,15 @@
 """A configuration with everything that it names, each part loaded when first needed."""
 
 import logging
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
 from os import PathLike
 from typing import Any
+
+import numpy as np
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
@@ -21,7 +24,7 @@ from gpuloc.traveltime.models import VelocityModel
 from gpuloc.workflows.config.load import load_config
 from gpuloc.workflows.config.root import Config
 from gpuloc.workflows.config.signal import SignalConfig
-from gpuloc.workflows.frame import choose_grid, choose_projection
+from gpuloc.workflows.frame import FARTHEST_M, choose_grid, choose_projection
 from gpuloc.workflows.tables import fixed_frame, load_model, open_times, stations_with_times
 
 logger = logging.getLogger(__name__)
@@ -78,6 +81,24 @@ class Project:
         completed = (replace(s, place=self.projection.complete(s.place)) for s in stations)
         return self._with(stations=tuple(completed))
 
+    def around_records(self) -> "Project":
+        """Return the project with any derived limits drawn round the stations that have records."""
+        given = self.config.grid
+        limits = given.x_m or given.longitude, given.y_m or given.latitude, given.depth_m
+        if all(limits) or self._frame or len(self.matched) in (1, len(self.stations)):
+            return self
+        names = {station.name for station in self.matched}
+        recorded = [station for station in self._listed if station.name in names]
+        projection = choose_projection(given, recorded)
+        placed = [replace(s, place=projection.complete(s.place)) for s in recorded]
+        parts = {
+            "archive": self.archive,
+            "_listed": self._listed,
+            "projection": projection,
+            "grid": choose_grid(given, projection, placed, None),
+        }
+        return replace(self, fixed=self.fixed | parts)
+
     def _with(self, **parts: Any) -> "Project":
         loaded = {name: vars(self)[name] for name in ("archive", "model") if name in vars(self)}
         # The store that the configuration names is for the configured grid and stations.
@@ -126,7 +147,11 @@ class Project:
     @cached_property
     def stations(self) -> tuple[Station, ...]:
         usable = stations_with_times(self.config.model, self._listed)
-        return tuple(replace(s, place=self.projection.complete(s.place)) for s in usable)
+        with np.errstate(invalid="ignore"):  # The projection does not reach round the globe.
+            placed = [replace(s, place=self.projection.complete(s.place)) for s in usable]
+        given = self.config.grid
+        is_centred = "grid" in self.fixed or (given.latitude and given.longitude)
+        return tuple(_within_reach(placed) if is_centred and not self._frame else placed)
 
     @cached_property
     def grid(self) -> Grid:
@@ -184,6 +209,20 @@ class Project:
             file=self.config.stations,
             remedy="Make the codes in the list match those in the records' headers.",
         )
+
+
+def _within_reach(stations: list[Station]) -> list[Station]:
+    """Leave out what a world-wide list holds far from the origin of a map's projection."""
+    near, far = [], []
+    for station in stations:
+        place = station.place
+        if place.is_geographic and not math.hypot(place.x_m, place.y_m) < FARTHEST_M:
+            far.append(station.name)
+        else:
+            near.append(station)
+    if near and far:
+        logger.warning("left out %s: over %.0f km from the grid.", _some(far), FARTHEST_M / 1000)
+    return near or stations
 
 
 def _warn_of_idle_patterns(

@@ -84,6 +84,7 @@ def scan(
         arguments=arguments,
         inputs=[waveforms, stations],
     ) as run:
+        project = project.around_records()
         spans_ns = spans_within(project, start_ns, end_ns)
         settings = Settings(backend, threads, exhaustive, volumes=volumes)
         engine = start_engine(project, settings, "equal", mechanism)

@@ -45,6 +45,6 @@ def test_what_is_left_out_has_a_reason():
     channels = held("HHZ", station="ABCD") | held("HHZ", network="YY")
     assert select_channels([STATION], channels).dropped == {
         "XX.ABCD..HHZ": "its station is not in the list (is it ABC?)",
-        "YY.ABC..HHZ": "its network does not single out XX.ABC",
+        "YY.ABC..HHZ": "the list has its station in another network, as XX.ABC",
         "XX.ABC": "no records",
     }

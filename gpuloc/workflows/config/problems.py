@@ -111,7 +111,9 @@ def _describe(faults: list[Mapping[str, Any]], given: dict[str, Any]) -> str:
         return f"[{'.'.join(keys)}] needs {name}." if keys else f"there is no [{name}]. Add one."
     scale = 1000 if keys and keys[-1] not in first["loc"] else 1
     subject = f"[{'.'.join(keys)}]" if keys else "the file"
-    if not isinstance(typed, dict):
+    if first["loc"][-1:] == ("[key]",):
+        subject = f"the key {keys[-1]}"
+    elif not isinstance(typed, dict):
         subject = f"{keys[-1]} = {_shown(typed)}"
     for fault in faults:
         if fault["type"] == "value_error":
