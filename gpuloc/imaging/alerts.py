@@ -21,6 +21,8 @@ _SILENCE = -0.3
 _NODES, _NODE_RAYS = 30_000, 10_000_000
 _TRIED = 6
 """New onsets a step, which bounds the work in a swarm."""
+_AGAIN = 3
+"""An event has one P and one S at a station: a second onset must be this many times as near."""
 _GROWTH = 1.4
 """An alert is updated when it has this many times as many stations."""
 _ROUGHNESS = 0.04
@@ -38,6 +40,8 @@ class Alert:
     time_ns: int
     onsets_ns: dict[str, int] = field(default_factory=dict)
     """The P onset at each station that has joined it."""
+    s_stations: list[str] = field(default_factory=list)
+    """Those at which it has accounted for an onset as its S."""
     stations: int = 0
     """How many the position rests on."""
     id: str = ""
@@ -128,14 +132,17 @@ class Alerter:
         delays = self._layout.times.at(np.array([a.xyz_m for a in alerts])) / clock.period_s
         p, s = delays[:, self.rows][:, rows], delays[:, self._s_rows][:, rows]
         as_p, as_s = np.abs(elapsed - p) / self._gate(p), (elapsed - s) / self._gate(s)
-        as_s = np.maximum(-as_s, as_s / 2)  # Scattered S comes late.
         for column, (row, sample) in enumerate(onsets):
-            best = int(as_p[:, column].argmin())
-            if as_p[best, column] <= min(1, as_s[:, column].min()):
-                alerts[best].onsets_ns.setdefault(self._names[row], clock.time_ns(sample))
-            elif as_s[:, column].min() > 1:
-                continue
-            self._loose.discard((row, sample))
+            name = self._names[row]
+            has_one = [[name in alert.onsets_ns, name in alert.s_stations] for alert in alerts]
+            lags = np.abs([as_p[:, column], as_s[:, column]]) * np.where(has_one, _AGAIN, 1).T
+            is_s, best = np.unravel_index(lags.argmin(), lags.shape)
+            if lags[is_s, best] <= 1:
+                self._loose.discard((row, sample))
+                if not is_s:
+                    alerts[best].onsets_ns.setdefault(name, clock.time_ns(sample))
+                elif name not in alerts[best].s_stations:
+                    alerts[best].s_stations.append(name)
 
     def _votes(self, live: BoolArray, start: int) -> Float32Array:
         """Return each station's vote for an arrival at each sample, and beyond the window."""

@@ -149,13 +149,21 @@ class Evidence:
 
     def _quieten(self, arrivals: FloatArray) -> None:
         """Lower the stretch between and just after a station's phases, where the coda swells."""
+        for row, (start, stop) in zip(self.remaining, self._codas(arrivals), strict=True):
+            row[start:stop] -= row[start:stop].clip(0, _CODA)
+        self.occupy(arrivals)
+
+    def occupy(self, arrivals: FloatArray) -> None:
+        """Note the time that an event takes up, until the background has forgotten it."""
+        for row, (start, stop) in zip(self.untouched, self._codas(arrivals), strict=True):
+            row[start : stop + self.layout.long] = False
+
+    def _codas(self, arrivals: FloatArray) -> IntArray:
         layout = self.layout
         of_station = arrivals[np.array(layout.siblings)]
-        starts = np.rint(of_station.min(axis=0) - 2 * layout.short).astype(int).clip(0)
-        stops = np.rint(of_station.max(axis=0) + 4 * layout.short.min()).astype(int).clip(0)
-        for row, (start, stop) in enumerate(zip(starts, stops, strict=True)):
-            self.remaining[row, start:stop] -= self.remaining[row, start:stop].clip(0, _CODA)
-            self.untouched[row, start : stop + layout.long] = False
+        starts = of_station.min(axis=0) - 2 * layout.short
+        stops = of_station.max(axis=0) + 4 * layout.short.min()
+        return np.rint(np.c_[starts, stops]).astype(int).clip(0)
 
     def _stackable(self, columns: slice) -> Float32Array:
         live = self.live[:, columns]

@@ -135,11 +135,14 @@ class Finals:
         with stage("evidence"):
             evidence = Evidence(Features(start, np.nan_to_num(values), np.isfinite(values)), layout)
             due = [event for event in self._still_in if event.time_ns < clock.time_ns(final)]
-            for event in due:
+            for event in [*due, *(e for e in self._written if e not in self._still_in)]:
                 assert event.place
                 origin = (event.time_ns - clock.time_ns(start)) / clock.period_ns
                 focus = Hypocentre.at(layout, event.place.xyz, origin)
-                evidence.take_out(focus.arrivals, focus.tolerance)
+                if event in due:
+                    evidence.take_out(focus.arrivals, focus.tolerance)
+                else:
+                    evidence.occupy(focus.arrivals)
         if due:
             self._features.write(start, np.where(evidence.live, evidence.remaining, np.nan))
         self._still_in = [event for event in self._still_in if event not in due]
