@@ -113,18 +113,36 @@ def _checked_hash(file: Any, path: Path) -> str:
 
 
 class PatientFile(io.FileIO):
-    """A file that keeps its errors for later: HDF5 crashes the process after a failed write."""
+    """A file that keeps its errors for later: HDF5 crashes the process after a failed write.
+
+    HDF5 also reads back what it wrote, and follows the addresses in it. So what the disk has
+    refused is held in memory, and a writer must stop soon after a `failure`.
+    """
 
     failure: OSError | None = None
+    _refused: tuple[tuple[int, bytes], ...] = ()
 
     def write(self, data: Any) -> int:
+        start = self.tell()
         whole = left = memoryview(data).cast("B")
         try:
-            while left:
+            while left and not self.failure:
                 left = left[super().write(left) :]
         except OSError as error:
             self.failure = error.with_traceback(None)
+        if left:
+            self._refused += ((start, bytes(whole)),)
         return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        start, into = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(into) or 0
+        into[count:] = bytes(len(into) - count)
+        for at, data in self._refused:
+            low, high = max(at, start), min(at + len(data), start + len(into))
+            if low < high:
+                into[low - start : high - start] = data[low - at : high - at]
+        return len(into)
 
     def truncate(self, size: int | None = None) -> int:
         return 0 if self.failure else super().truncate(size)

@@ -14,7 +14,7 @@ from gpuloc.core.place import Projection
 from gpuloc.traveltime.eikonal import SheetSolver
 from gpuloc.traveltime.lattice import distances
 from gpuloc.traveltime.models import Profile
-from gpuloc.traveltime.store import Plan, Source, Tables, stored_hash
+from gpuloc.traveltime.store import PatientFile, Plan, Source, Tables, stored_hash
 from gpuloc.workflows import table_cache
 from gpuloc.workflows.table_cache import TableCache
 
@@ -140,6 +140,19 @@ def test_a_full_disk_keeps_the_solved_tables(named):
     assert not named.exists()
     TableCache(named).open(PLAN, Uniform())
     assert len(solved) == 3
+
+
+def test_what_a_full_disk_refused_can_be_read_back(tmp_path):
+    limits, read = resource.getrlimit(resource.RLIMIT_FSIZE), bytearray(b"?" * 8)
+    with PatientFile(tmp_path / "file", "w+") as file:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4, limits[1]))
+        try:
+            file.write(b"abcdef")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        file.seek(1)
+        file.readinto(read)
+    assert file.failure and read == b"bcdef\0\0\0"
 
 
 def test_two_builders_solve_each_table_once():
