@@ -40,6 +40,11 @@ def test_each_example_finds_what_it_hid(tmp_path, example, within_m):
     assert (tmp_path / "results" / "report.html").is_file()
 
 
+def test_demo_can_be_run_again(tmp_path):
+    first, second = (gpuloc.demo(tmp_path, example="lab", figures=False) for _ in range(2))
+    assert [event.id for event in second.events] == [event.id for event in first.events] != []
+
+
 def test_demo_leaves_a_folder_in_use_alone(tmp_path):
     (tmp_path / "gpuloc.toml").write_text("mine")
     with pytest.raises(gpuloc.InputError, match="already in use"):
@@ -69,6 +74,7 @@ def test_from_real_records_to_a_report_with_nothing_edited(tmp_path, monkeypatch
     assert scores["found"] >= 24 and scores["reported"] <= 100
 
 
+@pytest.mark.slow
 def test_weak_real_events_are_located(tmp_path, real_data):
     case = real_data / "alpine-fault"
     result = gpuloc.locate(case, case / "catalog.csv", out=tmp_path, figures=False)

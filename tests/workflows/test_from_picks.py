@@ -126,6 +126,7 @@ def test_relocate_measures_delays_from_the_records(tmp_path):
     assert fine.choices["residuals"]["correlation"]["median_after_s"] < 0.1 / 200
 
 
+@pytest.mark.slow
 def test_calaveras_agrees_with_hypodd(real_data):
     case = real_data / "calaveras"
     quick = {"relocate": RelocateConfig(iterations=4, bootstrap=0)}
