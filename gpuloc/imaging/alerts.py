@@ -40,8 +40,8 @@ class Alert:
     time_ns: int
     onsets_ns: dict[str, int] = field(default_factory=dict)
     """The P onset at each station that has joined it."""
-    s_stations: list[str] = field(default_factory=list)
-    """Those at which it has accounted for an onset as its S."""
+    s_onsets_ns: dict[str, int] = field(default_factory=dict)
+    """The onsets that it has accounted for as its S."""
     stations: int = 0
     """How many the position rests on."""
     id: str = ""
@@ -133,16 +133,14 @@ class Alerter:
         p, s = delays[:, self.rows][:, rows], delays[:, self._s_rows][:, rows]
         as_p, as_s = np.abs(elapsed - p) / self._gate(p), (elapsed - s) / self._gate(s)
         for column, (row, sample) in enumerate(onsets):
-            name = self._names[row]
-            has_one = [[name in alert.onsets_ns, name in alert.s_stations] for alert in alerts]
-            lags = np.abs([as_p[:, column], as_s[:, column]]) * np.where(has_one, _AGAIN, 1).T
-            is_s, best = np.unravel_index(lags.argmin(), lags.shape)
-            if lags[is_s, best] <= 1:
+            name, time_ns = self._names[row], clock.time_ns(sample)
+            waves = [(alert.onsets_ns, alert.s_onsets_ns) for alert in alerts]
+            has_another = [[own.get(name, time_ns) != time_ns for own in pair] for pair in waves]
+            lags = np.abs([as_p[:, column], as_s[:, column]]).T * np.where(has_another, _AGAIN, 1)
+            best, wave = divmod(int(lags.argmin()), 2)
+            if lags[best, wave] <= 1:
                 self._loose.discard((row, sample))
-                if not is_s:
-                    alerts[best].onsets_ns.setdefault(name, clock.time_ns(sample))
-                elif name not in alerts[best].s_stations:
-                    alerts[best].s_stations.append(name)
+                waves[best][wave].setdefault(name, time_ns)
 
     def _votes(self, live: BoolArray, start: int) -> Float32Array:
         """Return each station's vote for an arrival at each sample, and beyond the window."""
