@@ -43,7 +43,7 @@ log = logging.getLogger(__name__)
 def read_catalog(source: "str | os.PathLike[str] | Catalog") -> list[Event]:
     """Read a table, QuakeML, a run's folder or an ObsPy catalogue. Times are enough."""
     if not isinstance(source, str | os.PathLike):
-        if not hasattr(source, "events"):
+        if not hasattr(source, "resource_id"):
             raise InputError(
                 f"a catalogue is a path or an ObsPy Catalog, not {type(source).__name__}."
             )

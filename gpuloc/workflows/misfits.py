@@ -51,7 +51,7 @@ def save_volumes(folder: Path, locator: Locator, located: Located) -> None:
             events, picks = zip(*located[start : start + size], strict=True)
             volumes = locator.volumes(locator.arrivals(picks))
             for event, own, volume in zip(events, picks, volumes, strict=True):
-                stem = folder / "misfit" / safe_name(event.id)
+                stem = folder / "volumes" / safe_name(event.id)
                 write_volume(Path(f"{stem}.nc"), grid, locator.projection, {"misfit_s": volume})
                 figure = misfit_png(event, volume, grid, [stations[c] for c in own], locator.norm)
                 write_bytes(f"{stem}.png", figure)

@@ -70,8 +70,8 @@ def test_volumes_hold_the_misfit_and_have_a_figure(tmp_path):
 
     write_picks(picked_events(travel_s([[500, -1000, 2000]])), tmp_path / "picks.csv")
     gpuloc.invert(write_project(tmp_path), tmp_path / "picks.csv", volumes=True, out=tmp_path / "a")
-    assert (tmp_path / "a" / "misfit" / "e0.png").read_bytes().startswith(b"\x89PNG")
-    with netcdf_file(tmp_path / "a" / "misfit" / "e0.nc", mmap=False) as file:
+    assert (tmp_path / "a" / "volumes" / "e0.png").read_bytes().startswith(b"\x89PNG")
+    with netcdf_file(tmp_path / "a" / "volumes" / "e0.nc", mmap=False) as file:
         misfit_s = file.variables["misfit_s"][:]
     assert misfit_s.shape == (13, 13, 13) and np.sum(misfit_s < 1e-6) == 1
 

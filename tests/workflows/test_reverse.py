@@ -70,7 +70,7 @@ def test_the_command_writes_the_catalogue_image_and_figure(project, tmp_path):
     assert "from the plane" in record["dropped"]["S24"]
     assert any("S7 is dead" in warning for warning in record["warnings"])
     assert (out / "figures" / "quake.png").read_bytes().startswith(b"\x89PNG")
-    with netcdf_file(out / "images" / "quake.nc", mmap=False) as file:
+    with netcdf_file(out / "volumes" / "quake.nc", mmap=False) as file:
         assert file.variables["focus"][:].max() == pytest.approx(found.measures["focus"], rel=0.05)
 
 

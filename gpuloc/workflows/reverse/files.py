@@ -43,7 +43,7 @@ def source_files(
         write_volume(path, scene.grid, projection, {"focus": focus.image})
         volume = path.read_bytes()
     return {
-        f"images/{safe_name(event.id)}.nc": volume,
+        f"volumes/{safe_name(event.id)}.nc": volume,
         view_path(Path(), event.id).as_posix(): view.encode(),
     }
 

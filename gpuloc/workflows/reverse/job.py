@@ -122,7 +122,7 @@ class Reverser:
         files: dict[str, bytes] = {}
         for rank, focus in enumerate(foci, 1):
             event = Event(
-                id=name if rank == 1 else f"{name}_source{rank}",
+                id=name if rank == 1 else f"{name}-{rank}",
                 time_ns=recording.start_ns + to_ns(focus.origin_s),
                 place=self.projection.place(focus.xyz),
                 measures={"focus": focus.value, "image_bytes": sum(sizes)}
