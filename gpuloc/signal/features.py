@@ -1,13 +1,13 @@
 """The second step to features: from the powers of channels to one row for each ray."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.features import Features
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.station import Ray
@@ -20,6 +20,8 @@ _FLOOR = 0.5
 """Added to a ratio before its logarithm is taken: a lull is only weak evidence of no arrival."""
 _HIGHEST_RATIO = 1e12
 _POLARISATION = 0.7
+_BATCH = 30_000
+"""Values. Short runs of many stations are worked together, as far as that stays in the cache."""
 
 Feed = tuple[ChannelId, ...]
 """The channels in which a ray is sought."""
@@ -107,69 +109,88 @@ class Featurizer:
                     powers[..., low:high] = values[..., low + first - at :][..., : high - low]
             return powers
 
-        return self._features(lambda c: measure(c) if c in records else None, first, length).cut(
-            start, stop
-        )
+        return self._features(measure, set(records), first, length).cut(start, stop)
 
     def from_powers(self, powers: Mapping[ChannelId, FloatArray], start: int) -> Features:
         """Return features from readings that all begin at one sample and have one length.
 
         The first `Recipe.behind` and the last `Recipe.ahead` samples lack part of their windows.
         """
-        return self._features(powers.get, start, next(iter(powers.values())).shape[-1])
+        length = next(iter(powers.values())).shape[-1]
+        return self._features(powers.__getitem__, powers.keys(), start, length)
 
     def _features(
-        self, powers_of: Callable[[ChannelId], FloatArray | None], start: int, length: int
+        self,
+        powers_of: Callable[[ChannelId], FloatArray],
+        recorded: Set[ChannelId],
+        start: int,
+        length: int,
     ) -> Features:
         values = np.full((len(self.rays), length), np.nan, np.float32)
-        for rows in self._rows_by_station:
-            feeds = dict.fromkeys(self.feeds[row] for row in rows)
-            held = {c: p for feed in feeds for c in feed if (p := powers_of(c)) is not None}
-            powers = {
-                feed: np.stack(own, axis=1)
-                for feed in feeds
-                if (own := [held[channel] for channel in feed if channel in held])
-            }
-            with np.errstate(all="ignore"):
-                shares = self._shares(powers)
-                for row in rows:
-                    if (feed := self.feeds[row]) in powers:
-                        values[row] = self._logarithm(powers[feed], self.rays[row].phase)
-                        if feed in shares:
-                            values[row] *= np.where(values[row] > 0, shares[feed], 1)
+        is_fed = np.array([not recorded.isdisjoint(feed) for feed in self.feeds])
+        for alike in self._alike:
+            size = length * self.recipe.blank(1).size * max(len(self.feeds[r]) for r in alike[0])
+            stations, count = alike[is_fed[alike].any(axis=1)], max(1, _BATCH // size)
+            for rows in (stations[at : at + count] for at in range(0, len(stations), count)):
+                with np.errstate(all="ignore"):
+                    values[rows.T] = self._of_stations(powers_of, rows)
         live = np.isfinite(values)
         return Features(start, np.where(live, values, np.float32(0)), live)
 
     @cached_property
-    def _rows_by_station(self) -> list[list[int]]:
-        rows = defaultdict(list)
+    def _alike(self) -> list[IntArray]:
+        """The rows, as (stations, rays), of each set of stations that are fed in the same way."""
+        of_station, alike = defaultdict(list), defaultdict(list)
         for row, ray in enumerate(self.rays):
-            rows[ray.station].append(row)
-        return list(rows.values())
+            of_station[ray.station].append(row)
+        for rows in of_station.values():
+            feeds = [self.feeds[row] for row in rows]
+            phases = tuple(self.rays[row].phase for row in rows)
+            alike[phases, tuple((feeds.index(feed), len(feed)) for feed in feeds)].append(rows)
+        return [np.array(rows) for rows in alike.values()]
 
-    def _logarithm(self, powers: FloatArray, phase: str) -> FloatArray:
-        """Return the log of the mean ratio over channels and bands: none counts for its gain."""
-        recipe = self.recipe
+    def _of_stations(
+        self, powers_of: Callable[[ChannelId], FloatArray], rows: IntArray
+    ) -> list[Float32Array]:
+        """Return the features (stations, samples) of each ray of some stations that are alike."""
+        recipe, powers_of = self.recipe, cache(powers_of)
+        feeds = [tuple(self.feeds[row] for row in column) for column in rows.T]
+        powers = {
+            own: np.moveaxis([[powers_of(channel) for channel in feed] for feed in own], 2, 0)
+            for own in set(feeds)
+        }  # Each is (powers, stations, channels, bands, samples).
         ratio, long = FUNCTIONS[recipe.function].ratio, recipe.clock.samples(recipe.long_s)
-        ratios = ratio(powers, recipe.short(phase), long)
-        if recipe.short(phase) > recipe.short("P"):
-            # The longer window hears more; the shorter one keeps the peak's timing that of P.
-            ratios = np.sqrt(ratios * ratio(powers, recipe.short("P"), long))
-        there = np.isfinite(ratios)
-        total = np.where(there, np.clip(ratios, 0, _HIGHEST_RATIO), 0).sum(axis=(0, 1))
-        return np.log((total / there.sum(axis=(0, 1)) + _FLOOR) / (1 + _FLOOR))
+        of_p = {own: ratio(powers[own], recipe.short("P"), long) for own in powers}
+        shares = dict(zip(powers, self._shares(list(powers.values())), strict=False))
+        features = []
+        for own, row in zip(feeds, rows[0], strict=True):
+            ratios, short = of_p[own], recipe.short(self.rays[row].phase)
+            if short > recipe.short("P"):
+                # The longer window hears more; the shorter one keeps the peak's timing that of P.
+                ratios = np.sqrt(ratio(powers[own], short, long) * ratios)
+            values = _logarithm(ratios)
+            if own in shares:
+                values *= np.where(values > 0, shares[own], 1)
+            features.append(values)
+        return features
 
-    def _shares(self, powers: Mapping[Feed, FloatArray]) -> dict[Feed, FloatArray]:
-        """Return how much a rise counts on the vertical and on the horizontals of one station.
+    def _shares(self, powers: Sequence[FloatArray]) -> list[FloatArray]:
+        """Return how much a rise counts on the vertical and on the horizontals, if both are used.
 
         P rises on the horizontals too and S on the vertical, but each less than on its own.
         """
         if len(powers) != 2 or self.recipe.band_hz is None:
-            return {}
-        short = self.recipe.short("P")
-        energies = {
-            feed: window_mean(np.nansum(own[0], axis=(0, 1)) / len(feed), 0, short)
-            for feed, own in powers.items()
-        }
-        mean = sum(energies.values()) / 2
-        return {feed: np.fmin(own / mean, 1) ** _POLARISATION for feed, own in energies.items()}
+            return []
+        energies = [
+            window_mean(np.nansum(own[0], axis=(1, 2)) / own.shape[2], 0, self.recipe.short("P"))
+            for own in powers
+        ]
+        mean = sum(energies) / 2
+        return [np.fmin(own / mean, 1) ** _POLARISATION for own in energies]
+
+
+def _logarithm(ratios: FloatArray) -> Float32Array:
+    """Return the log of the mean ratio over channels and bands: none counts for its gain."""
+    there = np.isfinite(ratios)
+    total = np.where(there, np.clip(ratios, 0, _HIGHEST_RATIO), 0).sum(axis=(1, 2))
+    return np.log((total / there.sum(axis=(1, 2)) + _FLOOR) / (1 + _FLOOR)).astype(np.float32)

@@ -1,8 +1,10 @@
 """Band-pass filters, and the running windows that tolerate gaps."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.records import Segment
@@ -64,21 +66,23 @@ def window_mean(values: FloatArray, first: int, stop: int, *, least: float = 0.5
     """
     there = np.isfinite(values)
     total = _window_sum(np.where(there, values, 0), first, stop)
-    count = _window_sum(there.astype(values.dtype), first, stop)
+    count = _window_sum(there.astype(np.min_scalar_type(stop - first)), first, stop)
     return total / np.where(count >= least * (stop - first), count, np.nan)
 
 
-def _window_sum(values: FloatArray, first: int, stop: int) -> FloatArray:
+def _window_sum(values: NDArray[Any], first: int, stop: int) -> NDArray[Any]:
     """Add by doubling: unlike a running sum, a large sample leaves no rounding error behind."""
     length, width, before = values.shape[-1], stop - first, max(0, -first)
     padded = np.zeros((*values.shape[:-1], before + length + max(0, stop)), values.dtype)
     padded[..., before : before + length] = values
-    runs, run, total = padded[..., before + first :], 1, np.zeros_like(values)
-    while run <= width:
+    runs, total = padded[..., before + first :], np.zeros_like(values)
+    for bit in range(int(width).bit_length()):
+        run = 1 << bit
+        if bit:
+            runs = runs[..., : -run // 2] + runs[..., run // 2 :]
         if width & run:
             total += runs[..., :length]
             runs = runs[..., run:]
-        runs, run = runs[..., :-run] + runs[..., run:], 2 * run
     return total
 
 
