@@ -1,10 +1,11 @@
 """The onset of a wave, by Akaike's information criterion."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import FloatArray, IntArray
 
 NOISE_PERIODS = 16.0
 """How much of the record before an onset measures the noise."""
@@ -21,20 +22,19 @@ class Onset(NamedTuple):
     """The RMS amplitude after the onset over that before it."""
 
 
-def aic(power: FloatArray) -> FloatArray:
+def aic(total: FloatArray, onsets: IntArray) -> FloatArray:
     """Return AIC(k) = k ln(mean power before k) + (n - k) ln(mean power from k), for 0 < k < n.
 
-    It is infinite where the power falls at k, which is no onset.
+    ``total[k]`` is the energy of the first k of n samples. The AIC is infinite where the power
+    falls at k, which is no onset.
 
-    >>> 1 + int(aic(np.array([1.0, 1, 1, 9, 9])).argmin())
-    3
+    >>> aic(np.cumsum([0.0, 1, 1, 1, 9, 9]), np.array([2, 3, 4])).round(1).tolist()
+    [5.5, 4.4, 6.6]
     """
-    total = power.cumsum()
-    count = np.arange(1, len(power))
-    floor = 1e-12 * total[-1] / len(power)
-    before = total[:-1] / count + floor
-    after = (total[-1] - total[:-1]) / count[::-1] + floor
-    return np.where(after > before, count * np.log(before) + count[::-1] * np.log(after), np.inf)
+    length, whole, head = len(total) - 1, float(total[-1]), total[onsets]
+    floor, rest = 1e-12 * whole / length, length - onsets
+    before, after = head / onsets + floor, (whole - head) / rest + floor
+    return np.where(after > before, onsets * np.log(before) + rest * np.log(after), np.inf)
 
 
 def find_onset(
@@ -52,7 +52,8 @@ def find_onset(
     last = min(round(expected + reach), len(power) - burst)
     if last <= first:
         return None
-    total = np.concatenate([[0.0], power.cumsum()])
+    total = np.zeros(len(power) + 1)
+    power.cumsum(out=total[1:])
     samples = np.arange(first, last + 1)
     prior = (2 * (samples - expected) / reach) ** 2
     energy = total[first + burst : last + burst + 1] - total[first : last + 1]
@@ -61,10 +62,10 @@ def find_onset(
         return None
     stop = first + strongest + burst
     samples = samples[: strongest + burst // 2]
-    cost = aic(power[:stop])[samples - 1] * min(1.0, _FREEDOM_PER_PERIOD / period)
+    cost = aic(total[: stop + 1], samples) * min(1.0, _FREEDOM_PER_PERIOD / period)
     cost += prior[: len(samples)]
     best = int(cost.argmin())
-    if not np.isfinite(cost[best]):
+    if not math.isfinite(cost[best]):
         return None
     onset = first + best
     chance = np.exp((cost[best] - cost) / 2)
@@ -72,5 +73,5 @@ def find_onset(
     quiet = max(0, onset - round(NOISE_PERIODS * period))
     signal = (total[onset + burst] - total[onset]) / burst
     noise = (total[onset] - total[quiet]) / (onset - quiet)
-    snr = float(np.sqrt(signal / max(noise, 1e-12 * signal))) if signal > 0 else 0.0
-    return Onset(onset - 0.5, float(np.sqrt(variance + 1 / 12)), snr)
+    snr = math.sqrt(signal / max(noise, 1e-12 * signal)) if signal > 0 else 0.0
+    return Onset(onset - 0.5, math.sqrt(variance + 1 / 12), snr)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -66,12 +67,12 @@ def cut(
         float,
     )
     raw -= raw[:, :1]  # The filter starts at rest, so an offset would ring it.
-    live = np.flatnonzero(raw.any(axis=1))
-    if not live.size:
+    live = raw.any(axis=1).tolist()
+    if not any(live):
         return None
     return Cut(
-        [found[row].channel for row in live],
+        [segment.channel for segment in compress(found, live)],
         found[0].start_ns + to_ns(firsts[0] / rate_hz),
         rate_hz,
-        filtered(design(band_hz, rate_hz)[0], raw[live])[:, lead:],
+        filtered(design(band_hz, rate_hz)[0], raw if all(live) else raw[live])[:, lead:],
     )

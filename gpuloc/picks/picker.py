@@ -15,7 +15,6 @@ from gpuloc.picks.cuts import cut, middle_period_s
 from gpuloc.signal.channels import Patterns, phase_channels
 from gpuloc.signal.filters import Band
 
-LEAST_SNR = 1.4
 _WAVE_PERIODS = 4.0
 """How much of a wave is set against the noise before it."""
 _REACH_SHARE = 0.08
@@ -30,7 +29,7 @@ def pick_event(
     records: Mapping[Station, Sequence[Segment]],
     band_hz: Band,
     *,
-    least_snr: float = LEAST_SNR,
+    least_snr: float,
     patterns: Patterns | None = None,
 ) -> tuple[Pick, ...]:
     """Return the P and S onsets that stand above the noise. ``travel_s`` has one time a ray."""
@@ -62,7 +61,8 @@ def _pick(
     """Pick one phase, keeping clear of the other: the two windows meet half way between them."""
     period_s, time_s = middle_period_s(band_hz), times_s[phase]
     half_gap_s = abs(times_s.get("S", math.inf) - times_s.get("P", -math.inf)) / 2
-    reach_s = max(min(_reach_s(time_s, period_s), half_gap_s), period_s / 2)
+    reach_s = _REACH_SHARE * time_s + _REACH_PERIODS * period_s
+    reach_s = max(min(reach_s, half_gap_s), period_s / 2)
     wave_s, noise_s = _WAVE_PERIODS * period_s, NOISE_PERIODS * period_s
     if phase == "P":
         wave_s = max(min(wave_s, half_gap_s), period_s)
@@ -88,7 +88,3 @@ def _pick(
         channel=record.channels[int(power.max(axis=1).argmax())].code,
         residual_s=(time_ns - expected_ns) / NS_PER_S,
     )
-
-
-def _reach_s(travel_s: float, period_s: float) -> float:
-    return _REACH_SHARE * travel_s + _REACH_PERIODS * period_s

@@ -91,7 +91,7 @@ class Slices:
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
+class RayTrace:
     """What a job has of one ray: a filtered waveform or a feature, with NaN in its gaps."""
 
     ray: Ray
@@ -125,7 +125,9 @@ class EventView:
     outlines: tuple[Outline, ...]
 
     @classmethod
-    def of(cls, event: Event, slices: Slices | None, traces: Sequence[Trace] = ()) -> "EventView":
+    def of(
+        cls, event: Event, slices: Slices | None, traces: Sequence[RayTrace] = ()
+    ) -> "EventView":
         """Keep the traces of the `shown_stations`, cut to the time round the arrivals."""
         traces = [trace for trace in traces if math.isfinite(trace.travel_time_s)]
         if event.place is None or not traces:
@@ -183,13 +185,16 @@ def shown_span_s(travel_times_s: Sequence[float]) -> tuple[float, float]:
     return min(travel_times_s) - margin_s, max(travel_times_s) + margin_s
 
 
-def _outline(trace: Trace, origin_ns: int, xyz: FloatArray, span_s: tuple[float, float]) -> Outline:
+def _outline(
+    trace: RayTrace, origin_ns: int, xyz: FloatArray, span_s: tuple[float, float]
+) -> Outline:
     offset_s = (trace.start_ns - origin_ns) / NS_PER_S
     first, stop = (max(0, math.ceil((time_s - offset_s) * trace.rate_hz)) for time_s in span_s)
-    values = np.nan_to_num(np.asarray(trace.values[first:stop], dtype=float), posinf=0, neginf=0)
+    values = np.asarray(trace.values[first:stop], dtype=float)
+    values = np.where(np.isfinite(values), values, 0)
     step = max(1, math.ceil((span_s[1] - span_s[0]) * trace.rate_hz / MAX_BINS))
     bins = np.arange(0, len(values), step)
-    extremes = np.stack([np.minimum.reduceat(values, bins), np.maximum.reduceat(values, bins)], 1)
+    extremes = np.array([np.minimum.reduceat(values, bins), np.maximum.reduceat(values, bins)]).T
     peak = np.abs(extremes).max(initial=0) or 1.0
     return Outline(
         station=trace.ray.station.name,

@@ -19,7 +19,7 @@ from gpuloc.imaging.conditions import CONDITIONS
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.hypocentre import Hypocentre
 from gpuloc.imaging.search import Search
-from gpuloc.report.view import MAX_CELLS, EventView, Slices, Trace, shown_span_s, shown_stations
+from gpuloc.report.view import MAX_CELLS, EventView, RayTrace, Slices, shown_span_s, shown_stations
 from gpuloc.signal.filters import band_passed
 from gpuloc.workflows.plan import Plan
 from gpuloc.workflows.views import save_view
@@ -75,24 +75,25 @@ def _slices(
 
 def _traces(
     event: Event, focus: Hypocentre, plan: Plan, records: Mapping[Station, Sequence[Segment]]
-) -> list[Trace]:
-    """Return, for each ray that a figure shows, the filtered record of its first channel."""
+) -> list[RayTrace]:
+    """Return, for each ray that a figure shows, the longest filtered piece of its channels."""
     featurizer, band_hz = plan.featurizer, plan.recipe.band_hz
     travel_s = focus.delays * plan.recipe.clock.period_s
     span_s = shown_span_s(travel_s.tolist())
     settle_s = 3 / band_hz[0] if band_hz else 0
-    window_ns = event.time_ns + to_ns(span_s[0] - settle_s), event.time_ns + to_ns(span_s[1])
-    pieces = {
-        station: [piece for s in own if len((piece := s.within(*window_ns)).data)]
+    start_ns, end_ns = event.time_ns + to_ns(span_s[0] - settle_s), event.time_ns + to_ns(span_s[1])
+    recorded = [
+        station
         for station, own in records.items()
-    }
-    heard = [station for station, own in pieces.items() if own]
-    shown = set(shown_stations(focus.xyz_m, heard)) if heard else set()
+        if any(segment.start_ns < end_ns and start_ns < segment.end_ns for segment in own)
+    ]
+    shown = set(shown_stations(focus.xyz_m, recorded))
     traces = []
     for ray, feed, time_s in zip(featurizer.rays, featurizer.feeds, travel_s, strict=True):
-        own = [s for s in pieces[ray.station] if s.channel in feed] if ray.station in shown else []
-        if own:
-            piece = max(own, key=lambda segment: len(segment.data))
+        own = records[ray.station] if ray.station in shown else ()
+        pieces = (segment.within(start_ns, end_ns) for segment in own if segment.channel in feed)
+        piece = max(pieces, key=lambda segment: len(segment.data), default=None)
+        if piece and len(piece.data):
             values = band_passed(piece, band_hz) if band_hz else piece.data
-            traces.append(Trace(ray, piece.start_ns, piece.rate_hz, values, float(time_s)))
+            traces.append(RayTrace(ray, piece.start_ns, piece.rate_hz, values, float(time_s)))
     return traces

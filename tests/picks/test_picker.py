@@ -8,6 +8,7 @@ from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.picks.aic import aic
 from gpuloc.picks.picker import pick_event
 from gpuloc.signal.synthetic import Medium, Source, synthesize
+from gpuloc.workflows.config.picks import PicksConfig
 from tests.picks.uniform import RAYS, STATIONS, travel_s
 
 BAND_HZ = (8.0, 50.0)
@@ -28,7 +29,7 @@ def records(amplitude, change=lambda segment: [segment], seed=0):
 
 
 def pick(held, event=EVENT):
-    return pick_event(event, RAYS, TRAVEL_S, held, BAND_HZ)
+    return pick_event(event, RAYS, TRAVEL_S, held, BAND_HZ, least_snr=PicksConfig().min_snr)
 
 
 def test_aic_is_its_definition():
@@ -36,7 +37,7 @@ def test_aic_is_its_definition():
     plain = [
         k * np.log(power[:k].mean()) + (30 - k) * np.log(power[k:].mean()) for k in range(1, 25)
     ]
-    assert aic(power)[:24] == pytest.approx(plain, rel=1e-5)
+    assert aic(np.r_[0, power.cumsum()], np.arange(1, 25)) == pytest.approx(plain, rel=1e-5)
 
 
 def test_picks_follow_the_waves_and_not_a_wrong_prediction():

@@ -7,7 +7,7 @@ from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Ray, Station
 from gpuloc.core.time import to_ns
-from gpuloc.report.view import EventView, Slices, Trace
+from gpuloc.report.view import EventView, RayTrace, Slices
 from gpuloc.workflows.config.root import Config
 from gpuloc.workflows.run import Run
 from gpuloc.workflows.views import save_timeline, save_view
@@ -37,7 +37,7 @@ def made_up(size_m=30e3, n_stations=8, projection=Projection(), names=()):  # no
             due_s = np.linalg.norm(station.place.xyz - xyz) / speed
             age = (time_s - due_s).clip(0) * rate_hz
             values = np.sin(age / 3) * np.exp(-age / 25) + 0.04 * rng.normal(size=age.size)
-            traces.append(Trace(Ray(station, phase), ORIGIN_NS, rate_hz, values, due_s))
+            traces.append(RayTrace(Ray(station, phase), ORIGIN_NS, rate_hz, values, due_s))
             late_s = rng.normal() * 3 / rate_hz
             time_ns = ORIGIN_NS + to_ns(due_s + late_s)
             picks.append(

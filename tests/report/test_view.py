@@ -9,7 +9,7 @@ from gpuloc.core.station import Ray, Station
 from gpuloc.core.time import Clock
 from gpuloc.report import stored
 from gpuloc.report.timeline import Timeline
-from gpuloc.report.view import LEVELS, MAX_CELLS, MAX_STATIONS, EventView, Slices, Trace
+from gpuloc.report.view import LEVELS, MAX_CELLS, MAX_STATIONS, EventView, RayTrace, Slices
 from tests.report.scenes import made_up
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -33,7 +33,7 @@ def test_an_outline_keeps_a_spike_at_its_time():
     _, _, event, _ = made_up()
     values = np.zeros(100_000)
     values[32_000], values[40_000:41_000] = -3, np.nan
-    trace = Trace(Ray(STATION, "P"), event.time_ns - 10**9, 1e4, values, 2.0)
+    trace = RayTrace(Ray(STATION, "P"), event.time_ns - 10**9, 1e4, values, 2.0)
     [outline] = EventView.of(event, None, [trace]).outlines
     [at] = np.flatnonzero(outline.levels[:, 0])
     assert outline.start_s + at * outline.step_s == pytest.approx(2.2, abs=outline.step_s / 2)

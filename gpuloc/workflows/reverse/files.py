@@ -13,7 +13,7 @@ from gpuloc.core.place import Projection
 from gpuloc.core.time import NS_PER_S
 from gpuloc.formats.atomic import safe_name
 from gpuloc.formats.volume import write_volume
-from gpuloc.report.view import EventView, Slices, Trace
+from gpuloc.report.view import EventView, RayTrace, Slices
 from gpuloc.traveltime.marching import first_arrivals
 from gpuloc.traveltime.models import VelocityModel
 from gpuloc.waves.scene import Focus, Scene
@@ -36,7 +36,7 @@ def source_files(
     for row, ray in enumerate(recording.rays):
         start_ns = recording.start_ns + delay_ns(ray)
         time_s = times_s[ray.phase][row] + delay_ns(ray) / NS_PER_S
-        traces.append(Trace(ray, start_ns, gather.rate_hz, gather.traces[row], time_s))
+        traces.append(RayTrace(ray, start_ns, gather.rate_hz, gather.traces[row], time_s))
     view = EventView.of(event, Slices.through(focus.image, scene.grid, focus.xyz, "focus"), traces)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "image.nc")
