@@ -4,8 +4,10 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuloc.core.event import Magnitude, StationMagnitude
 from gpuloc.core.records import ChannelId, Segment
@@ -13,7 +15,7 @@ from gpuloc.core.response import Responses, response_at
 from gpuloc.core.time import to_ns
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.filters import Band, passes
-from gpuloc.source.motion import PAD_PERIODS, covering, cut, ground_motion
+from gpuloc.source.motion import PAD_PERIODS, covering, ground_motion
 
 WOOD_ANDERSON_GAIN = 2080
 NOISE_PERIODS = 4.0
@@ -134,7 +136,7 @@ class Scale:
             raise _Rejected("gap")
         if not passes(self.band_hz, segment.rate_hz):
             raise _Rejected("sampled too slowly for the band")
-        _check_counts(cut(segment, start_ns, end_ns))
+        _check_counts(segment.within(start_ns, end_ns).data)
         motion = ground_motion(
             segment,
             origin_ns,
@@ -143,17 +145,16 @@ class Scale:
             "wood-anderson" if response else "displacement",
             response,
         )
-        peak = float(np.abs(motion.values[motion.index(*signal_s)]).max())
+        peak = float(np.abs(motion.within(*signal_s)).max())
         if not peak > 0:
             raise _Rejected("samples that are not numbers")
-        noise = motion.values[motion.index(*noise_s)]
+        noise = motion.within(*noise_s)
         rms = math.sqrt(noise @ noise / max(len(noise), 1))
         return peak, peak / max(rms, 1e-9 * peak)
 
 
-def _check_counts(window: Segment) -> None:
+def _check_counts(counts: NDArray[Any]) -> None:
     """Reject a flat record, and one with three samples in a row at its greatest or least count."""
-    counts = window.data
     low, high = counts.min(), counts.max()
     if low == high:
         raise _Rejected("dead channel")

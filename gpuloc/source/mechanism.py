@@ -19,7 +19,7 @@ from gpuloc.signal.filters import Band, passes
 from gpuloc.source.fit import fit_tensor
 from gpuloc.source.gather import PERIOD, Gather, origin_shift_s, phases, survey
 from gpuloc.source.image import SEARCH_PERIODS, tensor_image
-from gpuloc.source.motion import PAD_PERIODS, Motion, covering, cut, ground_motion
+from gpuloc.source.motion import Motion, covering, ground_motion
 from gpuloc.source.radiation import Paths
 from gpuloc.source.tensor import BASIS, describe
 from gpuloc.source.wavelet import match, reach
@@ -60,11 +60,11 @@ class TensorImager:
     """Of the volume imaged; one wavelength if None."""
     deviatoric: bool
 
-    def span_s(self, xyz: FloatArray) -> tuple[float, float]:
-        """Return the record that is read, in seconds after the origin."""
-        arrivals_s = self.times.at(xyz[None])
-        margin_s = self._margin_s(xyz) + PAD_PERIODS / self.band_hz[0]
-        return float(np.nanmin(arrivals_s)) - margin_s, float(np.nanmax(arrivals_s)) + margin_s
+    def margin_s(self, xyz: FloatArray) -> float:
+        """Return the record that is wanted either side of an arrival, without its padding."""
+        grid = self.times.grid
+        sides_m = np.minimum(self.radius_m or 0, grid.high_m - grid.low_m)
+        return 8 / self.band_hz[0] + 2 * float(np.linalg.norm(sides_m)) * self._slowness(xyz)
 
     def solve(
         self, origin_ns: int, xyz: FloatArray, records: Mapping[Station, Sequence[Segment]]
@@ -79,11 +79,8 @@ class TensorImager:
         arrivals_s = paths.times.at(xyz[None])[0]
         seen, period_s = survey(motions, arrivals_s, paths.is_s, self.band_hz)
         rays = np.flatnonzero(seen).tolist()
-        paths, motions, arrivals_s = (
-            paths.select(rays),
-            [motions[r] for r in rays],
-            arrivals_s[rays],
-        )
+        paths, arrivals_s = paths.select(rays), arrivals_s[rays]
+        motions = [motions[ray] for ray in rays]
         step_s = period_s / PERIOD
         slowness = self._slowness(xyz)
         nodes = self._nodes(xyz, period_s / slowness)
@@ -116,17 +113,11 @@ class TensorImager:
         """Return that of S waves at the source, in s/m."""
         return float(np.nanmax(np.linalg.norm(self.times.gradient(xyz[None]), axis=-1)))
 
-    def _margin_s(self, xyz: FloatArray) -> float:
-        """Return the record that is wanted either side of an arrival."""
-        grid = self.times.grid
-        sides_m = np.minimum(self.radius_m or 0, grid.high_m - grid.low_m)
-        return 8 / self.band_hz[0] + 2 * float(np.linalg.norm(sides_m)) * self._slowness(xyz)
-
     def _recorded(
         self, origin_ns: int, xyz: FloatArray, records: Mapping[Station, Sequence[Segment]]
     ) -> tuple[Paths, list[list[Motion]]]:
         """Return the rays that have live records of their arrival, and the velocity on each."""
-        margin_s, period_s = self._margin_s(xyz), 1 / self.band_hz[0]
+        margin_s, period_s = self.margin_s(xyz), 1 / self.band_hz[0]
         columns, axes, motions = [], [], []
         for column, arrival_s in enumerate(self.times.at(xyz[None])[0].tolist()):
             if not math.isfinite(arrival_s):
@@ -152,14 +143,13 @@ class TensorImager:
         if count < MIN_STATIONS:
             raise EventError(f"it needs records from {MIN_STATIONS} stations, and has {count}")
         speeds_m_s = self.receiver_speeds_m_s[columns]
-        return Paths(
-            self.times.select(columns), np.array(axes), speeds_m_s, self.north_deg
-        ), motions
+        paths = Paths(self.times.select(columns), np.array(axes), speeds_m_s, self.north_deg)
+        return paths, motions
 
     def _is_live(self, segment: Segment, start_ns: int, end_ns: int) -> bool:
         if not (covering([segment], start_ns, end_ns) and passes(self.band_hz, segment.rate_hz)):
             return False
-        counts = cut(segment, start_ns, end_ns).data
+        counts = segment.within(start_ns, end_ns).data
         return bool(counts.min() < counts.max())
 
     def _nodes(self, xyz: FloatArray, wavelength_m: float) -> FloatArray:

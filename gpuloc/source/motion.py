@@ -32,10 +32,11 @@ class Motion:
     rate_hz: float
     values: FloatArray
 
-    def index(self, start_s: float, end_s: float) -> slice:
+    def within(self, start_s: float, end_s: float) -> FloatArray:
         """Return the samples in a window."""
-        first, stop = (math.ceil((t - self.start_s) * self.rate_hz) for t in (start_s, end_s))
-        return slice(max(first, 0), max(stop, 0))
+        first = math.ceil((start_s - self.start_s) * self.rate_hz)
+        stop = math.ceil((end_s - self.start_s) * self.rate_hz)
+        return self.values[max(first, 0) : max(stop, 0)]
 
     def at(self, times_s: FloatArray) -> FloatArray:
         """Interpolate; there is no motion outside the record."""
@@ -46,16 +47,6 @@ class Motion:
 def covering(segments: Sequence[Segment], start_ns: int, end_ns: int) -> Segment | None:
     """Return the segment that holds a whole window, if one does."""
     return next((s for s in segments if s.start_ns <= start_ns and end_ns <= s.end_ns), None)
-
-
-def cut(segment: Segment, start_ns: int, end_ns: int) -> Segment:
-    """Return as much of a half-open window as a segment has."""
-    first, stop = (
-        max(0, math.ceil((time_ns - segment.start_ns) / NS_PER_S * segment.rate_hz - 1e-3))
-        for time_ns in (start_ns, end_ns)
-    )
-    start_ns = segment.start_ns + to_ns(first / segment.rate_hz)
-    return Segment(segment.channel, start_ns, segment.rate_hz, segment.data[first:stop])
 
 
 def ground_motion(
@@ -73,7 +64,9 @@ def ground_motion(
     span and its padding are read, so the result does not depend on how the record was cut.
     """
     pad_s = PAD_PERIODS / band_hz[0]
-    piece = cut(segment, origin_ns + to_ns(span_s[0] - pad_s), origin_ns + to_ns(span_s[1] + pad_s))
+    piece = segment.within(
+        origin_ns + to_ns(span_s[0] - pad_s), origin_ns + to_ns(span_s[1] + pad_s)
+    )
     start_s, rate_hz, size = (piece.start_ns - origin_ns) / NS_PER_S, piece.rate_hz, len(piece.data)
     samples = piece.data.astype(float)
     samples -= samples[0] + (samples[-1] - samples[0]) / size * np.arange(size)

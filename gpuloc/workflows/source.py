@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 
@@ -21,9 +22,11 @@ from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.responses import read_responses
 from gpuloc.formats.stationxml import is_stationxml, open_inventory
+from gpuloc.picks.search import coarsened
 from gpuloc.signal.filters import Band
 from gpuloc.source.magnitude import LAWS, Attenuation, Observation, Scale
 from gpuloc.source.mechanism import TensorImager
+from gpuloc.source.motion import PAD_PERIODS
 from gpuloc.source.radiation import sensor_axis
 from gpuloc.workflows.project import Project
 
@@ -63,16 +66,22 @@ class Sizer:
         imager = _imager(project, times, band_hz, responses) if wanted else None
         return cls(stations, times, scale, imager)
 
-    def window_ns(self, event: Event) -> tuple[int, int]:
-        """Return the half-open stretch of record that `measure` reads."""
-        if event.place is None:
-            return event.time_ns, event.time_ns
-        arrivals_s = self._arrivals_s(event.place.xyz)
-        spans_s = [self.scale.span_s(p_s, s_s) for p_s, s_s in arrivals_s]
+    @cached_property
+    def span_s(self) -> tuple[float, float]:
+        """The record that `measure` may read, in seconds after an origin anywhere in the grid."""
+        corners_m = coarsened(self.times.grid, 2).points()
+        arrivals_s = np.vstack([(0.0, 0.0), self.times.at(corners_m).reshape(-1, 2)])
+        arrivals_s = arrivals_s[np.isfinite(arrivals_s).all(axis=1)]
+        spans_s = [self.scale.span_s(p_s, s_s) for p_s, s_s in arrivals_s.tolist()]
         if self.imager:
-            spans_s.append(self.imager.span_s(event.place.xyz))
-        start_s, end_s = min(span[0] for span in spans_s), max(span[1] for span in spans_s)
-        return event.time_ns + to_ns(start_s) - 1, event.time_ns + to_ns(end_s) + 1
+            margin_s = max(self.imager.margin_s(xyz) for xyz in corners_m)
+            margin_s += PAD_PERIODS / self.imager.band_hz[0]
+            spans_s.append((-margin_s, float(np.max(arrivals_s)) + margin_s))
+        return min(span[0] for span in spans_s), max(span[1] for span in spans_s)
+
+    def window_ns(self, first_ns: int, last_ns: int) -> tuple[int, int]:
+        """Return the half-open stretch of record that events between two origin times need."""
+        return first_ns + to_ns(self.span_s[0]) - 1, last_ns + to_ns(self.span_s[1]) + 1
 
     def measure(self, event: Event, records: Mapping[Station, Sequence[Segment]]) -> Event:
         """Return an event with its magnitude and mechanism, from each station's raw records."""
@@ -80,12 +89,13 @@ class Sizer:
             return event
         xyz = event.place.xyz
         distances_m = np.linalg.norm(positions(self.stations) - xyz, axis=1).tolist()
+        arrivals_s = self.times.at(xyz[None]).reshape(-1, 2).tolist()
         observations = [
-            Observation(station.name, records.get(station, ()), distance_m, *arrivals_s)
-            for station, distance_m, arrivals_s in zip(
-                self.stations, distances_m, self._arrivals_s(xyz), strict=True
+            Observation(station.name, records.get(station, ()), distance_m, *own_s)
+            for station, distance_m, own_s in zip(
+                self.stations, distances_m, arrivals_s, strict=True
             )
-            if math.isfinite(sum(arrivals_s))
+            if math.isfinite(sum(own_s))
         ]
         event = replace(event, magnitude=self.scale.measure(event.time_ns, observations))
         if self.imager is None:
@@ -110,9 +120,6 @@ class Sizer:
             measures={**event.measures, **measures},
             flags=event.flags + (("doubtful-mechanism",) if doubtful else ()),
         )
-
-    def _arrivals_s(self, xyz: FloatArray) -> list[list[float]]:
-        return self.times.at(xyz[None]).reshape(-1, 2).tolist()
 
 
 def _responses(project: Project) -> Responses:

@@ -7,7 +7,6 @@ from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.response import Response
 from gpuloc.core.time import to_ns
 from gpuloc.source.magnitude import LAWS, Observation, Scale
-from gpuloc.source.motion import cut
 
 ORIGIN_NS = to_ns(20)
 TIME_S = np.arange(6000) / 100 - 20
@@ -42,6 +41,20 @@ def test_a_millimetre_on_the_wood_anderson_at_100_km_is_magnitude_three(law):
     assert (magnitude.kind, magnitude.value) == ("ML", pytest.approx(3, abs=0.01))
 
 
+@pytest.mark.parametrize("r_km", [2, 30, 400])
+def test_the_laws_are_the_published_ones(r_km):
+    """IASPEI and Luckett et al. (2019) give theirs for nanometres at a gain of one."""
+    from obspy.signal.invsim import estimate_magnitude, estimate_wood_anderson_amplitude
+
+    found = {name: law(1000 * r_km) for name, law in LAWS.items()}
+    iaspei = 1.11 * np.log10(r_km) + 0.00189 * r_km - 2.09 - np.log10(2080e-6)
+    assert found["hutton-boore"] == pytest.approx(iaspei, abs=0.002)
+    assert found["luckett"] == pytest.approx(iaspei - 1.16 * np.exp(-0.2 * r_km), abs=0.002)
+    reading = {"poles": [], "zeros": [], "gain": 1.0, "sensitivity": 1.0}, 1.0, 0.1
+    drawn = np.log10(estimate_wood_anderson_amplitude(*reading))
+    assert found["bakun-joyner"] == pytest.approx(estimate_magnitude(*reading, r_km) - drawn)
+
+
 def test_the_relative_magnitude_is_the_logarithm_of_displacement():
     def size(counts, **options):
         return RELATIVE.measure(ORIGIN_NS, [seen(counts, **options)]).value
@@ -57,7 +70,7 @@ def test_the_relative_magnitude_is_the_logarithm_of_displacement():
 def test_only_the_stated_span_matters():
     whole = seen(burst(100) + np.random.default_rng(0).normal(size=TIME_S.size))
     start_ns, end_ns = (ORIGIN_NS + to_ns(t) for t in RELATIVE.span_s(whole.p_s, whole.s_s))
-    part = replace(whole, segments=[cut(s, start_ns, end_ns) for s in whole.segments])
+    part = replace(whole, segments=[s.within(start_ns, end_ns) for s in whole.segments])
     assert RELATIVE.measure(ORIGIN_NS, [part]) == RELATIVE.measure(ORIGIN_NS, [whole])
 
 

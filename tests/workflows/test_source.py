@@ -71,7 +71,7 @@ def measured(project, mechanism=True, off_m=(0, 0, 0)):
     sizer = pickle.loads(pickle.dumps(Sizer.of(project, (2.0, 20.0), mechanism)))
     place = project.projection.complete(FRAME.place(XYZ + off_m))
     event = Event(id="a", time_ns=to_ns(8.04), place=place)
-    window_ns = sizer.window_ns(event)
+    window_ns = sizer.window_ns(event.time_ns, event.time_ns)
     records = {s: project.archive.read(*window_ns, own) for s, own in project.matched.items()}
     return sizer.measure(event, records)
 
