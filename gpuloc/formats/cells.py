@@ -22,7 +22,7 @@ DURATION = Units({"s": 1.0, "ms": 1e-3, "us": 1e-6}, ("s",))
 ANGLE = Units({"deg": 1.0}, ("deg",))
 
 _SPELLINGS = {
-    "m": "m metre metres meter meters masl m_asl m_a_s_l m_amsl mbsl m_bsl",
+    "m": "m metre metres meter meters masl m_asl m_a_s_l m_amsl m_above_sea_level mbsl m_bsl",
     "km": "km kilometre kilometres kilometer kilometers km_asl km_bsl",
     "cm": "cm",
     "mm": "mm",

@@ -1,5 +1,7 @@
 """Velocity models: tables by depth, and volumes in HDF5 or as NonLinLoc grids."""
 
+import logging
+import re
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,11 +10,11 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.place import Projection
-from gpuloc.formats import nonlinloc
+from gpuloc.formats import model_hdf5, nonlinloc
 from gpuloc.formats.cells import LENGTH, SPEED
+from gpuloc.formats.places import HIGHEST_M, refuse_unclear_vertical
 from gpuloc.formats.table import Columns, Table, read_table
 from gpuloc.traveltime.models import Profile, Volume
-from gpuloc.traveltime.store import open_hdf5
 
 Interpolation = Literal["linear", "layers"]
 
@@ -22,12 +24,21 @@ SPEED_LIMITS_M_S = (20.0, 20_000.0)
 _COLUMNS: Columns = {
     "depth": ("top", "top_depth", "depth_top", "layer_top", "depth_to_top", "dep", "z"),
     "elevation": ("elev", "altitude"),
-    "vp": ("p_velocity", "velocity_p", "p_speed", "p_vel", "vel_p", "vp_top", "p", "alpha"),
-    "vs": ("s_velocity", "velocity_s", "s_speed", "s_vel", "vel_s", "vs_top", "s", "beta"),
+    **{
+        f"v{p}": (
+            *(f"{p}_velocity", f"velocity_{p}", f"{p}_wave_velocity", f"{p}_speed", f"{p}_vel"),
+            *(f"vel_{p}", f"v{p}_top", p, greek),
+        )
+        for p, greek in (("p", "alpha"), ("s", "beta"))
+    },
     "vp_vs": ("vp_vs_ratio", "ratio"),
 }
-_HDF5_SIGNATURE = b"\x89HDF"
 _NO_S = "Add them, or give [model] vp_vs."
+_EARTH_RADIUS_M = 6.4e6
+_CRUSTAL_M = (100, 300_000)
+"""How far from sea level a model for local earthquakes ends."""
+
+logger = logging.getLogger(__name__)
 
 
 def read_model(
@@ -36,12 +47,9 @@ def read_model(
     """Read any kind of model, for a project with the given frame."""
     if header := nonlinloc.model_header(path):
         return _read_nonlinloc(header, vp_vs, frame)
-    if _is_hdf5(path):
-        with open_hdf5(path) as file:
-            try:
-                return _read_hdf5(file, path, vp_vs, frame)
-            except (OSError, RuntimeError) as error:
-                raise InputError("this HDF5 file is cut short or damaged.", file=path) from error
+    if model_hdf5.recognises(path):
+        axes, speeds, projection = model_hdf5.read(path)
+        return _volume(path, axes, speeds, vp_vs, frame, projection)
     return read_profile(path, interpolation, vp_vs)
 
 
@@ -51,11 +59,8 @@ def read_profile(path: Path, interpolation: Interpolation | None, vp_vs: float |
     table.require("vp")
     if not len(table):
         raise table.error("the model has no rows.")
-    if "elevation" in table and "depth" not in table:
-        depths = -table.quantities("elevation", LENGTH)
-    else:
-        depths = table.quantities("depth", LENGTH)
     vp = _speed_column(table, "vp")
+    depths = _depths_m(table, vp)
     if ("vs" in table or "vp_vs" in table) == (vp_vs is not None):
         if vp_vs is None:
             raise table.error("there are no S speeds.", remedy=_NO_S)
@@ -86,11 +91,56 @@ def likely_interpolation(path: Path) -> Interpolation | None:
 
     Few rows are usually layers. Many, or a depth given twice for a step, are usually points.
     """
-    if nonlinloc.model_header(path) or _is_hdf5(path):
+    if nonlinloc.model_header(path) or model_hdf5.recognises(path):
         return None
     table = read_table(path, _COLUMNS)
     depths = table.texts("depth" if "depth" in table else "elevation", "")
     return "linear" if len(depths) > 12 or len(set(depths)) < len(depths) else "layers"
+
+
+def _depths_m(table: Table, vp: FloatArray) -> FloatArray:
+    refuse_unclear_vertical(table)
+    if "elevation" in table and "depth" not in table:
+        key, other = "elevation", "depth"
+        depths = -table.quantities(key, LENGTH, plausible=(-_EARTH_RADIUS_M, HIGHEST_M))
+    else:
+        key, other, unit = "depth", "elevation", _quakemigrate_unit(table, vp)
+        depths = table.quantities(key, LENGTH, unit=unit, plausible=(-HIGHEST_M, _EARTH_RADIUS_M))
+    top, bottom = int(depths.argmin()), int(depths.argmax())
+    if depths[bottom] > _EARTH_RADIUS_M:
+        cause = f"{depths[bottom] / 1000:g} km is below the centre of the Earth."
+        raise table.error(cause, bottom, "Is the unit in the heading right?")
+    if depths[top] + depths[bottom] < 0 and vp[top] > vp[bottom]:
+        doubt = table.error(
+            f"read as {key}, {table.label(key)} puts the fastest rock high above sea level.",
+            remedy=f"If the model is upside down, name the column {other}_m or {other}_km.",
+        )
+        if depths[top] < -HIGHEST_M:
+            raise doubt
+        logger.warning("%s", doubt)
+    return depths
+
+
+def _quakemigrate_unit(table: Table, vp: FloatArray) -> str:
+    """Return the unit of depth in QuakeMigrate's ``Depth,Vp,Vs``, which is that of its speeds."""
+    table.require("depth")
+    if not all(re.fullmatch(r"(?i)depth|v[a-z]+|", label) for label in table.header):
+        return ""
+    try:
+        depths, speeds = table.numbers("depth"), table.numbers("vp")
+    except InputError:
+        return ""  # The cells name their units, or the next reader says what is wrong.
+    unit = "m" if np.allclose(speeds, vp) else "km"
+    if not _CRUSTAL_M[0] <= np.abs(depths).max() * LENGTH.factors[unit] <= _CRUSTAL_M[1]:
+        return ""
+    logger.warning(
+        "%s: %s names no unit. Read as %s, like the speeds, as in QuakeMigrate's model file; "
+        "name it depth_m or depth_km to be sure.",
+        table.path,
+        table.label("depth"),
+        unit,
+    )
+    return unit
 
 
 def _speed_column(table: Table, key: str) -> FloatArray:
@@ -108,74 +158,6 @@ def _speed_column(table: Table, key: str) -> FloatArray:
 def is_plausible(speeds_m_s: Any) -> Any:
     """Tell whether each speed is one that a solid can have. NaN is not."""
     return (speeds_m_s >= SPEED_LIMITS_M_S[0]) & (speeds_m_s <= SPEED_LIMITS_M_S[1])
-
-
-def _is_hdf5(path: Path) -> bool:
-    if path.suffix.lower() in (".h5", ".hdf5", ".hdf", ".nc"):
-        return True
-    try:
-        with path.open("rb") as file:
-            return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
-    except OSError:
-        return False  # The table reader says why.
-
-
-def _read_hdf5(file: Any, path: Path, vp_vs: float | None, frame: Projection) -> Volume:
-    def dataset(name: str, units: dict[str, float]) -> FloatArray:
-        for unit, factor in units.items():
-            found = file.get(name + unit)
-            if getattr(found, "dtype", None) is not None and found.dtype.kind in "fiu":
-                return np.asarray(found[()], dtype=float) * factor
-        raise InputError(
-            f"this HDF5 file has no {' or '.join(name + unit for unit in units)}, "
-            "so it is not a velocity model.",
-            file=path,
-            remedy="A model has vp_km_s and vs_km_s, along x_km, y_km and depth_km, "
-            "or along longitude, latitude and depth_km.",
-        )
-
-    lengths, speed_units = {"_km": 1e3, "_m": 1.0}, {"_km_s": 1e3, "_m_s": 1.0}
-    speeds = {"P": dataset("vp", speed_units)}
-    if any(f"vs{unit}" in file for unit in speed_units):
-        speeds["S"] = dataset("vs", speed_units)
-    projection = None
-    if "longitude" in file:
-        axes = {name: dataset(name, {"": 1.0}) for name in ("longitude", "latitude")}
-        axes["longitude"] = np.unwrap(axes["longitude"].ravel(), period=360)
-    else:
-        axes = {name: dataset(name, lengths) for name in ("x", "y")}
-        projection = _hdf5_projection(file, path)
-    axes["depth"] = dataset("depth", lengths)
-
-    shape = tuple(axis.size for axis in axes.values())
-    for phase, values in speeds.items():
-        if values.shape != shape or not values.size:
-            cause = f"v{phase.lower()} has shape {values.shape}, but the axes have {shape}."
-            raise InputError(cause, file=path, remedy=f"Order it as ({', '.join(axes)}).")
-    for dimension, (name, axis) in enumerate(axes.items()):
-        if axis.flat[0] > axis.flat[-1]:
-            axes[name] = axis = np.flip(axis)
-            speeds = {phase: np.flip(values, dimension) for phase, values in speeds.items()}
-        if axis.ndim != 1 or not np.isfinite(axis).all() or (np.diff(axis) <= 0).any():
-            raise InputError(f"the {name} axis does not rise or fall steadily.", file=path)
-    east, north, depth = axes.values()
-    return _volume(path, (east, north, depth), speeds, vp_vs, frame, projection)
-
-
-def _hdf5_projection(file: Any, path: Path) -> Projection:
-    given = file.attrs.get("projection", "")
-    definition = given.decode() if isinstance(given, bytes) else str(given)
-    try:
-        projection = Projection(definition, float(file.attrs.get("rotation_deg", 0.0)))
-        if projection.is_geographic:
-            projection.to_geographic(0.0, 0.0)
-    except (RuntimeError, ValueError, TypeError) as error:
-        raise InputError(
-            f"the projection {definition!r} cannot be used.",
-            file=path,
-            remedy="Give a PROJ string in metres, such as '+proj=utm +zone=11'.",
-        ) from error
-    return projection
 
 
 def _read_nonlinloc(header: Path, vp_vs: float | None, frame: Projection) -> Profile | Volume:

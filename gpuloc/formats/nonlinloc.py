@@ -14,6 +14,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.formats.atomic import atomic_path
+from gpuloc.formats.text import read_text
 
 _SPHERE_M = 6371008.7714
 _PROJECTIONS = {"LAMBERT": "lcc", "TRANS_MERC": "tmerc", "AZIMUTHAL_EQUIDIST": "aeqd"}
@@ -105,62 +106,74 @@ def label_for(name: str) -> str:
 
 def read_header(path: Path) -> Header:
     """Read a header, and check that the buffer is as long as it says."""
-    from nllgrid import NLLGrid
-
-    parsed, buffer = NLLGrid(), path.with_suffix(".buf")
+    lines = [words for line in read_text(path).split("\n") if (words := line.split())]
+    by_keyword = {words[0]: words[1:] for words in lines[1:]}
+    if "CASCADING_GRID" in by_keyword:
+        raise InputError("cascading grids are not read.", file=path, remedy="Make a regular one.")
+    transform = by_keyword.get("TRANSFORM") or by_keyword.get("TRANS") or ["NONE"]
     try:
-        parsed.read_hdr_file(str(path.with_suffix("")))
-        status = buffer.stat()
-        transform = re.search(r"(?m)^\s*TRANS(?:FORM)?\s+(\S.*)", path.read_text("utf-8"))
-    except OSError as error:
-        raise InputError(f"it cannot be read ({error.strerror}).", file=error.filename) from error
+        first, kind = lines[0], lines[0][9]
+        nx, ny, nz = map(int, first[:3])
+        grid = Grid(_metres(first[3:6]), _metres(first[6:9]), (nx, ny, nz))
+        has_station = len(lines) > 1 and lines[1][0] not in ("TRANSFORM", "TRANS")
+        station_m = _metres(lines[1][1:4]) if has_station and kind.startswith("TIME") else None
     except (ValueError, IndexError) as error:
         raise InputError("this is not the header of a NonLinLoc grid.", file=path) from error
-    grid = Grid(
-        _metres(parsed.x_orig, parsed.y_orig, parsed.z_orig),
-        _metres(parsed.dx, parsed.dy, parsed.dz),
-        (parsed.nx, parsed.ny, parsed.nz),
-    )
-    if min(grid.shape) < 1 or not (min(grid.spacing_m) > 0 and np.isfinite(grid.spacing_m).all()):
+    if min(grid.shape) < 1 or min(grid.spacing_m) <= 0:
         raise InputError("the grid has no nodes or no spacing.", file=path, place="line 1")
-    dtype = "float64" if parsed.float_type == "DOUBLE" else "float32"
+    dtype, buffer = "float64" if "DOUBLE" in first else "float32", path.with_suffix(".buf")
+    try:
+        status = buffer.stat()
+    except OSError as error:
+        raise InputError(f"it cannot be read ({error.strerror}).", file=buffer) from error
     needed = grid.size * np.dtype(dtype).itemsize
     if status.st_size < needed:
         cause = f"it is cut short: {status.st_size:,} bytes, where its header needs {needed:,}."
         raise InputError(cause, file=buffer)
-    station_m = _metres(parsed.sta_x, parsed.sta_y, parsed.sta_z) if parsed.station else None
-    projection = _projection(parsed, transform[1].split() if transform else ["NONE"], path)
-    return Header(path, parsed.type, dtype, grid, projection, station_m, status.st_mtime_ns)
+    projection = _projection(transform, path)
+    return Header(path, kind, dtype, grid, projection, station_m, status.st_mtime_ns)
 
 
-def _metres(x_km: float, y_km: float, z_km: float) -> tuple[float, float, float]:
-    return round(x_km * 1e3, 9), round(y_km * 1e3, 9), round(z_km * 1e3, 9)
+def _metres(words: list[str]) -> tuple[float, float, float]:
+    x_m, y_m, z_m = (round(float(word) * 1e3, 9) for word in words)
+    if not math.isfinite(x_m + y_m + z_m):
+        raise ValueError("a length is not finite")
+    return x_m, y_m, z_m
 
 
-def _projection(parsed: Any, words: list[str], path: Path) -> Projection:
-    """Return a header's transform, turned as NonLinLoc turns it (nllgrid turns the other way)."""
+def _projection(words: list[str], path: Path) -> Projection:
+    """Return a transform, given as its name and then labels and values in turn."""
     name, keys = words[0], dict(zip(words[1::2], words[2::2], strict=False))
     if name == "NONE":
         return Projection()
-    if name == "SIMPLE":
-        south_m = -_SPHERE_M * math.radians(parsed.orig_lat)
-        definition = f"+proj=sinu +lon_0={parsed.orig_lon} +y_0={south_m} +R={_SPHERE_M}"
-    elif name in _PROJECTIONS and parsed.proj_ellipsoid in _ELLIPSOIDS:
-        definition = f"+proj={_PROJECTIONS[name]} +lat_0={parsed.orig_lat} +lon_0={parsed.orig_lon}"
-        if name == "LAMBERT":
-            definition += f" +lat_1={parsed.first_std_paral} +lat_2={parsed.second_std_paral}"
-        if keys.get("UseFalseEasting", "0") != "0":
-            definition += f" +x_0={keys.get('FalseEasting', 500_000)}"
-        if keys.get("ScaleFactor", "1").rstrip("0") not in ("1", "1."):
-            definition += f" +k={keys['ScaleFactor']}"
-        definition += f" {_ELLIPSOIDS[parsed.proj_ellipsoid]}"
-    else:
+    if name != "SIMPLE" and not (name in _PROJECTIONS and keys.get("RefEllipsoid") in _ELLIPSOIDS):
         raise InputError(
-            f"the transform {name} {parsed.proj_ellipsoid or ''}".strip() + " is not supported.",
+            f"the transform {name} {keys.get('RefEllipsoid', '')}".strip() + " is not supported.",
             file=path,
             remedy=f"Use NONE, SIMPLE, {', '.join(_PROJECTIONS)}.",
         )
-    return Projection(definition, 0.0 - parsed.map_rot)
+    try:
+        projection = Projection(_definition(name, keys), 0.0 - float(keys["RotCW"]))
+        projection.to_geographic(0.0, 0.0)
+    except (KeyError, ValueError, RuntimeError) as error:
+        raise InputError(f"its {name} transform is incomplete or impossible.", file=path) from error
+    return projection
+
+
+def _definition(name: str, keys: dict[str, str]) -> str:
+    latitude, longitude = float(keys["LatOrig"]), float(keys["LongOrig"])
+    if name == "SIMPLE":
+        south_m = -_SPHERE_M * math.radians(latitude)
+        return f"+proj=sinu +lon_0={longitude} +y_0={south_m} +R={_SPHERE_M}"
+    definition = f"+proj={_PROJECTIONS[name]} +lat_0={latitude} +lon_0={longitude}"
+    if name == "LAMBERT":
+        first, second = float(keys["FirstStdParal"]), float(keys["SecondStdParal"])
+        definition += f" +lat_1={first} +lat_2={second}"
+    if keys.get("UseFalseEasting", "0") != "0":
+        definition += f" +x_0={keys.get('FalseEasting', 500_000)}"
+    if float(keys.get("ScaleFactor", 1)) != 1:
+        definition += f" +k={keys['ScaleFactor']}"
+    return f"{definition} {_ELLIPSOIDS[keys['RefEllipsoid']]}"
 
 
 def write_time_grid(

@@ -1,7 +1,9 @@
 """The position columns that station lists and catalogues share."""
 
+import logging
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +14,8 @@ from gpuloc.formats.cells import LENGTH, words
 from gpuloc.formats.table import Columns, Table
 
 METRES_PER_DEGREE = 111_195.0
+HIGHEST_M = 9_000
+"""No ground is higher."""
 
 PLACE_COLUMNS: Columns = {
     "latitude": ("lat", "stla", "evla"),
@@ -19,9 +23,11 @@ PLACE_COLUMNS: Columns = {
     "x": ("easting", "east"),
     "y": ("northing", "north"),
     "depth": ("dep", "evdp"),
-    "elevation": ("elev", "ele", "altitude", "alt", "height", "stel"),
+    "elevation": ("elev", "ele", "elv", "altitude", "alt", "height", "stel"),
     "z": (),
 }
+
+logger = logging.getLogger(__name__)
 
 
 def geographic(latitude: float, longitude: float, depth_m: float) -> Place:
@@ -45,7 +51,7 @@ def refuse_unclear_vertical(table: Table) -> None:
     """Refuse a table whose vertical coordinate does not say which way is up, or says both."""
     unclear = [
         key
-        for key, opposite in (("depth", "am?sl"), ("elevation", "bsl"))
+        for key, opposite in (("depth", "am?sl|abovesea"), ("elevation", "bsl"))
         if key in table and re.search(opposite, "".join(words(table.label(key))))
     ]
     if "z" in table and "depth" not in table and "elevation" not in table:
@@ -58,6 +64,18 @@ def refuse_unclear_vertical(table: Table) -> None:
         )
 
 
+def warn_of_kilometres(places: Iterable[Place], name: object) -> None:
+    """Warn where a format fixes metres, but heights such as 1.381 look like kilometres."""
+    heights_m = np.abs([place.depth_m for place in places if place.is_geographic])
+    if heights_m.max(initial=0) <= HIGHEST_M / 1000 and (heights_m.round(1) != heights_m).any():
+        logger.warning(
+            "%s: elevations are read as metres, but none is over %g. If they are in km, "
+            "use a station list with a column elevation_km.",
+            name,
+            heights_m.max(),
+        )
+
+
 def read_places(table: Table, depths_m: FloatArray) -> list[Place | None]:
     """Return each row's place: by latitude and longitude, else by x and y, else None."""
     absent = np.full(len(table), math.nan)
@@ -65,6 +83,7 @@ def read_places(table: Table, depths_m: FloatArray) -> list[Place | None]:
     if "latitude" in table or "longitude" in table:
         table.require("latitude", "longitude")
         latitudes, longitudes = (table.degrees(key, math.nan) for key in ("latitude", "longitude"))
+        _refuse_split_angles(table, np.r_[latitudes, longitudes])
     is_local = np.isnan(latitudes).all()
     if is_local and ("x" in table or "y" in table):
         table.require("x", "y")
@@ -85,3 +104,17 @@ def read_places(table: Table, depths_m: FloatArray) -> list[Place | None]:
         except ValueError as error:
             raise table.error(str(error), row) from error
     return places
+
+
+def _refuse_split_angles(table: Table, degrees: FloatArray) -> None:
+    """Refuse a column of minutes or of hemispheres, without which a place would be far off."""
+    are_whole = np.isfinite(degrees).any() and not (degrees % 1 > 0).any()
+    for label, cells in table.others().items():
+        name = "".join(words(label))
+        is_minutes = are_whole and re.fullmatch(r"(?:lat|lon).*m(?:in.*)?|min(?:utes)?", name)
+        is_side = re.fullmatch(r"ns|ew|.*(?:hem|lat|lon).*", name) and {"S", "W"} & set(cells)
+        if is_minutes or (is_side and set(cells) <= {"N", "S", "E", "W", ""}):
+            raise table.error(
+                f"{label!r} holds a part of a latitude or longitude.",
+                remedy="Give each as one number of degrees, negative to the south and west.",
+            )

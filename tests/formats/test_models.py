@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import h5py
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from nllgrid import NLLGrid
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
+from gpuloc.formats import model_hdf5
 from gpuloc.formats.models import read_model
 from gpuloc.formats.nonlinloc import read_header, write_time_grid
 
@@ -26,6 +29,8 @@ def read_text(folder, text, interpolation="linear", vp_vs=None, encoding="utf-8"
         ("Modèle\n\nVs (km/s);Top (km);Vp (km/s)\n2,0;-1;4,0\n3,0;2,5;6,0\n", "cp1252"),
         ("# crust\nDepth_m\tVP\tVS\n-1000\t4000\t2000\n2500\t6000\t3000\n", "utf-16"),
         ("elevation_km vp_km_s vp/vs\n-2.5 6 2\n1 4 2\n", "utf-8"),
+        ("Depth,Vp,Vs\n-1,4,2\n2.5,6,3\n", "utf-8"),
+        ("Depth,Vp,Vs\n-1000,4000,2000\n2500,6000,3000\n", "utf-8"),
     ],
 )
 def test_tables_as_people_save_them(tmp_path, text, encoding):
@@ -52,12 +57,23 @@ def test_a_layer_has_its_rows_speed_from_top_to_bottom(tmp_path_factory, speeds,
         ("depth_km,vp_km_s,vs_km_s\n0,4,2\n5,5,3\n3,6,4", "line 4: the depths are out of order"),
         ("depth_km,vp_km_s\n0,4", "no S speeds.*vp_vs"),
         ("depth,vp_km_s,vs_km_s\n0,4,2\n30,5,3", "depth_m or depth_km"),
+        ("Depth,Vp,Vs\n0,4,2\n1500,5,3", "depth_m or depth_km"),
+        ("Depth,Vp,Vs\n0,4000,2000\n30,5000,3000", "depth_m or depth_km"),
+        ("depth_km,vp_km_s,vs_km_s\n0,4,2\n30000,7,4", "line 3: .* centre of the Earth"),
+        ("z_km,vp_km_s,vs_km_s\n1,4,2\n-30,7,4", "upside down, name the column elevation_m"),
+        ("elev_km,vp_km_s,vs_km_s\n0,4,2\n30,7,4", "upside down, name the column depth_m"),
+        ("Depth (km asl),vp_km_s,vs_km_s\n1,4,2\n-2,5,3", "depth or elevation"),
         ("depth_km,vp_km_s,vs_km_s\n0,4,2\n1,5,3", '"layers" or "linear"'),
     ],
 )
 def test_bad_tables(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read_text(tmp_path, text, interpolation=None)
+
+
+def test_what_is_inferred_or_doubtful_is_said(tmp_path, caplog):
+    read_text(tmp_path, "Depth,Vp,Vs\n0,4,2\n-2,5,3")
+    assert "Depth names no unit. Read as km" in caplog.text and "upside down" in caplog.text
 
 
 def write_volume(path, **changes):
@@ -76,6 +92,24 @@ def test_a_volume_on_the_globe(tmp_path):
     model = read_model(write_volume(tmp_path / "model"), None, None, frame)
     x_m, y_m = frame.to_xy(-17.25, -179.75)
     assert model.speed(np.array([[x_m, y_m, 500]]), "S") == pytest.approx((4000 + 750 + 1500) / 2)
+
+
+def test_a_volume_that_names_its_axes_may_have_them_in_any_order(tmp_path):
+    frame, path = Projection.centred(-17.5, 180), write_volume(tmp_path / "model.nc")
+    expected = read_model(path, None, None, frame).speeds_m_s
+    with h5py.File(path, "r+") as file:
+        for name in "vp_km_s", "vs_km_s":
+            file[name][...] = file[name][()].swapaxes(0, 1)
+            for axis, scale in enumerate(("latitude", "longitude", "depth_km")):
+                file[scale].make_scale(scale)
+                file[name].dims[axis].attach_scale(file[scale])
+    np.testing.assert_equal(read_model(path, None, None, frame).speeds_m_s, expected)
+
+
+def test_too_large_a_volume(tmp_path, monkeypatch):
+    monkeypatch.setattr(model_hdf5, "MAX_MODEL_NODES", 11)
+    with pytest.raises(InputError, match="vp_km_s has 12 values"):
+        read_model(write_volume(tmp_path / "model.h5"), None, None, LOCAL)
 
 
 @pytest.mark.parametrize(
@@ -101,6 +135,12 @@ def test_cut_and_foreign_files_are_named_as_such(tmp_path):
         path.write_bytes(content)
         with pytest.raises(InputError, match=message):
             read_model(path, None, None, LOCAL)
+
+
+def test_a_type_in_place_of_an_array(tmp_path):
+    path = write_volume(tmp_path / "model.h5", vp_km_s=np.dtype("f4"))
+    with pytest.raises(InputError, match="not a velocity model"):
+        read_model(path, None, None, LOCAL)
 
 
 def test_nonlinlocs_own_model_grid_is_the_layers_it_was_made_from(real_data):
@@ -169,8 +209,45 @@ def test_bad_nonlinloc_headers(tmp_path):
         (good.replace("NONE", "GLOBAL"), "GLOBAL is not supported"),
         (good.replace("VELOCITY", "TIME"), "not a velocity model"),
         (good.replace("2 2 2", "2 2 3"), "cut short"),
+        (good.replace("NONE", "SIMPLE LatOrig 61"), "incomplete"),
+        (good.replace("0.500000", "nan"), "not the header"),
+        (good + "\nCASCADING_GRID 1 20.0,\n", "cascading"),
         ("", "not the header"),
     ):
         header.write_text(text)
         with pytest.raises(InputError, match=message):
             read_model(header, None, 1.7, LOCAL)
+
+
+@given(st.integers(0, 24), st.sampled_from(["", "0", "-1", "99", "x", "inf", "1e99", "\n"]))
+def test_any_damage_to_a_header_gives_a_grid_or_an_input_error(tmp_path_factory, at, word):
+    words = [
+        "2",
+        "2",
+        "2",
+        "0",
+        "0",
+        "0",
+        "1",
+        "1",
+        "1",
+        "TIME",
+        "FLOAT",
+        "\n",
+        "A",
+        "1",
+        "1",
+        "0",
+        "\n",
+        "TRANSFORM",
+        "TRANS_MERC",
+    ]
+    words += ["RefEllipsoid Airy", "LatOrig", "61", "LongOrig", "-150", "RotCW 0"]
+    words[at] = word
+    header = tmp_path_factory.getbasetemp() / "damaged.hdr"
+    header.write_text(" ".join(words))
+    header.with_suffix(".buf").write_bytes(bytes(32))
+    with suppress(InputError):
+        found = read_header(header)
+        assert found.values().shape == found.grid.shape
+        assert np.isfinite(found.projection.place(np.zeros(3)).xyz).all()
