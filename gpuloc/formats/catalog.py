@@ -17,9 +17,10 @@ from gpuloc.core.event import Event, Magnitude, StationMagnitude
 from gpuloc.core.time import format_time
 from gpuloc.formats import event_rows, quakeml
 from gpuloc.formats.cells import LENGTH, protect
-from gpuloc.formats.places import PLACE_COLUMNS, read_places, refuse_unclear_vertical
-from gpuloc.formats.table import TIME_COLUMNS, Columns, Table, read_table, write_table
+from gpuloc.formats.places import HIGHEST_M, PLACE_COLUMNS, read_places, refuse_unclear_vertical
+from gpuloc.formats.table import Columns, Table, or_none, read_table, write_table
 from gpuloc.formats.text import is_xml, read_bytes
+from gpuloc.formats.time_columns import TIME_COLUMNS, read_times
 
 if TYPE_CHECKING:
     from obspy import Catalog
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 _COLUMNS: Columns = {
     "event_id": ("evid", "id", "event", "event_name", "public_id", "cusp_id", "name"),
     **TIME_COLUMNS,
-    "time": (*TIME_COLUMNS["time"], "event_time", "dt"),
+    "time": ("origin_time", "time", *TIME_COLUMNS["time"], "ot", "event_time", "dt"),
+    "date": ("origin_date", "date"),
     **PLACE_COLUMNS,
     "magnitude": ("mag", "mw", "ml"),
     "magnitude_type": ("mag_type",),
@@ -35,18 +37,14 @@ _COLUMNS: Columns = {
     **event_rows.OWN_COLUMNS,
 }
 _STATION_MAGNITUDES = ("event_id", "station", "magnitude", "amplitude", "rejected")
-_DEPTHS_M = (-9_000, 800_000)
+_DEPTHS_M = (-HIGHEST_M, 800_000)
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def read_catalog(source: "str | os.PathLike[str] | Catalog") -> list[Event]:
     """Read a table, QuakeML, a run's folder or an ObsPy catalogue. Times are enough."""
     if not isinstance(source, str | os.PathLike):
-        if not hasattr(source, "resource_id"):
-            raise InputError(
-                f"a catalogue is a path or an ObsPy Catalog, not {type(source).__name__}."
-            )
         return quakeml.from_obspy(source)
     if Path(source).is_dir():
         return _read_folder(Path(source))
@@ -96,10 +94,10 @@ def _cell(value: str | float | None) -> str:
 
 
 def _from_table(table: Table) -> list[Event]:
-    times_ns = table.times_ns()
+    times_ns = read_times(table)
     places = read_places(table, _depths_m(table))
     if unplaced := sum(place is not None and math.isnan(place.depth_m) for place in places):
-        log.warning(
+        logger.warning(
             "%s: %d events have no depth, so only their times are used.", table.path, unplaced
         )
     placed = [place if place and not math.isnan(place.depth_m) else None for place in places]
@@ -129,7 +127,7 @@ def _depths_m(table: Table) -> FloatArray:
         return np.full(len(table), math.nan)
     refuse_unclear_vertical(table)
     if "elevation" in table and "depth" not in table:
-        return -table.quantities("elevation", LENGTH, math.nan, plausible=(-800_000, 9_000))
+        return -table.quantities("elevation", LENGTH, math.nan, plausible=(-800_000, HIGHEST_M))
     # The USGS's CSV has no units in its header, and is in kilometres.
     is_usgs = {"magtype", "place", "updated"} <= {label.lower() for label in table.header}
     unit = "km" if is_usgs else ""
@@ -137,6 +135,9 @@ def _depths_m(table: Table) -> FloatArray:
     if (too_deep := np.flatnonzero(depths_m > 1e6)).size and table.unit("depth") == "km":
         cause = f"{depths_m[too_deep[0]] / 1000:g} km is deeper than any earthquake."
         raise table.error(cause, int(too_deep[0]), "If it is in metres, name the column depth_m.")
+    if "latitude" in table and (too_high := np.flatnonzero(depths_m < -HIGHEST_M)).size:
+        message = "%s, line %d: this depth is above any mountain. Depth is positive down."
+        logger.warning(message, table.path, table.line(int(too_high[0])))
     return depths_m
 
 
@@ -158,7 +159,7 @@ def _magnitudes(table: Table) -> list[Magnitude | None]:
 
 
 def _optional(table: Table, key: str) -> list[float | None]:
-    return [None if math.isnan(value) else value for value in table.numbers(key, math.nan).tolist()]
+    return or_none(table.numbers(key, math.nan))
 
 
 def _read_folder(folder: Path) -> list[Event]:

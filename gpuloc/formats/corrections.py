@@ -12,6 +12,7 @@ from gpuloc.core.corrections import Corrections
 from gpuloc.core.errors import InputError
 from gpuloc.core.place import Place
 from gpuloc.formats.atomic import write_text
+from gpuloc.formats.event_rows import significant
 from gpuloc.formats.text import read_text
 
 FORMAT = "gpuloc corrections"
@@ -22,12 +23,12 @@ _REMEDY = "Write it again with gpuloc corrections."
 def write_corrections(corrections: Corrections, path: Path) -> None:
     """Write one line for each static term and for each source, so that people can read it."""
     static = [
-        {"station": station, "phase": phase, "delay_s": _rounded(delay_s)}
+        {"station": station, "phase": phase, "delay_s": significant(delay_s, 6)}
         for (station, phase), delay_s in zip(corrections.rays, corrections.static_s, strict=True)
     ]
     sources = [
         {key: value for key, value in asdict(place).items() if not math.isnan(value)}
-        | {"remainders_s": [_rounded(value) for value in remainders_s]}
+        | {"remainders_s": [significant(value, 6) for value in remainders_s]}
         for place, remainders_s in zip(corrections.sources, corrections.remainders_s, strict=True)
     ]
     head = {"format": FORMAT, "version": FORMAT_VERSION, "radius_m": corrections.radius_m}
@@ -70,7 +71,3 @@ def _parse(document: dict[str, Any]) -> Corrections:
         sources=tuple(Place(**{k: float(v) for k, v in source.items()}) for source in sources),
         remainders_s=remainders_s.reshape(len(sources), len(static)),
     )
-
-
-def _rounded(seconds: float) -> float | None:
-    return None if math.isnan(seconds) else float(f"{seconds:.6g}")

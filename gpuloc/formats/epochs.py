@@ -13,7 +13,7 @@ from gpuloc.core.station import Station
 from gpuloc.core.time import format_time
 from gpuloc.formats.places import METRES_PER_DEGREE
 
-_SAME_PLACE_M = 5.0
+SAME_PLACE_M = 5.0
 """Metadata are often rounded differently from one epoch or channel to the next."""
 
 _INSTRUMENTS = "HPLN"
@@ -70,7 +70,7 @@ def _choose(epochs: Sequence[Epoch], span_ns: tuple[int, int] | None, name: str)
                 place=f"line {other.line}",
                 remedy="Keep one row, or give each sensor a code of its own.",
             )
-        if apart_m > _SAME_PLACE_M and rank(other)[0] == rank(best)[0]:
+        if apart_m > SAME_PLACE_M and rank(other)[0] == rank(best)[0]:
             logger.warning("%s: %s", name, _explain(best, other, apart_m))
             break
     orientations = {

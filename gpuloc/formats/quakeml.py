@@ -58,6 +58,8 @@ def read_quakeml(path: str | os.PathLike[str]) -> list[Event]:
 
 def from_obspy(catalog: "Catalog", name: str = "the catalogue") -> list[Event]:
     """Return each event's preferred origin and magnitude, and its picks."""
+    if not hasattr(catalog, "events"):
+        raise InputError(f"events are a path or an ObsPy Catalog, not {type(catalog).__name__}.")
     public_ids = [str(event.resource_id) for event in catalog]
     ids = [_short_id(public_id) for public_id in public_ids]
     if len(set(ids)) < len(ids):

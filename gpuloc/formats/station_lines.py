@@ -10,7 +10,7 @@ from gpuloc.core.place import Place
 from gpuloc.core.station import Station
 from gpuloc.formats.cells import plain_number
 from gpuloc.formats.epochs import Epoch
-from gpuloc.formats.places import geographic
+from gpuloc.formats.places import geographic, warn_of_kilometres
 
 _Line = tuple[int, list[str]]
 _ANGLE_WORDS = {"LATLON": 1, "LATLONDM": 3, "LATLONDS": 4}
@@ -36,6 +36,7 @@ def read_hypodd(text: str, path: str | os.PathLike[str]) -> list[Epoch]:
         return []  # A header that is a comment names the columns.
     epochs = _epochs(lines, _hypodd_place, path, remedy)
     logger.info("%s has no header: read as code, latitude, longitude and elevation in m.", path)
+    warn_of_kilometres((epoch.station.place for epoch in epochs), path)
     return epochs
 
 

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import re
+from collections import defaultdict
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,8 +14,8 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.station import Station
 from gpuloc.formats import station_lines, stationxml
 from gpuloc.formats.cells import DURATION, LENGTH, is_missing
-from gpuloc.formats.epochs import Epoch, choose_epochs
-from gpuloc.formats.places import PLACE_COLUMNS, read_places, refuse_unclear_vertical
+from gpuloc.formats.epochs import SAME_PLACE_M, Epoch, choose_epochs
+from gpuloc.formats.places import HIGHEST_M, PLACE_COLUMNS, read_places, refuse_unclear_vertical
 from gpuloc.formats.table import Columns, Table, read_table
 from gpuloc.formats.text import read_text
 from gpuloc.formats.times import day_comes_first, parse_time
@@ -31,6 +32,10 @@ _COLUMNS: Columns = {
     ),
     "network": ("network_code", "net", "knetwk"),
     **PLACE_COLUMNS,
+    **{
+        key: (*PLACE_COLUMNS[key], f"station_{key}", f"station_{short}", f"sta_{short}")
+        for key, short in (("latitude", "lat"), ("longitude", "lon"), ("elevation", "elev"))
+    },
     "sensor_depth": ("burial", "burial_depth", "local_depth", "borehole_depth", "stdp"),
     "group": ("well", "patch", "string", "array"),
     **{
@@ -46,8 +51,11 @@ _COLUMNS: Columns = {
 }
 _QUAKEMIGRATE_HEADER = {"latitude", "longitude", "elevation", "name"}
 _SEEMS_USEFUL = re.compile("elev|depth|height|altit|delay", re.IGNORECASE)
-_ELEVATIONS_M = (-13_000, 9_000)
-_DEPTHS_M = (-9_000, 13_000)
+_ELEVATIONS_M = (-13_000, HIGHEST_M)
+_DEPTHS_M = (-HIGHEST_M, 13_000)
+_DEEPEST_BOREHOLE_M = 12_262
+_FAR_YEAR = re.compile(r"(?<![\d,])(?<!:\d\d\.)(?<!\d{3}\.)(?:2[3-9]|[3-9]\d)\d\d(?!\d)")
+"""An open epoch ends in a year like 2599 or 9999. The decimals of a second are no year."""
 
 logger = logging.getLogger(__name__)
 
@@ -88,7 +96,10 @@ def _from_table(table: Table) -> list[Epoch]:
     if "x" not in table and "y" not in table:
         table.require("latitude", "longitude")
     _check_unknown_columns(table)
-    places = read_places(table, _depths_m(table))
+    depths_m = _depths_m(table)
+    if "latitude" in table and len(table):
+        _check_depths(table, depths_m)
+    places = read_places(table, depths_m)
     networks, codes, groups = (
         table.texts("network", ""),
         table.texts("station"),
@@ -134,6 +145,9 @@ def _depths_m(table: Table) -> FloatArray:
     is_fdsn = {"network", "station", "starttime", "endtime"} <= {h.lower() for h in table.header}
     unit = "m" if is_fdsn else ""
     below = "sensor_depth" if "sensor_depth" in table else "depth"
+    if "depth" in table and "sensor_depth" in table:
+        unused = table.label("depth" if "elevation" in table else "sensor_depth")
+        logger.warning("%s: of its two depths, %s is not used.", table.path, unused)
     if "elevation" not in table:
         if "depth" in table:
             return table.quantities("depth", LENGTH, unit=unit, plausible=_DEPTHS_M)
@@ -143,7 +157,9 @@ def _depths_m(table: Table) -> FloatArray:
         "elevation", LENGTH, unit=unit or _quakemigrate_unit(table), plausible=_ELEVATIONS_M
     )
     buried_m = table.quantities(below, LENGTH, 0.0, unit=unit, plausible=_DEPTHS_M)
-    if below == "depth" and buried_m.any():
+    if is_fdsn and "channel" in table:
+        buried_m = _fdsn_burials_m(table, elevations_m, buried_m)
+    elif below == "depth" and buried_m.any():
         if np.allclose(buried_m, -elevations_m):
             return buried_m
         logger.warning(
@@ -153,18 +169,50 @@ def _depths_m(table: Table) -> FloatArray:
             table.label("depth"),
             table.label("elevation"),
         )
-    depths_m = buried_m - elevations_m
-    if "latitude" in table and len(table) and (heights_m := -depths_m).max() > _ELEVATIONS_M[1]:
-        row = int(heights_m.argmax())
-        raise table.error(f"{heights_m[row]:g} m is above any mountain.", row, "Check its unit.")
-    return depths_m
+    return buried_m - elevations_m
+
+
+def _fdsn_burials_m(table: Table, elevations_m: FloatArray, depths_m: FloatArray) -> FloatArray:
+    """Return how far each channel is below its elevation.
+
+    Some data centres give the sensor's elevation, and others the ground's. A station with
+    sensors at several depths shows which.
+    """
+    by_station = defaultdict(list)
+    for row, codes in enumerate(zip(table.texts("network"), table.texts("station"), strict=True)):
+        by_station[".".join(codes)].append(row)
+    burials_m, unclear = depths_m.copy(), []
+    for name, rows in by_station.items():
+        own_m, tolerance_m = depths_m[rows], np.ptp(depths_m[rows]) / 2
+        if np.ptp(elevations_m[rows] + own_m) < tolerance_m:
+            burials_m[rows] = 0
+        elif own_m.max() > SAME_PLACE_M and np.ptp(elevations_m[rows]) >= tolerance_m:
+            unclear.append(name)
+    if unclear:
+        logger.warning(
+            "%s: Depth is taken off Elevation at %s. If Elevation is already the sensor's, "
+            "set Depth to 0, or use StationXML, which tells.",
+            table.path,
+            ", ".join(unclear),
+        )
+    return burials_m
+
+
+def _check_depths(table: Table, depths_m: FloatArray) -> None:
+    highest, lowest = int(depths_m.argmin()), int(depths_m.argmax())
+    if -depths_m[highest] > HIGHEST_M:
+        cause = f"{-depths_m[highest]:g} m is above any mountain."
+        raise table.error(cause, highest, "Check its unit.")
+    if depths_m[lowest] > _DEEPEST_BOREHOLE_M:
+        message = "%s, line %d: %g m down is below any borehole. Check its value and unit."
+        logger.warning(message, table.path, table.line(lowest), depths_m[lowest])
 
 
 def _quakemigrate_unit(table: Table) -> str:
     """Return km for QuakeMigrate's station file, unless its elevations can only be metres."""
     if {label.lower() for label in table.header if label} != _QUAKEMIGRATE_HEADER:
         return ""
-    if not 0 < np.abs(table.numbers("elevation")).max(initial=0) <= _ELEVATIONS_M[1] / 1000:
+    if not 0 < np.abs(table.numbers("elevation")).max(initial=0) <= HIGHEST_M / 1000:
         return ""
     logger.warning(
         "%s: Elevation names no unit. Read as km, as is usual in QuakeMigrate's station file; "
@@ -179,8 +227,7 @@ def _instants(table: Table, key: str, default: float) -> list[float]:
     day_first = day_comes_first(texts)
     found = []
     for row, text in enumerate(texts):
-        # An open epoch ends in a year like 2599 or 9999.
-        is_open = is_missing(text) or re.search(r"(?<![\d.,])(?:2[3-9]|[3-9]\d)\d\d(?!\d)", text)
+        is_open = is_missing(text) or _FAR_YEAR.search(text)
         try:
             found.append(default if is_open else parse_time(text, day_first=day_first))
         except InputError as error:

@@ -14,27 +14,16 @@ import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
-from gpuloc.core.time import NS_PER_S
 from gpuloc.formats import cells
 from gpuloc.formats.atomic import atomic_path
 from gpuloc.formats.layout import Layout, split_table
 from gpuloc.formats.text import read_text
-from gpuloc.formats.times import day_comes_first, finest_part, parse_time
 
 Columns = Mapping[str, Sequence[str]]
-"""The columns wanted, without units, and other names of each, the most telling first."""
+"""The columns wanted, without units, and other names of each, the most telling first.
 
-TIME_COLUMNS: Columns = {
-    "time": ("origin_time", "date_time", "timestamp", "ot", "utc"),
-    "date": ("origin_date",),
-    "year": ("yr", "yyyy"),
-    "month": ("mo", "mon"),
-    "day": ("dy",),
-    "hour": ("hr",),
-    "minute": ("min", "mi"),
-    "second": ("sec", "sc", "seconds"),
-}
-"""What `Table.times_ns` reads."""
+A column's own name is the most telling, unless it is listed among the others.
+"""
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +35,7 @@ def read_table(path: str | os.PathLike[str], columns: Columns, text: str | None 
     keys = {
         "".join(cells.words(name)): key
         for key, others in columns.items()
-        for name in (key, *others)
+        for name in (others if key in others else (key, *others))
     }
     layout = split_table(text, keys, path)
     if layout is None:
@@ -64,6 +53,11 @@ def write_table(
     """Write CSV atomically. Pass any text that came from a user through `cells.protect`."""
     with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows([header, *rows])
+
+
+def or_none(values: FloatArray) -> list[float | None]:
+    """Return a column's numbers, with None in place of NaN."""
+    return [None if math.isnan(value) else value for value in values.tolist()]
 
 
 class Table:
@@ -132,6 +126,11 @@ class Table:
         found = self._cells(self._column(key)[0])
         return np.array([self._number(key, row, cell, default) for row, cell in enumerate(found)])
 
+    def decimals(self, key: str) -> list[Decimal]:
+        """Return a column of numbers with all their digits, which a float would not keep."""
+        self.numbers(key)  # Names the line of any cell that is no number.
+        return [Decimal(cells.plain_number(cell, self._mark)) for cell in self.texts(key)]
+
     def quantities(
         self,
         key: str,
@@ -175,6 +174,9 @@ class Table:
             marked = re.fullmatch(r"(.*\d)\s*(?:°|º|deg)?\s*([NSEW]?)", cell)
             number, side = marked.groups() if marked else (cell, "")
             values[row] = self._number(key, row, number, default)
+            if side not in ("NS" if key == "latitude" else "EW"):
+                cause = f"{self.label(key)} {cell} is no {key}."
+                raise self.error(cause, row, "Are latitude and longitude swapped?")
             if side.lower() in ("s", "w") or (not side and heading in ("deg s", "deg w")):
                 if values[row] < 0:
                     raise self.error(
@@ -184,55 +186,6 @@ class Table:
                     )
                 values[row] *= -1
         return values
-
-    def times_ns(self) -> list[int]:
-        """Return the instant of each row, from any of the `TIME_COLUMNS` that spell it."""
-        if "time" in self and self.unit("time") == "s":
-            self.numbers("time")
-            return [int(Decimal(text) * NS_PER_S) for text in self._plain_numbers("time")]
-        texts = self._time_texts()
-        zone = self.unit("time") if "time" in self else ""
-        zone = "" if re.search("yy|hh|iso", zone) else zone
-        day_first = day_comes_first(texts)
-        times = []
-        for row, text in enumerate(texts):
-            try:
-                times.append(parse_time(text, day_first=day_first, zone=zone))
-            except InputError as error:
-                raise self.error(str(error), row) from error
-        parts = [finest_part(text) for text in texts]
-        if "day" in parts:
-            row = parts.index("day")
-            raise self.error(f"{texts[row]!r} has no time of day.", row, "Add it, to the second.")
-        if "minute" in parts:
-            logger.warning(
-                "%s, line %d: the time has no seconds. Did a spreadsheet drop them?",
-                self.path,
-                self.line(parts.index("minute")),
-            )
-        return times
-
-    def _time_texts(self) -> list[str]:
-        if "time" in self:
-            clocks = self.texts("time")
-        elif "hour" in self:
-            hours, minutes = self.numbers("hour"), self.numbers("minute")
-            parts = zip(hours, minutes, self.numbers("second"), strict=True)
-            clocks = [f"{hour:02g}:{minute:02g}:{second:012.9f}" for hour, minute, second in parts]
-        else:
-            return self.texts("date" if "date" in self else "time")
-        if "date" in self:
-            dates = self.texts("date")
-        elif "day" in self:
-            days = zip(self.texts("year"), self.texts("month"), self.texts("day"), strict=True)
-            dates = ["-".join(part.removesuffix(".0") for part in day) for day in days]
-        else:
-            return clocks
-        is_clock = re.compile(r"\d\d?:|\d{6}(?!\d)").match
-        return [f"{d} {c}" if is_clock(c) else c for d, c in zip(dates, clocks, strict=True)]
-
-    def _plain_numbers(self, key: str) -> list[str]:
-        return [cells.plain_number(cell, self._mark) for cell in self.texts(key)]
 
     def _column(self, key: str) -> tuple[int, str]:
         if key not in self:

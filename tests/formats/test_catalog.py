@@ -49,6 +49,12 @@ def test_times_are_enough(tmp_path):
     assert read(tmp_path, "id,time_s\n01,1.00000002")[0].time_ns == LABORATORY.time_ns
 
 
+def test_the_origin_time_comes_first_and_a_depth_in_the_air_is_doubted(tmp_path, caplog):
+    text = "time,origin_time,lat,lon,depth_km\n2020-01-01 00:00:00,2014-08-24 00:01:08.92,1,2,-12"
+    assert read(tmp_path, text)[0].time_ns == TIME_NS
+    assert "line 2: this depth is above any mountain" in caplog.text
+
+
 def test_usgs_csv(tmp_path, caplog):
     [event] = read(
         tmp_path,

@@ -61,6 +61,22 @@ def test_a_spreadsheet_of_picks(file):
     assert [pick.uncertainty_s for pick in event.picks] == [0.02, None]
 
 
+def test_a_table_from_an_associator(file, caplog):
+    (event,) = read(
+        file,
+        "event_index,time,station,phase,pick_time,weight\n"
+        "7,2020-01-31T23:59:58,0012,P,2020-01-31T23:59:59.25,1\n"
+        "-1,2020-01-31T23:59:58,NA,S,2020-02-01T00:00:01.5,3\n",
+    )
+    assert essence(event) == EXPECTED[:1]
+    assert "1 pick(s) of event -1" in caplog.text and "classes with 0 as the best" in caplog.text
+
+
+def test_what_is_no_path_and_no_catalogue():
+    with pytest.raises(InputError, match="ObsPy Catalog, not list"):
+        read_picks(["picks.csv"])
+
+
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [

@@ -37,6 +37,8 @@ def summary(station):
         "code,lat,lon,elevation_m,depth_m\nA1,64.5,-17.25,1381,-1381",
         "Latitude,Longitude,Elevation,Name\n64.5,-17.25,1.381,A1",
         "Latitude,Longitude,Elevation,Name\n64.5,-17.25,1381,A1",
+        "sta,sta_lat,station_longitude,Elv (m above sea level)\nA1,64.5,-17.25,1381",
+        "sta,lat,lon,elev_m,start,end\nA1,64.5,-17.25,1381,1.3.2014 0:00:00.5000,31.12.2599",
         "A1 64.5 -17.25 1381\nA1 64.5 -17.25 1381",
         "TRANS SIMPLE 64 -17 0\nGTSRCE A1 LATLON 64.5 -17.25 0.019 1.4",
         "GTSRCE A1 LATLONDM 64 30 N 17 15 W 0 1.381",
@@ -67,6 +69,8 @@ def test_local_wells_with_groups_and_delays(read):
         ("sta,x_m,y_m,depth_masl\nA,1,2,3", "depth or elevation"),
         ("sta,x,y,depth_m\nA,1,2,3", "x could be in m or km"),
         ("sta,lat,lon,height_of_mast\nA,1,2,3", "meaning of 'height_of_mast'"),
+        ("sta,lat_deg,lat_min,lon_deg,lon_min,elev_m\nA,64,41.02,17,8,0", "'lat_min' holds a part"),
+        ("sta,lat,N/S,lon,E/W,elev_m\nA,33.4,N,70.6,W,0", "'E/W' holds a part"),
         ("sta,lat,elev_m\nA,1,2", "no longitude column"),
         ("sta,lat,lon,elev_m\nA,,,2", "line 2: A has no position"),
         ("sta,lat,lon,elev_m\nA,1,2,3\nA,1,2,4", "line 3: A is also on line 2"),
@@ -82,6 +86,29 @@ def test_local_wells_with_groups_and_delays(read):
 def test_what_is_wrong_or_unclear_is_named(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("A 64.5 -17.25 1.381", "read as metres, but none is over 1.381"),
+        ("sta,lat,lon,elev_m\nA,1,2,0\nB,1,3,-12345", "line 3: 12345 m down is below any"),
+        ("sta,lat,lon,depth_m,burial_m\nA,1,2,3000,50", "burial_m is not used"),
+    ],
+)
+def test_what_is_doubtful_is_said(read, caplog, text, warning):
+    assert read(text) and warning in caplog.text
+
+
+def test_fdsn_text_gives_the_elevation_of_the_sensor_or_of_the_ground(read, caplog):
+    rows = [("SENSOR", "00", 1632, 188), ("SENSOR", "10", 1820, 0), ("ALONE", "00", 1820, 188)]
+    rows += [("GROUND", "00", 1820, 188), ("GROUND", "10", 1820, 0)]
+    found = read(
+        "#Network|Station|Location|Channel|Latitude|Longitude|Elevation|Depth|StartTime|EndTime\n"
+        + "".join("XX|{}|{}|BHZ|35|-106|{}|{}|2018-07-09T20:45:00|\n".format(*row) for row in rows)
+    )
+    assert [station.place.depth_m for station in found] == [-1632] * 3
+    assert "taken off Elevation at XX.ALONE. " in caplog.text
 
 
 def test_too_many_stations(read, monkeypatch):

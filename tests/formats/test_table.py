@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from gpuloc.core.errors import InputError
 from gpuloc.formats import text
 from gpuloc.formats.cells import LENGTH, protect
-from gpuloc.formats.table import TIME_COLUMNS, read_table, write_table
+from gpuloc.formats.table import read_table, write_table
+from gpuloc.formats.time_columns import TIME_COLUMNS, read_times
 
 COLUMNS = {"station": ("name",), "latitude": ("lat",), "elevation": ("elev",), **TIME_COLUMNS}
 CLEAN = """station,latitude,elevation_m,time
@@ -56,7 +57,7 @@ def contents(path, given_text=None):
         table.texts("station"),
         list(table.degrees("latitude")),
         list(elevations),
-        table.times_ns(),
+        read_times(table),
     )
 
 
@@ -81,6 +82,7 @@ def test_encodings(encoding, tmp_path, caplog):
         (CLEAN.replace("5.5", ""), "line 3: latitude is empty"),
         (CLEAN.replace("5.5", "inf"), "line 3: latitude 'inf' is not a number"),
         (CLEAN.replace("5.5", "-5.5 S"), "both negative and marked"),
+        (CLEAN.replace("5.5", "5.5 W"), "line 3: .* no latitude. .* swapped"),
         (CLEAN.replace("NA", '"NA'), "line 3: a quote is never closed"),
         (CLEAN.replace("latitude", "latitude (rad)"), "not in degrees"),
         (CLEAN.replace("_m", " (fathoms)"), "Name the column elevation_m or elevation_km"),
@@ -151,3 +153,37 @@ def test_damage_gives_values_or_an_input_error(at, length, inserted):
     with suppress(InputError):
         _, latitudes, elevations, _ = contents("t", CLEAN[:at] + inserted + CLEAN[at + length :])
         assert all(map(math.isfinite, latitudes + elevations))
+
+
+@pytest.mark.parametrize(
+    "given_text",
+    [
+        "Date (UTC+2)\n2014-08-03 15:01:08.5",
+        "Date (JST),Time\n2014-08-03,22:01:08.5",
+        "time (yyyy-mm-dd hh:mm:ss.sss UTC-3)\n2014-08-03 10:01:08.5",
+        "date,Hour (CEST),min,sec\n2014-08-03,15,0,68.5",
+        "time,timezone\n2014-08-03 15:01:08.5,+02:00",
+        "Date (dd/mm/yyyy),Time (hh:mm:ss)\n03/08/2014,13:01:08.5",
+        "Date (mm/dd/yyyy),Time\n08/03/2014,13:01:08.5",
+        "date,time,sec\n2014-08-03,13:01,8.5",
+        "yr,mo,dy,hr,min,sec,msec\n2014,8,3,13,1,8,500",
+        "time,sec,msec\n2014-08-03 13:01:08.5,8,500",
+        "date,time_s\n2014-08-03,1407070868.5",
+    ],
+)
+def test_headings_and_other_columns_complete_a_time(given_text):
+    assert read_times(read_table("t", COLUMNS, given_text)) == [1_407_070_868_500_000_000]
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        ("date,Time (hh:mm:ss local)\n2014-08-03,13:01:08", "'LOCAL' is not one known time zone"),
+        ("date,time_s\n2014-08-03,3600.5", "from the date beside it, or from 1970"),
+        ("time_s\n1408885268500", "line 2: .* Is it in seconds"),
+        ("date,hr,min,sec\n2014-08-03,1,2,1e30", "line 2: .* too large"),
+    ],
+)
+def test_unclear_times_are_named(wrong, message):
+    with pytest.raises(InputError, match=message):
+        read_times(read_table("t", COLUMNS, wrong))

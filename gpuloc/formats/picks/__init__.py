@@ -18,7 +18,7 @@ from gpuloc.formats.text import decode, is_xml, read_bytes
 if TYPE_CHECKING:
     from obspy import Catalog
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _WRITERS: dict[str, Callable[[Sequence[Event], Path], None]] = {
     ".csv": table.write,
@@ -99,7 +99,7 @@ def _with_distinct_ids(events: list[Event]) -> list[Event]:
         if (number := seen[event.id]) > 1:
             while (name := f"{event.id}-{number}") in taken:
                 number += 1
-            log.warning("two events have the id %s; the later one becomes %s", event.id, name)
+            logger.warning("two events have the id %s; the later one becomes %s", event.id, name)
             taken.add(name)
             event = replace(event, id=name)
         distinct.append(event)

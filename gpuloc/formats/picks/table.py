@@ -1,5 +1,6 @@
 """Picks as a table: one row a pick."""
 
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,9 +11,10 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.time import format_time
-from gpuloc.formats.cells import DURATION, protect
+from gpuloc.formats.cells import DURATION, protect, words
 from gpuloc.formats.picks.lines import first_time_ns
-from gpuloc.formats.table import TIME_COLUMNS, Table, read_table, write_table
+from gpuloc.formats.table import Table, or_none, read_table, write_table
+from gpuloc.formats.time_columns import TIME_COLUMNS, read_times
 
 _COLUMNS = {
     "event_id": ("event", "evid", "eid", "event_index", "event_name", "event_idx", "id"),
@@ -20,8 +22,8 @@ _COLUMNS = {
     "network": ("net", "network_code"),
     "phase": ("phase_type", "phase_hint", "phase_name", "pha", "type"),
     **TIME_COLUMNS,
-    "time": ("pick_time", "arrival_time", "phase_time", "arrival", "date_time", "timestamp", "utc"),
-    "date": ("pick_date", "arrival_date"),
+    "time": ("pick_time", "arrival_time", "phase_time", "time", "arrival", *TIME_COLUMNS["time"]),
+    "date": ("pick_date", "arrival_date", "date"),
     "uncertainty": ("time_uncertainty", "pick_error", "time_error", "error", "err", "sigma"),
     "weight": ("wt", "wght"),
     "snr": (),
@@ -29,6 +31,8 @@ _COLUMNS = {
     "residual": ("time_residual", "res"),
 }
 _HEADER = "event_id station phase time uncertainty_s weight snr channel residual_s"
+
+logger = logging.getLogger(__name__)
 
 
 def read(text: str, path: Path) -> list[Event]:
@@ -43,16 +47,23 @@ def read(text: str, path: Path) -> list[Event]:
     weights = table.numbers("weight", 1.0)
     for key, values in (("uncertainty", uncertainties_s), ("weight", weights)):
         _refuse_negative(table, key, values)
+    if weights.max(initial=0) > 1 and np.isin(weights, [0, 1, 2, 3, 4, 9]).all():
+        logger.warning(
+            "%s: a pick of more weight counts more, and one of 0 not at all. If %s holds classes "
+            "with 0 as the best, write 0, 1, 2, 3 and 4 as 1, 0.75, 0.5, 0.25 and 0.",
+            path,
+            table.label("weight"),
+        )
     rows = zip(
         table.texts("event_id"),
         stations,
         table.texts("phase"),
-        table.times_ns(),
-        _optional(uncertainties_s),
+        read_times(table),
+        or_none(uncertainties_s),
         weights.tolist(),
-        _optional(table.numbers("snr", math.nan)),
+        or_none(table.numbers("snr", math.nan)),
         table.texts("channel", ""),
-        _optional(table.quantities("residual", DURATION, math.nan)),
+        or_none(table.quantities("residual", DURATION, math.nan)),
         strict=True,
     )
     picks = defaultdict(list)
@@ -69,6 +80,9 @@ def read(text: str, path: Path) -> list[Event]:
                 residual_s=residual_s,
             )
         )
+    # Associators such as GaMMA give this index to the picks that fit no event.
+    if words(table.label("event_id"))[-1] in ("index", "idx") and (loose := picks.pop("-1", [])):
+        logger.warning("%s: left out %d pick(s) of event -1, which means none.", path, len(loose))
     return [Event(id=k, time_ns=first_time_ns(own), picks=tuple(own)) for k, own in picks.items()]
 
 
@@ -91,10 +105,6 @@ def _refuse_negative(table: Table, key: str, values: FloatArray) -> None:
     for row in np.flatnonzero(values < 0)[:1].tolist():
         cause = f"{table.label(key)} {values[row]:g} is negative."
         raise table.error(cause, row, "Leave the cell empty if it is not known.")
-
-
-def _optional(values: FloatArray) -> list[float | None]:
-    return [None if math.isnan(value) else value for value in values.tolist()]
 
 
 def _cell(value: float | None) -> str:
