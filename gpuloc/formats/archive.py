@@ -13,6 +13,7 @@ import numpy as np
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Coverage, Segment
 from gpuloc.core.station import Station
+from gpuloc.formats.places import warn_of_kilometres
 from gpuloc.formats.waveforms import streams
 from gpuloc.formats.waveforms.files import File
 from gpuloc.formats.waveforms.index import index_files
@@ -114,15 +115,10 @@ class IndexedArchive:
             )
 
 
-def open_archive(
-    source: "str | os.PathLike[str] | Stream", span_ns: tuple[int, int] | None = None
-) -> IndexedArchive:
-    """Index a file, a pattern, a folder tree, an SDS archive or a stream.
-
-    Given the span that will be read, day files of an SDS archive far from it are never opened.
-    """
+def open_archive(source: "str | os.PathLike[str] | Stream") -> IndexedArchive:
+    """Index a file, a pattern, a folder tree, an SDS archive or a stream."""
     if isinstance(source, str | os.PathLike):
-        return IndexedArchive(str(source), index_files(Path(source), span_ns))
+        return IndexedArchive(str(source), index_files(Path(source)))
     if not hasattr(source, "traces"):
         raise InputError(f"waveforms are a path or an ObsPy Stream, not {type(source).__name__}.")
     try:
@@ -178,6 +174,9 @@ def header_stations(archive: IndexedArchive) -> list[Station]:
             file=archive.name,
             remedy="Name a station list as `stations` in the configuration.",
         )
+    if all(station.place.is_geographic and not station.place.depth_m for station in stations):
+        logger.warning("%s: no elevations, so the stations are put at sea level.", archive.name)
+    warn_of_kilometres((station.place for station in stations), archive.name)
     return sorted(stations, key=lambda station: (station.network, station.code.zfill(12)))
 
 

@@ -152,10 +152,11 @@ def test_truncated_and_damaged_miniseed_gives_its_good_records(tmp_path, caplog)
     records = [miniseed(trace(50 * n, 50), encoding="STEIM2") for n in range(6)]
     records[1] = b"\xff" * 256
     records[3] = records[3][:80] + b"\x55" * 8 + records[3][88:]
-    archive = folder_of(tmp_path, a=b"".join(records)[:-100])
+    archive = folder_of(tmp_path, a=b"".join(records)[:-100], b=records[5][:100])
     assert [first for _, first, _ in outline(everything(archive))] == [0, 100, 200]
     assert "truncated or damaged at byte 256: 412 bytes" in caplog.text
     assert "the record at byte 768 is damaged" in caplog.text
+    assert "b: truncated or damaged, with no whole record" in caplog.text
 
 
 @pytest.mark.parametrize(("at", "byte"), [(16, 0xFF), (31, 0xFF), (47, 0), (52, 10)])
@@ -222,7 +223,6 @@ def test_patterns_trees_and_sds_days(tmp_path):
     (root / "._resource.mseed").write_bytes(b"junk")
     assert outline(everything(open_archive(root))) == [(0, 0, 5)]
     assert outline(everything(open_archive(root / "2020/**/*.00[12]"))) == [(0, 0, 2)]
-    assert outline(everything(open_archive(root, (START_NS, START_NS + 1)))) == [(0, 0, 2)]
 
 
 def test_stray_files_are_skipped_and_pickles_never_loaded(tmp_path, caplog, monkeypatch):
@@ -247,7 +247,7 @@ def test_stray_files_are_skipped_and_pickles_never_loaded(tmp_path, caplog, monk
     ("contents", "message"),
     [
         ({"a": miniseed(trace()), "b_mseed": b"junk" * 99}, r"b\.mseed: .* no known waveform"),
-        ({"a": miniseed(trace()), "b": miniseed(trace())[:100]}, "b: .* no whole miniSEED record"),
+        ({"b": miniseed(trace())[:100]}, "no waveforms can be read from b"),
         ({"b_gz": gzip.compress(miniseed(trace()))[:200]}, "cannot be unpacked"),
         ({"notes": b"Serviced in May."}, "no waveforms can be read from notes"),
         ({}, "no files"),

@@ -92,7 +92,10 @@ def test_sac_headers_that_disagree_or_say_nothing(tmp_path, caplog):
     for second, latitude in enumerate([1, 2, 2]):
         write_sac(tmp_path / f"{second}.sac", nzsec=second, stla=latitude, stlo=0)
     assert header_stations(open_archive(tmp_path))[0].place.latitude == 2
-    assert "2 positions for 0012" in caplog.text
+    assert "2 positions for 0012" in caplog.text and "no elevations" in caplog.text
+    write_sac(tmp_path / "0.sac", stla=1, stlo=2, stel=1.381, nzyear=-12345)
+    header_stations(open_archive(tmp_path / "0.sac"))
+    assert "none is over 1.381" in caplog.text and "no date" in caplog.text
     with pytest.raises(InputError, match="no station positions"):
         header_stations(open_archive(obspy.Stream([trace()])))
 

@@ -17,11 +17,10 @@ from gpuloc.core.cache import cache_folder
 from gpuloc.core.errors import InputError
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId
-from gpuloc.core.time import NS_PER_S
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.waveforms import files
 from gpuloc.formats.waveforms.files import File
-from gpuloc.formats.waveforms.runs import Contents, Damaged, Run, ordinal_ns
+from gpuloc.formats.waveforms.runs import Contents, Damaged, Run
 
 MAX_FILES = 1_000_000
 
@@ -31,8 +30,6 @@ _WAVEFORM_NAME = re.compile(
     r"\.(?:m(?:ini)?seed3?|msd|ms|sac|se?gy|seg2|sg2|gse2?|gcf)(?:\.gz|\.bz2)?$|\.D\.\d{4}\.\d{3}$",
     re.IGNORECASE,
 )
-_SDS_DAY = re.compile(r"\.D\.(19\d\d|20\d\d)\.([0-2]\d\d|3[0-5]\d|36[0-6])$")
-_DAY_NS = 86_400 * NS_PER_S
 _OTHER_NAME = re.compile(
     r"\.(?:csv|toml|json|geojson|xml|html|md|log|png|jpe?g|svg|pdf|xlsx?|docx?|py|sh|h5|nc|vti"
     r"|pkl|pickle)$",
@@ -42,17 +39,12 @@ _OTHER_NAME = re.compile(
 logger = logging.getLogger(__name__)
 
 
-def index_files(
-    source: Path, span_ns: tuple[int, int] | None = None
-) -> list[tuple[File, list[Run]]]:
+def index_files(source: Path) -> list[tuple[File, list[Run]]]:
     """Return the waveform files that a file, folder or pattern names, each with its runs."""
     source = source.absolute()
     is_named = source.is_file()
     paths = [source] if is_named else _find(source)
     stored = _Store(source, paths)
-    if span_ns:
-        # With no file near the span, all are indexed, so that the error can say what there is.
-        paths = [path for path in paths if _may_reach(path.name, span_ns)] or paths
     found, strays = [], []
     for path in paths:
         try:
@@ -81,14 +73,6 @@ def index_files(
     if strays:
         logger.warning("%s: skipped as empty or not waveforms: %s.", source, _some(strays))
     return found
-
-
-def _may_reach(name: str, span_ns: tuple[int, int]) -> bool:
-    """Tell whether a file can hold a span, judging a day file of an SDS archive by its name."""
-    if not (day := _SDS_DAY.search(name)):
-        return True
-    start_ns = ordinal_ns(int(day[1]), int(day[2]), 0, 0, 0)
-    return start_ns - _DAY_NS < span_ns[1] and span_ns[0] < start_ns + 2 * _DAY_NS
 
 
 def _some(names: Sequence[str]) -> str:

@@ -112,7 +112,7 @@ def scan(path: Path) -> Contents:
             offset += _scan_block(block, offset, growing, lost) if block else size
     n_lost = sum(map(len, lost))
     if n_lost and not growing:
-        raise Damaged("it has no whole miniSEED record")
+        return Contents([], ["truncated or damaged, with no whole record of samples: skipped."])
     note = "truncated or damaged at byte {}: {} bytes are lost, and its good records are used."
     found = [run.run(_channel(name)) for name, runs in growing.items() for run in runs]
     return Contents(found, [note.format(lost[0].start, n_lost)] if lost else [])

@@ -55,7 +55,8 @@ def scan(path: Path) -> Contents:
         place=place(header),
         orientation_deg=orientation(header),
     )
-    return Contents([run], [])
+    note = "the header has no date, so times count from 1970-01-01."
+    return Contents([run], [note] if integers[0] == _UNSET else [])
 
 
 def read(path: Path, parts: Sequence[Part]) -> list[Samples]:
