@@ -95,7 +95,7 @@ def _model_section(
         return _CRUST, "no model was given, so an average crust stands in. Replace it with yours."
     if set(section) == {"vp_km_s"}:
         return section | {"vp_vs": _VP_VS}, f"no S speed was given, so vp/vs is taken as {_VP_VS}."
-    if file and (likely := likely_interpolation(Path(file))):
+    if file and (likely := likely_interpolation(Path(file).expanduser())):
         meanings = {"layers": "the tops of layers", "linear": "points on a gradient"}
         other = next(name for name in meanings if name != likely)
         return section | {"interpolation": likely}, (

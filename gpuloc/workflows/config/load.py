@@ -15,6 +15,7 @@ from gpuloc.workflows.config.root import Config
 
 _SYNTAX_HINTS = (
     (r"[“”‘’]", "Use straight quotes."),
+    ("\N{NO-BREAK SPACE}", "Type its spaces again: one is a no-break space."),
     (r'"[^"]*\\', "Write a path with forward slashes, or inside 'single quotes'."),
     (r"=\s*-?\d+,\d", "Write a decimal with a point, and a list inside [brackets]."),
     (r"=\s*(True|False)\b", "Write true and false in small letters."),

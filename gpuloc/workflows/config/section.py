@@ -17,7 +17,12 @@ _TWINS = (("_km_s", "_m_s"), ("_km", "_m"))
 
 def _from_config_folder(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / path.expanduser()
+    if any(char < " " for char in str(path)):  # In "data\new", TOML reads \n as a line's end.
+        raise ValueError("write a path with forward slashes, or inside 'single quotes'")
+    try:
+        return folder / path.expanduser()
+    except RuntimeError as error:
+        raise ValueError(f"there is no home folder {path.parts[0]}") from error
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
