@@ -1,4 +1,4 @@
-"""The figure of one event: three slices of its image, its traces and its mechanism."""
+"""The figure of one event: slices of its image, its traces and its mechanism."""
 
 import io
 from collections.abc import Sequence
@@ -18,12 +18,17 @@ from gpuloc.core.event import Event, Mechanism
 from gpuloc.core.place import Place
 from gpuloc.core.station import Station, positions
 from gpuloc.core.time import NS_PER_S, format_time
-from gpuloc.report.shapes import ellipse, first_motion, length_unit, time_unit
-from gpuloc.report.style import GREY, IMAGE, INK, PHASE_COLOURS, STATION, STYLE
-from gpuloc.report.view import LEVELS, PLANES, EventView, Outline, Slices
+from gpuloc.report.shapes import axis_names, ellipse, first_motion, length_unit, time_unit
+from gpuloc.report.style import CHOSEN, GREY, IMAGE, INK, PHASE_COLOURS, STATION, STYLE
+from gpuloc.report.view import LEVELS, PLANES, EventView, Outline, Slices, spanned_planes
 
 _WIDTH, _HEIGHT = 14.0, 8.0  # inches, like every length of the layout
 _LEFT, _BOTTOM, _SIDE, _GAP = 0.85, 0.6, 6.3, 0.12
+
+_Pair = tuple[int, int]
+"""The axes of the grid that run across a panel and up it."""
+_Box = tuple[float, float, float, float]
+"""Left, bottom, width and height."""
 
 
 def event_png(event: Event, view: EventView, stations: Sequence[Station]) -> bytes:
@@ -47,26 +52,46 @@ def event_figure(event: Event, view: EventView, stations: Sequence[Station]) -> 
     figure.text(_LEFT / _WIDTH, 0.955, event.id[:70], size=14, weight="bold")
     figure.text(_LEFT / _WIDTH, 0.925, _summary(event, place, limits_m), size=10, color=GREY)
 
-    span_m, _, thickness_m = np.ptp(limits_m, axis=1)
-    deep = float(np.clip(_SIDE * thickness_m / (thickness_m + span_m), 1.9, _SIDE / 2))
-    wide = _SIDE - deep
-    right, top = _LEFT + wide + _GAP, _BOTTOM + deep + _GAP
-    panels = {
-        (0, 1): _axes(figure, _LEFT, top, wide, wide),
-        (0, 2): _axes(figure, _LEFT, _BOTTOM, wide, deep),
-        (2, 1): _axes(figure, right, top, deep, wide),
-    }
-    for pair, axes in panels.items():
+    panels, scale, ball = _layout(limits_m, view.slices)
+    for pair, box in panels.items():
+        axes = _axes(figure, *box)
         _draw_plane(axes, pair, event, place, view.slices, receivers, limits_m)
+        if len(panels) > 1 and pair != (0, 2):  # The panel beside or below labels this axis.
+            (axes.xaxis if pair == (0, 1) else axes.yaxis).set_visible(False)
+    if event.covariance_m2 is not None and np.isfinite(event.covariance_m2).all():
+        axes.set_title("Ellipses hold 95%", loc="right", size=8, color=GREY, y=1, pad=3)
     if view.slices:
-        _draw_scale(_axes(figure, right + 0.25, top - 0.8, deep - 0.4, 0.08), view.slices)
+        _draw_scale(_axes(figure, *scale), view.slices)
     if event.mechanism:
-        size = deep - 1.15
-        ball = _axes(figure, right + (deep - size) / 2, _BOTTOM, size, size)
-        _draw_beachball(ball, event.mechanism)
+        _draw_beachball(_axes(figure, *ball), event.mechanism)
     if view.outlines:
         _draw_traces(_axes(figure, 8.4, _BOTTOM, 4.7, _SIDE + _GAP), event, view.outlines)
     return figure
+
+
+def _layout(limits_m: FloatArray, slices: Slices | None) -> tuple[dict[_Pair, _Box], _Box, _Box]:
+    """Return the boxes of the planes, of the scale and of the beachball.
+
+    The image of a grid that is one plane gets that plane alone.
+    """
+    span_m, _, thickness_m = np.ptp(limits_m, axis=1).tolist()
+    if slices and len(planes := spanned_planes(slices.grid)) == 1:
+        tall = wide = _SIDE - 1.3
+        if planes[0] != (0, 1):
+            tall, wide = min(max(_SIDE * thickness_m / span_m, 1.9), tall), _SIDE
+        bottom = _BOTTOM + _SIDE + _GAP - tall
+        scale, ball = (_LEFT, bottom - 1.0, 2.0, 0.08), (_LEFT + 3.5, bottom - 1.55, 0.9, 0.9)
+        return {planes[0]: (_LEFT, bottom, wide, tall)}, scale, ball
+    deep = min(max(_SIDE * thickness_m / (thickness_m + span_m), 1.9), _SIDE / 2)
+    wide, size = _SIDE - deep, deep - 1.15
+    right, top = _LEFT + wide + _GAP, _BOTTOM + deep + _GAP
+    panels = {
+        (0, 1): (_LEFT, top, wide, wide),
+        (0, 2): (_LEFT, _BOTTOM, wide, deep),
+        (2, 1): (right, top, deep, wide),
+    }
+    scale = right + 0.25, top - 0.8, deep - 0.4, 0.08
+    return panels, scale, (right + (deep - size) / 2, _BOTTOM, size, size)
 
 
 def _axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
@@ -110,7 +135,7 @@ def _limits_m(xyz: FloatArray, slices: Slices | None, receivers: FloatArray) -> 
 
 def _draw_plane(
     axes: Axes,
-    pair: tuple[int, int],
+    pair: _Pair,
     event: Event,
     place: Place,
     slices: Slices | None,
@@ -150,22 +175,15 @@ def _draw_plane(
     axes.axhline(centre[1], color=INK, lw=0.4, alpha=0.35)
     if event.covariance_m2 is not None and np.isfinite(event.covariance_m2).all():
         outline = centre + ellipse(event.covariance_m2[np.ix_(shown, shown)], 0.95) / metres
-        axes.plot(*outline.T, color="#ffb000", lw=1.3)
-        if pair == (2, 1):
-            axes.set_title("Ellipses hold 95%", loc="right", size=8, color=GREY, y=1, pad=3)
-    axes.plot(*centre, marker="+", color="#ffb000", ms=5, mew=1)
+        axes.plot(*outline.T, color=CHOSEN, lw=1.3)
+    axes.plot(*centre, marker="+", color=CHOSEN, ms=5, mew=1)
 
-    names = ("East", "North", "Depth") if place.is_geographic else ("x", "y", "Depth")
+    names = axis_names(place)
     axes.set_xlim(*ends[0])
     axes.set_ylim(*(ends[1][::-1] if pair[1] == 2 else ends[1]))
-    for axis, index, labelled in zip(
-        (axes.xaxis, axes.yaxis), pair, (2 in pair, pair[0] == 0), strict=True
-    ):
+    for axis, index in zip((axes.xaxis, axes.yaxis), pair, strict=True):
         axis.set_major_locator(MaxNLocator(3 if index == 2 else 5, steps=[1, 2, 5, 10]))
-        if labelled:
-            axis.set_label_text(f"{names[index]} ({unit})")
-        else:
-            axis.set_ticks([])
+        axis.set_label_text(f"{names[index]} ({unit})")
 
 
 def _draw_scale(axes: Axes, slices: Slices) -> None:

@@ -13,9 +13,9 @@ from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
 from gpuloc.core.stack import Norm
 from gpuloc.core.station import Station, positions
-from gpuloc.report.shapes import length_unit, time_unit
-from gpuloc.report.style import IMAGE, INK, STATION, STYLE
-from gpuloc.report.view import PLANES
+from gpuloc.report.shapes import axis_names, length_unit, time_unit
+from gpuloc.report.style import CHOSEN, IMAGE, INK, STATION, STYLE
+from gpuloc.report.view import spanned_planes
 
 _MULTIPLES = np.array([1, 1.25, 1.5, 2, 3, 5, 8, 12, 20])
 """Of the least misfit, where contours are drawn."""
@@ -33,8 +33,7 @@ def misfit_png(
     levels = least_s * _MULTIPLES / seconds
     colours = BoundaryNorm(levels, IMAGE.N, extend="max")
     place = event.place
-    names = ("East", "North", "Depth") if place and place.is_geographic else ("x", "y", "Depth")
-    planes = [plane for plane in PLANES if min(grid.shape[axis] for axis in plane) > 1]
+    names, planes = axis_names(place), spanned_planes(grid)
     png = io.BytesIO()
     with rc_context(STYLE):
         figure = Figure(figsize=(1 + 4.4 * len(planes), 4.8), layout="constrained")
@@ -51,7 +50,7 @@ def misfit_png(
             axes.autoscale(False)
             axes.plot(*positions(stations)[:, plane].T / metres, "v", mfc=STATION, mec="white")
             if place:
-                axes.plot(*place.xyz[list(plane)] / metres, "+", color="#ffb000", ms=8)
+                axes.plot(*place.xyz[list(plane)] / metres, "+", color=CHOSEN, ms=8)
             axes.set(xlabel=f"{names[plane[0]]} ({unit})", ylabel=f"{names[plane[1]]} ({unit})")
             axes.yaxis.set_inverted(plane[1] == 2)
             if number == len(planes):

@@ -10,6 +10,7 @@ from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import Grid
 from gpuloc.core.station import Station, positions
 from gpuloc.core.time import NS_PER_S, format_time
+from gpuloc.report.shapes import length_unit
 
 MOST_PICTURES = 150
 _PICTURE_MS = 100
@@ -64,7 +65,7 @@ class Animation:
         from gpuloc.report.style import IMAGE, INK, STATION
 
         grid, peaks = self._grid, self._maps.max(axis=(1, 2))
-        unit, name = (1000.0, "km") if np.max(grid.high_m - grid.low_m) > 3000 else (1.0, "m")
+        name, unit = length_unit(float(np.max(grid.high_m - grid.low_m)))
         half_m = np.array(grid.spacing_m) / 2
         x, y, z = np.c_[grid.low_m - half_m, grid.high_m + half_m] / unit
         rows = {"map": 5.0, "section": 1.2, "peak": 1.0}

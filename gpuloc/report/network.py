@@ -12,8 +12,8 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place
 from gpuloc.core.station import Station, positions
-from gpuloc.report.shapes import length_unit
-from gpuloc.report.style import GREY, IMAGE, INK, STATION, STYLE
+from gpuloc.report.shapes import axis_names, length_unit
+from gpuloc.report.style import CHOSEN, GREY, IMAGE, INK, STATION, STYLE
 
 
 def network_png(
@@ -32,7 +32,7 @@ def network_png(
         panels[f"{name} ({own_unit})"] = values_m / own_metres
     half_m = np.divide(grid.spacing_m, 2)
     extent = np.column_stack([grid.low_m - half_m, grid.high_m + half_m])[:2].ravel() / metres
-    names = ("East", "North") if site.is_geographic else ("x", "y")
+    names = axis_names(site)
     png = io.BytesIO()
     with rc_context(STYLE):
         figure = Figure(figsize=(11, 9.5), layout="compressed")
@@ -55,7 +55,7 @@ def network_png(
             figure.colorbar(image, ticks=levels, extend="max", aspect=30)
             axes.autoscale(False)
             axes.plot(*positions(stations)[:, :2].T / metres, "v", mfc=STATION, mec="white", ms=8)
-            axes.plot(*site.xyz[:2] / metres, "*", mfc="#ffb000", mec=INK, ms=16, clip_on=False)
+            axes.plot(*site.xyz[:2] / metres, "*", mfc=CHOSEN, mec=INK, ms=16, clip_on=False)
             axes.set_title(title, loc="left")
             axes.set(xlabel=f"{names[0]} ({unit})", ylabel=f"{names[1]} ({unit})")
             axes.label_outer()

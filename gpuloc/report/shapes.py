@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Mechanism
+from gpuloc.core.place import Place
 
 
 def ellipse(covariance: FloatArray, probability: float) -> FloatArray:
@@ -27,6 +28,11 @@ def first_motion(mechanism: Mechanism, east: FloatArray, north: FloatArray) -> F
     stretch = np.sqrt((2 - radius2).clip(0))
     r, t, p = radius2 - 1, -north * stretch, east * stretch
     return rr * r * r + tt * t * t + pp * p * p + 2 * (rt * r * t + rp * r * p + tp * t * p)
+
+
+def axis_names(place: Place | None) -> tuple[str, str, str]:
+    """Return what the frame's axes are called in the project that a place belongs to."""
+    return ("East", "North", "Depth") if place and place.is_geographic else ("x", "y", "Depth")
 
 
 def length_unit(length_m: float) -> tuple[str, float]:

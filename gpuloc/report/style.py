@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.colors import LinearSegmentedColormap
 
-INK, GREY, STATION = "#1d2733", "#66727f", "#d9480f"
+INK, GREY, STATION, CHOSEN = "#1d2733", "#66727f", "#d9480f", "#ffb000"
 PHASE_COLOURS = {"P": "#1c6fb8", "S": "#d9480f"}
 IMAGE = LinearSegmentedColormap.from_list(
     "image", ["#f7f9f4", "#dcefd9", "#a3d8c5", "#55b0c2", "#2673ad", "#1c2f6b"]

@@ -168,6 +168,11 @@ class EventView:
         return cls(slices, tuple(outlines))
 
 
+def spanned_planes(grid: Grid) -> list[tuple[int, int]]:
+    """Return those of `PLANES` in which a grid is more than a line."""
+    return [plane for plane in PLANES if min(grid.shape[axis] for axis in plane) > 1]
+
+
 def shown_stations(xyz: FloatArray, stations: Sequence[Station]) -> list[Station]:
     """Return as many stations as a figure has room for, spread from the nearest to the farthest."""
     order = np.argsort(np.linalg.norm(positions(stations) - xyz, axis=1), kind="stable")

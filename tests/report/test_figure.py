@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.report.figure import event_figure, event_png
 from gpuloc.report.shapes import ellipse, first_motion
-from gpuloc.report.view import EventView
+from gpuloc.report.view import EventView, Slices
 from gpuloc.source.tensor import describe, double_couple
 from gpuloc.workflows.views import draw_figures, save_view, view_path
 from tests.report.scenes import made_up
@@ -29,6 +30,19 @@ def test_each_slice_peaks_at_the_hypocentre(size_m, projection, label, hypocentr
         row, column = (np.unravel_index(image.argmax(), image.shape) + np.array(0.5)) / image.shape
         found = left + column * (right - left), bottom + row * (top - bottom)
         assert found == pytest.approx((hypocentre[across], hypocentre[up]), abs=1e-6)
+
+
+@pytest.mark.parametrize(("flat", "labels"), [(2, "x y"), (1, "x Depth"), (0, "y Depth")])
+def test_a_grid_of_one_plane_gets_one_panel(flat, labels):
+    stations, _, event, _ = made_up(n_stations=3)
+    reach_m = np.where(np.arange(3) == flat, 0, 5000)
+    grid = Grid.spanning(event.place.xyz - reach_m, event.place.xyz + reach_m, 500)
+    slices = Slices.through(np.arange(grid.size), grid, event.place.xyz)
+    panel, _scale = event_figure(
+        replace(event, mechanism=None), EventView(slices, ()), stations
+    ).axes
+    assert [panel.get_xlabel(), panel.get_ylabel()] == [f"{name} (km)" for name in labels.split()]
+    assert panel.images[0].get_array().shape == (21, 21)
 
 
 def test_an_id_is_neither_a_path_nor_mathematics(tmp_path, caplog):
