@@ -104,6 +104,7 @@ def test_the_largest_event_is_shown_at_first(show, swarm):
     assert pixels(page, "#time", AVAILABLE) > 1000
     assert pixels(page, "#map", CHOSEN) > 10
     expect(page.locator("#stations tr", has_text=MARKUP)).to_contain_text("25.0%")
+    page.evaluate("document.body.hidden = true; dispatchEvent(new Event('resize'))")  # No errors.
 
 
 def test_sorting_filtering_and_choosing(show, swarm):

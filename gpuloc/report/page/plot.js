@@ -9,7 +9,7 @@ const phaseColour = (phase) => ({ P: "#1c6fb8", S: "#d9480f" })[phase[0]] ?? GRE
 
 /** Size a canvas for its place on the page; return its cleared context and its width. */
 function surface(canvas, heightFor) {
-  const width = canvas.clientWidth;
+  const width = Math.max(canvas.clientWidth, 200); // A hidden or collapsed window has none.
   const height = Math.round(heightFor(width));
   canvas.style.height = `${height}px`;
   canvas.width = width * devicePixelRatio;

@@ -31,7 +31,7 @@ function timeLine() {
   const bySize = Number.isFinite(MAGNITUDES[0]);
   const anySpans = DATA.stations.some(({ spans }) => spans.length);
   const rowHeight = SITES.length <= 24 ? 11 : 120 / SITES.length;
-  let [eventPanel, marks] = [null, []];
+  let [eventsPanel, marks] = [null, []];
   if (!Number.isFinite(ends[0])) {
     canvas.parentElement.hidden = true;
     return;
@@ -57,7 +57,7 @@ function timeLine() {
       value.forEach((v, x) => pen.fillRect(panel.left + x, panel.y(v), 1, panel.bottom - panel.y(v)));
       line(pen, threshold.map((v, x) => [panel.left + x, panel.y(v)]), STATION, 1.2);
     });
-    panel.labelUp(levels, "Stack");
+    panel.labelUp(levels, "Summed stack");
     write(pen, "— threshold", panel.right - 6, panel.top + 10, "right", STATION);
   }
 
@@ -65,7 +65,7 @@ function timeLine() {
     const level = bySize ? (event) => event.magnitude : (event) => event.xyz?.[2] / UNIT.size;
     const range = extent(state.shown.map(level));
     const up = Number.isFinite(range[0]) ? padded(range, 0.15, 0.5) : [0, 1];
-    const panel = (eventPanel = new Panel(pen, box, span, bySize ? up : up.reverse()));
+    const panel = (eventsPanel = new Panel(pen, box, span, bySize ? up : up.reverse()));
     const [levels, style] = [ticks(panel.up, 5), eventStyle()];
     const heightOf = (event) => (Number.isFinite(level(event)) ? panel.y(level(event)) : panel.bottom - 5);
     marks = state.shown.map((event) => [panel.x(event.t), heightOf(event), event]);
@@ -124,11 +124,11 @@ function timeLine() {
       if (event) update({ chosen: event });
     },
     drag([from], [to], finished) {
-      const span = extent([from, to].map((x) => eventPanel.valuesAt(x, 0)[0]));
+      const span = extent([from, to].map((x) => eventsPanel.valuesAt(x, 0)[0]));
       if (finished && span[1] - span[0] > 1e-7) return update({ span });
       draw();
-      eventPanel.pen.fillStyle = "rgb(255 176 0 / 0.2)";
-      eventPanel.pen.fillRect(from, 0, to - from, canvas.clientHeight - 32);
+      eventsPanel.pen.fillStyle = "rgb(255 176 0 / 0.2)";
+      eventsPanel.pen.fillRect(from, 0, to - from, canvas.clientHeight - 32);
     },
   });
   $("all-time").onclick = () => update({ span: null });
