@@ -1,10 +1,15 @@
 import logging
 import os
+import platform
+import resource
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,9 +17,11 @@ from pathlib import Path
 
 import pytest
 
+import gpuloc
 from gpuloc import GpulocError, InputError
 from gpuloc.workflows.journal import recording, stage
 from gpuloc.workflows.parallel import Worker, cluster, run_tasks, threads_here
+from gpuloc.workflows.parallel.worker import Steps
 from gpuloc.workflows.progress import showing
 from tests.dask_cluster import dask_cluster
 
@@ -101,12 +108,36 @@ def test_the_next_task_is_read_while_one_computes():
     tasks.close()
 
 
+def test_the_threads_of_a_worker_read_only_one_task_ahead():
+    read, ahead = [], []
+
+    def compute(task):
+        time.sleep(0.02)
+        ahead.append(len(read) - len(ahead) - 1)
+
+    with ThreadPoolExecutor(6) as threads:
+        list(threads.map(Steps(read.append, compute).run, range(6)))
+    assert max(ahead) <= 1
+
+
+def page_faults(rounds):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(rounds):
+        bytearray(1_000_000)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's malloc is set")
+def test_a_dask_worker_uses_freed_memory_again(scheduler):
+    ((_, faults),) = run_tasks(page_faults, [100], label="", scheduler=scheduler)
+    assert faults < 5000  # Fresh memory each time takes 24,500.
+
+
 @pytest.mark.slow
 def test_jobs_give_the_same_results_on_dask_with_a_worker_killed(scheduler, tmp_path):
     # Every worker process imports this module, so what is slow to import stays in here.
     import distributed
 
-    from gpuloc import locate, scan
     from gpuloc.workflows.record import read_record
     from tests.small_project import TIMES_S, contents, write_project
 
@@ -119,7 +150,8 @@ def test_jobs_give_the_same_results_on_dask_with_a_worker_killed(scheduler, tmp_
         while victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    for name, job in {"locate": partial(locate, catalog=catalog), "scan": scan}.items():
+    jobs = {"locate": partial(gpuloc.locate, catalog=catalog), "scan": gpuloc.scan}
+    for name, job in jobs.items():
         here = job(project, out=project / f"{name}-here", figures=False)
         with showing(lambda label, total: nullcontext(kill)):
             there = job(project, out=project / name, figures=False, scheduler=scheduler)
@@ -127,6 +159,59 @@ def test_jobs_give_the_same_results_on_dask_with_a_worker_killed(scheduler, tmp_
         assert contents(there.folder, ["run.json"]) == contents(here.folder, ["run.json"])
         assert "stack" in read_record(there.folder).stages_s
         assert not victims
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_is_one_message_and_loses_nothing(tmp_path):
+    from tests.small_project import contents, write_project
+
+    pytest.importorskip("distributed")
+    project, file, out = write_project(tmp_path), tmp_path / "scheduler.json", tmp_path / "out"
+    dask = sys.executable, "-m", "dask"
+    local = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
+    servers = [
+        subprocess.Popen([*dask, *role, *local, "--scheduler-file", file])
+        for role in (["scheduler", "--port=0"], ["worker", "--no-nanny", "--nthreads=1"])
+    ]
+    catalog = project / "catalog.csv"
+    job = [sys.executable, "-m", "gpuloc", "locate", project, "--catalog", catalog, "--no-figures"]
+    try:
+        wait_for(lambda: file.is_file() or servers[0].poll() is not None)
+        client = subprocess.Popen(
+            [*job, "--out", out, "--scheduler", file], stderr=subprocess.PIPE, text=True
+        )
+        wait_for(lambda: any(out.glob("*/parts/[!.]*")) or client.poll() is not None)
+    finally:
+        for server in servers:
+            server.kill()
+            server.wait()
+    messages = client.communicate(timeout=120)[1]
+    assert client.returncode == 1
+    assert f"Error: the Dask scheduler at {file} was lost" in messages
+    assert "Traceback" not in messages
+
+    resumed = subprocess.run([*job, "--out", out], capture_output=True, text=True)
+    assert "resuming with" in resumed.stderr
+    whole = gpuloc.locate(project, catalog, out=tmp_path / "whole", figures=False)
+    assert contents(out, ["run.json"]) == contents(whole.folder, ["run.json"])
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_a_scheduler_lost_before_any_task_is_the_same_message(scheduler, monkeypatch):
+    def connect(address, real=cluster._connect):
+        client = real(address)
+        client.close()  # As it does itself, when it cannot connect again.
+        return client
+
+    monkeypatch.setattr(cluster, "_connect", connect)
+    with pytest.raises(GpulocError, match="was lost"):
+        list(run_tasks(abs, [1], label="", scheduler=scheduler))
 
 
 def test_a_killed_pool_process_is_a_clear_error(tmp_path):

@@ -10,18 +10,18 @@ from gpuloc.workflows.parallel.local import in_pool, in_turn
 from gpuloc.workflows.parallel.worker import Steps
 from gpuloc.workflows.progress import progress
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 def run_tasks(
-    compute: Callable[[Any], Result],
+    compute: Callable[[Any], Value],
     tasks: Sequence[Any],
     *,
     label: str,
     prepare: Callable[[Any], Any] | None = None,
     scheduler: str | None = None,
     processes: int = 1,
-) -> Iterator[tuple[int, Result]]:
+) -> Iterator[tuple[int, Value]]:
     """Yield the index of each task and ``compute(prepare(task))``, in the order they finish.
 
     ``prepare`` runs one task ahead, in a thread. With a Dask ``scheduler`` or several
@@ -38,14 +38,14 @@ def run_tasks(
 
 
 def run_journalled(
-    compute: Callable[[Any], Result],
+    compute: Callable[[Any], Value],
     tasks: Sequence[Any],
     *,
     label: str,
     prepare: Callable[[Any], Any] | None = None,
     scheduler: str | None = None,
     processes: int = 1,
-) -> Iterator[tuple[int, Result, Journal]]:
+) -> Iterator[tuple[int, Value, Journal]]:
     """Do as `run_tasks`, and yield each task's own journal too."""
     if not tasks:
         return

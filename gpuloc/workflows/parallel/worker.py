@@ -44,6 +44,8 @@ class Steps:
     compute: Callable[[Any], Any]
     _preparing: threading.Lock = field(default_factory=threading.Lock)
     _computing: threading.Lock = field(default_factory=threading.Lock)
+    _in_memory: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(2))
+    """However many threads a Dask worker has, it holds one task's records and the next's."""
 
     def first(self, task: Any) -> Outcome:
         with self._preparing, recording() as journal:
@@ -54,7 +56,8 @@ class Steps:
             return self.compute(prepared), journal
 
     def run(self, task: Any) -> Outcome:
-        return self.second(*self.first(task))
+        with self._in_memory:
+            return self.second(*self.first(task))
 
     def pack(self) -> "Parcel":
         return Parcel(uuid.uuid4().hex, pickle.dumps((self.prepare, self.compute), protocol=5))
