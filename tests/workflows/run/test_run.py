@@ -17,6 +17,7 @@ from gpuloc.workflows.config.root import Config
 from gpuloc.workflows.journal import stage
 from gpuloc.workflows.record import read_record
 from gpuloc.workflows.run import Part, Run
+from gpuloc.workflows.run.fingerprint import changes, fingerprint
 from gpuloc.workflows.run.part import read_part
 from tests.small_project import contents
 
@@ -216,6 +217,13 @@ def test_the_stored_sample_of_format_1_opens():
     record = read_record(SAMPLES / "run-1")
     assert (record.job, record.grid, record.stations) == ("scan", GRID, (STATION,))
     assert record.config.model.vp_m_s == 5000
+
+
+def test_a_command_keeps_the_fingerprint_that_it_was_released_with(tmp_path):
+    """Or else no unfinished run would resume."""
+    then = read_record(SAMPLES / "run-1")
+    now = fingerprint("scan", config(), then.arguments, [], tmp_path)
+    assert set(changes(then.fingerprint, now)) <= {"the version of gpuloc"}
 
 
 def test_the_stored_sample_of_a_part_opens():
