@@ -40,7 +40,7 @@ def demo(
         raise InputError(
             f"there is no example {example!r}.", remedy=f"Choose from {', '.join(EXAMPLES)}."
         )
-    path, project = Path(folder), EXAMPLES[example]()
+    path, project = Path(folder).expanduser(), EXAMPLES[example]()
     config = path / "gpuloc.toml"
     is_ours = config.is_file() and config.read_bytes() == _config_text(project).encode()
     if not is_ours and path.exists() and (path.is_file() or any(path.iterdir())):

@@ -45,10 +45,13 @@ def test_demo_can_be_run_again(tmp_path):
     assert [event.id for event in second.events] == [event.id for event in first.events] != []
 
 
-def test_demo_leaves_a_folder_in_use_alone(tmp_path):
+def test_demo_leaves_a_folder_in_use_alone(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "gpuloc.toml").write_text("mine")
-    with pytest.raises(gpuloc.InputError, match="already in use"):
-        gpuloc.demo(tmp_path)
+    for folder in (tmp_path, "~"):
+        with pytest.raises(gpuloc.InputError, match="already in use"):
+            gpuloc.demo(folder)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
