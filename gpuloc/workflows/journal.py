@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
-_LOGGER = logging.getLogger("gpuloc")
+logger = logging.getLogger("gpuloc")
 
 
 @dataclass
@@ -46,19 +46,19 @@ class _LastResort(logging.Handler):
     """Python prints warnings only when nothing handles them, and recording must not count."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        handlers = _LOGGER.handlers + logging.getLogger().handlers
+        handlers = logger.handlers + logging.getLogger().handlers
         if logging.lastResort and all(isinstance(h, _Recorder | _LastResort) for h in handlers):
             logging.lastResort.handle(record)
 
 
 _last_resort = _LastResort(logging.WARNING)
-_LOGGER.addHandler(_Recorder(logging.WARNING))
-_LOGGER.addHandler(_last_resort)
+logger.addHandler(_Recorder(logging.WARNING))
+logger.addHandler(_last_resort)
 
 
 def silence() -> None:
     """Stop printing warnings, in a process whose parent prints them."""
-    _LOGGER.removeHandler(_last_resort)
+    logger.removeHandler(_last_resort)
 
 
 @contextmanager
@@ -95,7 +95,7 @@ def absorb(other: Journal, *, announce: bool) -> None:
     journal = _journal()
     for message in other.warnings:
         if announce and message not in journal.warnings:
-            _LOGGER.warning("%s", message)
+            logger.warning("%s", message)
         journal.warn(message)
     for name, seconds in other.stages_s.items():
         journal.spend(name, seconds)

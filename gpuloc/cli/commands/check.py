@@ -12,7 +12,10 @@ from gpuloc.cli import options
 @options.backend
 @options.threads
 def command(config: Path, backend: str, threads: int | None) -> None:
-    """Show what will be used or dropped and why, and the time and memory needed."""
+    """Show what will be used, and the time and memory needed.
+
+    Each station or channel that is left out is listed with the reason.
+    """
     from gpuloc.workflows.check import check
 
     outlook = check(config, backend=backend, threads=threads)

@@ -19,10 +19,11 @@ from gpuloc.cli import options
 @click.option("--source-specific", is_flag=True, help="Let the terms vary with the source's place.")
 @click.option(
     "--radius-km",
+    metavar="KM",
     type=click.FloatRange(min=0, min_open=True),
     help="The reach of source-specific terms.  [default: the distance to the tenth nearest event]",
 )
-@options.overwrite
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
 def command(
     config: Path,
     picks: Path,

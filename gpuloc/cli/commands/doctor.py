@@ -1,4 +1,4 @@
-"""``gpuloc doctor``."""
+"""gpuloc doctor"""
 
 import click
 

@@ -1,7 +1,6 @@
 """gpuloc invert"""
 
-from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import click
 
@@ -30,29 +29,8 @@ from gpuloc.cli.terminal import summarise
 @options.backend
 @options.threads
 @options.scheduler
-def command(
-    config: Path,
-    picks: Path,
-    out: Path,
-    method: Literal["l1", "l2", "geiger"],
-    volumes: bool,
-    overwrite: bool,
-    backend: str,
-    threads: int | None,
-    scheduler: str | None,
-) -> None:
+def command(**arguments: Any) -> None:
     """Locate events from their picks."""
     from gpuloc.workflows.invert import invert
 
-    result = invert(
-        config,
-        picks,
-        method=method,
-        volumes=volumes,
-        out=out,
-        overwrite=overwrite,
-        backend=backend,
-        threads=threads,
-        scheduler=scheduler,
-    )
-    summarise(result)
+    summarise(invert(**arguments))

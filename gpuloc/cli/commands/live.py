@@ -22,9 +22,7 @@ from gpuloc.cli.terminal import summarise
     metavar="X",
     help="Replay at this multiple of real time; 0 is unpaced.  [default: 1]",
 )
-@click.option(
-    "--exhaustive", is_flag=True, help="Stack every node. The events are the same, only later."
-)
+@options.exhaustive
 @click.option("--overwrite", is_flag=True, help="Start afresh, and delete earlier results.")
 @options.backend
 @options.threads

@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from gpuloc.cli import options
-from gpuloc.cli.imaging import imaging_options
 from gpuloc.cli.terminal import summarise
 
 
@@ -28,7 +27,7 @@ from gpuloc.cli.terminal import summarise
     metavar="N",
     help="Report up to N separate events in each window.",
 )
-@imaging_options
+@options.imaging
 def command(**arguments: Any) -> None:
     """Image each event of a catalogue."""
     from gpuloc.workflows.locate import locate

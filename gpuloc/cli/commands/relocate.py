@@ -1,6 +1,6 @@
 """gpuloc relocate"""
 
-from pathlib import Path
+from typing import Any
 
 import click
 
@@ -27,29 +27,11 @@ from gpuloc.core.units import with_unit
 @options.overwrite
 @options.backend
 @options.threads
-def command(
-    config: Path,
-    picks: Path,
-    cc: Path | None,
-    out: Path,
-    master: str | None,
-    overwrite: bool,
-    backend: str,
-    threads: int | None,
-) -> None:
+def command(**arguments: Any) -> None:
     """Relocate events relative to each other."""
     from gpuloc.workflows.relocate import relocate
 
-    result = relocate(
-        config,
-        picks,
-        cc=cc,
-        master=master,
-        out=out,
-        overwrite=overwrite,
-        backend=backend,
-        threads=threads,
-    )
+    result = relocate(**arguments)
     for kind, sizes in result.choices["residuals"].items():
         before, after = (with_unit(sizes[f"median_{at}_s"], "s") for at in ("before", "after"))
         count = f"{sizes['delays']:,.0f} {kind} delays"

@@ -4,9 +4,11 @@ from pathlib import Path
 
 import click
 
+from gpuloc.cli import options
+
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument("folder", metavar="DIR", type=options.FILE)
 def command(folder: Path) -> None:
     """Write DIR/report.html, a page that shows a run."""
     from gpuloc.workflows.report import report

@@ -1,7 +1,6 @@
 """gpuloc reverse"""
 
-from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import click
 
@@ -32,29 +31,8 @@ from gpuloc.cli.terminal import summarise
 @options.threads
 @options.scheduler
 @options.memory
-def command(
-    config: Path,
-    catalog: Path,
-    out: Path,
-    method: Literal["wavefield", "beams"],
-    window_s: float | None,
-    overwrite: bool,
-    threads: int | None,
-    scheduler: str | None,
-    memory: str | None,
-) -> None:
+def command(**arguments: Any) -> None:
     """Locate events by sending their records back through the model."""
     from gpuloc.workflows.reverse import reverse
 
-    result = reverse(
-        config,
-        catalog,
-        method=method,
-        window_s=window_s,
-        out=out,
-        overwrite=overwrite,
-        threads=threads,
-        scheduler=scheduler,
-        memory=memory,
-    )
-    summarise(result)
+    summarise(reverse(**arguments))

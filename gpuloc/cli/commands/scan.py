@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from gpuloc.cli import options
-from gpuloc.cli.imaging import imaging_options
 from gpuloc.cli.terminal import summarise
 
 
@@ -20,7 +19,7 @@ from gpuloc.cli.terminal import summarise
     metavar="S",
     help="About how many seconds to read at once. It does not change the events.",
 )
-@imaging_options
+@options.imaging
 def command(**arguments: Any) -> None:
     """Detect and locate events in continuous records."""
     from gpuloc.workflows.scan import scan

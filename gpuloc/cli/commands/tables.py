@@ -1,4 +1,4 @@
-"""gpuloc tables."""
+"""gpuloc tables"""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from gpuloc.cli import options
 @options.config
 @click.option(
     "--nonlinloc",
-    type=click.Path(path_type=Path),
+    type=options.FILE,
     metavar="ROOT",
     help="Also write the times as NonLinLoc grids, ROOT.PHASE.STATION.time.hdr and .buf.",
 )
