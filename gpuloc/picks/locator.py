@@ -125,7 +125,7 @@ class Locator:
                     covariance_m2=quality.covariance_m2[row],
                     picks=with_residuals(event, own, rays, time_ns, travel_s[row], rejected),
                     measures=coverage(xyz, stations) | counts | quality.measures(row),
-                    flags=tuple(flag for flag, holds in flags.items() if holds),
+                    flags=lasting_flags(event) + tuple(name for name in flags if flags[name]),
                     reason="",
                 )
             )
@@ -134,7 +134,13 @@ class Locator:
 
 def failed(event: Event, reason: str) -> Event:
     """Return the row of an event that has no solution. It keeps its picks and its size."""
-    return replace(event, place=None, covariance_m2=None, measures={}, flags=(), reason=reason)
+    flags = lasting_flags(event)
+    return replace(event, place=None, covariance_m2=None, measures={}, flags=flags, reason=reason)
+
+
+def lasting_flags(event: Event) -> tuple[str, ...]:
+    """Return the flags that outlast a new location: those of the mechanism, which is kept."""
+    return tuple(flag for flag in event.flags if flag.endswith("mechanism"))
 
 
 def with_residuals(

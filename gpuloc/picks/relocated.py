@@ -14,7 +14,7 @@ from gpuloc.core.station import coverage
 from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.double_difference import Relocation
-from gpuloc.picks.locator import Matched, failed, with_residuals
+from gpuloc.picks.locator import Matched, failed, lasting_flags, with_residuals
 
 _EVENTS_AT_ONCE = 1024
 
@@ -63,7 +63,7 @@ def relocated_events(
                     event, picks[row], rays, time_ns, travel_s[row % _EVENTS_AT_ONCE]
                 ),
                 measures=measures,
-                flags=("edge",) if times.grid.on_edge(xyz) else (),
+                flags=lasting_flags(event) + (("edge",) if times.grid.on_edge(xyz) else ()),
             )
         )
     return moved

@@ -40,7 +40,9 @@ def corrections(
     Residuals are taken from the model without corrections, so the result replaces any in use.
     Source-specific terms average the events within about ``radius_m``.
     """
-    if out is not None and (Path(out).is_dir() or (Path(out).exists() and not overwrite)):
+    if out is not None and Path(out).is_dir():
+        raise InputError("this is a folder.", file=out, remedy="Name a file, such as terms.json.")
+    if out is not None and Path(out).exists() and not overwrite:
         raise InputError("this exists.", file=out, remedy="Name a new file, or add --overwrite.")
     if radius_m is not None and not 0 < radius_m < np.inf:
         raise InputError(f"the radius, {radius_m:g} m, is not a length.")

@@ -45,7 +45,7 @@ def invert(
     """Locate events from ``picks``: a file, a run's folder or an ObsPy Catalog.
 
     ``l1`` and ``l2`` search every node, and ``geiger`` iterates and rejects outliers. With
-    ``volumes``, each event's misfit volume and its contours are kept in ``out``/misfit.
+    ``volumes``, each event's misfit volume and its contours are kept in ``out``/volumes.
     """
     if method not in get_args(Method):
         raise InputError(f"{method!r} is not a method.", remedy="Choose l1, l2 or geiger.")

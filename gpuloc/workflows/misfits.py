@@ -41,7 +41,7 @@ def save_slices(folder: Path, locator: Locator, located: Located) -> None:
 
 
 def save_volumes(folder: Path, locator: Locator, located: Located) -> None:
-    """Write each event's misfit at every node, and a figure of its contours, into ``misfit``."""
+    """Write each event's misfit at every node, and a figure of its contours, into ``volumes``."""
     from gpuloc.report.misfit import misfit_png
 
     grid, stations = locator.grid, [ray.station for ray in locator.times.rays]

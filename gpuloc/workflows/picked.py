@@ -1,5 +1,6 @@
 """What the jobs that start from picks share: the stations picked, and grids to search."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -10,10 +11,12 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
 from gpuloc.core.station import positions
-from gpuloc.picks.matching import StationNames
+from gpuloc.picks.matching import StationNames, name_events
 from gpuloc.workflows.frame import FARTHEST_M
 from gpuloc.workflows.project import Project
 from gpuloc.workflows.tables import fixed_frame
+
+logger = logging.getLogger(__name__)
 
 _MARGIN_SHARE = 0.25
 """Of `station_distance_m`: how far events have room to move."""
@@ -41,12 +44,16 @@ def with_named_stations(project: Project, names: set[str]) -> Project:
 def in_frame(project: Project, events: Sequence[Event]) -> list[Event]:
     """Return events with x and y in the project's frame. Those with no usable place get none."""
     stations_m = positions(project.stations)
-    placed = []
+    placed, astray = [], []
     for event in events:
         place = event.place and project.projection.complete(event.place)
         if place and not np.linalg.norm(stations_m[0] - place.xyz) < 5 * FARTHEST_M:
             place = None
+            astray.append(event.id)
         placed.append(replace(event, place=place))
+    if astray:
+        cause = "the place given is far from the stations, or in other coordinates"
+        logger.warning("%s, and is not used: %s", cause, name_events(astray))
     return placed
 
 

@@ -31,6 +31,7 @@ from tests.picks.uniform import (
     travel_s,
     write_project,
 )
+from tests.report.scenes import THRUST
 
 STORED = Path(__file__).parents[1] / "samples" / "corrections-1.json"
 
@@ -99,6 +100,17 @@ def test_relocate_locates_bare_picks_first_and_holds_a_master(tmp_path):
     assert np.abs(places_m(events) - true_m).max() < 1 and events[2].measures["moved_km"] == 0
     with pytest.raises(InputError, match="master, e9"):
         gpuloc.relocate(config, tmp_path / "picks.csv", master="e9")
+
+
+def test_a_new_place_keeps_the_doubt_of_a_mechanism_and_a_far_one_is_named(tmp_path, caplog):
+    config, true_m = write_project(tmp_path), sources(4, 200)
+    events = picked_events(travel_s(true_m), true_m + np.outer([0, 0, 0, 1e8], [1, 0, 0]))
+    events[0] = replace(events[0], mechanism=THRUST, flags=("ambiguous", "doubtful-mechanism"))
+    given = as_run(tmp_path, events)
+    for job in (gpuloc.invert, gpuloc.relocate):
+        first, *_ = job(config, given).events
+        assert first.mechanism and first.flags == ("doubtful-mechanism",)
+    assert "is not used: event e3" in caplog.text
 
 
 def test_relocate_measures_delays_from_the_records(tmp_path):
