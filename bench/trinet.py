@@ -7,6 +7,7 @@ of the network that lie nearest to its centre.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ SAN_FERNANDO_M = (*map(float, PROJECTION.to_xy(34.284, -118.404)), 8800.0)
 MEDIUM = Medium(model_error=0.03)
 
 
+@cache
 def stations() -> list[Station]:
     listed = read_stations(data_folder("trinet") / "stations.csv")
     places = [PROJECTION.complete(station.place) for station in listed]

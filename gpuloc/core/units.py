@@ -1,4 +1,6 @@
-"""Quantities as people read them."""
+"""Quantities and lists as people read them."""
+
+from collections.abc import Sequence
 
 _PREFIXES = {
     "Hz": {1: "", 1e3: "k", 1e6: "M"},
@@ -22,3 +24,21 @@ def with_unit(values: float | tuple[float, ...], unit: str, between: str = "–"
     if largest == 0 or _PLAIN_FROM <= largest < 1:
         scale = 1
     return f"{between.join(f'{value / scale:.4g}' for value in values)} {prefixes[scale]}{unit}"
+
+
+def round_to_digits(value: float, digits: int = 2) -> float:
+    """Return a value with few significant digits, fit to print in a configuration.
+
+    >>> round_to_digits(0.04567), round_to_digits(1234)
+    (0.046, 1200.0)
+    """
+    return float(f"{value:.{digits}g}")
+
+
+def few(names: Sequence[str], most: int = 5) -> str:
+    """Return the first names of a list, for a message.
+
+    >>> few(["A", "B"]), few(["A", "B", "C", "D"], most=2)
+    ('A, B', 'A, B and 2 more')
+    """
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -9,12 +9,11 @@ import numpy as np
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.time import to_ns
-from gpuloc.core.units import with_unit
+from gpuloc.core.units import round_to_digits, with_unit
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.catalog import write_csv
 from gpuloc.formats.table import write_table
 from gpuloc.formats.waveforms.writing import write_miniseed
-from gpuloc.imaging.volume import round_to_digits
 from gpuloc.workflows.examples import EXAMPLES, START_NS, Example
 from gpuloc.workflows.report import report
 from gpuloc.workflows.result import Result

@@ -74,11 +74,21 @@ class Engine(Worker):
         focuser = search if is_same else self._search(config.condition, self.weighting)
         return Detector(search, focuser, config.min_stations)
 
-    def read(self, archive: Archive, start: int, stop: int) -> list[Segment]:
-        """Return the records that a run of features is made from."""
+    def window_ns(self, start: int, stop: int, origins: tuple[int, int]) -> tuple[int, int]:
+        """Return the time of the records for a run of features, and for sizing events in a run."""
+        start_ns, end_ns = self.plan.featurizer.window_ns(start, stop)
+        if self.sizer is None:
+            return start_ns, end_ns
+        first_ns, last_ns = self.sizer.window_ns(*map(self.plan.recipe.clock.time_ns, origins))
+        return min(start_ns, first_ns), max(end_ns, last_ns)
+
+    def read(
+        self, archive: Archive, start: int, stop: int, origins: tuple[int, int]
+    ) -> list[Segment]:
+        """Return the records of `window_ns`."""
         channels = [channel for own in self.plan.channels.values() for channel in own]
         with stage("read"):
-            return archive.read(*self.plan.featurizer.window_ns(start, stop), channels)
+            return archive.read(*self.window_ns(start, stop, origins), channels)
 
     def features(self, segments: Sequence[Segment], start: int, stop: int) -> Features:
         """Return a run of features, and warn of channels that hold no motion."""

@@ -11,7 +11,7 @@ from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.station import Station, positions
 from gpuloc.core.units import with_unit
-from gpuloc.imaging.volume import enclosing_limits, node_spacing
+from gpuloc.imaging.extent import enclosing_limits, node_spacing
 from gpuloc.workflows.config.grid import GridConfig
 
 logger = logging.getLogger(__name__)

@@ -126,8 +126,9 @@ class _Locator(Worker):
 
     def read(self, event: Event) -> tuple[Event, Sequence[Segment], Features | None]:
         start = self.engine.plan.recipe.clock.sample(event.time_ns) - self.half - self.lead
+        origins = start + self.window[0], start + self.window[1]
         try:
-            segments = self.engine.read(self.archive, start, start + self.length)
+            segments = self.engine.read(self.archive, start, start + self.length, origins)
         except GpulocError as error:
             return replace(event, reason=str(error)), (), None
         return event, segments, self.engine.features(segments, start, start + self.length)

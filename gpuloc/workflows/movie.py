@@ -59,6 +59,7 @@ def movie(
     with Run(
         "movie", project.config, out, overwrite=overwrite, arguments=arguments, inputs=inputs
     ) as run:
+        project = project.around_records()
         spans_within(project, *span_ns)
         engine = start_engine(project, Settings(backend, threads), "equal", mechanism=False)
         layout = engine.plan.layout
@@ -70,7 +71,7 @@ def movie(
 
         margin = layout.overlap
         samples = first - margin, first + count + margin + layout.reach
-        segments = engine.read(project.archive, *samples)
+        segments = engine.read(project.archive, *samples, (first, first + count))
         evidence = Evidence(engine.features(segments, *samples), layout)
         search, starts = engine.detector.focuser, range(margin, margin + count, step)
         times_ns = [layout.clock.time_ns(evidence.start + column) for column in starts]

@@ -2,6 +2,7 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Container, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.groups import station_groups
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import Ray, Station
-from gpuloc.core.units import with_unit
+from gpuloc.core.units import few, round_to_digits, with_unit
 from gpuloc.imaging.layout import Layout
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.features import Featurizer, Recipe
@@ -27,7 +28,6 @@ MOST_RAYS = 40_000
 MOST_GROUPS = 32
 LONGEST_DELAY = 2_000_000
 """Samples."""
-_NAMED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,11 +121,10 @@ class Plan:
         for name, reason in self.dropped.items():
             by_reason[reason].append(name)
         for reason, names in by_reason.items():
-            more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-            logger.warning("left out %s%s: %s.", ", ".join(names[:_NAMED]), more, reason)
+            logger.warning("left out %s: %s.", few(names), reason)
 
 
-def _feed(project: Project, ray: Ray, unusable: Any = ()) -> tuple[ChannelId, ...]:
+def _feed(project: Project, ray: Ray, unusable: Container[ChannelId] = ()) -> tuple[ChannelId, ...]:
     own = [channel for channel in project.matched.get(ray.station, ()) if channel not in unusable]
     return tuple(phase_channels(own, ray.phase, project.config.signal.patterns))
 
@@ -141,7 +140,7 @@ def _too_slow(project: Project, recipe: Recipe) -> dict[ChannelId, str]:
     }
 
 
-def _require_stations(stations: Any, dropped: dict[str, str]) -> None:
+def _require_stations(stations: Sized, dropped: dict[str, str]) -> None:
     if len(stations) < FEWEST_STATIONS:
         reasons = "; ".join(f"{name}: {why}" for name, why in list(dropped.items())[:3])
         raise InputError(
@@ -171,7 +170,7 @@ def _require_within_limits(layout: Layout) -> None:
 
 def _choices(project: Project, recipe: Recipe, layout: Layout) -> dict[str, Any]:
     grid = project.grid
-    signal = {"function": recipe.function, "rate_hz": float(f"{recipe.clock.rate_hz:.6g}")}
+    signal = {"function": recipe.function, "rate_hz": round_to_digits(recipe.clock.rate_hz, 6)}
     windows = {"band_hz": recipe.band_hz, "long_s": recipe.long_s} if recipe.band_hz else {}
     return {
         "grid": {"shape": grid.shape, "spacing_m": grid.spacing_m},

@@ -17,6 +17,7 @@ from gpuloc.core.place import Projection
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import Station
 from gpuloc.core.times import TravelTimes
+from gpuloc.core.units import few
 from gpuloc.formats.archive import IndexedArchive, header_stations, open_archive
 from gpuloc.formats.stations import read_stations
 from gpuloc.signal.channels import Selection, phase_channels, select_channels
@@ -82,21 +83,24 @@ class Project:
         return self._with(stations=tuple(completed))
 
     def around_records(self) -> "Project":
-        """Return the project with any derived limits drawn round the stations that have records."""
-        given = self.config.grid
-        limits = given.x_m or given.longitude, given.y_m or given.latitude, given.depth_m
-        if all(limits) or self._frame or len(self.matched) in (1, len(self.stations)):
+        """Return the project for the stations that have records.
+
+        Derived limits are drawn round them, and only they need travel times.
+        """
+        if len(self.matched) == len(self.stations):
             return self
         names = {station.name for station in self.matched}
-        recorded = [station for station in self._listed if station.name in names]
-        projection = choose_projection(given, recorded)
-        placed = [replace(s, place=projection.complete(s.place)) for s in recorded]
-        parts = {
-            "archive": self.archive,
-            "_listed": self._listed,
-            "projection": projection,
-            "grid": choose_grid(given, projection, placed, None),
-        }
+        parts = {"archive": self.archive, "_listed": self._listed, "_needed": names}
+        given = self.config.grid
+        limits = given.x_m or given.longitude, given.y_m or given.latitude, given.depth_m
+        if not (all(limits) or self._frame or len(names) == 1):
+            recorded = [station for station in self._listed if station.name in names]
+            projection = choose_projection(given, recorded)
+            placed = [replace(s, place=projection.complete(s.place)) for s in recorded]
+            parts |= {
+                "projection": projection,
+                "grid": choose_grid(given, projection, placed, None),
+            }
         return replace(self, fixed=self.fixed | parts)
 
     def _with(self, **parts: Any) -> "Project":
@@ -171,6 +175,7 @@ class Project:
             self.stations,
             threads=self.threads,
             scheduler=self.scheduler,
+            needed=self.fixed.get("_needed"),
         )
 
     @cached_property
@@ -205,7 +210,7 @@ class Project:
         recorded = sorted({f"{c.network}.{c.station}".lstrip(".") for c in channels})
         return InputError(
             "the station list and the records have no station in common: the list has "
-            f"{_some([s.name for s in self.stations])} and the records have {_some(recorded)}.",
+            f"{few([s.name for s in self.stations])} and the records have {few(recorded)}.",
             file=self.config.stations,
             remedy="Make the codes in the list match those in the records' headers.",
         )
@@ -221,7 +226,7 @@ def _within_reach(stations: list[Station]) -> list[Station]:
         else:
             near.append(station)
     if near and far:
-        logger.warning("left out %s: over %.0f km from the grid.", _some(far), FARTHEST_M / 1000)
+        logger.warning("left out %s: over %.0f km from the grid.", few(far), FARTHEST_M / 1000)
     return near or stations
 
 
@@ -239,14 +244,10 @@ def _warn_of_idle_patterns(
                 "[signal] channels: no channel fits %s, so %s is not used. The records have %s.",
                 " or ".join(patterns),
                 phase,
-                _some(sorted({channel.code for channel in channels})),
+                few(sorted({channel.code for channel in channels})),
             )
 
 
 def _names(channel: ChannelId, pattern: str) -> bool:
     names = str(channel), f"{channel.network}.{channel.station}", channel.station
     return any(fnmatchcase(name.upper(), pattern.upper()) for name in names)
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:3]) + (", …" if len(names) > 3 else "")

@@ -16,6 +16,7 @@ from gpuloc.core.place import Projection
 from gpuloc.core.records import Segment
 from gpuloc.core.station import Station
 from gpuloc.core.time import NS_PER_S, Clock, format_time, to_ns
+from gpuloc.core.units import round_to_digits
 from gpuloc.formats.atomic import atomic_path, safe_name
 from gpuloc.formats.event_rows import significant
 from gpuloc.formats.movie import write_movie
@@ -160,7 +161,7 @@ def _measures(rupture: Rupture, projection: Projection) -> dict[str, float | str
             "forward_share": 1 - float(rupture.times_s.argmin()) / (len(rupture.times_s) - 1),
         }
     measures["fit"] = rupture.fit
-    return {f"rupture_{name}": float(f"{value:.4g}") for name, value in measures.items()}
+    return {f"rupture_{name}": round_to_digits(value, 4) for name, value in measures.items()}
 
 
 def _write_trace(

@@ -145,8 +145,10 @@ class Scanner(Worker):
         return sorted(pages)
 
     def read(self, pages: Sequence[int]) -> tuple[list[Segment], dict[int, Features]]:
-        starts = [page * self.page - self.engine.plan.layout.overlap for page in pages]
-        segments = self.engine.read(self.archive, starts[0], starts[-1] + self.length)
+        layout = self.engine.plan.layout
+        starts = [page * self.page - layout.overlap for page in pages]
+        origins = pages[0] * self.page - layout.slack, (pages[-1] + 1) * self.page + layout.slack
+        segments = self.engine.read(self.archive, starts[0], starts[-1] + self.length, origins)
         features = (self.engine.features(segments, start, start + self.length) for start in starts)
         return segments, dict(zip(pages, features, strict=True))
 

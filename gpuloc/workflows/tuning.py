@@ -6,8 +6,8 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId
 from gpuloc.core.time import Clock, merge_spans, to_ns
 from gpuloc.core.times import TravelTimes
+from gpuloc.core.units import round_to_digits, with_unit
 from gpuloc.imaging.layout import crossing_s, near_time_s, typical_times_s
-from gpuloc.imaging.volume import round_to_digits
 from gpuloc.signal.band import best_band, expected_band
 from gpuloc.signal.features import Recipe
 from gpuloc.signal.filters import HIGHEST_CORNER, Band, passes
@@ -40,7 +40,7 @@ def choose_recipe(project: Project, times: TravelTimes) -> Recipe:
     )
     if band_hz and long_s < 2 * short_s:
         raise InputError(
-            f"long_s, {long_s:g} s, is under twice short_s, {short_s:g} s.",
+            f"long_s, {with_unit(long_s, 's')}, is under twice short_s, {with_unit(short_s, 's')}.",
             place="[signal]",
             remedy="Lengthen it, or leave it out.",
         )
@@ -52,10 +52,12 @@ def choose_band(project: Project) -> Band:
     rate_hz = _usual_rate_hz(project)
     if band_hz := project.config.signal.band_hz:
         if not passes(band_hz, rate_hz):
+            highest = with_unit(HIGHEST_CORNER * rate_hz, "Hz")
             raise InputError(
-                f"band_hz starts at {band_hz[0]:g} Hz, too high for records at {rate_hz:g} Hz.",
+                f"band_hz starts at {with_unit(band_hz[0], 'Hz')}, too high for records at "
+                f"{with_unit(rate_hz, 'Hz')}.",
                 place="[signal]",
-                remedy=f"Keep it below {HIGHEST_CORNER * rate_hz:g} Hz, or leave it out.",
+                remedy=f"Keep it below {highest}, or leave it out.",
             )
         return band_hz
     is_s = [ray.phase == "S" and ray.station in project.matched for ray in project.times.rays]

@@ -5,19 +5,11 @@ import math
 import numpy as np
 
 from gpuloc.core.arrays import FloatArray
+from gpuloc.core.units import round_to_digits
 
 DEEPEST_M = 40_000.0
 """A derived volume holds the crust. Deeper sources need limits of their own."""
 _USUAL_NODES, _MOST_NODES = 120_000, 1_500_000
-
-
-def round_to_digits(value: float, digits: int = 2) -> float:
-    """Return a value with few significant digits, fit to print in a configuration.
-
-    >>> round_to_digits(0.04567), round_to_digits(1234)
-    (0.046, 1200.0)
-    """
-    return float(f"{value:.{digits}g}")
 
 
 def enclosing_limits(stations_m: FloatArray) -> FloatArray:
