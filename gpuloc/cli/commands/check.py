@@ -32,7 +32,7 @@ def command(config: Path, backend: str, threads: int | None) -> None:
     time = f"about {least}" if least == most else f"{least} to {most}, as pruning allows"
     click.echo(
         f"A scan should take {time}, and a little for each event."
-        f"\nIt needs about {outlook.memory_bytes / 1e6:,.0f} MB; --memory sets a lower limit."
+        f"\nIt needs about {outlook.memory_bytes / 1e6:,.0f} MB; --memory can shrink that."
     )
 
 
