@@ -55,7 +55,7 @@ class Alerter:
         self.rows = [row for row, ray in enumerate(rays) if ray.phase == "P"]
         self._names = [rays[row].station.name for row in self.rows]
         s_rows = {ray.station.name: row for row, ray in enumerate(rays) if ray.phase == "S"}
-        self._s_rows = [s_rows.get(n, row) for n, row in zip(self._names, self.rows, strict=True)]
+        self._waves = np.array([(p, s_rows.get(rays[p].station.name, p)) for p in self.rows])
         self._times = layout.times.select(self.rows)
         self._fewest = min(fewest, len(self.rows))
         self.step = int(layout.short[self.rows].max())
@@ -74,6 +74,8 @@ class Alerter:
         self._reach = math.ceil(3 * self._sigma)
         self.window = int(self._lags.max()) + self._reach + 4 * self.step
         """How many samples a step looks back."""
+        self._polls = [np.nonzero(self._voters == row) for row in range(len(self.rows))]
+        """For each station, the nodes at which it votes and its place among their voters."""
         self._seen: set[Onset] = set()
         self._loose: set[Onset] = set()
 
@@ -108,13 +110,13 @@ class Alerter:
     def _onsets(self, values: Float32Array) -> list[Onset]:
         """Return the clear peaks that top all just before them, and have begun to fall."""
         before = 2 * self.step
-        middle = values[:, before : -self._confirm]
-        is_peak = (middle >= CLEAR) & (middle >= values[:, before + 1 :][:, : middle.shape[1]])
-        rows, columns = np.nonzero(
-            is_peak & ~(middle <= values[:, before - 1 : -self._confirm - 1])
+        left, middle, right = (
+            values[:, before + i : i - self._confirm or None] for i in (-1, 0, 1)
         )
+        is_peak = (middle >= CLEAR) & (middle >= right) & ~(middle <= left)
+        rows, columns = np.divmod(np.flatnonzero(is_peak), middle.shape[1])
         around = values[rows[:, None], columns[:, None] + np.arange(before + self._confirm + 1)]
-        is_top = np.nan_to_num(around).argmax(axis=1) == before
+        is_top = np.where(np.isnan(around), 0, around).argmax(axis=1) == before
         is_top &= np.isfinite(around[:, -1])
         return list(zip(rows[is_top].tolist(), (columns[is_top] + before).tolist(), strict=True))
 
@@ -129,50 +131,59 @@ class Alerter:
         rows, samples = np.array(onsets).T
         origins = [(alert.time_ns - clock.time_ns(start)) / clock.period_ns for alert in alerts]
         elapsed = samples - start - np.array(origins)[:, None]
-        delays = self._layout.times.at(np.array([a.xyz_m for a in alerts])) / clock.period_s
-        p, s = delays[:, self.rows][:, rows], delays[:, self._s_rows][:, rows]
-        as_p, as_s = np.abs(elapsed - p) / self._gate(p), (elapsed - s) / self._gate(s)
-        for column, (row, sample) in enumerate(onsets):
+        times_s = self._layout.times.at(np.array([alert.xyz_m for alert in alerts]))
+        delays = times_s[:, self._waves[rows]] / clock.period_s  # (alerts, onsets, P and S)
+        lags = np.abs(elapsed[..., None] - delays) / self._gate(delays)
+        waves = [(alert.onsets_ns, alert.s_onsets_ns) for alert in alerts]
+        for column in np.flatnonzero(lags.min(axis=(0, 2)) <= 1):
+            row, sample = onsets[column]
             name, time_ns = self._names[row], clock.time_ns(sample)
-            waves = [(alert.onsets_ns, alert.s_onsets_ns) for alert in alerts]
             has_another = [[own.get(name, time_ns) != time_ns for own in pair] for pair in waves]
-            lags = np.abs([as_p[:, column], as_s[:, column]]).T * np.where(has_another, _AGAIN, 1)
-            best, wave = divmod(int(lags.argmin()), 2)
-            if lags[best, wave] <= 1:
+            own_lags = lags[:, column] * np.where(has_another, _AGAIN, 1)
+            best, wave = divmod(int(own_lags.argmin()), 2)
+            if own_lags[best, wave] <= 1:
                 self._loose.discard((row, sample))
                 waves[best][wave].setdefault(name, time_ns)
 
-    def _votes(self, live: BoolArray, start: int) -> Float32Array:
-        """Return each station's vote for an arrival at each sample, and beyond the window."""
-        half = 2 * self._reach
+    def _votes(self, live: BoolArray, start: int, rows: set[int]) -> Float32Array:
+        """Return some stations' votes for an arrival in the window, and in one on either side."""
+        half, window = 2 * self._reach, self.window
         bump = np.exp(-0.5 * (np.arange(-half, half + 1) / (2 * self._sigma)) ** 4)
-        votes = np.zeros((len(live), 2 * (half + self.window)), np.float32)
-        due = self.window - self._reach - self._confirm
-        votes[:, half : half + due] = _SILENCE * (live[:, :due] & live[:, -due:])
-        for row, sample in sorted(self._seen):
+        votes = np.zeros((len(live), 3 * window + 2 * half), np.float32)
+        due, first = window - self._reach - self._confirm, window + half
+        votes[:, first : first + due] = _SILENCE * (live[:, :due] & live[:, -due:])
+        for row, sample in sorted(onset for onset in self._seen if onset[0] in rows):
             # A station that was busy with another event neither agrees nor disagrees.
-            own = votes[row, sample - start :][: len(bump)]
+            own = votes[row, window + sample - start :][: len(bump)]
             own += bump * (((row, sample) in self._loose) - np.minimum(own, 0))
-        votes[:, half + self.window :] = 0
+        votes[:, first + window :] = 0
         return np.minimum(votes[:, half:], 1)
 
-    def _best(self, onset: Onset, votes: Float32Array, start: int) -> tuple[float, int, int]:
-        """Return the highest sum of votes that an onset is part of, with its node and frame."""
-        nodes, places = np.divmod(np.flatnonzero(self._voters == onset[0]), self._voters.shape[1])
-        shifts = np.rint(self._sigma * np.array([[0], [-1], [1]])).astype(int)
-        frames = (onset[1] - start - self._lags[nodes, places] + shifts).clip(0, self.window - 1)
-        sums = votes[self._voters[nodes], frames[..., None] + self._lags[nodes]].sum(axis=2)
-        if not sums.size:
-            return 0.0, 0, 0
+    def _ballots(self, onset: Onset, start: int) -> tuple[IntArray, IntArray]:
+        """Return the nodes at which an onset votes with enough loose ones, and the frames."""
+        is_loose = np.bincount([row for row, _ in self._loose], minlength=len(self.rows)) > 0
+        nodes, places = self._polls[onset[0]]
+        enough = is_loose[self._voters[nodes]].sum(axis=1) >= self._fewest
+        return nodes[enough], onset[1] - start - self._lags[nodes, places][enough]
+
+    def _best(
+        self, nodes: IntArray, frames: IntArray, votes: Float32Array
+    ) -> tuple[float, int, int]:
+        """Return the highest sum of votes near some frames of nodes, with its node and frame."""
+        cells = self._voters[nodes] * votes.shape[1] + self._lags[nodes] + frames[:, None]
+        shifts = 0, -round(self._sigma), round(self._sigma)
+        sums = np.array([votes.take(cells + self.window + shift).sum(axis=1) for shift in shifts])
         shift, best = np.unravel_index(sums.argmax(), sums.shape)
-        return float(sums[shift, best]), int(nodes[best]), int(frames[shift, best])
+        return float(sums[shift, best]), int(nodes[best]), int(frames[best]) + shifts[shift]
 
     def _elect(self, new: set[Onset], live: BoolArray, start: int) -> Alert | None:
         """Return the source that most loose onsets vote for, if enough do and one is new."""
-        if not new or len({row for row, _ in self._loose}) < self._fewest:
+        ballots = [self._ballots(onset, start) for onset in sorted(new)[:_TRIED]]
+        if not (ballots := [(nodes, frames) for nodes, frames in ballots if len(nodes)]):
             return None
-        votes = self._votes(live, start)
-        total, node, frame = max(self._best(onset, votes, start) for onset in sorted(new)[:_TRIED])
+        polled = {row for nodes, _ in ballots for row in np.unique(self._voters[nodes]).tolist()}
+        votes = self._votes(live, start, polled)
+        total, node, frame = max(self._best(*ballot, votes) for ballot in ballots)
         if total < self._fewest - 0.9:
             return None
 
