@@ -172,7 +172,7 @@ def header_stations(archive: IndexedArchive) -> list[Station]:
         raise InputError(
             "the headers give no station positions.",
             file=archive.name,
-            remedy="Name a station list as `stations` in the configuration.",
+            remedy="Name a station list: `stations` in the configuration, or --stations of init.",
         )
     if all(station.place.is_geographic and not station.place.depth_m for station in stations):
         logger.warning("%s: no elevations, so the stations are put at sea level.", archive.name)

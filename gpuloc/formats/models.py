@@ -33,7 +33,7 @@ _COLUMNS: Columns = {
     },
     "vp_vs": ("vp_vs_ratio", "ratio"),
 }
-_NO_S = "Add them, or give [model] vp_vs."
+_NO_S = "Add them, or give [model] vp_vs, which is --vp-vs of init."
 _EARTH_RADIUS_M = 6.4e6
 _CRUSTAL_M = (100, 300_000)
 """How far from sea level a model for local earthquakes ends."""

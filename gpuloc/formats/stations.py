@@ -12,6 +12,7 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.station import Station
+from gpuloc.core.units import few
 from gpuloc.formats import station_lines, stationxml
 from gpuloc.formats.cells import DURATION, LENGTH, is_missing
 from gpuloc.formats.epochs import SAME_PLACE_M, Epoch, choose_epochs
@@ -193,7 +194,7 @@ def _fdsn_burials_m(table: Table, elevations_m: FloatArray, depths_m: FloatArray
             "%s: Depth is taken off Elevation at %s. If Elevation is already the sensor's, "
             "set Depth to 0, or use StationXML, which tells.",
             table.path,
-            ", ".join(unclear),
+            few(unclear),
         )
     return burials_m
 

@@ -47,20 +47,22 @@ def init(
     """
     path = Path(out) / "gpuloc.toml" if Path(out).is_dir() else Path(out)
     if path.exists() and not overwrite:
-        raise InputError("this exists.", file=path, remedy="Name another file, or overwrite it.")
+        raise InputError(
+            "this exists.", file=path, remedy="Name another file, or give --overwrite."
+        )
     folder = path.parent.resolve()
     sources = {"stations": stations, "waveforms": waveforms}
     files = {key: _seen_from(folder, given) for key, given in sources.items() if given}
     speeds = {"vp_km_s": vp_km_s, "vs_km_s": vs_km_s, "vp_vs": vp_vs}
     section, assumed = _model_section(model, interpolation, speeds, folder)
-    if assumed:
-        logger.warning(assumed)
 
     path.parent.mkdir(parents=True, exist_ok=True)
     given = files | {"model": section}
     grid = _grid_section(Project.open(_config(given, folder)).around_records())
     project = Project.open(_config(given | {"grid": grid}, folder))
     plan = Plan.of(project)
+    if assumed:
+        logger.warning(assumed)
     plan.announce()
     sections = {"model": section, "grid": grid, "signal": plan.choices["signal"]}
     write_text(path, "\n".join(_lines(project, files, sections, assumed)) + "\n")
@@ -89,6 +91,10 @@ def _model_section(
     section |= {key: value for key, value in speeds.items() if value is not None}
     if not file and "vp_km_s" not in section and (section or interpolation):
         raise InputError("there is no model.", remedy="Give --model, or a speed with --vp-km-s.")
+    if file and section.keys() & {"vp_km_s", "vs_km_s"}:
+        raise InputError(
+            "there are two models.", remedy="Give --model or uniform speeds, not both."
+        )
     if interpolation:
         return section | {"interpolation": interpolation}, ""
     if not section:
@@ -142,9 +148,9 @@ def _lines(
             yield from _comment(f"Check this: {assumed}")
         fields = type(getattr(project.config, name)).model_fields
         about = {key: field.description for n, field in fields.items() for key in spellings(n)}
-        for key, value in keys.items():
+        for key in sorted(keys, key=list(about).index):
             yield from _comment(about[key] or "")
-            yield f"{key} = {_toml(value)}"
+            yield f"{key} = {_toml(keys[key])}"
 
 
 def _comment(text: str) -> Sequence[str]:

@@ -17,6 +17,7 @@ from gpuloc.core.cache import cache_folder
 from gpuloc.core.errors import InputError
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId
+from gpuloc.core.units import few
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.waveforms import files
 from gpuloc.formats.waveforms.files import File
@@ -64,19 +65,15 @@ def index_files(source: Path) -> list[tuple[File, list[Run]]]:
         found.append((file, runs))
     stored.save()
     if not any(run.count for _, runs in found for run in runs):
-        names = _some(strays or [path.name for path in paths])
+        names = few(strays or [path.name for path in paths])
         raise InputError(
             f"no waveforms can be read from {names}." if paths else "no files are there.",
             file=source,
             remedy="Point `waveforms` at miniSEED, SAC, SEG-Y or another format of ObsPy's.",
         )
     if strays:
-        logger.warning("%s: skipped as empty or not waveforms: %s.", source, _some(strays))
+        logger.warning("%s: skipped as empty or not waveforms: %s.", source, few(strays))
     return found
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
 def _find(source: Path) -> list[Path]:
