@@ -4,11 +4,13 @@ Each returns C-contiguous arrays of the types in the protocol, copying only thos
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
-from typing import get_args
+from numbers import Integral
+from typing import Any, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gpuloc.core.arrays import Float32Array, IntArray
 from gpuloc.core.errors import InputError
@@ -46,12 +48,12 @@ def checked_features(
             f"features have shape {checked.shape}, but the delays are for {n_channels} channels.",
             remedy="Give features as (channels, samples) and delays as (nodes, channels).",
         )
-    if not (isinstance(start + stop, int | np.integer) and 0 <= start <= stop):
-        raise InputError(f"the samples from {start} to {stop} are not a run that can be imaged.")
-    if checked.shape[1] < stop + reach:
+    if not (isinstance(start, Integral) and isinstance(stop, Integral) and 0 <= start <= stop):
+        raise InputError(f"the samples from {start} to {stop!r} are not a run that can be imaged.")
+    if checked.shape[1] < (needed := int(stop) + reach):  # A NumPy integer could wrap round.
         raise InputError(
             f"features have {checked.shape[1]} samples, but {stop} with delays of up to {reach} "
-            f"need {stop + reach}.",
+            f"need {needed}.",
             remedy="Pad the features with zeros, or ask for fewer samples.",
         )
     if not np.isfinite(checked).all():
@@ -99,6 +101,16 @@ def checked_picks(
     if not np.isfinite(given[picked]).all():
         raise InputError("an arrival that has a weight is not finite.")
     return np.where(picked, given, np.float32(0)), checked_weights
+
+
+def real_array(values: ArrayLike, what: str) -> NDArray[Any]:
+    """Return a user's values as an array. Masked ones become NaN, and so are refused later."""
+    with suppress(ValueError, TypeError):
+        if np.ma.is_masked(values):
+            return np.ma.asarray(values, dtype=np.float32).filled(np.nan)
+        if (array := np.asarray(values)).dtype.kind != "c":
+            return array if array.dtype.kind in "iuf" else array.astype(np.float32)
+    raise InputError(f"{what} are not an array of real numbers, in rows of one length.")
 
 
 def _floats(values: ArrayLike) -> Float32Array:

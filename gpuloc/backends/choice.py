@@ -3,16 +3,18 @@
 import logging
 import shutil
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpuloc.backends.arguments import real_array
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.core.arrays import Float32Array, Int32Array
 from gpuloc.core.errors import GpulocError, InputError
 from gpuloc.core.stack import Backend, Migration
 
-_log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _BEST_FIRST = ("cuda", "cpu", "numpy")
 
@@ -36,8 +38,8 @@ def open_backend(name: str = "auto", threads: int | None = None) -> Backend:
         raise InputError(
             f"there is no back end {name!r}.", remedy=f"Use auto, {', '.join(_BEST_FIRST)}."
         )
-    if threads is not None and threads < 1:
-        raise InputError(f"cannot run on {threads} threads.", remedy="Ask for one or more.")
+    if threads is not None and not (isinstance(threads, Real) and threads >= 1):
+        raise InputError(f"cannot run on {threads!r} threads.", remedy="Ask for one or more.")
     return _best(threads) if name == "auto" else _required(name, threads)
 
 
@@ -69,30 +71,30 @@ def stack_max(
     >>> value.tolist(), node.tolist()
     ([0.0, 3.0, 2.0], [0, 1, 0])
     """
-    stack = open_backend(backend, threads).stack(Migration(np.asarray(delays)))
-    return stack.maximum(np.asarray(features, dtype=np.float32), n_samples)
+    stack = open_backend(backend, threads).stack(Migration(real_array(delays, "delays")))
+    return stack.maximum(real_array(features, "features"), n_samples)
 
 
 def _best(threads: int | None) -> Backend:
     for name in _BEST_FIRST[:-1]:
         found = _attempt(name, threads)
         if not isinstance(found, str):
-            _log.info("Using the %s back end: %s.", name, found.description)
+            logger.info("Using the %s back end: %s.", name, found.description)
             return found
         # All machines should have the compiled kernels, but only some have NVIDIA's driver.
         is_expected = name != "cuda" or shutil.which("nvidia-smi")
         level = logging.WARNING if is_expected else logging.DEBUG
-        _log.log(level, "Passing over the %s back end: %s", name, found)
-    _log.warning("Using the numpy back end, which is slow.")
+        logger.log(level, "Passing over the %s back end: %s", name, found)
+    logger.warning("Using the numpy back end, which is slow.")
     return NumpyBackend()
 
 
 def _required(name: str, threads: int | None) -> Backend:
     found = _attempt(name, threads)
     if isinstance(found, str):
+        # The cause comes last, for it may end in a command to copy.
         raise InputError(
-            f"the {name} back end cannot be used: {found}",
-            remedy="`gpuloc doctor` lists those that can.",
+            f"the {name} back end cannot be used (`gpuloc doctor` lists those that can): {found}"
         )
     return found
 
@@ -116,7 +118,7 @@ def _create(name: str, threads: int | None) -> Backend:
     if name == "cpu":
         from gpuloc.backends.cpu import CpuBackend
 
-        return CpuBackend(threads)
+        return CpuBackend(threads and int(threads))
     return NumpyBackend()
 
 

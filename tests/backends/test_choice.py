@@ -18,7 +18,7 @@ def no_cupy(monkeypatch):
 def test_auto_says_what_it_took_and_why_not_a_gpu_that_is_there(caplog, monkeypatch, driver):
     monkeypatch.setattr("shutil.which", lambda _: driver)
     with caplog.at_level(logging.INFO, "gpuloc"):
-        backend = open_backend(threads=3)
+        backend = open_backend(threads=3.0)
     assert (backend.name, backend.description) == ("cpu", f"{cpu.instruction_sets()[0]}, 3 threads")
     assert ("Passing over the cuda back end" in caplog.text) == bool(driver)
     assert "Using the cpu back end" in caplog.text
@@ -28,7 +28,7 @@ def test_a_back_end_that_is_wrong_is_not_used(monkeypatch, caplog):
     monkeypatch.setattr(CpuStack, "maximum", lambda _, __, count: (np.zeros(count),) * 2)
     assert open_backend().name == "numpy"
     assert "differs from NumPy's" in caplog.text
-    with pytest.raises(InputError, match=r"cpu back end cannot be used: .*differs"):
+    with pytest.raises(InputError, match=r"cpu back end cannot be used .*differs"):
         open_backend("cpu")
 
 
@@ -59,6 +59,13 @@ GOOD = {"features": np.zeros((2, 9)), "delays": [[0, 4]], "n_samples": 5}
         ({"n_samples": 6}, "need 10"),
         ({"n_samples": -1}, "not a run"),
         ({"n_samples": 2.5}, "not a run"),
+        ({"n_samples": "5"}, "not a run"),
+        ({"n_samples": np.uint8(254)}, "need 258"),
+        ({"threads": "2"}, "'2' threads"),
+        ({"features": [[0] * 9, [0] * 8]}, "not an array of real numbers"),
+        ({"features": np.full((2, 9), 1j)}, "not an array of real numbers"),
+        ({"features": np.ma.masked_equal(np.eye(2, 9), 1)}, "channel 0 is not finite at sample 0"),
+        ({"delays": [[0, 4], [0]]}, "not an array of real numbers"),
     ],
 )
 def test_stack_max_names_bad_input(change, message):

@@ -28,10 +28,8 @@ def builds():
     if os.environ.get("GPULOC_ALL_VARIANTS"):
         architectures, pairs = ARCHITECTURES, itertools.product(GATHER_VARIANTS, ARCHITECTURES)
     else:
-        architectures, pairs = (
-            [70, 80, 90, 120],
-            zip(GATHER_VARIANTS, ARCHITECTURES[::-1], strict=False),
-        )
+        architectures = [70, 80, 90, 120]
+        pairs = zip(GATHER_VARIANTS, itertools.cycle(ARCHITECTURES[::-1]))
     plain = [(file, (), arch) for file in FILES if file != "gather.cu" for arch in architectures]
     return [
         pytest.param(file, defines, arch, marks=() if arch == 80 else pytest.mark.slow)

@@ -36,7 +36,7 @@ class CudaStack:
     ) -> tuple[Float32Array, Int32Array]:
         features = checked_features(features, self._n_channels, stop=n_samples, reach=self._reach)
         floor = checked_floor(floor, n_samples)
-        floor = np.pad(floor, (0, -n_samples % TILE), constant_values=np.inf).reshape(-1, TILE)
+        floor = np.pad(floor, (0, -len(floor) % TILE), constant_values=np.inf).reshape(-1, TILE)
         keys = floor_keys(floor)
         chunks = _chunks(np.flatnonzero((floor < np.inf).any(axis=1)))
 
