@@ -1,6 +1,5 @@
 """Station corrections that change with the source's position."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import WHOLE, Box, Grid
 from gpuloc.core.station import Ray
 from gpuloc.core.times import TravelTimes
-from gpuloc.traveltime.lattice import bracket, resample
+from gpuloc.traveltime.lattice import interpolate, resample
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +39,8 @@ class CorrectedTimes:
         return self.base.nodes(box) + terms_s.reshape(-1, len(self.rays)).astype(np.float32)
 
     def at(self, points_m: FloatArray) -> FloatArray:
-        sides = [
-            ((before, 1 - weight), (after, weight))
-            for before, after, weight in map(bracket, self.lattice.axes, points_m.T)
-        ]
-        return self.base.at(points_m) + sum(
-            self.terms_s[i, j, k] * (u * v * w)[:, None]
-            for (i, u), (j, v), (k, w) in itertools.product(*sides)
-        )
+        terms_s = interpolate(self.terms_s, self.lattice.axes, list(points_m.T))
+        return self.base.at(points_m) + terms_s
 
     def gradient(self, points_m: FloatArray) -> FloatArray:
         return self.base.gradient(points_m)

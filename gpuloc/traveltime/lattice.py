@@ -1,6 +1,7 @@
 """Arithmetic on nodes given by three rising axes."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -48,6 +49,17 @@ def bracket(axis: FloatArray, values: FloatArray) -> tuple[IntArray, IntArray, F
     position = np.interp(values, axis, np.arange(len(axis)))
     before = position.astype(np.intp)
     return before, np.minimum(before + 1, len(axis) - 1), position - before
+
+
+def interpolate(values: FloatArray, axes: Axes, coordinates: Sequence[FloatArray]) -> FloatArray:
+    """Return values (x, y, depth, ...) at points, whose three coordinates are broadcast."""
+    sides = [
+        ((before, 1 - weight), (after, weight))
+        for before, after, weight in map(bracket, axes, coordinates)
+    ]
+    extra = (..., *[None] * (values.ndim - 3))
+    corners = ((u * v * w)[extra] * values[i, j, k] for (i, u), (j, v), (k, w) in product(*sides))
+    return np.asarray(sum(corners))
 
 
 def resample(values: FloatArray, axes: Axes, onto: Axes) -> FloatArray:

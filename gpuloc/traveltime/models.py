@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.place import Projection
-from gpuloc.traveltime.lattice import Axes, bracket
+from gpuloc.traveltime.lattice import Axes, interpolate
 
 
 class VelocityModel(Protocol):
@@ -113,10 +112,4 @@ class Volume:
         return (longitude - middle + 180) % 360 - 180 + middle, latitude
 
     def _interpolate(self, x: FloatArray, y: FloatArray, z: FloatArray, phase: str) -> FloatArray:
-        sides = []
-        for axis, values in zip(self.axes, (*self._own_coordinates(x, y), z), strict=True):
-            before, after, weight = bracket(axis, values)
-            sides.append(((before, 1 - weight), (after, weight)))
-        speeds = self.speeds_m_s[phase[0]]
-        corners = [a * b * c * speeds[i, j, k] for (i, a), (j, b), (k, c) in product(*sides)]
-        return np.sum(corners, axis=0)
+        return interpolate(self.speeds_m_s[phase[0]], self.axes, (*self._own_coordinates(x, y), z))

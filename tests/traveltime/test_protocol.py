@@ -9,6 +9,7 @@ import pytest
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Ray
+from gpuloc.traveltime.corrected import CorrectedTimes
 from gpuloc.traveltime.delayed import DelayedTimes, station_delay
 from gpuloc.traveltime.empirical import Curves, EmpiricalTimes
 from gpuloc.workflows.config.model import ModelConfig
@@ -66,6 +67,16 @@ def test_it_travels_to_another_process_without_its_tables(times):
     parcel = pickle.dumps(times)
     assert len(parcel) < 6000
     np.testing.assert_array_equal(pickle.loads(parcel).nodes(), before[0])
+
+
+def test_corrections_are_linear_between_their_nodes_and_level_beyond():
+    base = local_times(ModelConfig(vp_km_s=4, vs_km_s=2), GRID, STATIONS[:1])
+    lattice = Grid.spanning([0, 0, 0], [2000, 1000, 1000], 1000)
+    slopes = np.array([[1, -2], [3, 0], [-1, 4]]) * 1e-4
+    times = CorrectedTimes(base, lattice, (lattice.points() @ slopes).reshape(*lattice.shape, 2))
+    expected = base.nodes() + np.minimum(GRID.points(), lattice.high_m) @ slopes
+    np.testing.assert_allclose(times.nodes(), expected, atol=1e-6)
+    np.testing.assert_allclose(times.select([1]).at(GRID.points()), expected[:, 1:], atol=1e-6)
 
 
 def test_station_delays_are_added_and_rebuild_nothing(tmp_path):
