@@ -2,6 +2,7 @@
 
 import shutil
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -41,6 +42,8 @@ def tables(
     With ``nonlinloc``, also write the model's times as grids, ``nonlinloc.PHASE.STATION.time``.
     """
     project = Project.open(config, stations=stations, waveforms=waveforms)
+    with suppress(InputError):  # Tables need no records; with some, they take the grid of a scan.
+        project = project.around_records()
     model, projection = project.config.model, project.projection
     root = None if nonlinloc is None else Path(nonlinloc)
     if root and model.nonlinloc and root.resolve() == model.nonlinloc.resolve():

@@ -12,6 +12,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Ray, Station
+from gpuloc.core.units import few
 from gpuloc.formats.nonlinloc import Header, label_for, read_header, time_headers
 from gpuloc.traveltime.cubes import CubeTimes
 from gpuloc.traveltime.lattice import cell_size, farthest_ranges, resample_times
@@ -136,7 +137,7 @@ def stations_with_grids(root: Path, stations: Sequence[Station]) -> list[Station
     paths = time_headers(root)
     lacking = [station.name for station in stations if not _label(station, paths)]
     if len(lacking) == len(stations):
-        labels = ", ".join(sorted({label for label, _ in paths})[:8])
+        labels = few(sorted({label for label, _ in paths}))
         raise InputError(f"no station has a time grid; the grids are of {labels}.", file=root)
     if lacking:
         logger.warning("Left out, with no NonLinLoc time grid: %s.", ", ".join(lacking))

@@ -1,7 +1,6 @@
 """Stored travel times: found if they are fresh, and otherwise built, resumably and in parallel."""
 
 import logging
-import os
 import shutil
 import time
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gpuloc.backends.cpu import usable_cores
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.cache import cache_folder
 from gpuloc.core.errors import GpulocError, InputError
@@ -37,26 +37,36 @@ class TableCache:
 
     def open(self, plan: Plan, solver: Solver) -> Tables:
         """Return the tables of a plan, after solving for them if they are not stored."""
-        inputs_hash = digest((_METHOD, plan, solver))
-        path = self.named_file or cache_folder() / "tables" / f"{inputs_hash[:32]}.h5"
-        tables = Tables(path, plan, inputs_hash)
-        if self._stored_hash(path) != inputs_hash:
-            with _locked(path), stage("tables"):
-                if self._stored_hash(path) != inputs_hash:
+        tables = self._tables(plan, solver)
+        if not self._is_fresh(tables):
+            with _locked(tables.path), stage("tables"):
+                if not self._is_fresh(tables):
                     self._build(tables, solver)
         return tables
 
-    def _stored_hash(self, path: Path) -> str | None:
+    def holds(self, plan: Plan, solver: Solver) -> bool:
+        """Tell whether the tables of a plan are stored."""
+        return self._is_fresh(self._tables(plan, solver))
+
+    def _tables(self, plan: Plan, solver: Solver) -> Tables:
+        inputs_hash = digest((_METHOD, plan, solver))
+        path = self.named_file or cache_folder() / "tables" / f"{inputs_hash[:32]}.h5"
+        return Tables(path, plan, inputs_hash)
+
+    def _is_fresh(self, tables: Tables) -> bool:
+        path = tables.path
         if not path.exists():
-            return None
+            return False
+        if path.is_dir():
+            raise InputError("this is a folder.", file=path, remedy="Name a file in [model] cubes.")
         try:
-            return stored_hash(path)
+            return stored_hash(path) == tables.inputs_hash
         except InputError as error:
             if self.named_file:
                 remedy = "It is left as it is: delete it, or name another file in [model] cubes."
                 raise InputError(str(error), remedy=remedy) from error
             logger.warning("%s The travel times are built again.", error)
-            return None
+            return False
 
     def _build(self, tables: Tables, solver: Solver) -> None:
         """Keep each table as it is solved, then gather them into the file."""
@@ -109,10 +119,8 @@ class TableCache:
     def _processes(self, solving_bytes: float) -> int:
         import psutil
 
-        has_affinity = hasattr(os, "sched_getaffinity")
-        cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
         fitting = psutil.virtual_memory().available // solving_bytes
-        return int(max(1, min(self.threads or cores, fitting)))
+        return int(max(1, min(self.threads or usable_cores(), fitting)))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -70,10 +70,14 @@ def open_times(
     *,
     threads: int | None = None,
     scheduler: str | None = None,
+    needed: Collection[str] | None = None,
 ) -> TravelTimes:
-    """Return the times of P, S and any reflections, station by station; build them if need be."""
+    """Return the times of P, S and any reflections, station by station; build them if need be.
+
+    Stations whose names are not among those ``needed`` are left out where that saves solving.
+    """
     cache = TableCache(config.cubes, threads, scheduler)
-    plain = model_times(config, grid, projection, stations, cache)
+    plain = model_times(config, grid, projection, stations, cache, needed)
     return adjusted_times(config, plain, projection)
 
 
@@ -95,6 +99,7 @@ def model_times(
     projection: Projection,
     stations: Sequence[Station],
     cache: TableCache,
+    needed: Collection[str] | None = None,
 ) -> StraightTimes | SheetTimes | CubeTimes:
     """Return the times of the model alone, with no curves, delays or corrections."""
     _check_size(grid, stations)
@@ -107,9 +112,12 @@ def model_times(
     model = load_model(config, projection)
     if isinstance(model, Volume):
         _check_volume(config, model, grid)
-        sources = (Source(r.station.name, r.phase, tuple(r.station.place.xyz)) for r in rays)
-        plan = Plan("cubes", grid, projection, grid, tuple(sources))
-        return CubeTimes.open(cache.open(plan, _solver(config, model, grid)), rays)
+        solver = _solver(config, model, grid)
+        # A named file serves every job, and curves are fitted to the picks of every station.
+        is_shared = config.cubes or config.reference
+        if needed and not (is_shared or cache.holds(_plan_cubes(grid, projection, rays), solver)):
+            rays = tuple(ray for ray in rays if ray.station.name in needed)
+        return CubeTimes.open(cache.open(_plan_cubes(grid, projection, rays), solver), rays)
     is_plain = config.solver == "eikonal" and config.moho_depth_m is None and not config.cubes
     if model.is_uniform and is_plain:
         return StraightTimes(grid, rays, model)
@@ -121,6 +129,11 @@ def model_times(
         )
     plan = plan_sheets(model, grid, projection, rays)
     return SheetTimes.open(cache.open(plan, _solver(config, model, grid)), rays)
+
+
+def _plan_cubes(grid: Grid, projection: Projection, rays: Sequence[Ray]) -> Plan:
+    sources = (Source(ray.station.name, ray.phase, tuple(ray.station.place.xyz)) for ray in rays)
+    return Plan("cubes", grid, projection, grid, tuple(sources))
 
 
 def _solver(config: ModelConfig, model: Profile | Volume, grid: Grid) -> Solver:

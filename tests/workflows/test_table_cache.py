@@ -7,16 +7,21 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
+import gpuloc
+from gpuloc.cli.group import gpuloc as command_line
 from gpuloc.core.errors import GpulocError, InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.traveltime.eikonal import SheetSolver
+from gpuloc.traveltime.eikonal import CubeSolver, SheetSolver
 from gpuloc.traveltime.lattice import distances
 from gpuloc.traveltime.models import Profile
 from gpuloc.traveltime.store import PatientFile, Plan, Source, Tables, stored_hash
 from gpuloc.workflows import table_cache
 from gpuloc.workflows.table_cache import TableCache
+from tests.dask_cluster import dask_cluster
+from tests.traveltime.exact import Gradient, volume_config
 
 GRID = Grid((0.0, 0.0, 0.0), (100.0, 100.0, 100.0), (4, 3, 2))
 SOURCES = tuple(Source(f"S{i}", "P", (50.0 * i, 0.0, -10.0)) for i in range(3))
@@ -47,6 +52,12 @@ def expected(speed_m_s=4000.0):
 def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("GPULOC_CACHE", str(tmp_path / "cache"))
     solved.clear()
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    with dask_cluster() as address:
+        yield address
 
 
 @pytest.fixture
@@ -91,6 +102,11 @@ def test_a_named_file_that_is_not_ours_is_left_alone(named, kind):
     with pytest.raises(InputError, match=f"times.h5: .*{kind}"):
         TableCache(named).open(PLAN, Uniform())
     assert named.read_bytes() == before
+
+
+def test_nobody_is_told_to_delete_a_folder(tmp_path):
+    with pytest.raises(InputError, match=r"this is a folder\. Name a file"):
+        TableCache(tmp_path).open(PLAN, Uniform())
 
 
 def test_a_cut_file_in_the_cache_is_rebuilt(caplog):
@@ -171,6 +187,40 @@ def test_a_pool_of_processes_takes_over_after_the_first_table(monkeypatch):
     monkeypatch.setattr(SheetSolver, "__call__", lambda *given: -solve(*given))  # Only here.
     times = TableCache(threads=2).open(PLAN, solver).read(range(3))
     np.testing.assert_allclose(times, expected() * np.reshape([-1, 1, 1], (3, 1, 1, 1)), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_dask_workers_solve_what_an_interrupted_build_left(named, monkeypatch, scheduler):
+    def interrupted(self, source, lattice):
+        if source.name != "S0":
+            raise KeyboardInterrupt
+        return -expected()[0]
+
+    monkeypatch.setattr(Uniform, "__call__", interrupted)  # Not in the workers' processes.
+    with pytest.raises(KeyboardInterrupt):
+        TableCache(named).open(PLAN, Uniform())
+    times = TableCache(named, scheduler=scheduler).open(PLAN, Uniform()).read(range(3))
+    np.testing.assert_allclose(times, expected() * np.reshape([-1, 1, 1], (3, 1, 1, 1)), rtol=1e-6)
+    with pytest.raises(GpulocError, match="no P time from S"):
+        TableCache(scheduler=scheduler).open(PLAN, Uniform(np.nan))
+
+
+@pytest.mark.slow
+def test_the_command_solves_cubes_on_dask_workers(tmp_path, monkeypatch, scheduler):
+    medium, stations_m = Gradient(4000, [0.03, 0, 0.2]), np.array([[300, 0, 0], [900, 700, -50]])
+    volume_config(tmp_path, [[-3000, 5000]] * 3, medium.speed)
+    (tmp_path / "stations.csv").write_text("station,x_m,y_m,depth_m\nA,300,0,0\nB,900,700,-50\n")
+    config = tmp_path / "gpuloc.toml"
+    config.write_text(
+        'stations = "stations.csv"\n[model]\nfile = "model.h5"\nvp_vs = 2\n[grid]\n'
+        "x_m = [0, 2000]\ny_m = [0, 2000]\ndepth_m = [0, 2000]\nspacing_m = 250"
+    )
+    monkeypatch.delattr(CubeSolver, "__call__")  # Nothing can be solved in this process.
+    result = CliRunner().invoke(command_line, ["tables", str(config), "--scheduler", scheduler])
+    assert result.exit_code == 0, result.output
+    times = gpuloc.tables(config).times
+    p_s = times.nodes() / [1, 2, 1, 2]
+    assert medium.error_cells(p_s, times.grid.points(), stations_m.repeat(2, axis=0), 250) < 0.2
 
 
 def test_cubes_that_cannot_fit_are_refused_before_any_is_solved():

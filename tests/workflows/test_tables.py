@@ -1,6 +1,7 @@
 """The [model] section, the tables job, and NonLinLoc's time grids in and out."""
 
 import numpy as np
+import obspy
 import pytest
 from click.testing import CliRunner
 from nllgrid import NLLGrid
@@ -11,8 +12,10 @@ from gpuloc.cli.group import gpuloc as command_line
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
+from gpuloc.traveltime.eikonal import CubeSolver
 from gpuloc.workflows.config.model import ModelConfig
-from gpuloc.workflows.tables import fixed_frame, load_model, stations_with_times
+from gpuloc.workflows.project import Project
+from gpuloc.workflows.tables import fixed_frame, load_model, open_times, stations_with_times
 from tests.traveltime.exact import Gradient, local_times, stations_at, volume_config
 
 STATIONS = np.array([(1000.0, 2000, -100), (9000, 7000, -300)])
@@ -55,6 +58,39 @@ def write_project(folder, name, model, grid=""):
     )
     (folder / name).write_text(f'stations = "stations.csv"\n[model]\n{model}\n{grid}')
     return folder / name
+
+
+def test_tables_are_built_on_the_grid_that_a_scan_would_use(tmp_path):
+    config = write_project(tmp_path, "a.toml", "vp_km_s = 5\nvs_km_s = 3")
+    with (tmp_path / "stations.csv").open("a") as file:
+        file.write("Z7,UNHEARD,66,-20,0\n")
+    headers = ({"network": "Z7", "station": code, "channel": "HHZ"} for code in "AB")
+    records = obspy.Stream([obspy.Trace(np.arange(9.0), header) for header in headers])
+    scanned = Project.open(config, waveforms=records).around_records().grid
+    assert gpuloc.tables(config, waveforms=records).times.grid == scanned
+    assert gpuloc.tables(config).times.grid != scanned
+
+
+def test_cubes_are_solved_only_for_the_stations_needed(tmp_path, monkeypatch):
+    solved = []
+
+    def solve(_, source, lattice):
+        solved.append(source.name)
+        return np.ones(lattice.shape)
+
+    def names(config, needed):
+        times = open_times(config, grid, Projection(), stations_at(STATIONS), needed=needed)
+        return {ray.station.name for ray in times.rays}
+
+    monkeypatch.setenv("GPULOC_CACHE", str(tmp_path))
+    monkeypatch.setattr(CubeSolver, "__call__", solve)
+    grid = Grid((0, 0, 0), (500, 500, 500), (3, 3, 3))
+    config = volume_config(tmp_path, [[0, 1000]] * 3, MEDIUM.speed)
+    assert names(config, {"S1"}) == set(solved) == {"S1"}
+    assert names(config.model_copy(update={"cubes": tmp_path / "all.h5"}), {"S1"}) == {"S0", "S1"}
+    names(config, None)
+    solved.clear()
+    assert "S0" in names(config, {"S0"}) and not solved  # The cubes of all stations serve.
 
 
 def test_exported_grids_are_read_by_nllgrid_and_import_to_the_same_times(tmp_path):
