@@ -81,7 +81,8 @@ def parallel(folder: Path) -> Iterator[Figure]:
 
 def streaming(folder: Path) -> Iterator[Figure]:
     grid = Grid((0, 0, 2000), (40, 40, 20), (100, 100, 100))
-    stations_m = np.random.default_rng(0).uniform([-500, -500, -60], [4500, 4500, 0], (500, 3))
+    rng = np.random.default_rng(0)
+    stations_m = rng.uniform([-500, -500, -60], [4500, 4500, 0], (500, 3))
     config = exact.profile_config(folder, [0, 800, 2500, 3300], [2500, 3500, 4300, 5000], "layers")
     start = time.perf_counter()
     times = exact.local_times(config, grid, stations_m)
@@ -91,6 +92,7 @@ def streaming(folder: Path) -> Iterator[Figure]:
     stack = open_stack(open_backend(), times, Clock.from_rate(250), memory_bytes=1_400_000_000)
     yield Figure("their 10⁹ delays, made", time.perf_counter() - start, "s")
     yield Figure("delays kept in 1.4 GB", 100 * stack.resident_share, "%")
-    features = np.zeros((len(times.rays), stack.latest.max() + 1), np.float32)
+    # Not zeros: every node would tie, and be summed again in float32.
+    features = rng.random((len(times.rays), stack.latest.max() + 1), np.float32)
     seconds = best_time(lambda: stack.maximum(features, 1), 1)
     yield Figure("a later pass of one sample", seconds, "s")

@@ -7,7 +7,6 @@ full too, made again from the travel times. The result does not depend on the cu
 
 import logging
 import math
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuloc.backends.cpu import usable_cores
 from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Box
@@ -37,7 +37,7 @@ _PASSING_SHARE = 6
 """A box that is streamed takes at most one part in this many of the memory."""
 _UINT16_MAX = 65535
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -133,8 +133,7 @@ class GridStack:
         if floor is not None and np.isposinf(floor).all():
             return best, node
         for box in range(len(self._boxes)):
-            # A later box may hold a lower node, which wins a tie. GPUs flush denormals to zero.
-            tied = np.minimum(np.nextafter(best, -np.inf), best - np.finfo(np.float32).tiny)
+            tied = np.nextafter(best, -np.inf)  # A later box may hold a lower node, which wins.
             raised = floor if box == 0 else tied if floor is None else np.maximum(floor, tied)
             value, inner = self._stack(box).maximum(features, n_samples, floor=raised, prune=prune)
             found = self._numbers(self._boxes[box], np.maximum(inner, 0))
@@ -206,11 +205,11 @@ def open_stack(
 
         memory_bytes = psutil.virtual_memory().available // 2
     room_bytes = min(memory_bytes, backend.memory_bytes or memory_bytes)
-    threads = threads or min(8, os.cpu_count() or 1)
+    threads = threads or min(8, usable_cores())
     migrations = _Migrations(times, clock, condition, groups, weigh, threads)
     stack = GridStack(backend, migrations, room_bytes)
     if stack.resident_share < 1:
-        log.info(
+        logger.info(
             "The delays do not fit in %.0f MB: %.0f%% are kept, and the rest streamed.",
             room_bytes / 1e6,
             100 * stack.resident_share,
