@@ -6,6 +6,7 @@ By reciprocity, one run with a source at a receiver gives its times from every n
 import logging
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -36,15 +37,21 @@ _NEAR_CELLS = 3
 class _Mesh:
     """Cubic cells with a node on the source. One node along y makes x the range from it."""
 
-    axes: Axes
+    spans: list[range]
+    """Along each axis, in cells from the source."""
     cell_m: float
     source_m: FloatArray
     picked: tuple[slice, ...]
     """The nodes that cover what is asked for."""
 
+    @cached_property
+    def axes(self) -> Axes:
+        along = zip(self.source_m, self.spans, strict=True)
+        return [centre + self.cell_m * np.arange(span.start, span.stop) for centre, span in along]
+
     @property
     def is_sheet(self) -> bool:
-        return len(self.axes[1]) == 1
+        return len(self.spans[1]) == 1
 
     @property
     def solved(self) -> list[int]:
@@ -56,8 +63,8 @@ class _Mesh:
 
     @property
     def bytes_needed(self) -> float:
-        cells, picked = (math.prod(map(len, axes)) for axes in (self.axes, self.picked_axes))
-        return 110.0 * cells + 4.0 * 8 * 2 * _FRAMES * picked
+        picked = math.prod(part.stop - part.start for part in self.picked)
+        return 110.0 * math.prod(map(len, self.spans)) + 4.0 * 8 * 2 * _FRAMES * picked
 
 
 @dataclass(frozen=True)
@@ -82,21 +89,19 @@ class WaveSolver:
         """Refuse a run that cannot work; otherwise return the bytes that it needs."""
         return self._mesh(source, lattice).bytes_needed
 
+    @property
+    def _top_m(self) -> float:
+        return -math.inf if self.free_surface_m is None else self.free_surface_m
+
     def _mesh(self, source: Source, lattice: Grid) -> _Mesh:
-        model, phase, source_m, onto = (
-            self.model,
-            source.phase,
-            np.array(source.xyz_m),
-            lattice.axes,
-        )
-        is_sheet = isinstance(model, Profile)
-        top_m = -math.inf if self.free_surface_m is None else self.free_surface_m
+        model, phase, source_m = self.model, source.phase, np.array(source.xyz_m)
+        is_sheet, top_m = isinstance(model, Profile), self._top_m
         if source_m[2] < top_m:
             raise InputError(
                 f"a station at a depth of {source_m[2]:g} m is above the free surface.",
                 remedy=f"Set [model] free_surface_m to {source_m[2]:g} or less.",
             )
-        wanted = np.array([(axis.min(), axis.max()) for axis in onto])
+        wanted = np.array([(axis.min(), axis.max()) for axis in lattice.axes])
         wanted[2] = np.maximum(wanted[2], top_m)
         low, high = np.minimum(wanted[:, 0], source_m), np.maximum(wanted[:, 1], source_m)
         if not (isinstance(model, Profile) and model.is_uniform):  # Room for waves to go round.
@@ -142,22 +147,18 @@ class WaveSolver:
         if self.free_surface_m is not None:
             solid = math.ceil((self.free_surface_m - source_m[2]) / cell_m - 1e-6)
             picked[2] = [max(solid, end) for end in picked[2]]
-        axes = [
-            centre + cell_m * np.arange(low, high + 1)
-            for centre, (low, high) in zip(source_m, spans, strict=True)
-        ]
         parts = (
             slice(a - low, b - low + 1) for (a, b), (low, _) in zip(picked, spans, strict=True)
         )
-        return _Mesh(axes, cell_m, source_m, tuple(parts))
+        return _Mesh([range(low, high + 1) for low, high in spans], cell_m, source_m, tuple(parts))
 
     def _stiffness(self, phase: str, mesh: _Mesh) -> dict[str, FloatArray]:
         """Return what the phase's scheme needs, in m²/s²: nothing above a free surface."""
         names = ["c66", "c55"] if phase == "S" else ["c11", "c13", "c33", "c55", "c66"]
         if phase == "P" and mesh.is_sheet:
             names.remove("c66")
-        top_m = -math.inf if self.free_surface_m is None else self.free_surface_m
-        solid, averages = mesh.axes[2] >= top_m - 1e-6 * mesh.cell_m, backus(self.model, mesh.axes)
+        solid = mesh.axes[2] >= self._top_m - 1e-6 * mesh.cell_m
+        averages = backus(self.model, mesh.axes)
         return {name: averages[name] * solid for name in names}
 
     def _simulate(self, phase: str, mesh: _Mesh) -> FloatArray:

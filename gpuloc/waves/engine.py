@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
-from gpuloc.core.errors import require
+from gpuloc.core.errors import InputError, require
 
 HALO = 4
 """The cells that a stencil reaches to each side."""
@@ -156,13 +156,15 @@ def _compile(scheme: Scheme, axes: int) -> tuple[Any, dict[str, int]]:
         sum(field[after, *probed] for field in equations.driven),
         implicit_dims=(is_frame, probe),
     )
-    operator = devito.Operator(
-        [devito.Eq(target, value) for target, value in equations.updates]
-        + [devito.Inc(f[after, *source], push, implicit_dims=time) for f in equations.driven]
-        + [reading],
-        name=scheme.__name__,
-        language=_LANGUAGE,
-    )
+    steps = [devito.Eq(target, value) for target, value in equations.updates]
+    steps += [devito.Inc(f[after, *source], push, implicit_dims=time) for f in equations.driven]
+    try:
+        operator = devito.Operator([*steps, reading], name=scheme.__name__, language=_LANGUAGE)
+    except RuntimeError as error:
+        if "compiler" not in str(error):
+            raise
+        cause = f"finite differences need a C compiler ({error})."
+        raise InputError(cause, remedy="Install one, or name it in the variable CC.") from error
     return operator, {name: field.shape[0] for name, field in symbols.fields.items()}
 
 

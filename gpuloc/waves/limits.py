@@ -3,6 +3,7 @@
 import math
 
 from gpuloc.core.errors import InputError
+from gpuloc.core.units import round_to_digits
 
 
 def rounded_down(value: float) -> float:
@@ -12,7 +13,7 @@ def rounded_down(value: float) -> float:
     0.666
     """
     unit = 10.0 ** (math.floor(math.log10(value)) - 2)
-    return float(f"{math.floor(value / unit + 1e-9) * unit:.3g}")
+    return round_to_digits(math.floor(value / unit + 1e-9) * unit, 3)
 
 
 def check_sampling(

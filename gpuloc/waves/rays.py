@@ -11,11 +11,8 @@ from dataclasses import dataclass, fields
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
-
-ComplexArray = NDArray[np.complex128]
+from gpuloc.core.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
 
 
 class SmoothMedium:

@@ -78,6 +78,9 @@ class Wavefield(Rereadable):
         if self.step_s:
             stable_s = min(map(self._stable_step_s, scene.phases))
             limits.check_step(self.step_s, stable_s, "[reverse] step_s")
+            signal_bytes = 24.0 * len(scene.sensors_m) * span_s / self.step_s
+            remedy = "Lengthen [reverse] step_s, or leave it out."
+            limits.check_memory(signal_bytes, memory_bytes, remedy)
 
     def split(self, gather: Gather) -> list[Gather]:
         size = {"maximum": len(gather.traces), "clustered": self.cluster_size, "geometric": 1}

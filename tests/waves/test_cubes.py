@@ -71,6 +71,7 @@ def test_waveform_cubes_locate_better_in_thin_layers(tmp_path):
     [
         (WaveSolver(PROFILE, 10, 50), r"too coarse.*cell_m to 26\.1 .* 5\.23 Hz"),
         (WaveSolver(PROFILE, 1e5), r"GB of memory.*fits with \[model\] cell_m = "),
+        (WaveSolver(PROFILE, 10, 1e-10), r"GB of memory.*fits with \[model\] cell_m = "),
         (WaveSolver(PROFILE, 10, None, 50), r"above the free surface.*free_surface_m to 0 "),
     ],
 )

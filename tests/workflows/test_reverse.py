@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import obspy
@@ -92,6 +95,21 @@ def test_clusters_on_dask_give_the_same_source_and_bytes(project):
     assert there.measures["image_bytes"] == here.measures["image_bytes"] > 0
 
 
+def test_what_is_not_used_is_named_and_does_not_widen_the_grid(tmp_path):
+    traces = records(LINE.sensors_m, [(SOURCE_M, ORIGIN_S)], 1.2)
+    sensors_m = np.vstack([LINE.sensors_m, [50_000, 0, 0]])
+    config, catalog = write_project(tmp_path, sensors_m, {"HHZ": traces[:23], "HHN": traces})
+    (tmp_path / "terms.csv").touch()
+    text = CONFIG.replace("x_m = [200, 700]\n", "").replace("[model]", 'channels.P = "*Z"\n[model]')
+    config.write_text(text + 'corrections = "terms.csv"')
+    result = gpuloc.reverse(config, catalog, method="beams", out=tmp_path / "out", threads=1)
+    record = json.loads((tmp_path / "out" / "run.json").read_text())
+    assert np.linalg.norm(result.events[0].place.xyz - SOURCE_M) < 25
+    assert record["grid"]["shape"][0] < 200
+    assert {"S23", "S24"} <= set(record["dropped"])
+    assert any("corrections" in warning for warning in result.warnings)
+
+
 @pytest.mark.parametrize("method", ["wavefield", "beams"])
 def test_a_sparse_array_sends_back_p_and_s_envelopes_of_any_polarity(method, tmp_path):
     sensors_m, rng = np.outer(np.arange(-1, 7), [180.0, 0, 0]), np.random.default_rng(0)
@@ -115,18 +133,32 @@ def test_a_sparse_array_sends_back_p_and_s_envelopes_of_any_polarity(method, tmp
     [
         (CONFIG.replace("spacing_m = 10", "spacing_m = 100"), {}, r"\[grid\] spacing_m to 44\.4 "),
         (CONFIG + "[reverse]\nstep_s = 0.01", {}, "unstable"),
+        (CONFIG + "[reverse]\nstep_s = 1e-12", {}, r"GB of memory.*Lengthen \[reverse\] step_s"),
+        (CONFIG, {"window_s": 1e9}, "GB of memory.*shorter --window-s"),
         (CONFIG.replace("[0, 0]", "[5000, 5000]"), {}, "needs 3 stations"),
         (CONFIG, {"memory": "1MB"}, "GB of memory"),
         (CONFIG, {"window_s": 0}, "positive"),
         (CONFIG, {"method": "rays"}, "not a method"),
     ],
-    ids=["grid", "step", "plane", "memory", "window", "method"],
+    ids=["grid", "step", "tiny step", "long window", "plane", "memory", "window", "method"],
 )
 def test_a_refusal_comes_before_any_output(project, tmp_path, text, options, message):
     project[0].write_text(text)
     with pytest.raises(InputError, match=message):
         gpuloc.reverse(*project, out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_a_missing_compiler_is_named(project, tmp_path):
+    arguments = ["reverse", project[0], "--catalog", project[1], "--out", tmp_path / "out"]
+    done = subprocess.run(
+        [sys.executable, "-m", "gpuloc", *arguments],
+        env=os.environ | {"PATH": "", "CC": "absent-cc"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 2 and "need a C compiler" in done.stderr, done.stderr
 
 
 def test_the_wavefield_solver_fills_the_usual_store(project):

@@ -72,6 +72,9 @@ def choose(
 ) -> Choices:
     """Return how a project's events will be imaged, or refuse a run that cannot work."""
     config, signal = project.config.reverse, project.config.signal
+    for key in ("reference", "corrections"):
+        if getattr(project.config.model, key):
+            logger.warning("[model] %s is not used: waves are sent through the model itself.", key)
     stations, dropped = _stations(project)
     sensors_m = positions(stations)
     rate_hz = min(project.archive.channels[c].rate_hz for s in stations for c in project.matched[s])
@@ -81,6 +84,9 @@ def choose(
     usual = "PS" if is_sparse else "P"
     channels = _channels(project, stations, config.phases or list(signal.channels or usual))
     phases = tuple(sorted({ray.phase for ray in channels}))
+    used = {ray.station for ray in channels}
+    unfed = f"it has no channel for {' or '.join(phases)}"
+    dropped |= {station.name: unfed for station in stations if station not in used}
 
     scene = Scene(project.model, phases, project.grid, sensors_m, records_hz or (0, rate_hz / 2))
     if is_waveform:
@@ -104,6 +110,7 @@ def choose(
     spans_ns = [project.archive.channels[c].spans_ns for own in channels.values() for c in own]
     recorded_s = (max(s[-1][1] for s in spans_ns) - min(s[0][0] for s in spans_ns)) / 1e9
     method.check(min(2 * window_s, recorded_s + longest_s), memory_bytes)
+    limits.check_memory(recorder.bytes_needed, memory_bytes, "Give a shorter --window-s.")
     return Choices(recorder, method, dropped)
 
 

@@ -45,13 +45,15 @@ def reverse(
     """Locate by time reversal the events of a file, a run's folder or an ObsPy Catalog.
 
     Only their times are used: origins are sought ``window_s`` to each side. Each source's image
-    is kept in ``out``/images.
+    is kept in ``out``/volumes.
     """
     if method not in get_args(MethodName):
         raise InputError(f"{method!r} is not a method.", remedy="Choose wavefield or beams.")
     if window_s is not None and not 0 < window_s < math.inf:
         raise InputError(f"a window of {window_s:g} s is no use.", remedy="Give a positive time.")
-    project = Project.open(config, waveforms=waveforms, stations=stations)
+    project = Project.open(
+        config, waveforms=waveforms, stations=stations, threads=threads, scheduler=scheduler
+    )
     arguments = {"method": method, "window_s": window_s}
     inputs = [catalog, waveforms, stations]
     with Run(
@@ -59,6 +61,7 @@ def reverse(
     ) as run:
         with stage("read"):
             events = read_catalog(catalog)
+        project = project.around_records()
         choices = choose(project, method, window_s, parse_size(memory))
         if method == "wavefield" and not scheduler:
             require("devito", "waves")

@@ -14,6 +14,7 @@ from gpuloc.core.station import Ray, Station, positions
 from gpuloc.core.time import NS_PER_S, Clock, to_ns
 from gpuloc.signal.features import Featurizer, Recipe
 from gpuloc.signal.filters import Band, band_passed
+from gpuloc.traveltime.delayed import station_delay
 from gpuloc.waves.scene import Gather
 
 FEWEST_SENSORS = 3
@@ -53,6 +54,11 @@ class Recorder:
     def clock(self) -> Clock:
         return Clock.from_rate(_SAMPLES_PER_PERIOD * self.band_hz[1])
 
+    @property
+    def bytes_needed(self) -> float:
+        """Return the memory that an event's traces take, with the copies made on the way."""
+        return 32.0 * len(self.channels) * (2 * self.window_s + self.longest_s) * self.clock.rate_hz
+
     def record(self, time_ns: int) -> Recording:
         """Return the gather of an event near a time."""
         clock, pulse_s = self.clock, 4 / sum(self.band_hz)
@@ -61,7 +67,10 @@ class Recorder:
         traces, reach = self._traces(clock.time_ns(first), count), clock.samples(pulse_s / 2)
         live = {ray.station for ray in traces}
         if len(live) < FEWEST_SENSORS:
-            raise EventError(f"{len(live)} stations have records; {FEWEST_SENSORS} are needed")
+            what = "records"
+            if self.recipe:
+                what = f"an envelope, which takes {self.recipe.long_s:.3g} s of record to start"
+            raise EventError(f"{len(live)} stations have {what}; {FEWEST_SENSORS} are needed")
         for name in sorted({ray.station.name for ray in self.channels if ray.station not in live}):
             logger.warning("%s is dead or has no records at some events.", name)
 
@@ -74,10 +83,8 @@ class Recorder:
         earliest_s = max(middle_s - self.window_s, -self.longest_s)
         latest_s = min(middle_s + self.window_s, values.shape[1] * clock.period_s)
         origins_s = earliest_s, max(latest_s, earliest_s + pulse_s)
-        places_m, phases = (
-            positions([ray.station for ray in rays]),
-            np.array([r.phase for r in rays]),
-        )
+        places_m = positions([ray.station for ray in rays])
+        phases = np.array([ray.phase for ray in rays])
         gather = Gather(places_m, phases, values.astype(np.float32), clock.rate_hz, origins_s)
         return Recording(gather, rays, start_ns)
 
@@ -132,7 +139,7 @@ class Recorder:
 
 def delay_ns(ray: Ray) -> int:
     """Return the station delay by which a ray's trace is moved earlier."""
-    return to_ns(ray.station.delays_s.get(ray.phase, 0.0))
+    return to_ns(station_delay(ray))
 
 
 def _faded(values: FloatArray, samples: int) -> FloatArray:
