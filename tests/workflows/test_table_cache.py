@@ -180,6 +180,7 @@ def test_two_builders_solve_each_table_once():
     assert solved == ["S0", "S1", "S2"]
 
 
+@pytest.mark.slow
 def test_a_pool_of_processes_takes_over_after_the_first_table(monkeypatch):
     monkeypatch.setattr(table_cache, "_WORTH_A_POOL_S", -1)
     solver = SheetSolver(Profile.uniform(4000, 2000))
