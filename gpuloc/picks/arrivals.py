@@ -55,6 +55,14 @@ class Arrivals:
     def without(self, cells: BoolArray) -> "Arrivals":
         return Arrivals(self.times_s, np.where(cells, 0.0, self.precision))
 
+    def within(self, reach_s: float) -> "Arrivals":
+        """Return arrivals with each pick moved to at most some time from its event's median."""
+        middle_s = weighted_median(self.times_s, self.precision)[:, None]
+        first_s = np.maximum(middle_s - reach_s, 0)
+        return Arrivals(
+            (self.times_s - first_s).clip(0, middle_s + reach_s - first_s), self.precision
+        )
+
     def with_model_error(self, travel_s: FloatArray, unknowns: int) -> "Arrivals":
         """Return arrivals with σ² + (k T)², given the travel times T of their l1 solutions.
 

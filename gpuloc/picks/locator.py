@@ -26,6 +26,8 @@ Matched = Mapping[int, Pick]
 LEAST_STATIONS = 3
 _START_NODES = 21
 """Along each axis of the coarse search that gives a rough place."""
+_WILD_TRAVEL_TIMES = 3.0
+"""Of the longest in the grid: how far from the others a pick is surely an outlier."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,7 +62,7 @@ class Locator:
         arrivals = Arrivals.from_picks(picks, len(self.times.rays), self.model_error_s)
         stated = np.array([any(pick.uncertainty_s for pick in own.values()) for own in picks])
         if self.model_error_s is None and stated.any():
-            some = arrivals[stated]
+            some = self._tamed(arrivals[stated])
             points_m = descend(self.times, self.grid, some, self._rough_m(some), "l1")
             widened = some.with_model_error(self.times.at(points_m), count_unknowns(self.grid))
             arrivals.precision[stated] = widened.precision
@@ -78,6 +80,15 @@ class Locator:
         travel_s = self.times.select(columns.tolist()).at(points_m)
         return repeated.misfit(repeated.residuals(travel_s, self.norm)[1], self.norm)
 
+    def _tamed(self, arrivals: Arrivals) -> Arrivals:
+        """Draw in picks that no source could explain, such as those with a wrong date.
+
+        They stay outliers, on the same side, so the l1 solution is the same. But their size no
+        longer swamps the misfit of the others.
+        """
+        corners_m = coarsened(self.grid, 2).points()
+        return arrivals.within(_WILD_TRAVEL_TIMES * float(self.times.at(corners_m).max()))
+
     def _rough_m(self, arrivals: Arrivals) -> FloatArray:
         coarse = coarsened(self.grid, _START_NODES)
         return coarse.positions(best_nodes(self.backend, self.times, coarse, arrivals, "l1"))
@@ -94,17 +105,22 @@ class Locator:
             f"and it takes {unknowns} at {stations}"
         )
 
-    def _solve(self, arrivals: Arrivals) -> tuple[FloatArray, Arrivals]:
+    def _solve(self, arrivals: Arrivals) -> tuple[FloatArray, FloatArray]:
+        """Return the hypocentres, and the precision of the picks that they rest on."""
         times, grid = self.times, self.grid
+        if self.method != "l2":
+            arrivals = self._tamed(arrivals)
         if self.method == "geiger":
-            return geiger(times, grid, arrivals, self._rough_m(arrivals), self.outlier_sigmas)
+            start_m = self._rough_m(arrivals)
+            points_m, kept = geiger(times, grid, arrivals, start_m, self.outlier_sigmas)
+            return points_m, kept.precision
         start_m = grid.positions(best_nodes(self.backend, times, grid, arrivals, self.norm))
-        return descend(times, grid, arrivals, start_m, self.norm), arrivals
+        return descend(times, grid, arrivals, start_m, self.norm), arrivals.precision
 
     def _located(self, events: Sequence[Event], picks: Sequence[Matched]) -> list[Event]:
         given = self.arrivals(picks)
-        points_m, kept = self._solve(given)
-        out = given.precision > kept.precision
+        points_m, precision = self._solve(given)
+        kept, out = replace(given, precision=precision), given.precision > precision
         travel_s, rays = self.times.at(points_m), self.times.rays
         origins_s, residuals_s = kept.residuals(travel_s, self.norm)
         gradients = self.times.gradient(points_m)

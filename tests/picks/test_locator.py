@@ -58,6 +58,16 @@ def test_a_wild_pick_drags_l2_but_not_l1_and_geiger_rejects_it():
     assert (geiger.measures["rejected_picks"], geiger.measures["degrees_of_freedom"]) == (1, 11)
 
 
+@pytest.mark.parametrize("method", ["l1", "geiger"])
+def test_a_pick_with_the_wrong_date_moves_nothing(method):
+    true_m, slips_s = sources(4), [3600, -3600, 3e7, -3e7]
+    times_s = travel_s(true_m)
+    times_s[:, 3] += slips_s
+    located = locate(picked_events(times_s), method)
+    assert np.abs(places_m(located) - true_m).max() < 1
+    assert [event.picks[3].residual_s for event in located] == pytest.approx(slips_s, abs=0.01)
+
+
 def test_l1_refinement_reaches_the_minimum_that_a_simplex_finds():
     from scipy.optimize import minimize
 
