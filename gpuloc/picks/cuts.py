@@ -67,7 +67,7 @@ def cut(
         float,
     )
     raw -= raw[:, :1]  # The filter starts at rest, so an offset would ring it.
-    live = raw.any(axis=1).tolist()
+    live = np.asarray(raw.any(axis=1)).tolist()
     if not any(live):
         return None
     return Cut(

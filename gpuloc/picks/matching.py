@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.station import Ray, Station
+from gpuloc.core.units import few
 
 logger = logging.getLogger(__name__)
 
@@ -17,7 +18,6 @@ _FIRST_ARRIVALS = {
         *(phase + branch for branch in ("", "g", "G", "n", "N", "b", "B", "*", "1")),
     )
 }
-_NAMED_EVENTS = 5
 
 
 def first_arrival(phase: str) -> str | None:
@@ -117,6 +117,4 @@ def name_events(ids: Sequence[str]) -> str:
     ('event a', 'events a, b, c, d, e and 2 more')
     """
     distinct = list(dict.fromkeys(ids))
-    more = len(distinct) - _NAMED_EVENTS
-    text = ", ".join(distinct[:_NAMED_EVENTS]) + (f" and {more} more" if more > 0 else "")
-    return f"events {text}" if len(distinct) > 1 else f"event {text}"
+    return f"{'events' if len(distinct) > 1 else 'event'} {few(distinct)}"

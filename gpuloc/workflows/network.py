@@ -12,6 +12,7 @@ from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.station import Ray, Station, positions
 from gpuloc.core.times import TravelTimes
+from gpuloc.core.units import round_to_digits
 from gpuloc.formats.table import write_table
 from gpuloc.picks.network import (
     Resolution,
@@ -81,7 +82,7 @@ def network(
             sources_m = sites.points()
             if pick_error_s is None:
                 p_times_s = times.at(sources_m)[:, [ray.phase == "P" for ray in times.rays]]
-                pick_error_s = float(f"{_PICK_ERROR_SHARE * np.median(p_times_s):.2g}")
+                pick_error_s = round_to_digits(_PICK_ERROR_SHARE * float(np.median(p_times_s)))
             errors_m = errors_with_one_more(times, site_times, sources_m, pick_error_s)
             best = min((ray.station for ray in site_times.rays), key=lambda s: errors_m[s.name])
             result = NetworkMaps(

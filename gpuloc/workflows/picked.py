@@ -11,6 +11,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
 from gpuloc.core.station import positions
+from gpuloc.core.units import with_unit
 from gpuloc.picks.matching import StationNames, name_events
 from gpuloc.workflows.frame import FARTHEST_M
 from gpuloc.workflows.project import Project
@@ -84,8 +85,9 @@ def at_depth(grid: Grid, depth_m: float, setting: str) -> Grid:
     """Return a grid's one plane at the depth that a setting gives."""
     top_m, bottom_m = grid.low_m[2], grid.high_m[2]
     if not top_m <= depth_m <= bottom_m:
+        ends = with_unit((top_m, bottom_m), "m", " to ")
         raise InputError(
-            f"{depth_m:g} m is outside the grid, which runs from {top_m:g} to {bottom_m:g} m.",
+            f"{with_unit(depth_m, 'm')} is outside the grid, which runs from {ends}.",
             place=setting,
             remedy="Change it, or the depths in [grid].",
         )

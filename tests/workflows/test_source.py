@@ -5,11 +5,13 @@ import obspy
 import pytest
 from obspy.core import inventory as metadata
 
+import gpuloc
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Station
 from gpuloc.core.time import to_ns
+from gpuloc.formats.quakeml import to_obspy
 from gpuloc.signal.synthetic import Medium, Source, synthesize
 from gpuloc.source.tensor import double_couple, kagan_angle
 from gpuloc.workflows.config.root import Config
@@ -141,3 +143,11 @@ def test_a_file_of_responses_that_has_none_is_refused(tmp_path):
 def test_a_failed_event_passes_through():
     failed = Event(id="a", time_ns=0, reason="no data")
     assert Sizer.of(project_of(count=4), (2.0, 20.0), True).measure(failed, {}) is failed
+
+
+def test_locate_reads_what_a_band_below_that_of_imaging_needs():
+    project = project_of(count=5, signal={"band_hz": [8, 40]}, magnitude={"band_hz": [0.25, 20]})
+    given = to_obspy([Event(id="a", time_ns=to_ns(8))])
+    sources = {"waveforms": project.waveform_source, "stations": project.station_source}
+    (event,) = gpuloc.locate(project.config, given, window_s=0.3, **sources).events
+    assert "gap" not in [station.rejected for station in event.magnitude.stations]

@@ -13,6 +13,7 @@ from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Station, positions
 from gpuloc.core.time import NS_PER_S, format_time
+from gpuloc.core.units import round_to_digits
 from gpuloc.report import stored
 from gpuloc.report.timeline import Spans, Timeline
 from gpuloc.report.view import LEVELS
@@ -70,7 +71,7 @@ def detail(event: Event) -> dict[str, Any]:
 
 
 def _number(value: float | None, digits: int = 6) -> float | None:
-    return float(f"{value:.{digits}g}") if value is not None and math.isfinite(value) else None
+    return round_to_digits(value, digits) if value is not None and math.isfinite(value) else None
 
 
 def _event(event: Event, zero_ns: int, measures: Sequence[str]) -> dict[str, Any]:
