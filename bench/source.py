@@ -1,12 +1,14 @@
-"""Magnitudes against a catalogue's, and mechanisms against known and published ones."""
+"""Magnitudes against a catalogue's, and mechanisms against known and published ones.
 
-import tempfile
+Name parts to run only those: magnitude, synthetic, toc2me.
+"""
+
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from bench.harness import Figure, data_folder, run_gpuloc
+from bench.harness import Figure, data_folder, run_gpuloc, run_parts
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
@@ -28,35 +30,43 @@ PUBLISHED: dict[str, Plane] = {
 EVENTS = 40
 
 
-def run() -> Iterator[Figure]:
-    yield _scatter("iceland-dike", at_most=0.15)
-    yield _scatter("alpine-fault", at_most=None)
+def run(arguments: list[str]) -> Iterator[Figure]:
+    yield from run_parts(arguments, {p.__name__: p for p in (magnitude, synthetic, toc2me)})
+
+
+def magnitude(folder: Path) -> Iterator[Figure]:
+    yield _scatter(folder, "iceland-dike", at_most=0.15)
+    yield _scatter(folder, "alpine-fault", at_most=None)
+
+
+def synthetic(_: Path) -> Iterator[Figure]:
     yield from _synthetic("12 three-component stations", 12, "ZNE", amplitude=4.0)
     yield from _synthetic("30 vertical stations", 30, "Z", amplitude=10.0)
-    for event in _located("toc2me", "--mechanism"):
-        published = double_couple(PUBLISHED[event.id])
-        found = np.zeros((3, 3))
+
+
+def toc2me(folder: Path) -> Iterator[Figure]:
+    for event in _located(folder, "toc2me", "--mechanism"):
+        published, plane_deg, kagan_deg = double_couple(PUBLISHED[event.id]), np.nan, np.nan
         if event.mechanism:  # The sensors are reversed, and the configuration does not say so.
             found = -double_couple(event.mechanism.planes_deg[0])
+            plane_deg, kagan_deg = _plane_error(found, published), kagan_angle(found, published)
         name = f"toc2me {event.id[:8]}"
-        yield Figure(f"{name}, worse nodal plane", _plane_error(found, published), "°", at_most=20)
-        yield Figure(f"{name}, Kagan angle", float(kagan_angle(found, published)), "°")
+        yield Figure(f"{name}, worse nodal plane", plane_deg, "°", at_most=20)
+        yield Figure(f"{name}, Kagan angle", float(kagan_deg), "°")
 
 
-def _located(case: str, *flags: str) -> list[Event]:
-    data = data_folder(case)
-    with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder) / "out"
-        config, catalog = data / "gpuloc.toml", data / "catalog.csv"
-        run_gpuloc("locate", config, "--catalog", catalog, "--out", out, "--no-figures", *flags)
-        return read_catalog(out)
+def _located(folder: Path, case: str, *flags: str) -> list[Event]:
+    data, out = data_folder(case), folder / case
+    config, catalog = data / "gpuloc.toml", data / "catalog.csv"
+    run_gpuloc("locate", config, "--catalog", catalog, "--out", out, "--no-figures", *flags)
+    return read_catalog(out)
 
 
-def _scatter(case: str, at_most: float | None) -> Figure:
+def _scatter(folder: Path, case: str, at_most: float | None) -> Figure:
     """Return the standard deviation of the relative magnitude less the reference's."""
     ours, theirs = (
         {e.id: e.magnitude.value for e in events if e.magnitude and e.magnitude.value is not None}
-        for events in (_located(case), read_catalog(data_folder(case) / "reference.csv"))
+        for events in (_located(folder, case), read_catalog(data_folder(case) / "reference.csv"))
     )
     differences = [ours[name] - value for name, value in theirs.items() if name in ours]
     note = f"{len(differences)} of {len(theirs)} events, mean {np.mean(differences):+.2f}"
