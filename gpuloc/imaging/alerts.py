@@ -145,14 +145,14 @@ class Alerter:
                 self._loose.discard((row, sample))
                 waves[best][wave].setdefault(name, time_ns)
 
-    def _votes(self, live: BoolArray, start: int, rows: set[int]) -> Float32Array:
+    def _votes(self, live: BoolArray, start: int, is_polled: BoolArray) -> Float32Array:
         """Return some stations' votes for an arrival in the window, and in one on either side."""
         half, window = 2 * self._reach, self.window
         bump = np.exp(-0.5 * (np.arange(-half, half + 1) / (2 * self._sigma)) ** 4)
         votes = np.zeros((len(live), 3 * window + 2 * half), np.float32)
         due, first = window - self._reach - self._confirm, window + half
         votes[:, first : first + due] = _SILENCE * (live[:, :due] & live[:, -due:])
-        for row, sample in sorted(onset for onset in self._seen if onset[0] in rows):
+        for row, sample in sorted(onset for onset in self._seen if is_polled[onset[0]]):
             # A station that was busy with another event neither agrees nor disagrees.
             own = votes[row, window + sample - start :][: len(bump)]
             own += bump * (((row, sample) in self._loose) - np.minimum(own, 0))
@@ -163,7 +163,7 @@ class Alerter:
         """Return the nodes at which an onset votes with enough loose ones, and the frames."""
         is_loose = np.bincount([row for row, _ in self._loose], minlength=len(self.rows)) > 0
         nodes, places = self._polls[onset[0]]
-        enough = is_loose[self._voters[nodes]].sum(axis=1) >= self._fewest
+        enough = np.count_nonzero(is_loose.take(self._voters.take(nodes, 0)), 1) >= self._fewest
         return nodes[enough], onset[1] - start - self._lags[nodes, places][enough]
 
     def _best(
@@ -181,8 +181,10 @@ class Alerter:
         ballots = [self._ballots(onset, start) for onset in sorted(new)[:_TRIED]]
         if not (ballots := [(nodes, frames) for nodes, frames in ballots if len(nodes)]):
             return None
-        polled = {row for nodes, _ in ballots for row in np.unique(self._voters[nodes]).tolist()}
-        votes = self._votes(live, start, polled)
+        is_polled = np.zeros(len(live), bool)
+        for nodes, _ in ballots:
+            is_polled[self._voters[nodes]] = True
+        votes = self._votes(live, start, is_polled)
         total, node, frame = max(self._best(*ballot, votes) for ballot in ballots)
         if total < self._fewest - 0.9:
             return None

@@ -67,10 +67,10 @@ def assess(
     """Judge a focus that came from sample ``peak`` of a trace, which begins at column ``start``."""
     layout, balance = evidence.layout, evidence.balance
     grid, (value, node) = layout.times.grid, trace
-    heard = evidence.heard(focus.arrivals)
-    cells = heard, np.rint(focus.arrivals[heard]).astype(int)
+    recorded = evidence.recorded(focus.arrivals)
+    cells = recorded, np.rint(focus.arrivals[recorded]).astype(int)
     total = float(evidence.wide[cells].sum())
-    noise = float(np.linalg.norm((balance.noise * balance.gain)[heard]))
+    noise = float(np.linalg.norm((balance.noise * balance.gain)[recorded]))
     significance = total / noise if noise else 0.0
     rows, lags, heights = nearest_humps(evidence, focus)
     errors = covariance(layout, focus, rows, lags, heights)
@@ -83,24 +83,24 @@ def assess(
     rivals = near[is_far]
     if significance >= _FAINT and len(rivals):
         rivals = rivals[
-            _shared(evidence, focus, grid.positions(node[rivals]), start + rivals) > 0.3
+            _borrowed(evidence, focus, grid.positions(node[rivals]), start + rivals) > 0.3
         ]
     return Finding(
         focus=focus,
         covariance=errors,
         peak=float(value[peak]),
-        stack=total / max(1, len(heard)),
+        stack=total / max(1, len(recorded)),
         significance=significance,
         stations_hearing=len(np.unique(layout.station_of[rows])),
         rms_s=math.sqrt(np.mean(lags**2)) * layout.clock.period_s if len(rows) else math.nan,
         persistence=float(np.mean(~is_far[np.abs(near - peak) <= layout.width])),
         rival=float(value[rivals].max(initial=0) / (abs(value[peak]) or 1.0)),
-        shadow=float(np.sum(~evidence.untouched[cells]) / max(1, len(heard))),
+        shadow=float(np.sum(~evidence.untouched[cells]) / max(1, len(recorded))),
         is_loose=bool(np.trace(errors[:2, :2]) > far_m**2),
     )
 
 
-def _shared(
+def _borrowed(
     evidence: Evidence, focus: Hypocentre, points_m: FloatArray, origins: IntArray
 ) -> FloatArray:
     """Return the share of some sources' evidence that comes from a focus's arrivals."""
@@ -122,7 +122,7 @@ def as_event(finding: Finding, evidence: Evidence, projection: Projection, event
     """Return a finding as a row of the catalogue, with its flags and its grade."""
     layout, focus = evidence.layout, finding.focus
     rays = layout.times.rays
-    stations = list(dict.fromkeys(rays[row].station for row in evidence.heard(focus.arrivals)))
+    stations = list(dict.fromkeys(rays[row].station for row in evidence.recorded(focus.arrivals)))
     errors = error_measures(finding.covariance[:3, :3])
     flags = {
         "edge": layout.times.grid.on_edge(focus.xyz_m),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from gpuloc.core.features import Features
 from gpuloc.imaging.layout import Layout
 
@@ -18,6 +18,8 @@ _CODA = 0.7
 _ONE_SIGMA = np.array([0.16, 0.5, 0.84])
 _REACH = 2.5
 """Tolerances beyond which a widened arrival is cut off."""
+_CACHED = 50_000
+"""Values that are widened at a time."""
 
 
 def compress(values: FloatArray) -> Float32Array:
@@ -44,20 +46,25 @@ def widen(rows: Float32Array, tolerance: FloatArray) -> Float32Array:
     >>> print(widen(np.float32([[0, 0, 1, 0, 0]]), np.array([1.0])).round(1))
     [[0.1 0.6 1.  0.6 0.1]]
     """
-    from scipy.ndimage import maximum_filter1d
-
-    wide = np.empty_like(rows)
+    wide, count = np.empty_like(rows), max(1, _CACHED // max(1, rows.shape[1]))
     strides = 2 * (tolerance // 6).astype(int) + 1
     for stride in np.unique(strides).tolist():
-        sigma, held = tolerance[strides == stride], rows[strides == stride]
-        held = maximum_filter1d(held, stride, mode="constant") if stride > 1 else held
-        part = held.copy()
-        for shift in range(stride, math.ceil(_REACH * sigma.max()) + 1, stride):
-            near = shift <= np.ceil(_REACH * sigma)
-            faded = held * (np.exp(-0.5 * (shift / sigma) ** 2) * near).astype(np.float32)[:, None]
-            np.maximum(part[:, shift:], faded[:, :-shift], out=part[:, shift:])
-            np.maximum(part[:, :-shift], faded[:, shift:], out=part[:, :-shift])
-        wide[strides == stride] = part
+        alike = np.flatnonzero(strides == stride)
+        for batch in np.split(alike, range(count, len(alike), count)):
+            wide[batch] = _widen_in_steps(rows[batch], tolerance[batch], stride)
+    return wide
+
+
+def _widen_in_steps(rows: Float32Array, sigma: FloatArray, stride: int) -> Float32Array:
+    from scipy.ndimage import maximum_filter1d
+
+    held = maximum_filter1d(rows, stride, mode="constant") if stride > 1 else rows
+    wide = held.copy()
+    for shift in range(stride, math.ceil(_REACH * sigma.max()) + 1, stride):
+        near = shift <= np.ceil(_REACH * sigma)
+        faded = held * (np.exp(-0.5 * (shift / sigma) ** 2) * near).astype(np.float32)[:, None]
+        np.maximum(wide[:, shift:], faded[:, :-shift], out=wide[:, shift:])
+        np.maximum(wide[:, :-shift], faded[:, shift:], out=wide[:, :-shift])
     return wide
 
 
@@ -70,12 +77,11 @@ class Balance:
     gain: FloatArray
 
     @classmethod
-    def of(cls, features: Features, layout: Layout) -> "Balance":
-        """Weigh each ray down by its restlessness, against the other rays of its phase."""
-        wide = widen(compress(plausible(features.values, layout)), layout.tolerance)
+    def of(cls, wide: Float32Array, live: BoolArray, layout: Layout) -> "Balance":
+        """Weigh each widened row down by its restlessness, against the others of its phase."""
         baseline, noise, spread = np.zeros((3, len(wide)))
-        for row in np.flatnonzero(features.live.any(axis=1)):
-            ordered = np.sort(wide[row, features.live[row]][:: 1 + wide.shape[1] // 4000])
+        for row in np.flatnonzero(live.any(axis=1)):
+            ordered = np.sort(wide[row][live[row]][:: 1 + wide.shape[1] // 4000])
             low, baseline[row], high = ordered[(len(ordered) * _ONE_SIGMA).astype(int)]
             spread[row] = ordered.std()
             noise[row] = max((high - low) / 2, spread[row] / 4)
@@ -92,14 +98,16 @@ class Evidence:
     Columns count from ``start``. A gap is zero, which is also each row's median.
     """
 
-    def __init__(self, features: Features, layout: Layout, balance: Balance | None = None) -> None:
-        self.start, self.live = features.start, features.live
-        self.layout, self.balance = layout, balance or Balance.of(features, layout)
+    def __init__(self, features: Features, layout: Layout) -> None:
+        self.start, self.live = features.start, np.ascontiguousarray(features.live)
+        self.layout = layout
         self.remaining = features.values.copy()
         """The features, less the arrivals taken out."""
         self.untouched = features.live.copy()
         """Where there are records that no event has been taken out of."""
-        self.wide = self._stackable(slice(None))
+        wide = self._widened(slice(None))
+        self.balance = Balance.of(wide, self.live, layout)
+        self.wide = self._balanced(wide, slice(None))
         """What is stacked."""
         self.original = self.wide.copy()
         """What was stacked before any event was taken out."""
@@ -110,7 +118,7 @@ class Evidence:
         there = np.clip(wanted, 0, self.remaining.shape[1] - 1)
         return np.take_along_axis(self.remaining, there, axis=1) * (there == wanted)
 
-    def heard(self, arrivals: FloatArray) -> IntArray:
+    def recorded(self, arrivals: FloatArray) -> IntArray:
         """Return the rays that have records at their arrival, given as a column of each."""
         wanted = np.rint(arrivals).astype(int)
         columns = np.clip(wanted, 0, self.live.shape[1] - 1)
@@ -130,8 +138,8 @@ class Evidence:
         high = max(
             low, int(arrivals.max()) + int(offsets[-1]) + 4 * int(layout.short.min()) + reach
         )
-        first = max(0, low - reach)
-        fresh = self._stackable(slice(first, high + reach))
+        columns = slice(first := max(0, low - reach), high + reach)
+        fresh = self._balanced(self._widened(columns), columns)
         self.wide[:, low:high] = fresh[:, low - first : high - first]
 
     def _remove_humps(self, columns: IntArray, tolerance: FloatArray, offsets: IntArray) -> None:
@@ -165,14 +173,18 @@ class Evidence:
         stops = of_station.max(axis=0) + 4 * layout.short.min()
         return np.rint(np.c_[starts, stops]).astype(int).clip(0)
 
-    def _stackable(self, columns: slice) -> Float32Array:
-        live = self.live[:, columns]
-        wide = widen(
-            compress(plausible(self.remaining[:, columns], self.layout)), self.layout.tolerance
-        )
+    def _widened(self, columns: slice) -> Float32Array:
+        rows = compress(plausible(self.remaining[:, columns], self.layout))
+        return widen(rows, self.layout.tolerance)
+
+    def _balanced(self, wide: Float32Array, columns: slice) -> Float32Array:
+        """Make widened rows ready to stack, in place."""
         wide -= self.balance.baseline.astype(np.float32)[:, None]
         wide *= (self.balance.gain * _STEPS).astype(np.float32)[:, None]
-        return np.rint(wide, out=wide) * live / np.float32(_STEPS)
+        np.rint(wide, out=wide)
+        wide *= self.live[:, columns]
+        wide /= np.float32(_STEPS)
+        return wide
 
 
 def _hump(values: FloatArray, from_top: IntArray, short: IntArray) -> FloatArray:

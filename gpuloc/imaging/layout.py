@@ -180,7 +180,7 @@ class Layout:
         if self.nearest and self.nearest < len(self.sites_m):
             beyond = np.argsort(distances_m, axis=1, kind="stable")[:, self.nearest :]
             np.put_along_axis(weights, beyond, 0, axis=1)
-        weights = weights[:, self.station_of]
+        weights = weights.take(self.station_of, axis=1)
         weights /= np.sqrt(np.mean(weights**2, axis=1, keepdims=True))
         if weighting == "distance" and self._merged_m:
             apart = distances_m[:, self.station_of[self.is_s]] / self._merged_m

@@ -6,8 +6,12 @@ from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.search import Search, Trace
 
+FLOOR = 0.93
+"""Of the threshold, which may yet fall: frames are searched down to it."""
 _MANY_RAYS = 400
 """With more, little can be pruned, and one deep search costs less than several shallow ones."""
+_RIVAL, _STRONG = 0.9, 1.5
+"""Of the lowest maximum before the margin, and of the threshold."""
 
 
 class Maxima:
@@ -15,10 +19,16 @@ class Maxima:
 
     Taking arrivals out only lowers the image. So an old maximum stays an upper bound, and stays
     the maximum if nothing has changed at its own node.
+
+    Origin times from ``margin`` on will be searched again later. A maximum there matters only if
+    it rivals an earlier one, or is strong enough to hold the threshold up.
     """
 
-    def __init__(self, evidence: Evidence, search: Search, n_samples: int) -> None:
+    def __init__(
+        self, evidence: Evidence, search: Search, n_samples: int, margin: int | None = None
+    ) -> None:
         self._evidence, self._search = evidence, search
+        self._margin = n_samples if margin is None else margin
         self._bound = np.full(n_samples, np.inf, np.float32)
         self._node = np.full(n_samples, -1, np.int32)
         """The node that reaches the bound, where one is known to."""
@@ -29,19 +39,32 @@ class Maxima:
         self._node = trace[1].copy()
 
     def above(self, threshold: Float32Array) -> Trace:
-        """Return the present maxima that exceed a threshold."""
-        known = np.flatnonzero((self._node >= 0) & (self._bound > threshold))
-        self._node[known[self.now(known) < (1 - 1e-5) * self._bound[known]]] = -1
-        if len(unknown := np.flatnonzero((self._node < 0) & (self._bound > threshold))):
+        """Return the present maxima that exceed a threshold, but for faint ones in the margin."""
+        margin, threshold = self._margin, threshold.copy()
+        self._find(threshold[:margin])
+        if margin < len(threshold):
+            rival = np.full(len(threshold), np.inf, np.float32)
+            if len(peaks := np.flatnonzero(self._bound[:margin] > threshold[:margin])):
+                last = peaks[-1] + self._evidence.layout.overlap
+                rival[: last + 1] = _RIVAL * self._bound[peaks].min()
+            threshold[margin:] = np.clip(rival, threshold, _STRONG * threshold)[margin:]
+            self._find(threshold)
+        is_above = self._bound > threshold
+        return np.where(is_above, self._bound, -np.inf), np.where(is_above, self._node, -1)
+
+    def _find(self, threshold: Float32Array) -> None:
+        """Make the bounds exact where they exceed a threshold for the first origin times."""
+        bound, nodes = self._bound[: len(threshold)], self._node[: len(threshold)]
+        known = np.flatnonzero((nodes >= 0) & (bound > threshold))
+        nodes[known[self.now(known) < (1 - 1e-5) * bound[known]]] = -1
+        if len(unknown := np.flatnonzero((nodes < 0) & (bound > threshold))):
             is_deep = not self._search.prune or len(self._evidence.wide) > _MANY_RAYS
-            start, floor = unknown[0], threshold[unknown] / (4 if is_deep else 1)
+            start, floor = unknown[0], threshold[unknown] * np.float32(0.25 if is_deep else FLOOR)
             floors = np.full(unknown[-1] + 1 - start, np.inf, np.float32)
             floors[unknown - start] = floor
             value, node = self._search.trace(self._evidence, int(start), floors)
-            self._node[unknown] = node[unknown - start]
-            self._bound[unknown] = np.maximum(value[unknown - start], floor)
-        is_above = self._bound > threshold
-        return np.where(is_above, self._bound, -np.inf), np.where(is_above, self._node, -1)
+            nodes[unknown] = node[unknown - start]
+            bound[unknown] = np.maximum(value[unknown - start], floor)
 
     def now(self, samples: IntArray) -> FloatArray:
         """Return the present image at the nodes of some known maxima."""

@@ -91,19 +91,19 @@ def _draw_terms(evidence: Evidence, weighting: Weighting) -> FloatArray:
     weights = layout.weights(layout.times.grid.points(box), weighting)
     nodes = np.arange(_DRAWS) % len(delays)
     held = np.flatnonzero(evidence.live.any(axis=0))
-    times = held[np.arange(_DRAWS) * len(held) // _DRAWS] if len(held) else nodes
+    times = held[np.arange(_DRAWS) * len(held) // _DRAWS] if len(held) else 0 * nodes
     terms = np.zeros((len(layout.sites_m), _DRAWS), np.float32)
     for station in range(len(terms)):
         rows = np.flatnonzero(layout.station_of == station)
-        columns = (times + (delays[:, rows] - delays[:, rows[:1]])[nodes].T) % length
-        recorded = evidence.live[rows[:, None], columns]
-        usable = recorded.any(axis=0) & (
-            evidence.untouched[rows[:, None], columns] == recorded
-        ).all(axis=0)
+        columns = times + ((delays[:, rows] - delays[:, rows[:1]]) % length).T.take(nodes, axis=1)
+        cells = columns - length * (columns >= length) + length * rows[:, None]
+        recorded = evidence.live.take(cells)
+        is_recorded = recorded.any(axis=0)
+        usable = is_recorded & (evidence.untouched.take(cells) == recorded).all(axis=0)
         source = evidence.wide
-        if usable.sum() < _LEAST_SHARE * recorded.any(axis=0).sum():
-            source, usable = evidence.original, recorded.any(axis=0)
+        if usable.sum() < _LEAST_SHARE * is_recorded.sum():
+            source, usable = evidence.original, is_recorded
         if usable.any():
-            drawn = source[rows[:, None], columns] * weights[:, rows][nodes].T
+            drawn = source.take(cells) * weights[:, rows].T.take(nodes, axis=1)
             terms[station] = np.resize(drawn.sum(axis=0)[usable], _DRAWS)
     return terms

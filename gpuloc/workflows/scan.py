@@ -73,6 +73,8 @@ def scan(
     project = Project.open(
         config, waveforms=waveforms, stations=stations, threads=threads, scheduler=scheduler
     )
+    if not (chunk_s is None or 0 <= chunk_s < math.inf):
+        raise InputError(f"the chunk is {chunk_s:g} s.", remedy="Give a positive length, or none.")
     memory_bytes = parse_size(memory)
     start_ns, end_ns = (None if time is None else parse_time(time) for time in (start, end))
     arguments = {"start_ns": start_ns, "end_ns": end_ns, "mechanism": mechanism, "volumes": volumes}

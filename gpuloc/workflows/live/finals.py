@@ -25,7 +25,7 @@ from gpuloc.imaging.detection import Thresholds
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.frames import open_frames
 from gpuloc.imaging.hypocentre import Hypocentre
-from gpuloc.imaging.maxima import Maxima
+from gpuloc.imaging.maxima import FLOOR, Maxima
 from gpuloc.report.timeline import MAX_BINS, Timeline
 from gpuloc.workflows.engine import Engine
 from gpuloc.workflows.journal import stage
@@ -39,8 +39,6 @@ logger = logging.getLogger(__name__)
 
 _LEAST_HOP, _LEAST_WINDOW = 256, 4096
 """Samples. The threshold needs a long window to know each station."""
-_FLOOR = 0.75
-"""Of the threshold, which may yet fall: frames are searched down to it."""
 _HOPS_A_PAGE = 16
 
 
@@ -124,7 +122,7 @@ class Finals:
             [alert for alert in alerts if min(alert.onsets_ns.values()) < final_ns],
             clock.time_ns(new.stop),
             final_ns,
-            engine.plan.featurizer.window_ns(evidence.start, new.stop)[0],
+            engine.window_ns(evidence.start, new.stop, (self._final, complete))[0],
         )
 
     def _evidence(self, new: Features, final: int) -> Evidence:
@@ -150,7 +148,7 @@ class Finals:
         return evidence
 
     def _stack(self, evidence: Evidence, threshold: Float32Array, complete: int) -> None:
-        stop, floor = self._window - self._unsure, np.float32(_FLOOR) * threshold[-self.hop :]
+        stop, floor = self._window - self._unsure, np.float32(FLOOR) * threshold[-self.hop :]
         floor[: max(0, self._final - self._layout.slack - (complete - self.hop))] = np.inf
         with stage("frames"):
             value, node = self._frames.push(evidence.wide[:, stop - self.hop : stop], floor)
@@ -164,7 +162,8 @@ class Finals:
         engine, layout, start = self._engine, self._layout, evidence.start
         first, frames = self._final - start, (start, start + len(threshold))
         threshold[: max(0, first - layout.slack)] = np.inf
-        maxima = Maxima(evidence, engine.detector.search, len(threshold))
+        margin = final - start + layout.slack
+        maxima = Maxima(evidence, engine.detector.search, len(threshold), margin)
         value = self._value.read(*frames)
         maxima.adopt((value.copy(), self._node.read(*frames)), self._floor.read(*frames))
         if engine.settings.folder:
