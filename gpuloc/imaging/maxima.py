@@ -20,8 +20,8 @@ class Maxima:
     Taking arrivals out only lowers the image. So an old maximum stays an upper bound, and stays
     the maximum if nothing has changed at its own node.
 
-    Origin times from ``margin`` on will be searched again later. A maximum there matters only if
-    it rivals an earlier one, or is strong enough to hold the threshold up.
+    Origin times from ``margin`` on will be searched again later. So they follow a falling
+    threshold only as far as a maximum there could rival an earlier one, or hold the threshold up.
     """
 
     def __init__(
@@ -29,6 +29,7 @@ class Maxima:
     ) -> None:
         self._evidence, self._search = evidence, search
         self._margin = n_samples if margin is None else margin
+        self._first: Float32Array | None = None
         self._bound = np.full(n_samples, np.inf, np.float32)
         self._node = np.full(n_samples, -1, np.int32)
         """The node that reaches the bound, where one is known to."""
@@ -43,11 +44,12 @@ class Maxima:
         margin, threshold = self._margin, threshold.copy()
         self._find(threshold[:margin])
         if margin < len(threshold):
-            rival = np.full(len(threshold), np.inf, np.float32)
+            self._first = threshold.copy() if self._first is None else self._first
+            level = np.minimum(self._first, _STRONG * threshold)
             if len(peaks := np.flatnonzero(self._bound[:margin] > threshold[:margin])):
-                last = peaks[-1] + self._evidence.layout.overlap
-                rival[: last + 1] = _RIVAL * self._bound[peaks].min()
-            threshold[margin:] = np.clip(rival, threshold, _STRONG * threshold)[margin:]
+                near = level[: peaks[-1] + self._evidence.layout.overlap + 1]
+                np.minimum(near, _RIVAL * self._bound[peaks].min(), out=near)
+            threshold[margin:] = np.maximum(threshold, level)[margin:]
             self._find(threshold)
         is_above = self._bound > threshold
         return np.where(is_above, self._bound, -np.inf), np.where(is_above, self._node, -1)

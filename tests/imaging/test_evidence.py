@@ -85,6 +85,28 @@ def test_p_in_the_rows_of_s_does_not_draw_the_source_up():
     np.testing.assert_allclose(focus.xyz_m, xyz_m, atol=300)
 
 
+def test_faint_humps_that_peak_late_count_less_for_the_origin_time():
+    xyz_m = np.array([500.0, 300.0, 4000.0])
+    is_loud = np.arange(len(RAYS))[:, None] // 2 % 2 == 0
+    values = np.where(is_loud, 3 * humps(xyz_m, 100), humps(xyz_m, 102))
+    focus = refine(evidence_of(values), xyz_m, 101)
+    assert 100 < focus.origin < 100.9  # Half the humps are at 100, and half at 102.
+    np.testing.assert_allclose(focus.xyz_m, xyz_m, atol=150)
+
+
+def test_a_margin_follows_a_falling_threshold_only_near_a_wanted_peak():
+    def peaks(values):
+        maxima = Maxima(evidence_of(values), Search(CPU, LAYOUT), 700, margin=300)
+        maxima.above(np.full(700, 500, np.float32))
+        value = maxima.above(np.full(700, 50, np.float32))[0]
+        return [origin for origin in (290, 320, 600) if value[origin] > 0]
+
+    wanted, near, far = (humps((0, 0, 5e3), origin, 900) for origin in (290, 320, 600))
+    assert peaks(near + far) == []
+    assert peaks(wanted + near + far) == [290, 320]
+    assert peaks(4 * far) == [600]
+
+
 @given(st.integers(0, 10**6), st.sampled_from(["spikes", "plateaus", "ties", "negative"]))
 def test_pruning_changes_no_event(seed, kind):
     rng, shape = np.random.default_rng(seed), (len(RAYS), 240)
