@@ -1,8 +1,8 @@
 """Early alerts, from frames that only the nearest stations have reached.
 
-At each node the nearest stations vote: one for a P onset at the predicted time, a little less
-than nothing for silence, and nothing if the wave is still on its way. Onsets that an open alert
-explains, as its P or its S, do not vote; they move that alert instead.
+At each node the nearest stations vote: up to one for a P onset at the predicted time, a little
+less than nothing for silence, and nothing if the wave is still on its way. Onsets that an open
+alert explains, as its P or its S, do not vote; they move that alert instead.
 """
 
 import math
@@ -17,6 +17,8 @@ from gpuloc.imaging.layout import Layout, thinned
 FEWEST_STATIONS = 4
 CLEAR = 1.2
 """The feature of an onset: about 4.5 times the background's energy."""
+_LOUD = 2.4
+"""A lower onset has that much less of a vote: noise alone often reaches `CLEAR`."""
 _SILENCE = -0.3
 _NODES, _NODE_RAYS = 30_000, 10_000_000
 _TRIED = 6
@@ -95,7 +97,7 @@ class Alerter:
             if len(alert.onsets_ns) >= _GROWTH * alert.stations:
                 self._fit(alert)
                 yield alert
-        while fresh := self._elect(new & self._loose, np.isfinite(values), start):
+        while fresh := self._elect(new & self._loose, values, start):
             self._explain([fresh], start)
             yield fresh
 
@@ -145,9 +147,9 @@ class Alerter:
                 self._loose.discard((row, sample))
                 waves[best][wave].setdefault(name, time_ns)
 
-    def _votes(self, live: BoolArray, start: int, is_polled: BoolArray) -> Float32Array:
+    def _votes(self, values: Float32Array, start: int, is_polled: BoolArray) -> Float32Array:
         """Return some stations' votes for an arrival in the window, and in one on either side."""
-        half, window = 2 * self._reach, self.window
+        half, window, live = 2 * self._reach, self.window, np.isfinite(values)
         bump = np.exp(-0.5 * (np.arange(-half, half + 1) / (2 * self._sigma)) ** 4)
         votes = np.zeros((len(live), 3 * window + 2 * half), np.float32)
         due, first = window - self._reach - self._confirm, window + half
@@ -155,7 +157,8 @@ class Alerter:
         for row, sample in sorted(onset for onset in self._seen if is_polled[onset[0]]):
             # A station that was busy with another event neither agrees nor disagrees.
             own = votes[row, window + sample - start :][: len(bump)]
-            own += bump * (((row, sample) in self._loose) - np.minimum(own, 0))
+            vote = min(1, values[row, sample - start] / _LOUD) * ((row, sample) in self._loose)
+            own += bump * (vote - np.minimum(own, 0))
         votes[:, first + window :] = 0
         return np.minimum(votes[:, half:], 1)
 
@@ -176,15 +179,15 @@ class Alerter:
         shift, best = np.unravel_index(sums.argmax(), sums.shape)
         return float(sums[shift, best]), int(nodes[best]), int(frames[best]) + shifts[shift]
 
-    def _elect(self, new: set[Onset], live: BoolArray, start: int) -> Alert | None:
+    def _elect(self, new: set[Onset], values: Float32Array, start: int) -> Alert | None:
         """Return the source that most loose onsets vote for, if enough do and one is new."""
         ballots = [self._ballots(onset, start) for onset in sorted(new)[:_TRIED]]
         if not (ballots := [(nodes, frames) for nodes, frames in ballots if len(nodes)]):
             return None
-        is_polled = np.zeros(len(live), bool)
+        is_polled = np.zeros(len(values), bool)
         for nodes, _ in ballots:
             is_polled[self._voters[nodes]] = True
-        votes = self._votes(live, start, is_polled)
+        votes = self._votes(values, start, is_polled)
         total, node, frame = max(self._best(*ballot, votes) for ballot in ballots)
         if total < self._fewest - 0.9:
             return None
