@@ -19,6 +19,11 @@ class ChannelId(NamedTuple):
     def __str__(self) -> str:
         return ".".join(self)
 
+    @property
+    def station_name(self) -> str:
+        """``NET.STA``, or the station's code alone if it has no network."""
+        return f"{self.network}.{self.station}".lstrip(".")
+
 
 @dataclass(frozen=True)
 class Segment:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from gpuloc.backends import open_backend
 from gpuloc.core.arrays import Float32Array
@@ -74,6 +75,12 @@ class Engine(Worker):
         focuser = search if is_same else self._search(config.condition, self.weighting)
         return Detector(search, focuser, config.min_stations)
 
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The settings in force, by section and key of the configuration."""
+        choices = self.plan.choices
+        return choices | {"imaging": choices["imaging"] | {"weights": self.weighting}}
+
     def window_ns(self, start: int, stop: int, origins: tuple[int, int]) -> tuple[int, int]:
         """Return the time of the records for a run of features, and for sizing events in a run."""
         start_ns, end_ns = self.plan.featurizer.window_ns(start, stop)
@@ -86,9 +93,8 @@ class Engine(Worker):
         self, archive: Archive, start: int, stop: int, origins: tuple[int, int]
     ) -> list[Segment]:
         """Return the records of `window_ns`."""
-        channels = [channel for own in self.plan.channels.values() for channel in own]
         with stage("read"):
-            return archive.read(*self.window_ns(start, stop, origins), channels)
+            return archive.read(*self.window_ns(start, stop, origins), self.plan.all_channels)
 
     def features(self, segments: Sequence[Segment], start: int, stop: int) -> Features:
         """Return a run of features, and warn of channels that hold no motion."""
@@ -181,7 +187,7 @@ def _warn_of_dead(segments: Sequence[Segment]) -> None:
             moving[segment.channel] |= bool(segment.data.min() < segment.data.max())
     by_station = defaultdict(list)
     for channel in moving:
-        by_station[f"{channel.network}.{channel.station}".lstrip(".")].append(channel)
+        by_station[channel.station_name].append(channel)
     for station, own in by_station.items():
         dead = [str(channel) for channel in own if not moving[channel]]
         for name in [station] if len(dead) == len(own) else dead:

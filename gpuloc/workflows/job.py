@@ -97,13 +97,12 @@ def finish_run(
     if (folder := run.staging) and (figures or (figures is None and len(events) <= FIGURES_UP_TO)):
         with stage("figures"):
             draw_figures(folder, events, list(engine.plan.channels), threads=project.threads)
-    choices = engine.plan.choices
     return run.finish(
         events,
         stations=project.stations,
         projection=project.projection,
         grid=project.grid,
         backend=engine.backend,
-        choices=choices | {"imaging": choices["imaging"] | {"weights": engine.weighting}},
+        choices=engine.choices,
         dropped=engine.plan.dropped,
     )

@@ -107,8 +107,8 @@ def _ruptured(engine: Engine, event: Event, archive: Archive) -> Event:
             'a rupture needs ground motion, and function = "as-is" says that these are not.',
             remedy="Leave --rupture out.",
         )
-    channels = [channel for own in engine.plan.channels.values() for channel in own]
-    return with_rupture(engine, event, archive.read(*rupture_window_ns(engine, event), channels))
+    segments = archive.read(*rupture_window_ns(engine, event), engine.plan.all_channels)
+    return with_rupture(engine, event, segments)
 
 
 def _require_within_limits(samples: int, values: int) -> None:

@@ -47,6 +47,10 @@ class Plan:
     def recipe(self) -> Recipe:
         return self.featurizer.recipe
 
+    @property
+    def all_channels(self) -> list[ChannelId]:
+        return [channel for own in self.channels.values() for channel in own]
+
     @classmethod
     def of(cls, project: Project) -> "Plan":
         """Decide what a project's configuration leaves open. Builds missing travel times."""
@@ -130,9 +134,7 @@ def _feed(project: Project, ray: Ray, unusable: Container[ChannelId] = ()) -> tu
 
 
 def _too_slow(project: Project, recipe: Recipe) -> dict[ChannelId, str]:
-    rates = {
-        c: project.archive.channels[c].rate_hz for own in project.matched.values() for c in own
-    }
+    rates = {channel: project.archive.channels[channel].rate_hz for channel in project.channels}
     return {
         channel: f"its rate, {with_unit(rate_hz, 'Hz')}, is too low for the band"
         for channel, rate_hz in rates.items()

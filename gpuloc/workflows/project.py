@@ -199,6 +199,11 @@ class Project:
     def matched(self) -> dict[Station, list[ChannelId]]:
         return self.selection.matched
 
+    @property
+    def channels(self) -> list[ChannelId]:
+        """Those of all matched stations."""
+        return [channel for own in self.matched.values() for channel in own]
+
     def _nothing_matched(self, dropped: dict[str, str]) -> InputError:
         channels = sorted(self.archive.channels)
         listed = {station.code.upper() for station in self.stations}
@@ -207,7 +212,7 @@ class Project:
                 f"no channel can be used; {known[0]}, for one: {dropped[str(known[0])]}.",
                 remedy="Check the networks in the station list, and [signal] channels and exclude.",
             )
-        recorded = sorted({f"{c.network}.{c.station}".lstrip(".") for c in channels})
+        recorded = sorted({channel.station_name for channel in channels})
         return InputError(
             "the station list and the records have no station in common: the list has "
             f"{few([s.name for s in self.stations])} and the records have {few(recorded)}.",

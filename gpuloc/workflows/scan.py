@@ -227,7 +227,7 @@ def spans_within(project: Project, start_ns: int | None, end_ns: int | None) -> 
             f"{format_time(start_ns)}.",
             remedy="Give the earlier time as the start.",
         )
-    spans = recorded_spans(project, [c for own in project.matched.values() for c in own])
+    spans = recorded_spans(project, project.channels)
     low = spans[0][0] if start_ns is None else start_ns
     high = spans[-1][1] if end_ns is None else end_ns
     if within := [(max(a, low), min(b, high)) for a, b in spans if a < high and b > low]:

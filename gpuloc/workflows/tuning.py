@@ -90,4 +90,4 @@ def _spread_windows(
 
 def _usual_rate_hz(project: Project) -> float:
     held = project.archive.channels
-    return float(np.median([held[c].rate_hz for own in project.matched.values() for c in own]))
+    return float(np.median([held[c].rate_hz for c in project.channels]))

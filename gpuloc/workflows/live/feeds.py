@@ -23,11 +23,11 @@ _SURGE = 3.0
 def replayed(session: Session, speed: float) -> Feed:
     """Feed a project's records in order of time, at a multiple of their speed or unpaced (0)."""
     project, intake = session.project, session.intake
-    spans = recorded_spans(project, [c for own in project.matched.values() for c in own])
+    spans = recorded_spans(project, project.channels)
     since_ns = intake.start_ns = spans[0][0] if intake.start_ns is None else intake.start_ns
     session.link = lambda: {"feed": f"replay at {speed:g}×" if speed else "replay, unpaced"}
     engine = session.start(project)
-    channels = [channel for own in engine.plan.channels.values() for channel in own]
+    channels = engine.plan.all_channels
     most_ns = _READ_SAMPLES * engine.plan.recipe.clock.period_ns
     for first_ns, last_ns in spans:
         # Silence is passed over, and so is what a restart has seen before.

@@ -112,7 +112,7 @@ class Intake:
         ends_ns: dict[str, int] = {}
         for packet in packets:
             if packet.channel not in self._ignored and len(packet.data):
-                name, end_ns = station_name(packet.channel), packet.end_ns
+                name, end_ns = packet.channel.station_name, packet.end_ns
                 self._add(packet, name)
                 ends_ns[name] = max(end_ns, ends_ns.get(name, end_ns))
                 self._flow_s += len(packet.data) / packet.rate_hz / len(self.channels)
@@ -162,7 +162,7 @@ class Intake:
         self.horizon_ns = max(self.horizon_ns, until_ns)
         for channel in moved:
             if lost_ns := self.channels[channel].extend(self.horizon_ns):
-                self.counts[station_name(channel)]["missing_s"] += lost_ns / NS_PER_S
+                self.counts[channel.station_name]["missing_s"] += lost_ns / NS_PER_S
         self._touched = set()
 
     def end(self) -> int:
@@ -238,7 +238,7 @@ class Intake:
                 del held.waiting[count:]
                 held.newest_ns = held.waiting[-1].end_ns if count else held.whole_ns
                 why = "its clock is far ahead of the others, so packets are dropped"
-                self._lose(station_name(channel), "wrong_clock", wrong, why)
+                self._lose(channel.station_name, "wrong_clock", wrong, why)
 
     def _lose(self, name: str, kind: str, packets: int, why: str) -> None:
         if not self.counts[name][kind]:
@@ -251,10 +251,6 @@ class Intake:
             waiting = self.channels[channel].waiting
             while waiting and waiting[0].end_ns < waiting[-1].start_ns - BACKLOG_NS:
                 del waiting[0]
-
-
-def station_name(channel: ChannelId) -> str:
-    return f"{channel.network}.{channel.station}".lstrip(".")
 
 
 def joined(pieces: Iterable[Segment]) -> list[Segment]:

@@ -74,7 +74,7 @@ class Session:
         """Image a project's channels from the checkpoint on, in place of any others."""
         self.collect(wait=True)
         engine = start_engine(project, self._settings, "equal", mechanism=False)
-        used = {channel for own in engine.plan.channels.values() for channel in own}
+        used = set(engine.plan.all_channels)
         self._rates_hz = {c: held.rate_hz for c, held in project.archive.channels.items()}
         if self._tracker:
             self.intake.take_back(self._tracker.history)

@@ -69,7 +69,6 @@ def describe_run(
     status: Mapping[str, Any],
 ) -> RunRecord:
     """Return run.json as it stands, but for what only the folder knows."""
-    choices = engine.plan.choices
     stages_s = {**journal.stages_s, "total": (time.time_ns() - started_ns) / NS_PER_S}
     return RunRecord(
         job="live",
@@ -77,7 +76,7 @@ def describe_run(
         fingerprint={},
         config=project.config,
         arguments=arguments,
-        choices=choices | {"imaging": choices["imaging"] | {"weights": engine.weighting}},
+        choices=engine.choices,
         backend={"name": engine.backend.name, "description": engine.backend.description},
         versions=versions(),
         stages_s={name: round(seconds, 3) for name, seconds in stages_s.items()},

@@ -29,7 +29,7 @@ class Tracker:
         self._engine, self._intake, self._checkpoint = engine, intake, checkpoint
         recipe, config = engine.plan.recipe, engine.config.live
         self._clock = recipe.clock
-        self.channels = [channel for own in engine.plan.channels.values() for channel in own]
+        self.channels = engine.plan.all_channels
         start = self._clock.sample(checkpoint.needed_ns)
         self._finals = Finals(engine, start, checkpoint.final_ns, written)
         self._stop = self._finals.first + self._finals.hop
