@@ -131,20 +131,22 @@ def batch(work: Path) -> Iterator[Figure]:
 def cluster(work: Path) -> Iterator[Figure]:
     """Scan on one and on two one-thread workers, then on two of which one is killed midway."""
     repeat_records(work, 10)
-    wall_s = {}
-    for workers in (1, 2):
+    wall_s: dict[int, list[float]] = {1: [], 2: []}
+    for workers in (1, 2, 2, 1):  # In this order, a drift in the machine's speed cancels.
         with dask_cluster(workers) as address:
-            options = "--scheduler", address
-            scan(work, work / f"warm-{workers}", *options, "--end", END, threads=1)
-            wall_s[workers] = scan(work, work / str(workers), *options, threads=1).wall_s
-            if workers == 2:
-                killer = threading.Timer(wall_s[2] / 2, os.kill, (_a_pid(address), signal.SIGKILL))
+            options = "--scheduler", address, "--overwrite"
+            scan(work, work / "warm", *options, "--end", END, threads=1)
+            wall_s[workers].append(scan(work, work / str(workers), *options, threads=1).wall_s)
+            if workers == len(wall_s[2]) == 2:
+                pid = _a_pid(address)
+                killer = threading.Timer(wall_s[2][0] / 2, os.kill, (pid, signal.SIGKILL))
                 killer.start()
                 scan(work, work / "killed", *options, threads=1)
                 killed = not killer.is_alive()
                 killer.cancel()
-    note = f"{wall_s[1]:.1f} s and {wall_s[2]:.1f} s"
-    yield Figure("two workers against one", wall_s[1] / wall_s[2], "×", at_least=1.7, note=note)
+    note = " against ".join("{:.1f} and {:.1f} s".format(*wall_s[n]) for n in (2, 1))
+    ratio = sum(wall_s[1]) / sum(wall_s[2])
+    yield Figure("two workers against one", ratio, "×", at_least=1.7, note=note)
     one, two, rest = ((work / name / "events.csv").read_bytes() for name in ("1", "2", "killed"))
     yield Figure("the same catalogue", one == two, at_least=1)
     yield Figure("the same with a worker killed", killed and one == rest, at_least=1)

@@ -1,7 +1,7 @@
 """The real-time paper's experiments: live location on 113 stations and 225 × 200 × 5 nodes.
 
-Give the names of parts to run only those: repeat, pair, forty, line, speed, scatter, swarm,
-memory, iceland. Only speed, scatter and swarm are timed.
+Give the names of parts to run only those: repeat, pair, forty, alerts, line, speed, scatter,
+swarm, memory, iceland. Only speed, scatter and swarm are timed.
 """
 
 import json
@@ -77,13 +77,18 @@ def forty(folder: Path) -> Figures:
     yield Figure(
         "40 events: within 2 km", 100 * np.mean(errors_km <= 2), "%", at_least=80, note=note
     )
-    counts = Counter(message["type"] for message in messages)
-    note = (
-        f"{np.sum(delays_s <= 2)} of 40 within 2 s, {np.sum(np.isinf(delays_s))} with none; "
-        f"{counts['retraction']} of {counts['alert']} alerts retracted"
-    )
     name = "40 events: median first alert, after P at the sixth station"
-    yield Figure(name, float(np.median(delays_s)), "s", at_most=2, note=note)
+    yield Figure(name, float(np.median(delays_s)), "s", at_most=2, note=_tally(messages, delays_s))
+
+
+def alerts(folder: Path) -> Figures:
+    """Events two minutes apart, so that each one's P waves find the network quiet."""
+    sources = _scattered(40 + 120 * np.arange(12), seed=8)
+    events, messages = _replay(folder, trinet.records(sources, 1500, seed=8))
+    delays_s = _alert_delays_s(messages, events, sources)
+    name = "12 events apart: latest first alert, after P at the sixth station"
+    note = f"median {np.median(delays_s):.1f} s; {_tally(messages, delays_s)}"
+    yield Figure(name, float(delays_s.max()), "s", at_most=2, note=note)
 
 
 def line(folder: Path) -> Figures:
@@ -119,12 +124,13 @@ def line(folder: Path) -> Figures:
 
 
 def speed(folder: Path) -> Figures:
-    """Ten minutes with two events, from packets to the written folder, but for the set-up."""
-    stages_s = _stages_s(folder, trinet.records(_scattered([100, 400], seed=5), 600, seed=5))
-    note = f"and {stages_s['set-up']:.1f} s to set up"
-    yield Figure(
-        "Speed of the whole of live", 600 / stages_s["running"], "×", at_least=20, note=note
-    )
+    """Ten minutes, from packets to the written folder, but for the set-up."""
+    for name, times_s in (("two events", [100, 400]), ("noise alone", [])):
+        stages_s = _stages_s(folder, trinet.records(_scattered(times_s, seed=5), 600, seed=5))
+        note = f"and {stages_s['set-up']:.1f} s to set up; {stages_s['events']} events written"
+        yield Figure(
+            f"Speed of live, {name}", 600 / stages_s["running"], "×", at_least=20, note=note
+        )
 
 
 def scatter(folder: Path) -> Figures:
@@ -158,8 +164,9 @@ def swarm(folder: Path) -> Figures:
     quiet = _stages_s(folder, trinet.records([], duration_s, seed=7), exhaustive=True)
     busy = _stages_s(folder, trinet.records(sources, duration_s, seed=7))
     name = "100 events a minute"
-    ratio = busy["frames"] / quiet["frames"]
-    yield Figure(f"{name}: frames, over the exhaustive ones with none", ratio, "×", at_most=1.5)
+    stacking_s = [stages_s["frames"] + stages_s.get("stack", 0) for stages_s in (busy, quiet)]
+    ratio = stacking_s[0] / stacking_s[1]
+    yield Figure(f"{name}: all stacking, over the exhaustive with none", ratio, "×", at_most=1.5)
     note = f"{busy['events']:.0f} events written"
     yield Figure(
         f"{name}: speed of the whole", duration_s / busy["running"], "×", at_least=1, note=note
@@ -211,7 +218,7 @@ def iceland(folder: Path) -> Figures:
 
 PARTS: dict[str, Callable[[Path], Figures]] = {
     part.__name__: part
-    for part in (repeat, pair, forty, line, speed, scatter, swarm, memory, iceland)
+    for part in (repeat, pair, forty, alerts, line, speed, scatter, swarm, memory, iceland)
 }
 
 
@@ -302,3 +309,11 @@ def _alert_delays_s(
         alert_s = (alerts.get(event and event.id, math.inf) - trinet.START_NS) / 1e9
         delays_s.append(alert_s - source.time_s - sixth_m / trinet.MEDIUM.vp_m_s)
     return np.array(delays_s)
+
+
+def _tally(messages: Messages, delays_s: np.ndarray) -> str:
+    counts = Counter(message["type"] for message in messages)
+    return (
+        f"{np.sum(delays_s <= 2)} of {len(delays_s)} within 2 s, all in {delays_s.max():.1f} s; "
+        f"{counts['retraction']} of {counts['alert']} alerts retracted"
+    )
