@@ -85,6 +85,9 @@ def assess(
         rivals = rivals[
             _borrowed(evidence, focus, grid.positions(node[rivals]), start + rivals) > 0.3
         ]
+    rival = float(value[rivals].max(initial=0) / (abs(value[peak]) or 1.0))
+    if total > 0 and (at_once := _at_once(evidence, focus)) > total:
+        rival = max(rival, at_once / total)
     return Finding(
         focus=focus,
         covariance=errors,
@@ -94,10 +97,19 @@ def assess(
         stations_hearing=len(np.unique(layout.station_of[rows])),
         rms_s=math.sqrt(np.mean(lags**2)) * layout.clock.period_s if len(rows) else math.nan,
         persistence=float(np.mean(~is_far[np.abs(near - peak) <= layout.width])),
-        rival=float(value[rivals].max(initial=0) / (abs(value[peak]) or 1.0)),
+        rival=rival,
         shadow=float(np.sum(~evidence.untouched[cells]) / max(1, len(recorded))),
         is_loose=bool(np.trace(errors[:2, :2]) > far_m**2),
     )
+
+
+def _at_once(evidence: Evidence, focus: Hypocentre) -> float:
+    """Return the highest sum among a focus's arrivals with no delays at all.
+
+    If that is the higher, they are a glitch on all stations, or a wave from far below.
+    """
+    first, last = max(0, int(focus.arrivals.min())), max(0, int(focus.arrivals.max()))
+    return float(evidence.wide[:, first : last + 1].sum(axis=0).max(initial=0))
 
 
 def _borrowed(

@@ -164,7 +164,7 @@ class Layout:
 
     def distances_m(self, points_m: FloatArray) -> FloatArray:
         """Return the distance from points to each station: shape (points, stations)."""
-        return np.sqrt(sum((points_m[:, [i]] - self.sites_m[:, i]) ** 2 for i in range(3)))
+        return np.sqrt(sum((points_m[:, i, None] - self.sites_m[:, i]) ** 2 for i in range(3)))
 
     def weights(self, points_m: FloatArray, weighting: Weighting) -> Float32Array:
         """Return the weight of each ray at some points, with a mean square of about one.
@@ -176,7 +176,7 @@ class Layout:
         distances_m = self.distances_m(points_m)
         weights = np.ones_like(distances_m)
         if weighting == "distance":
-            weights = np.hypot(distances_m, self._near_m) ** -_FALL_OFF
+            weights = (distances_m**2 + self._near_m**2) ** (-_FALL_OFF / 2)
         if self.nearest and self.nearest < len(self.sites_m):
             beyond = np.argsort(distances_m, axis=1, kind="stable")[:, self.nearest :]
             np.put_along_axis(weights, beyond, 0, axis=1)

@@ -32,6 +32,15 @@ def test_noise_and_a_source_outside_the_grid_are_not_trusted(tmp_path):
     assert noise.measures["quality"] in "CD" and "edge" in outside.flags
 
 
+def test_a_glitch_on_all_stations_at_once_is_flagged(tmp_path):
+    records = stream([SECOND])
+    for trace in records:
+        trace.data[1000] += 300
+    events = gpuloc.scan(config(tmp_path), waveforms=records).events
+    assert len(events) > 1
+    assert_found([event for event in events if "ambiguous" not in event.flags], [SECOND])
+
+
 def test_locate_reports_only_as_many_as_there_are(tmp_path):
     sources = [FIRST, Source((-4000, 4000, 4000), 23.0, 30)]
     result = gpuloc.locate(
