@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -87,6 +87,20 @@ def ids_from_times(times_ns: Sequence[int], decimals: int = 3) -> list[str]:
         seen[stamp] += 1
         ids.append(stamp if seen[stamp] == 1 else f"{stamp}-{seen[stamp]}")
     return ids
+
+
+def further_id(event_id: str, rank: int, taken: Container[str]) -> str:
+    """Return the id of the ``rank``-th event found in the window of a catalogue's row.
+
+    >>> further_id("a", 1, {"a"}), further_id("a", 2, {"a"}), further_id("a", 2, {"a", "a-2"})
+    ('a', 'a-2', 'a-2+')
+    """
+    if rank == 1:
+        return event_id
+    name = f"{event_id}-{rank}"
+    while name in taken:
+        name += "+"
+    return name
 
 
 def _cell(value: str | float | None) -> str:

@@ -15,7 +15,7 @@ from gpuloc.core.event import Event
 from gpuloc.core.features import Features
 from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import format_time, to_ns
-from gpuloc.formats.catalog import read_catalog
+from gpuloc.formats.catalog import further_id, read_catalog
 from gpuloc.imaging.assessment import origin_ns, same_arrivals
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.layout import Layout
@@ -185,9 +185,7 @@ class _Locator(Worker):
             time_ns = origin_ns(evidence, finding.focus)
             if any(abs(time_ns - other) < abs(time_ns - given.time_ns) for other in others_ns):
                 continue
-            event_id = f"{given.id}-{len(events) + 1}" if events else given.id
-            while events and event_id in self.taken:
-                event_id += "+"
+            event_id = further_id(given.id, len(events) + 1, self.taken)
             event = engine.finish(finding, evidence, segments, event_id)
             if not window[0] + 1 < finding.focus.origin < window[1] - 2:
                 event = replace(event, flags=(*event.flags, "window"))

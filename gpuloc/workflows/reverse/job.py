@@ -14,7 +14,7 @@ from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
 from gpuloc.core.station import coverage
 from gpuloc.core.time import to_ns
-from gpuloc.formats.catalog import read_catalog
+from gpuloc.formats.catalog import further_id, read_catalog
 from gpuloc.waves.scene import Gather, Method
 from gpuloc.workflows.journal import stage
 from gpuloc.workflows.parallel import run_tasks, threads_here
@@ -74,6 +74,7 @@ def reverse(
             run.writes,
             threads,
             None if by_event else scheduler,
+            frozenset(event.id for event in events),
         )
         parts = run.parts(
             reverser.compute,
@@ -105,6 +106,8 @@ class Reverser:
     writes: bool
     threads: int | None
     scheduler: str | None
+    taken: frozenset[str]
+    """The ids of the catalogue."""
 
     def compute(self, task: tuple[str, int]) -> Part:
         name, time_ns = task
@@ -125,7 +128,7 @@ class Reverser:
         files: dict[str, bytes] = {}
         for rank, focus in enumerate(foci, 1):
             event = Event(
-                id=name if rank == 1 else f"{name}-{rank}",
+                id=further_id(name, rank, self.taken),
                 time_ns=recording.start_ns + to_ns(focus.origin_s),
                 place=self.projection.place(focus.xyz),
                 measures={"focus": focus.value, "image_bytes": sum(sizes)}
