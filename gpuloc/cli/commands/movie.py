@@ -15,7 +15,7 @@ from gpuloc.cli.terminal import summarise
 @click.option("--end", required=True, metavar="TIME", help="The origin time to stop before.")
 @click.option(
     "--step-s",
-    type=click.FloatRange(min=0, max=1e9, min_open=True),
+    type=click.FloatRange(min=0, min_open=True),
     metavar="S",
     help="The time that a frame covers.  [default: what makes up to 150 frames]",
 )

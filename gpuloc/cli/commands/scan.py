@@ -15,7 +15,7 @@ from gpuloc.cli.terminal import summarise
 @click.option("--end", metavar="TIME", help="The origin time to stop before.")
 @click.option(
     "--chunk-s",
-    type=click.FloatRange(min=0, max=1e9, min_open=True),
+    type=click.FloatRange(min=0, min_open=True),
     metavar="S",
     help="About how many seconds to read at once. It does not change the events.",
 )
