@@ -36,7 +36,8 @@ def test_a_glitch_on_all_stations_at_once_is_flagged(tmp_path):
     records = stream([SECOND])
     for trace in records:
         trace.data[1000] += 300
-    events = gpuloc.scan(config(tmp_path), waveforms=records).events
+    grid = {"x_km": [-7, 7], "y_km": [-7, 7], "depth_km": [1, 30], "spacing_km": 1}
+    events = gpuloc.scan(config(tmp_path, grid=grid), waveforms=records).events
     assert len(events) > 1
     assert_found([event for event in events if "ambiguous" not in event.flags], [SECOND])
 
