@@ -19,6 +19,8 @@ from gpuloc.imaging.uncertainty import covariance
 _FAINT, _FAINT_IN_CODA = 12.0, 8.0
 """Noise has a long tail and an image many places, so chance reaches a significance near ten."""
 _CLOSE_RIVAL = 0.93
+_UNFOCUSED, _FEW = 0.8, 0.2
+"""Shares: of a focus's sum that needs no delays, and of the stations that show an arrival."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,15 +48,18 @@ class Finding:
     """Whether the epicentre's error reaches as far as a rival would be."""
     shadow: float
     """The share of its arrivals that lie in the codas of events already taken out."""
+    is_swell: bool
+    """Whether it is only a slight rise at many stations together, with few arrivals."""
 
     @property
     def is_spurious(self) -> bool:
-        """Tell whether this is a faint peak that jumps about, or what is left of another event.
+        """Tell whether this is a swell, a faint peak that jumps about, or the rest of an event.
 
         The threshold is for the time between events, so a peak in their codas must do better.
         """
         is_fleeting = self.significance < _FAINT and self.persistence < 0.5
-        return is_fleeting or (self.significance < _FAINT_IN_CODA and self.shadow > 0.5)
+        is_rest = self.significance < _FAINT_IN_CODA and self.shadow > 0.5
+        return self.is_swell or is_fleeting or is_rest
 
     @property
     def is_ambiguous(self) -> bool:
@@ -86,19 +91,20 @@ def assess(
             _borrowed(evidence, focus, grid.positions(node[rivals]), start + rivals) > 0.3
         ]
     rival = float(value[rivals].max(initial=0) / (abs(value[peak]) or 1.0))
-    if total > 0 and (at_once := _at_once(evidence, focus)) > total:
-        rival = max(rival, at_once / total)
+    at_once = _at_once(evidence, focus) / total if total > 0 else 0.0
+    hearing, recording = (len(np.unique(layout.station_of[own])) for own in (rows, recorded))
     return Finding(
         focus=focus,
         covariance=errors,
         peak=float(value[peak]),
         stack=total / max(1, len(recorded)),
         significance=significance,
-        stations_hearing=len(np.unique(layout.station_of[rows])),
+        stations_hearing=hearing,
         rms_s=math.sqrt(np.mean(lags**2)) * layout.clock.period_s if len(rows) else math.nan,
         persistence=float(np.mean(~is_far[np.abs(near - peak) <= layout.width])),
-        rival=rival,
+        rival=max(rival, at_once) if at_once > 1 else rival,
         shadow=float(np.sum(~evidence.untouched[cells]) / max(1, len(recorded))),
+        is_swell=at_once > _UNFOCUSED and hearing < _FEW * recording,
         is_loose=bool(np.trace(errors[:2, :2]) > far_m**2),
     )
 
@@ -106,7 +112,7 @@ def assess(
 def _at_once(evidence: Evidence, focus: Hypocentre) -> float:
     """Return the highest sum among a focus's arrivals with no delays at all.
 
-    If that is the higher, they are a glitch on all stations, or a wave from far below.
+    A glitch on all stations, a wave from far below and a change in the noise need none.
     """
     first, last = max(0, int(focus.arrivals.min())), max(0, int(focus.arrivals.max()))
     return float(evidence.wide[:, first : last + 1].sum(axis=0).max(initial=0))

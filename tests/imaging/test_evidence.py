@@ -94,6 +94,22 @@ def test_faint_humps_that_peak_late_count_less_for_the_origin_time():
     np.testing.assert_allclose(focus.xyz_m, xyz_m, atol=150)
 
 
+def test_a_slight_rise_at_all_stations_is_no_event_but_a_faint_source_is():
+    def found(values):
+        noise = np.random.default_rng(0).normal(0, 0.02, values.shape)
+        evidence, search = evidence_of(values + noise), Search(CPU, LAYOUT)
+        maxima, threshold = Maxima(evidence, search, 300), np.full(300, 10, np.float32)
+        return list(Detector(search, search, 1).above(evidence, maxima, threshold))
+
+    rise = np.zeros((len(RAYS), 500))
+    rise[:, 120:190] = 0.5
+    rise[:2] += humps((0, 0, 5e3), 110)[:2]
+    assert not found(rise)
+    faint = 0.25 * humps((0, 0, 5e3), 110)
+    faint[:2] *= 4
+    assert len(found(faint)) == 1
+
+
 def test_a_margin_follows_a_falling_threshold_only_near_a_wanted_peak():
     def peaks(values):
         maxima = Maxima(evidence_of(values), Search(CPU, LAYOUT), 700, margin=300)
