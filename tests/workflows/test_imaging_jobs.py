@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 
@@ -165,3 +166,16 @@ def test_a_grid_across_the_antimeridian(tmp_path):
     ]
     assert grids[0].shape == grids[1].shape
     assert grids[0].high_m[0] - grids[0].low_m[0] == pytest.approx(21_300, abs=500)
+
+
+def test_a_3d_model_needs_no_cubes_for_a_station_without_records(tmp_path):
+    with h5py.File(tmp_path / "model.h5", "w") as file:
+        file["x_km"], file["y_km"], file["depth_km"] = [-20, 20], [-20, 20], [-1, 20]
+        file["vp_km_s"], file["vs_km_s"] = np.full((2, 2, 2), 6.0), np.full((2, 2, 2), 3.5)
+    settings, records = config(tmp_path, model={"file": tmp_path / "model.h5"}), stream([FIRST])
+    records = records.select(station="S[0-57-9]")
+    events = gpuloc.locate(settings, catalog(tmp_path, [20]), waveforms=records).events
+    assert_found(events, [FIRST])
+    assert events[0].magnitude and events[0].picks
+    rays = Project.open(settings, waveforms=records).around_records().times.rays
+    assert len(rays) == 18
