@@ -155,10 +155,10 @@ class Featurizer:
         """Return the features (stations, samples) of each ray of some stations that are alike."""
         recipe, powers_of = self.recipe, cache(powers_of)
         feeds = [tuple(self.feeds[row] for row in column) for column in rows.T]
-        powers = {
-            own: np.moveaxis([[powers_of(channel) for channel in feed] for feed in own], 2, 0)
-            for own in set(feeds)
-        }  # Each is (powers, stations, channels, bands, samples).
+        powers = {}  # Each is (powers, stations, channels, bands, samples).
+        for own in dict.fromkeys(feeds):
+            by_station = np.array([[powers_of(channel) for channel in feed] for feed in own])
+            powers[own] = np.moveaxis(by_station, 2, 0)
         ratio, long = FUNCTIONS[recipe.function].ratio, recipe.clock.samples(recipe.long_s)
         of_p = {own: ratio(powers[own], recipe.short("P"), long) for own in powers}
         shares = dict(zip(powers, self._shares(list(powers.values())), strict=False))
