@@ -50,9 +50,8 @@ def refine(evidence: Evidence, xyz_m: FloatArray, origin: int) -> Hypocentre:
     The image is first blurred by the expected error of the travel times. It is then climbed again
     finely, and with less blur if the arrivals fit better than that.
     """
-    focus = _climb(
-        evidence, Hypocentre.at(evidence.layout, xyz_m, origin), _FIRST_BLUR, is_fine=False
-    )
+    start = Hypocentre.at(evidence.layout, xyz_m, origin)
+    focus = _climb(evidence, start, _FIRST_BLUR, is_fine=False)
     rows, lags, _ = nearest_humps(evidence, focus)
     if len(rows) <= _UNKNOWNS + 1:
         return focus
@@ -93,7 +92,8 @@ def _climb(evidence: Evidence, start: Hypocentre, blur: float, *, is_fine: bool)
     rows /= rows.sum() / math.sqrt(len(rows)) or 1.0
 
     shapes = _shapes(layout, tops) * is_fine
-    focus, sizes = start, np.zeros(len(_HOLDS))
+    focus = start
+    sizes: FloatArray = np.zeros(len(_HOLDS))
     for _ in range(_LEGS):
         lags = (offsets - (focus.arrivals - columns)[:, None]) / sigma[:, None]
         focus, sizes, has_arrived = _leg(layout, focus, rows, lags, sigma, shapes, sizes)
