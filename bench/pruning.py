@@ -27,7 +27,9 @@ def run(arguments: list[str]) -> Iterator[Figure]:
         config = load_config(data_folder(case) / "gpuloc.toml")
         grid = config.grid.model_copy(update={"spacing_m": spacing_m})
         config = config.model_copy(update={"grid": grid})
-        pruned_s, pruned = _scan(config, exhaustive=False)
+        # A pruned scan stacks for under a second, so the median of three is taken.
+        runs = (_scan(config, exhaustive=False) for _ in range(3))
+        pruned_s, pruned = sorted(runs, key=lambda timed: timed[0])[1]
         exhaustive_s, exhaustive = _scan(config, exhaustive=True)
         name = f"{case} at {spacing_m / 1000:g} km"
         note = f"{pruned_s:.2f} s against {exhaustive_s:.2f} s"
