@@ -31,6 +31,7 @@ from gpuloc.signal.synthetic import Source, random_double_couple
 from gpuloc.workflows.engine import Settings
 from gpuloc.workflows.job import start_engine
 from gpuloc.workflows.project import Project
+from tests.streams import as_stream
 
 Figures = Iterator[Figure]
 Messages = list[dict[str, Any]]
@@ -97,7 +98,7 @@ def line(folder: Path) -> Figures:
     for name, speed_m_s in (("at once", math.inf), ("spreading", 2500.0)):
         sources = trinet.line_of_sources((-74e3, -51e3, 10e3), 90, 60.0, speed_m_s, seed=4)
         start, end = (format_time(trinet.START_NS + n * 10**9) for n in (50, 110))
-        stream = trinet.as_stream(trinet.records(sources, 300, seed=4))
+        stream = as_stream(trinet.records(sources, 300, seed=4))
         result = gpuloc.movie(
             config,
             start=start,
@@ -135,7 +136,7 @@ def speed(folder: Path) -> Figures:
 
 def scatter(folder: Path) -> Figures:
     """Each form of the frames by itself, with every node stacked."""
-    stream = trinet.as_stream(trinet.records([], 10, seed=6))
+    stream = as_stream(trinet.records([], 10, seed=6))
     project = Project.open(trinet.write_project(folder), waveforms=stream)
     search = start_engine(project, Settings("cpu", 2, True), "equal", False).detector.search
     rays = len(search.layout.times.rays)
@@ -181,7 +182,7 @@ def memory(folder: Path) -> Figures:
     for hour in range(6):
         sources = _scattered(300 + 600 * np.arange(6), seed=hour)
         records = trinet.records(sources, 3600, seed=hour, start_s=3600 * hour, every=10)
-        trinet.as_stream(records).write(folder / f"{hour}.mseed")
+        as_stream(records).write(folder / f"{hour}.mseed")
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         by_hour = pool.submit(_resident_mb, trinet.write_project(folder, spacing_km=16)).result()
     growth = 100 * (by_hour[-1] / by_hour[1] - 1)
@@ -228,7 +229,7 @@ def run(words: list[str]) -> Figures:
 
 def _replay(folder: Path, records: Sequence[Segment]) -> tuple[Sequence[Event], Messages]:
     messages: Messages = []
-    config, stream = trinet.write_project(folder), trinet.as_stream(records)
+    config, stream = trinet.write_project(folder), as_stream(records)
     result = gpuloc.live(config, replay=True, speed=0, waveforms=stream, on_message=messages.append)
     return result.events, messages
 
@@ -237,7 +238,7 @@ def _stages_s(
     folder: Path, records: Sequence[Segment], exhaustive: bool = False
 ) -> dict[str, float]:
     """Replay on two threads. ``running`` is the wall time from the first packets to the end."""
-    config, stream = trinet.write_project(folder), trinet.as_stream(records)
+    config, stream = trinet.write_project(folder), as_stream(records)
     started = time.perf_counter()
     result = gpuloc.live(
         config,

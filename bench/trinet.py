@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -67,19 +66,6 @@ def records(
         components="Z",
         seed=seed,
     )
-
-
-def as_stream(segments: Sequence[Segment]) -> Any:
-    from obspy import Stream, Trace, UTCDateTime
-
-    traces = []
-    for segment in segments:
-        header = dict(
-            zip(("network", "station", "location", "channel"), segment.channel, strict=True)
-        )
-        header |= {"sampling_rate": segment.rate_hz, "starttime": UTCDateTime(ns=segment.start_ns)}
-        traces.append(Trace(segment.data, header))
-    return Stream(traces)
 
 
 def line_of_sources(

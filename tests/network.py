@@ -1,12 +1,16 @@
 """A small synthetic network in memory, for tests of whole jobs."""
 
+from dataclasses import replace
+
 import numpy as np
 import obspy
 
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Station
+from gpuloc.core.time import to_ns
 from gpuloc.signal.synthetic import Medium, synthesize
 from gpuloc.workflows.config.root import Config
+from tests.streams import as_stream
 
 _TURNS = np.arange(10)
 _RADII_M = 3500 * np.sqrt(_TURNS + 0.5)
@@ -36,13 +40,7 @@ def stream(sources, duration_s=60, start_s=0, seed=0):
     segments = synthesize(
         STATIONS, sources, Medium(), duration_s=duration_s, rate_hz=50, frequency_hz=8, seed=seed
     )
-    header = {"network": "XX", "sampling_rate": 50, "starttime": obspy.UTCDateTime(start_s)}
-    return obspy.Stream(
-        [
-            obspy.Trace(s.data, header | {"station": s.channel.station, "channel": s.channel.code})
-            for s in segments
-        ]
-    )
+    return as_stream(replace(segment, start_ns=to_ns(start_s)) for segment in segments)
 
 
 def catalog(folder, times_s):

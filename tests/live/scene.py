@@ -1,7 +1,6 @@
 """A small network, and records of a few events in it."""
 
 import numpy as np
-from obspy import Stream, Trace, UTCDateTime
 
 from gpuloc.core.place import Place
 from gpuloc.core.station import Station
@@ -50,17 +49,6 @@ def packets(whole, samples):
     """Cut segments into packets, in the order in which they end."""
     cuts = [s.cut(at, at + samples) for s in whole for at in range(0, len(s.data), samples)]
     return sorted(cuts, key=lambda packet: packet.end_ns)
-
-
-def stream(pieces):
-    traces = []
-    for piece in pieces:
-        header = dict(
-            zip(("network", "station", "location", "channel"), piece.channel, strict=True)
-        )
-        header |= {"sampling_rate": piece.rate_hz, "starttime": UTCDateTime(ns=piece.start_ns)}
-        traces.append(Trace(piece.data, header))
-    return Stream(traces)
 
 
 def assert_found(events, sources=SOURCES, start_ns=START_NS):

@@ -19,6 +19,7 @@ from gpuloc.workflows.live.logbook import Logbook
 from gpuloc.workflows.record import read_record
 from tests.live import scene
 from tests.live.server import Server, records_of, shuffled
+from tests.streams import as_stream
 
 WHOLE = scene.segments()
 
@@ -26,7 +27,7 @@ WHOLE = scene.segments()
 @pytest.fixture(scope="module")
 def config(tmp_path_factory):
     folder = tmp_path_factory.mktemp("project")
-    scene.stream(WHOLE).write(folder / "records.mseed")
+    as_stream(WHOLE).write(folder / "records.mseed")
     return scene.write_project(folder)
 
 
@@ -40,7 +41,7 @@ def replayed(config):
 def pushed(config, packets, batch=16, out=None, finish=True):
     with gpuloc.LiveLocator(config, out=out) as locator:
         batches = (packets[at : at + batch] for at in range(0, len(packets), batch))
-        messages = [message for some in batches for message in locator.push(scene.stream(some))]
+        messages = [message for some in batches for message in locator.push(as_stream(some))]
         messages += locator.finish() if finish else []
     return locator, messages
 
@@ -82,12 +83,12 @@ def test_packet_size_order_and_repeats_change_nothing(config, replayed):
     assert totals["repeated"] and totals["out_of_order"]
     assert totals["late"] == totals["missing_s"] == 0
     with pytest.raises(gpuloc.GpulocError, match="closed"):
-        locator.push(scene.stream(WHOLE))
+        locator.push(as_stream(WHOLE))
 
 
 def test_the_ring_gives_the_same_events(tmp_path, replayed):
     config = scene.write_project(tmp_path, 'frames = "scatter"')
-    result = gpuloc.live(config, replay=True, speed=0, waveforms=scene.stream(WHOLE))
+    result = gpuloc.live(config, replay=True, speed=0, waveforms=as_stream(WHOLE))
     scene.assert_same(result.events, replayed[0])
 
 

@@ -12,6 +12,7 @@ from gpuloc.core.station import Station
 from gpuloc.core.time import format_time
 from gpuloc.signal.synthetic import Medium, Source, random_double_couple, synthesize
 from tests.live import scene
+from tests.streams import as_stream
 
 RING = [
     Station(network="XX", code=f"R{n}", place=Place(x_m=x_m, y_m=y_m, depth_m=0.0))
@@ -29,7 +30,7 @@ def wide_project(folder, sources, live=""):
     config.write_text(text.replace("spacing_km = 1", "spacing_km = 4").replace("[3, 15]", "[1, 8]"))
     options = {"duration_s": 80, "rate_hz": 20, "frequency_hz": 3, "start_ns": scene.START_NS}
     records = synthesize(RING, sources, Medium(model_error=0.02), components="Z", **options)
-    return config, scene.stream(records)
+    return config, as_stream(records)
 
 
 def test_a_movie_peaks_where_and_when_the_source_is(tmp_path):

@@ -32,6 +32,7 @@ from tests.picks.uniform import (
     write_project,
 )
 from tests.report.scenes import THRUST
+from tests.streams import as_stream
 
 STORED = Path(__file__).parents[1] / "samples" / "corrections-1.json"
 
@@ -114,19 +115,13 @@ def test_a_new_place_keeps_the_doubt_of_a_mechanism_and_a_far_one_is_named(tmp_p
 
 
 def test_relocate_measures_delays_from_the_records(tmp_path):
-    import obspy
-
     random, true_m = np.random.default_rng(0), sources(10, 60)
     tensor = np.array([[0.2, 1, 0.4], [1, -0.5, 0.6], [0.4, 0.6, 0.3]])
     shots = [Source(tuple(xyz), 4.0 * row, 100, tensor) for row, xyz in enumerate(true_m)]
     segments = synthesize(
         STATIONS, shots, Medium(coda=0), duration_s=40, rate_hz=200, frequency_hz=15
     )
-    header = {"starttime": obspy.UTCDateTime(ns=START_NS), "sampling_rate": 200}
-    keys = "network", "station", "location", "channel"
-    stream = obspy.Stream(
-        [obspy.Trace(s.data, header | dict(zip(keys, s.channel, strict=True))) for s in segments]
-    )
+    stream = as_stream(replace(segment, start_ns=START_NS) for segment in segments)
     times_s = travel_s(true_m) + random.normal(0, 0.015, (10, 16))
     given = as_run(tmp_path, picked_events(times_s, true_m + random.normal(0, 80, (10, 3)), 4))
     config = write_project(tmp_path, more="[signal]\nband_hz = [5, 30]", grid=False)
