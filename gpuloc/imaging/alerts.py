@@ -162,9 +162,8 @@ class Alerter:
         votes[:, first + window :] = 0
         return np.minimum(votes[:, half:], 1)
 
-    def _ballots(self, onset: Onset, start: int) -> tuple[IntArray, IntArray]:
+    def _ballots(self, onset: Onset, start: int, is_loose: BoolArray) -> tuple[IntArray, IntArray]:
         """Return the nodes at which an onset votes with enough loose ones, and the frames."""
-        is_loose = np.bincount([row for row, _ in self._loose], minlength=len(self.rows)) > 0
         nodes, places = self._polls[onset[0]]
         enough = np.count_nonzero(is_loose.take(self._voters.take(nodes, 0)), 1) >= self._fewest
         return nodes[enough], onset[1] - start - self._lags[nodes, places][enough]
@@ -181,7 +180,9 @@ class Alerter:
 
     def _elect(self, new: set[Onset], values: Float32Array, start: int) -> Alert | None:
         """Return the source that most loose onsets vote for, if enough do and one is new."""
-        ballots = [self._ballots(onset, start) for onset in sorted(new)[:_TRIED]]
+        is_loose = np.zeros(len(values), bool)
+        is_loose[[row for row, _ in self._loose]] = True
+        ballots = [self._ballots(onset, start, is_loose) for onset in sorted(new)[:_TRIED]]
         if not (ballots := [(nodes, frames) for nodes, frames in ballots if len(nodes)]):
             return None
         is_polled = np.zeros(len(values), bool)
