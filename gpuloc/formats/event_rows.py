@@ -10,6 +10,7 @@ import numpy as np
 from gpuloc.core.event import Event, Mechanism
 from gpuloc.core.place import Place
 from gpuloc.core.time import format_time
+from gpuloc.core.units import round_to_digits
 from gpuloc.formats.cells import unprotect
 from gpuloc.formats.table import Columns, Table
 
@@ -65,7 +66,7 @@ def significant(value: float | None, digits: int = 7) -> float | None:
     """Return a number without the digits that mean nothing. Integers stay as they are."""
     if isinstance(value, int | np.integer | np.bool_):
         return int(value)
-    return None if value is None or math.isnan(value) else float(f"{value:.{digits}g}")
+    return None if value is None or math.isnan(value) else round_to_digits(value, digits)
 
 
 def with_own_columns(events: Sequence[Event], table: Table) -> list[Event]:

@@ -130,7 +130,7 @@ def _responses(project: Project) -> Responses:
         source = open_inventory(Path(source)) if named or is_stationxml(Path(source)) else None
     if source is None:
         return {}
-    used = {c: project.archive.channels[c] for own in project.matched.values() for c in own}
+    used = {c: project.archive.channels[c] for c in project.channels}
     responses = read_responses(source, used)
     if named and not responses:
         raise InputError(
