@@ -38,7 +38,7 @@ format: install
 	$(BIN)/ruff format .
 
 docs: install  ## Write docs/config.md from the config model
-	$(BIN)/python -m gpuloc.workflows.config.reference > .venv/config.md
+	$(BIN)/python -m gpuloc.config.reference > .venv/config.md
 	mv .venv/config.md docs/config.md
 
 wheel-check: $(BIN)/uv  ## Build the wheel, and run it outside the checkout

@@ -12,7 +12,7 @@ import numpy as np
 
 import gpuloc
 from bench.harness import Figure, data_folder, run_parts, score
-from gpuloc.formats.catalog import read_catalog
+from gpuloc.formats.events.catalog import read_catalog
 
 _TARGETS = {
     ("iceland-dike", "locate"): {

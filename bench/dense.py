@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from bench.harness import Figure, run_gpuloc
-from gpuloc.formats.catalog import read_catalog
+from gpuloc.formats.events.catalog import read_catalog
+from gpuloc.jobs.demo import write_project
+from gpuloc.pipeline.examples import Example
+from gpuloc.runtime.manifest import read_record
 from gpuloc.signal.synthetic import Medium, Source
-from gpuloc.workflows.demo import write_project
-from gpuloc.workflows.examples import Example
-from gpuloc.workflows.record import read_record
 
 _SETTINGS = """\
 [grid]

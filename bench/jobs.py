@@ -21,9 +21,9 @@ import numpy as np
 from bench.harness import ROOT, Figure, Usage, data_folder, measure, run_gpuloc, run_parts
 from bench.peers import Peer
 from gpuloc.core.time import to_ns
-from gpuloc.formats.catalog import read_catalog, write_csv
-from gpuloc.workflows.project import Project
-from gpuloc.workflows.record import RunRecord, read_record
+from gpuloc.formats.events.catalog import read_catalog, write_csv
+from gpuloc.project.inputs import Project
+from gpuloc.runtime.manifest import RunRecord, read_record
 from tests.dask_cluster import dask_cluster
 
 CASE = "iceland-dike"

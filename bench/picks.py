@@ -17,13 +17,13 @@ from gpuloc.core.event import Event, Pick
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.core.times import TravelTimes
-from gpuloc.formats.catalog import read_catalog
+from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.formats.picks import read_picks, write_picks
 from gpuloc.picks.arrivals import Arrivals
 from gpuloc.picks.locator import Locator, Method
 from gpuloc.picks.matching import match_picks
-from gpuloc.workflows.project import Project
-from gpuloc.workflows.record import read_record
+from gpuloc.project.inputs import Project
+from gpuloc.runtime.manifest import read_record
 
 METHODS: list[Method] = ["l1", "l2", "geiger"]
 CHI2_95 = 7.8147

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import gpuloc
 from bench.harness import Figure, chosen, data_folder
-from gpuloc.workflows.config.load import load_config
-from gpuloc.workflows.config.root import Config
-from gpuloc.workflows.record import read_record
+from gpuloc.config.load import load_config
+from gpuloc.config.root import Config
+from gpuloc.runtime.manifest import read_record
 
 THREADS = 2
 CASES = {

@@ -27,10 +27,10 @@ from gpuloc.core.station import coverage, positions
 from gpuloc.core.time import format_time
 from gpuloc.formats.times import parse_time
 from gpuloc.imaging.frames import open_frames
+from gpuloc.pipeline.engine import Settings
+from gpuloc.pipeline.setup import start_engine
+from gpuloc.project.inputs import Project
 from gpuloc.signal.synthetic import Source, random_double_couple
-from gpuloc.workflows.engine import Settings
-from gpuloc.workflows.job import start_engine
-from gpuloc.workflows.project import Project
 from tests.streams import as_stream
 
 Figures = Iterator[Figure]
@@ -191,7 +191,7 @@ def memory(folder: Path) -> Figures:
 
 
 def iceland(folder: Path) -> Figures:
-    from tests.live.server import Server, records_of, shuffled
+    from tests.realtime.server import Server, records_of, shuffled
 
     config = data_folder("iceland-dike") / "gpuloc.toml"
     messages: Messages = []

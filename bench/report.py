@@ -11,10 +11,10 @@ import numpy as np
 from bench.harness import Figure, run_gpuloc
 from gpuloc.core.errors import InputError
 from gpuloc.core.place import Projection
-from gpuloc.formats.catalog import write_csv, write_station_magnitudes
+from gpuloc.formats.events.catalog import write_csv, write_station_magnitudes
 from gpuloc.formats.picks import write_picks
-from gpuloc.workflows.views import view_path
-from tests.report.scenes import made_up, write_run
+from gpuloc.pipeline.views import view_path
+from tests.plotting.scenes import made_up, write_run
 
 EVENTS = 10_000
 

@@ -13,9 +13,9 @@ import gpuloc
 from bench.harness import Figure, run_parts
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.formats.waveforms.writing import write_miniseed
+from gpuloc.jobs.demo import write_project
+from gpuloc.pipeline.examples import EXAMPLES, START_NS, Example
 from gpuloc.signal.synthetic import Medium, Source, synthesize
-from gpuloc.workflows.demo import write_project
-from gpuloc.workflows.examples import EXAMPLES, START_NS, Example
 
 _FOOT_M = 0.3048
 _CHI2 = {68: 3.506, 95: 7.815}

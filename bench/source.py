@@ -15,7 +15,7 @@ from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place
 from gpuloc.core.station import Ray, Station
 from gpuloc.core.time import to_ns
-from gpuloc.formats.catalog import read_catalog
+from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.signal.synthetic import Medium, Source, random_double_couple, synthesize
 from gpuloc.source.mechanism import TensorImager
 from gpuloc.source.radiation import sensor_axis

@@ -14,9 +14,9 @@ from gpuloc.backends import open_backend
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.time import Clock
-from gpuloc.imaging.streaming import open_stack
-from gpuloc.workflows.project import Project
-from gpuloc.workflows.tables import open_times
+from gpuloc.imaging.out_of_core import open_stack
+from gpuloc.project.inputs import Project
+from gpuloc.project.travel_times import open_times
 from tests.traveltime import exact
 
 GRID = Grid.spanning([0, 0, 0], [20_000, 16_000, 10_000], 500)

@@ -16,7 +16,7 @@ from bench.harness import data_folder
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.records import Segment
 from gpuloc.core.station import Station
-from gpuloc.formats.stations import read_stations
+from gpuloc.formats.stations.lists import read_stations
 from gpuloc.signal.synthetic import Medium, Source, random_double_couple, synthesize
 
 PROJECTION = Projection.centred(34.7, -117.05)

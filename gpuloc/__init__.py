@@ -5,7 +5,6 @@ gpuloc itself is quick.
 """
 
 import importlib
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from gpuloc.core.errors import GpulocError, InputError
@@ -13,25 +12,25 @@ from gpuloc.core.version import VERSION
 
 if TYPE_CHECKING:
     from gpuloc.backends import stack_max
+    from gpuloc.config.load import load_config
     from gpuloc.core.event import Event
     from gpuloc.formats.picks import read_picks, write_picks
-    from gpuloc.workflows.build_tables import tables
-    from gpuloc.workflows.check import check
-    from gpuloc.workflows.config.load import load_config
-    from gpuloc.workflows.corrections import corrections
-    from gpuloc.workflows.demo import demo
-    from gpuloc.workflows.doctor import doctor
-    from gpuloc.workflows.init import init
-    from gpuloc.workflows.invert import invert
-    from gpuloc.workflows.live import LiveLocator, live
-    from gpuloc.workflows.locate import locate
-    from gpuloc.workflows.movie import movie
-    from gpuloc.workflows.network import network
-    from gpuloc.workflows.relocate import relocate
-    from gpuloc.workflows.report import report
-    from gpuloc.workflows.result import Result
-    from gpuloc.workflows.reverse import reverse
-    from gpuloc.workflows.scan import scan
+    from gpuloc.jobs.check import check
+    from gpuloc.jobs.corrections import corrections
+    from gpuloc.jobs.demo import demo
+    from gpuloc.jobs.doctor import doctor
+    from gpuloc.jobs.init import init
+    from gpuloc.jobs.invert import invert
+    from gpuloc.jobs.live import LiveLocator, live
+    from gpuloc.jobs.locate import locate
+    from gpuloc.jobs.movie import movie
+    from gpuloc.jobs.network import network
+    from gpuloc.jobs.relocate import relocate
+    from gpuloc.jobs.report import report
+    from gpuloc.jobs.reverse import reverse
+    from gpuloc.jobs.scan import scan
+    from gpuloc.jobs.tables import tables
+    from gpuloc.runtime.result import Result
 
 __version__ = VERSION
 __all__ = [
@@ -61,32 +60,22 @@ __all__ = [
     "write_picks",
 ]
 
-# Any other name is a job: the function of that name in the workflow of that name.
+# Any other name is a job: the function of that name in the module of that name.
 _HOMES = {
     "Event": "core.event",
-    "LiveLocator": "workflows.live",
-    "Result": "workflows.result",
-    "load_config": "workflows.config.load",
+    "LiveLocator": "jobs.live",
+    "Result": "runtime.result",
+    "load_config": "config.load",
     "read_picks": "formats.picks",
     "stack_max": "backends",
     "write_picks": "formats.picks",
-    "tables": "workflows.build_tables",
 }
 
 
 def _load(name: str) -> Any:
-    home = _HOMES.get(name, f"workflows.{name}")
+    home = _HOMES.get(name, f"jobs.{name}")
     return getattr(importlib.import_module(f"{__name__}.{home}"), name)
 
-
-class _ReportPackage(ModuleType):
-    """``gpuloc.report`` names both a subpackage and a job, so calling the one runs the other."""
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return _load("report")(*args, **kwargs)
-
-
-importlib.import_module(f"{__name__}.report").__class__ = _ReportPackage
 
 if not TYPE_CHECKING:
 

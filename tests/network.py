@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import obspy
 
+from gpuloc.config.root import Config
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Station
 from gpuloc.core.time import to_ns
 from gpuloc.signal.synthetic import Medium, synthesize
-from gpuloc.workflows.config.root import Config
 from tests.streams import as_stream
 
 _TURNS = np.arange(10)

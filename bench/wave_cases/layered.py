@@ -17,13 +17,13 @@ from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.station import Ray, Station
+from gpuloc.project.table_cache import TableCache
+from gpuloc.traveltime.depth_levels import plan_sheets
 from gpuloc.traveltime.eikonal import SheetSolver
-from gpuloc.traveltime.ladder import plan_sheets
 from gpuloc.traveltime.models import Profile
-from gpuloc.traveltime.sheets import SheetTimes
+from gpuloc.traveltime.range_depth import SheetTimes
 from gpuloc.traveltime.store import Solver, Source
 from gpuloc.waves.cubes import WaveSolver
-from gpuloc.workflows.table_cache import TableCache
 
 FREQUENCY_HZ, CELL_M = 10.0, 50.0
 TOP_M, BOTTOM_M, LAYERS = 2000.0, 3500.0, 150

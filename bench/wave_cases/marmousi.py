@@ -16,13 +16,13 @@ import obspy
 
 from bench.harness import Figure, best_time, data_folder
 from gpuloc.core.arrays import FloatArray
+from gpuloc.jobs.reverse import reverse
+from gpuloc.pipeline.reverse.choices import MethodName, choose
+from gpuloc.project.inputs import Project
 from gpuloc.traveltime.models import Volume
 from gpuloc.waves import schemes
 from gpuloc.waves.engine import Simulation, Sources
 from gpuloc.waves.onsets import ricker
-from gpuloc.workflows.project import Project
-from gpuloc.workflows.reverse import reverse
-from gpuloc.workflows.reverse.choices import MethodName, choose
 
 LEFT_M, SOURCE_M = 4200, np.array([600.0, 0.0, 800.0])
 SENSORS, FREQUENCY_HZ, RATE_HZ = 41, 30.0, 2000.0

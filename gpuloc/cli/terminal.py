@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from gpuloc.workflows.progress import showing
+from gpuloc.runtime.progress import showing
 
 if TYPE_CHECKING:
-    from gpuloc.workflows.result import Result
+    from gpuloc.runtime.result import Result
 
 _LINE_EVERY_S = 30.0
 _FAILURES_SHOWN = 5

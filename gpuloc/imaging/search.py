@@ -13,7 +13,7 @@ from gpuloc.core.stack import Backend, Migration, Stack
 from gpuloc.imaging.conditions import CONDITIONS, ConditionName
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.layout import Layout, Weighting, thinned
-from gpuloc.imaging.streaming import GridStack, Weigh, open_stack
+from gpuloc.imaging.out_of_core import GridStack, Weigh, open_stack
 
 Trace = tuple[Float32Array, Int32Array]
 """For each origin time, the image's largest value and its node: -inf and -1 below the floor."""

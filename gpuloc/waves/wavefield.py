@@ -24,14 +24,7 @@ from gpuloc.traveltime.store import Rereadable
 from gpuloc.waves import limits, schemes
 from gpuloc.waves.engine import Simulation, Sources
 from gpuloc.waves.peaks import focus_at, peak_near
-from gpuloc.waves.scene import (
-    BAND_KEY,
-    NODES_PER_WAVELENGTH,
-    WATER_LEVEL,
-    Focus,
-    Gather,
-    Scene,
-)
+from gpuloc.waves.scene import BAND_KEY, NODES_PER_WAVELENGTH, WATER_LEVEL, Focus, Gather, Scene
 
 Condition = Literal["maximum", "geometric", "clustered"]
 

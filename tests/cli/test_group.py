@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import gpuloc
 from gpuloc.cli.group import gpuloc as command
-from gpuloc.workflows import doctor
+from gpuloc.jobs import doctor
 
 
 def python(code):
@@ -31,9 +31,9 @@ def test_every_public_name_is_callable():
 
 
 def test_report_is_both_a_package_and_a_job(tmp_path):
-    import gpuloc.report.view
+    import gpuloc.plotting.view
 
-    assert gpuloc.report.view.__name__ == "gpuloc.report.view"
+    assert gpuloc.plotting.view.__name__ == "gpuloc.plotting.view"
     with pytest.raises(gpuloc.InputError, match="not a finished run"):
         gpuloc.report(tmp_path)
 

@@ -14,7 +14,7 @@ from tests.small_project import TIMES_S, contents, write_project
 AFTER_TWO_PARTS = """
 import os, resource
 from gpuloc.cli import main
-from gpuloc.workflows.run import run
+from gpuloc.runtime import run
 
 def write_part(*arguments, write=run.write_part, done=[]):
     done.append(write(*arguments))

@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpuloc.config.picks import PicksConfig
 from gpuloc.core.event import Event
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.picks.aic import aic
 from gpuloc.picks.picker import pick_event
 from gpuloc.signal.synthetic import Medium, Source, synthesize
-from gpuloc.workflows.config.picks import PicksConfig
 from tests.picks.uniform import RAYS, STATIONS, travel_s
 
 BAND_HZ = (8.0, 50.0)

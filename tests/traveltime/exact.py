@@ -3,10 +3,10 @@
 import h5py
 import numpy as np
 
+from gpuloc.config.model import ModelConfig
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.station import Station
-from gpuloc.workflows.config.model import ModelConfig
-from gpuloc.workflows.tables import open_times
+from gpuloc.project.travel_times import open_times
 
 VP_VS = 1.75
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from gpuloc.config.model import ModelConfig
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Ray
-from gpuloc.traveltime.ladder import plan_sheets
+from gpuloc.traveltime.depth_levels import plan_sheets
 from gpuloc.traveltime.marching import first_arrivals
 from gpuloc.traveltime.models import Profile
-from gpuloc.workflows.config.model import ModelConfig
 from tests.traveltime.exact import (
     VP_VS,
     Gradient,

@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
+from gpuloc.config.model import ModelConfig
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.time import to_ns
 from gpuloc.formats.picks import write_picks
+from gpuloc.project.travel_times import open_times
 from gpuloc.traveltime.empirical import fit_curves
-from gpuloc.workflows.config.model import ModelConfig
-from gpuloc.workflows.tables import open_times
 from tests.traveltime.exact import Gradient, stations_at
 
 FRAME = Projection.centred(35, -117)

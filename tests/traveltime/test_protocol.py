@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpuloc.config.model import ModelConfig
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Ray
+from gpuloc.project.travel_times import open_times
 from gpuloc.traveltime.corrected import CorrectedTimes
 from gpuloc.traveltime.delayed import DelayedTimes, station_delay
 from gpuloc.traveltime.empirical import Curves, EmpiricalTimes
-from gpuloc.workflows.config.model import ModelConfig
-from gpuloc.workflows.tables import open_times
 from tests.traveltime.exact import Gradient, local_times, profile_config, stations_at, volume_config
 
 GRID = Grid((0, 0, 0), (200, 300, 250), (19, 5, 6))

@@ -16,7 +16,7 @@ def command(config: Path, backend: str, threads: int | None) -> None:
 
     Each station or channel that is left out is listed with the reason.
     """
-    from gpuloc.workflows.check import check
+    from gpuloc.jobs.check import check
 
     outlook = check(config, backend=backend, threads=threads)
     width = max(map(len, [*outlook.channels, *outlook.dropped]))

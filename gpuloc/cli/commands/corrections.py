@@ -33,7 +33,7 @@ def command(
     overwrite: bool,
 ) -> None:
     """Estimate station corrections from a run's residuals."""
-    from gpuloc.workflows.corrections import corrections
+    from gpuloc.jobs.corrections import corrections
 
     result = corrections(
         config,

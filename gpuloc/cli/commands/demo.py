@@ -21,6 +21,6 @@ from gpuloc.cli.terminal import summarise
 @options.threads
 def command(folder: Path, example: str, backend: str, threads: int | None) -> None:
     """Write a synthetic project and run it."""
-    from gpuloc.workflows.demo import demo
+    from gpuloc.jobs.demo import demo
 
     summarise(demo(folder, example=example, backend=backend, threads=threads))

@@ -12,7 +12,7 @@ def command(threads: int | None) -> None:
 
     Exits 1 if the compiled CPU kernels do not work.
     """
-    from gpuloc.workflows.doctor import doctor
+    from gpuloc.jobs.doctor import doctor
 
     found = doctor(threads)
     click.echo(f"{found.system}\n\nBack ends")

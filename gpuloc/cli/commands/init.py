@@ -32,7 +32,7 @@ from gpuloc.cli import options
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
 def command(**arguments: Any) -> None:
     """Write a commented gpuloc.toml from the data."""
-    from gpuloc.workflows.init import init
+    from gpuloc.jobs.init import init
 
     path = init(**arguments)
     click.echo(f"Wrote {path}. Next: gpuloc scan {path} --out results")

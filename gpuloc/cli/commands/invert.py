@@ -31,6 +31,6 @@ from gpuloc.cli.terminal import summarise
 @options.scheduler
 def command(**arguments: Any) -> None:
     """Locate events from their picks."""
-    from gpuloc.workflows.invert import invert
+    from gpuloc.jobs.invert import invert
 
     summarise(invert(**arguments))

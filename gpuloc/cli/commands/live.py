@@ -35,7 +35,7 @@ def command(**arguments: Any) -> None:
     from contextlib import redirect_stdout
 
     from gpuloc.cli.status import status_view
-    from gpuloc.workflows.live import live
+    from gpuloc.jobs.live import live
 
     with status_view() as view:
 

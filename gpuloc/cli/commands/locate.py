@@ -30,6 +30,6 @@ from gpuloc.cli.terminal import summarise
 @options.imaging
 def command(**arguments: Any) -> None:
     """Image each event of a catalogue."""
-    from gpuloc.workflows.locate import locate
+    from gpuloc.jobs.locate import locate
 
     summarise(locate(**arguments))

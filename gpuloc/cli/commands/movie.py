@@ -25,7 +25,7 @@ from gpuloc.cli.terminal import summarise
 @options.threads
 def command(**arguments: Any) -> None:
     """Keep a span's frames as a movie, or image a rupture."""
-    from gpuloc.workflows.movie import movie
+    from gpuloc.jobs.movie import movie
 
     result = movie(**arguments)
     for name, value in result.events[0].measures.items():

@@ -28,7 +28,7 @@ def command(
     threads: int | None,
 ) -> None:
     """Map the location errors to expect, and site one more station."""
-    from gpuloc.workflows.network import network
+    from gpuloc.jobs.network import network
 
     result = network(
         config,

@@ -29,7 +29,7 @@ from gpuloc.core.units import with_unit
 @options.threads
 def command(**arguments: Any) -> None:
     """Relocate events relative to each other."""
-    from gpuloc.workflows.relocate import relocate
+    from gpuloc.jobs.relocate import relocate
 
     result = relocate(**arguments)
     for kind, sizes in result.choices["residuals"].items():

@@ -11,6 +11,6 @@ from gpuloc.cli import options
 @click.argument("folder", metavar="DIR", type=options.FILE)
 def command(folder: Path) -> None:
     """Write DIR/report.html, a page that shows a run."""
-    from gpuloc.workflows.report import report
+    from gpuloc.jobs.report import report
 
     click.echo(f"Open {report(folder)} in a browser.")

@@ -33,6 +33,6 @@ from gpuloc.cli.terminal import summarise
 @options.memory
 def command(**arguments: Any) -> None:
     """Locate events by sending their records back through the model."""
-    from gpuloc.workflows.reverse import reverse
+    from gpuloc.jobs.reverse import reverse
 
     summarise(reverse(**arguments))

@@ -22,6 +22,6 @@ from gpuloc.cli.terminal import summarise
 @options.imaging
 def command(**arguments: Any) -> None:
     """Detect and locate events in continuous records."""
-    from gpuloc.workflows.scan import scan
+    from gpuloc.jobs.scan import scan
 
     summarise(scan(**arguments))

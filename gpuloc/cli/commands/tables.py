@@ -21,7 +21,7 @@ def command(
     config: Path, nonlinloc: Path | None, threads: int | None, scheduler: str | None
 ) -> None:
     """Build the travel times. Other commands do so on demand."""
-    from gpuloc.workflows.build_tables import tables
+    from gpuloc.jobs.tables import tables
 
     built = tables(config, nonlinloc=nonlinloc, threads=threads, scheduler=scheduler)
     rays, grid = built.times.rays, built.times.grid

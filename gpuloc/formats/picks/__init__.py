@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
-from gpuloc.formats import quakeml
-from gpuloc.formats.catalog import read_catalog
+from gpuloc.formats.events import quakeml
+from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.formats.picks import hypodd, nlloc, nordic, table
 from gpuloc.formats.text import decode, is_xml, read_bytes
 

@@ -14,9 +14,9 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event, Magnitude, Pick
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.formats.atomic import write_text
-from gpuloc.formats.cells import is_missing
 from gpuloc.formats.picks.lines import Line, one_cell, split_lines, time_parts
-from gpuloc.formats.places import geographic
+from gpuloc.formats.tabular.cells import is_missing
+from gpuloc.formats.tabular.places import geographic
 from gpuloc.formats.text import read_text
 
 logger = logging.getLogger(__name__)

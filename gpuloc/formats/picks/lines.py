@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Pick
 from gpuloc.core.time import format_time, to_ns
-from gpuloc.formats.cells import plain_number
+from gpuloc.formats.tabular.cells import plain_number
 from gpuloc.formats.times import parse_time
 
 _DAY_S = 86_400

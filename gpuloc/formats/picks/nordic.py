@@ -7,9 +7,9 @@ from pathlib import Path
 from gpuloc.core.event import Event, Magnitude, Pick
 from gpuloc.core.place import Place
 from gpuloc.core.time import NS_PER_S
-from gpuloc.formats.catalog import ids_from_times
+from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.formats.picks.lines import Line
-from gpuloc.formats.places import geographic
+from gpuloc.formats.tabular.places import geographic
 
 S_FILES = "[0-9][0-9]-[0-9][0-9][0-9][0-9]-[0-9][0-9]?.S[0-9]*"
 """The names of the files in a SEISAN data base."""

@@ -11,10 +11,10 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.time import format_time
-from gpuloc.formats.cells import DURATION, protect, words
 from gpuloc.formats.picks.lines import first_time_ns
-from gpuloc.formats.table import Table, or_none, read_table, write_table
-from gpuloc.formats.time_columns import TIME_COLUMNS, read_times
+from gpuloc.formats.tabular.cells import DURATION, protect, words
+from gpuloc.formats.tabular.table import Table, or_none, read_table, write_table
+from gpuloc.formats.tabular.time_columns import TIME_COLUMNS, read_times
 
 _COLUMNS = {
     "event_id": ("event", "evid", "eid", "event_index", "event_name", "event_idx", "id"),

@@ -9,7 +9,7 @@ import numpy as np
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId
 from gpuloc.core.time import NS_PER_S, to_ns
-from gpuloc.formats.places import geographic
+from gpuloc.formats.tabular.places import geographic
 from gpuloc.formats.waveforms.runs import Contents, Damaged, Part, Run, Samples, ordinal_ns
 
 _HEADER_BYTES = 632

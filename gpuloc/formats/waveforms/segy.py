@@ -8,7 +8,7 @@ from typing import Any
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId
 from gpuloc.core.time import to_ns
-from gpuloc.formats.places import geographic
+from gpuloc.formats.tabular.places import geographic
 from gpuloc.formats.waveforms.receivers import name_traces
 from gpuloc.formats.waveforms.runs import Contents, Damaged, Part, Run, Samples, ordinal_ns
 

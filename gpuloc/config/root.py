@@ -1,0 +1,32 @@
+"""The whole of gpuloc.toml."""
+
+from gpuloc.config.grid import GridConfig
+from gpuloc.config.imaging import ImagingConfig
+from gpuloc.config.live import LiveConfig
+from gpuloc.config.magnitude import MagnitudeConfig
+from gpuloc.config.mechanism import MechanismConfig
+from gpuloc.config.model import ModelConfig
+from gpuloc.config.picks import PicksConfig
+from gpuloc.config.relocate import RelocateConfig
+from gpuloc.config.reverse import ReverseConfig
+from gpuloc.config.section import File, Section
+from gpuloc.config.signal import SignalConfig
+
+
+class Config(Section):
+    """A project: its stations, records and model, and any choices that replace derived ones."""
+
+    stations: File | None = None
+    """The station list. Left out, positions come from the headers of the records."""
+    waveforms: File | None = None
+    """A file, a glob, a folder tree or an SDS archive."""
+    model: ModelConfig
+    grid: GridConfig = GridConfig()
+    signal: SignalConfig = SignalConfig()
+    imaging: ImagingConfig = ImagingConfig()
+    magnitude: MagnitudeConfig = MagnitudeConfig()
+    mechanism: MechanismConfig = MechanismConfig()
+    picks: PicksConfig = PicksConfig()
+    relocate: RelocateConfig = RelocateConfig()
+    reverse: ReverseConfig = ReverseConfig()
+    live: LiveConfig = LiveConfig()

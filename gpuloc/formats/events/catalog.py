@@ -1,0 +1,213 @@
+"""Catalogues in, from tables, QuakeML or a run's folder, and out as CSV."""
+
+import logging
+import math
+import os
+from collections import Counter, defaultdict
+from collections.abc import Container, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.errors import InputError
+from gpuloc.core.event import Event, Magnitude, StationMagnitude
+from gpuloc.core.time import format_time
+from gpuloc.formats.events import quakeml
+from gpuloc.formats.events import rows as event_rows
+from gpuloc.formats.tabular.cells import LENGTH, protect
+from gpuloc.formats.tabular.places import (
+    HIGHEST_M,
+    PLACE_COLUMNS,
+    read_places,
+    refuse_unclear_vertical,
+)
+from gpuloc.formats.tabular.table import Columns, Table, or_none, read_table, write_table
+from gpuloc.formats.tabular.time_columns import TIME_COLUMNS, read_times
+from gpuloc.formats.text import is_xml, read_bytes
+
+if TYPE_CHECKING:
+    from obspy import Catalog
+
+_COLUMNS: Columns = {
+    "event_id": ("evid", "id", "event", "event_name", "public_id", "cusp_id", "name"),
+    **TIME_COLUMNS,
+    "time": ("origin_time", "time", *TIME_COLUMNS["time"], "ot", "event_time", "dt"),
+    "date": ("origin_date", "date"),
+    **PLACE_COLUMNS,
+    "magnitude": ("mag", "mw", "ml"),
+    "magnitude_type": ("mag_type",),
+    "magnitude_uncertainty": ("mag_error", "magnitude_error"),
+    **event_rows.OWN_COLUMNS,
+}
+_STATION_MAGNITUDES = ("event_id", "station", "magnitude", "amplitude", "rejected")
+_DEPTHS_M = (-HIGHEST_M, 800_000)
+
+logger = logging.getLogger(__name__)
+
+
+def read_catalog(source: "str | os.PathLike[str] | Catalog") -> list[Event]:
+    """Read a table, QuakeML, a run's folder or an ObsPy catalogue. Times are enough."""
+    if not isinstance(source, str | os.PathLike):
+        return quakeml.from_obspy(source)
+    if Path(source).is_dir():
+        return _read_folder(Path(source))
+    if is_xml(read_bytes(source, 400)):
+        return quakeml.read_quakeml(source)
+    return _from_table(read_table(source, _COLUMNS))
+
+
+def write_csv(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
+    """Write events.csv. An event that failed keeps its row, with no position."""
+    rows = [event_rows.to_row(event) for event in events]
+    header = event_rows.header(rows)
+    write_table(path, header, ([_cell(row.get(name)) for name in header] for row in rows))
+
+
+def write_station_magnitudes(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
+    """Write each station's magnitude of each event, and why any was rejected."""
+    rows = (
+        (event.id, at.station, *map(event_rows.significant, (at.value, at.amplitude)), at.rejected)
+        for event in events
+        for at in (event.magnitude.stations if event.magnitude else ())
+    )
+    write_table(path, _STATION_MAGNITUDES, ([_cell(value) for value in row] for row in rows))
+
+
+def ids_from_times(times_ns: Sequence[int], decimals: int = 3) -> list[str]:
+    """Return distinct ids for events that have none, in a form that spreadsheets leave alone.
+
+    >>> ids_from_times([1_500_000_000, 1_500_000_020])
+    ['19700101-000001.500', '19700101-000001.500-2']
+    """
+    seen: Counter[str] = Counter()
+    ids = []
+    for time_ns in times_ns:
+        stamp = (
+            format_time(time_ns)[:-1]
+            .ljust(29, "0")[: 20 + decimals]
+            .translate(str.maketrans("T", "-", "-:"))
+        )
+        seen[stamp] += 1
+        ids.append(stamp if seen[stamp] == 1 else f"{stamp}-{seen[stamp]}")
+    return ids
+
+
+def further_id(event_id: str, rank: int, taken: Container[str]) -> str:
+    """Return the id of the ``rank``-th event found in the window of a catalogue's row.
+
+    >>> further_id("a", 1, {"a"}), further_id("a", 2, {"a"}), further_id("a", 2, {"a", "a-2"})
+    ('a', 'a-2', 'a-2+')
+    """
+    if rank == 1:
+        return event_id
+    name = f"{event_id}-{rank}"
+    while name in taken:
+        name += "+"
+    return name
+
+
+def _cell(value: str | float | None) -> str:
+    return protect(value) if isinstance(value, str) else "" if value is None else repr(value)
+
+
+def _from_table(table: Table) -> list[Event]:
+    times_ns = read_times(table)
+    places = read_places(table, _depths_m(table))
+    if unplaced := sum(place is not None and math.isnan(place.depth_m) for place in places):
+        logger.warning(
+            "%s: %d events have no depth, so only their times are used.", table.path, unplaced
+        )
+    placed = [place if place and not math.isnan(place.depth_m) else None for place in places]
+    rows = zip(_ids(table, times_ns), times_ns, placed, _magnitudes(table), strict=True)
+    events = [
+        Event(id=name, time_ns=time_ns, place=place, magnitude=magnitude)
+        for name, time_ns, place, magnitude in rows
+    ]
+    is_own = "reason" in table and "cov_xx_m2" in table
+    return event_rows.with_own_columns(events, table) if is_own else events
+
+
+def _ids(table: Table, times_ns: Sequence[int]) -> list[str]:
+    given = zip(table.texts("event_id", ""), ids_from_times(times_ns), strict=True)
+    rows: dict[str, int] = {}
+    for row, name in enumerate(own or made for own, made in given):
+        if rows.setdefault(name, row) != row:
+            cause = f"the id {name!r} is also on line {table.line(rows[name])}."
+            raise table.error(
+                cause, row, "Give each event its own; a spreadsheet rounds long ones."
+            )
+    return list(rows)
+
+
+def _depths_m(table: Table) -> FloatArray:
+    if not any(key in table for key in ("latitude", "x")):
+        return np.full(len(table), math.nan)
+    refuse_unclear_vertical(table)
+    if "elevation" in table and "depth" not in table:
+        return -table.quantities("elevation", LENGTH, math.nan, plausible=(-800_000, HIGHEST_M))
+    # The USGS's CSV has no units in its header, and is in kilometres.
+    is_usgs = {"magtype", "place", "updated"} <= {label.lower() for label in table.header}
+    unit = "km" if is_usgs else ""
+    depths_m = table.quantities("depth", LENGTH, math.nan, unit=unit, plausible=_DEPTHS_M)
+    if (too_deep := np.flatnonzero(depths_m > 1e6)).size and table.unit("depth") == "km":
+        cause = f"{depths_m[too_deep[0]] / 1000:g} km is deeper than any earthquake."
+        raise table.error(cause, int(too_deep[0]), "If it is in metres, name the column depth_m.")
+    if "latitude" in table and (too_high := np.flatnonzero(depths_m < -HIGHEST_M)).size:
+        message = "%s, line %d: this depth is above any mountain. Depth is positive down."
+        logger.warning(message, table.path, table.line(int(too_high[0])))
+    return depths_m
+
+
+def _magnitudes(table: Table) -> list[Magnitude | None]:
+    named = (
+        {"ml": "ML", "mw": "Mw"}.get(table.label("magnitude").lower(), "")
+        if "magnitude" in table
+        else ""
+    )
+    values, errors = (_optional(table, key) for key in ("magnitude", "magnitude_uncertainty"))
+    return [
+        Magnitude(value=value, kind=kind or named, uncertainty=error)
+        if kind or value is not None
+        else None
+        for value, kind, error in zip(
+            values, table.texts("magnitude_type", ""), errors, strict=True
+        )
+    ]
+
+
+def _optional(table: Table, key: str) -> list[float | None]:
+    return or_none(table.numbers(key, math.nan))
+
+
+def _read_folder(folder: Path) -> list[Event]:
+    if not (folder / "events.csv").is_file():
+        raise InputError(
+            "this folder has no events.csv.",
+            file=folder,
+            remedy="Name a catalogue, or the folder of a run that has finished.",
+        )
+    events = read_catalog(folder / "events.csv")
+    if not (folder / "station_magnitudes.csv").is_file():
+        return events
+    table = read_table(folder / "station_magnitudes.csv", dict.fromkeys(_STATION_MAGNITUDES, ()))
+    values, amplitudes = _optional(table, "magnitude"), _optional(table, "amplitude")
+    stations, reasons = table.texts("station"), table.texts("rejected", "")
+    by_event = defaultdict(list)
+    for row, name in enumerate(table.texts("event_id")):
+        by_event[name].append(
+            StationMagnitude(
+                station=stations[row],
+                value=values[row],
+                amplitude=amplitudes[row],
+                rejected=reasons[row],
+            )
+        )
+    return [
+        replace(event, magnitude=replace(event.magnitude, stations=tuple(by_event[event.id])))
+        if event.magnitude
+        else event
+        for event in events
+    ]

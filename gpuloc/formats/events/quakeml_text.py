@@ -1,0 +1,244 @@
+"""The text of a QuakeML 1.2 document. Writing it directly is far quicker than through ObsPy."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from html import escape
+from urllib.parse import quote, unquote
+
+import numpy as np
+
+from gpuloc.core.event import Event, Magnitude, Mechanism, Pick
+from gpuloc.core.place import Place, Projection
+from gpuloc.core.time import format_time
+from gpuloc.formats.events import ellipsoid
+from gpuloc.formats.tabular.places import METRES_PER_DEGREE
+
+NAMESPACE = "urn:gpuloc:quakeml:1"
+"""Of the elements that carry what QuakeML has no place for."""
+
+_EVENT = "smi:local/gpuloc/event/"
+_NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_LOCAL = "Local coordinates: latitude and longitude stand for y and x, measured from 0°, 0°."
+_ELLIPSE = (
+    "minHorizontalUncertainty",
+    "maxHorizontalUncertainty",
+    "azimuthMaxHorizontalUncertainty",
+)
+_ELLIPSOID = (
+    *("semiMajorAxisLength", "semiMinorAxisLength", "semiIntermediateAxisLength"),
+    *("majorAxisPlunge", "majorAxisAzimuth", "majorAxisRotation"),
+)
+
+
+def document(events: Sequence[Event], projection: Projection | None) -> Iterator[str]:
+    """Yield the document in pieces, an event a line. The same events give the same text."""
+    yield (
+        '<?xml version="1.0" encoding="UTF-8"?>\n'
+        '<q:quakeml xmlns="http://quakeml.org/xmlns/bed/1.2" '
+        f'xmlns:q="http://quakeml.org/xmlns/quakeml/1.2" xmlns:gpuloc="{NAMESPACE}">\n'
+        '<eventParameters publicID="smi:local/gpuloc/catalog">\n'
+    )
+    for event in events:
+        yield _event(event, projection) + "\n"
+    yield "</eventParameters>\n</q:quakeml>\n"
+
+
+def own_event_id(public_id: str) -> str | None:
+    """Return the id that an event had when it was written here; None for another's event."""
+    if not public_id.startswith(_EVENT):
+        return None
+    return unquote(public_id.removeprefix(_EVENT).replace("~", "%"))
+
+
+def _event(event: Event, projection: Projection | None) -> str:
+    root = _EVENT + quote(event.id, safe="").replace("~", "%7E").replace("%", "~")
+    parts = [_comment(event.reason and f"Not located: {event.reason}" if not event.place else "")]
+    parts += [_pick(pick, f"{root}/pick/{n}") for n, pick in enumerate(event.picks)]
+    if event.place:
+        parts += [_origin(event, event.place, root, projection)]
+        parts += [_text("preferredOriginID", f"{root}/origin")]
+        parts += [_magnitude(event.magnitude, root)] if event.magnitude else []
+        parts += [_mechanism(event.mechanism, root)] if event.mechanism else []
+    else:
+        parts += [_text("gpuloc:time", format_time(event.time_ns))]
+    parts += [_text("gpuloc:flags", " ".join(event.flags)), _text("gpuloc:reason", event.reason)]
+    return _element("event", *parts, public_id=root)
+
+
+def _origin(event: Event, place: Place, root: str, projection: Projection | None) -> str:
+    latitude, longitude, remarks = place.latitude, place.longitude, []
+    if not place.is_geographic:
+        latitude, longitude = place.y_m / METRES_PER_DEGREE, place.x_m / METRES_PER_DEGREE
+        latitude = min(max(latitude, -90), 90)
+        remarks = [
+            _comment(_LOCAL),
+            _number("gpuloc:x_m", place.x_m),
+            _number("gpuloc:y_m", place.y_m),
+        ]
+    north_m, east_m, down_m, region = math.nan, math.nan, math.nan, ""
+    if event.covariance_m2 is not None and np.isfinite(event.covariance_m2).all():
+        covariance = ellipsoid.north_east_down(event.covariance_m2, place, projection)
+        north_m, east_m, down_m = np.sqrt(covariance.diagonal().clip(0))
+        region = _element(
+            "originUncertainty",
+            *map(_number, _ELLIPSE, ellipsoid.ellipse(covariance)),
+            _element(
+                "confidenceEllipsoid", *map(_number, _ELLIPSOID, ellipsoid.ellipsoid(covariance))
+            ),
+            _text("preferredDescription", "confidence ellipsoid"),
+            _number("confidenceLevel", ellipsoid.CONFIDENCE_PERCENT),
+        )
+    parallel_m = METRES_PER_DEGREE * math.cos(math.radians(latitude))
+    time_error = _number("uncertainty", _measure(event, "time_error_s"))
+    return _element(
+        "origin",
+        _element("time", _text("value", format_time(event.time_ns)), time_error),
+        _quantity("latitude", latitude, north_m / METRES_PER_DEGREE),
+        _quantity("longitude", math.remainder(longitude, 360), east_m / parallel_m),
+        _quantity("depth", place.depth_m, down_m),
+        _quality(event),
+        region,
+        _text("evaluationMode", "automatic"),
+        *(_arrival(pick, root, number) for number, pick in enumerate(event.picks)),
+        *remarks,
+        _nanoseconds(event.time_ns),
+        public_id=f"{root}/origin",
+    )
+
+
+def _measure(event: Event, name: str) -> float:
+    value = event.measures.get(name, math.nan)
+    return math.nan if isinstance(value, str) else value
+
+
+def _quality(event: Event) -> str:
+    stations, used = _measure(event, "stations"), sum(pick.weight > 0 for pick in event.picks)
+    return _element(
+        "quality",
+        _text("associatedPhaseCount", str(len(event.picks) or "")),
+        _text("usedPhaseCount", str(used) if event.picks else ""),
+        _text("usedStationCount", str(int(stations)) if math.isfinite(stations) else ""),
+        _number("standardError", _measure(event, "rms_s")),
+        _number("azimuthalGap", _measure(event, "gap_deg")),
+        _number("minimumDistance", _measure(event, "nearest_km") * 1000 / METRES_PER_DEGREE),
+    )
+
+
+def _pick(pick: Pick, public_id: str) -> str:
+    time = _text("value", format_time(pick.time_ns)) + _number("uncertainty", pick.uncertainty_s)
+    return _element(
+        "pick",
+        _element("time", time),
+        _waveform(pick.station, pick.channel),
+        _text("phaseHint", pick.phase),
+        _number("gpuloc:snr", pick.snr),
+        _long_name(pick.station),
+        _nanoseconds(pick.time_ns),
+        public_id=public_id,
+    )
+
+
+def _arrival(pick: Pick, root: str, number: int) -> str:
+    return _element(
+        "arrival",
+        _text("pickID", f"{root}/pick/{number}"),
+        _text("phase", pick.phase or "?"),
+        _number("timeResidual", pick.residual_s),
+        _number("timeWeight", pick.weight),
+        public_id=f"{root}/arrival/{number}",
+    )
+
+
+def _magnitude(magnitude: Magnitude, root: str) -> str:
+    kind, origin = _text("type", magnitude.kind[:32]), _text("originID", f"{root}/origin")
+    stations, contributions = [], []
+    for number, at in enumerate(magnitude.stations):
+        if at.value is not None and math.isfinite(at.value):
+            public_id = f"{root}/station-magnitude/{number}"
+            parts = origin, _quantity("mag", at.value), kind, _waveform(at.station, "")
+            why = _comment(at.rejected and f"Rejected: {at.rejected}")
+            stations.append(_element("stationMagnitude", *parts, why, public_id=public_id))
+            share = _text("stationMagnitudeID", public_id), _number("weight", not at.rejected)
+            contributions.append(_element("stationMagnitudeContribution", *share))
+    if magnitude.value is None or not math.isfinite(magnitude.value):
+        return "".join(stations)
+    used = sum(at.value is not None and not at.rejected for at in magnitude.stations)
+    whole = _element(
+        "magnitude",
+        _quantity("mag", magnitude.value, magnitude.uncertainty),
+        kind,
+        origin,
+        _text("stationCount", str(used or "")),
+        *contributions,
+        public_id=f"{root}/magnitude",
+    )
+    return "".join([*stations, whole, _text("preferredMagnitudeID", f"{root}/magnitude")])
+
+
+def _mechanism(mechanism: Mechanism, root: str) -> str:
+    planes = (
+        _element(f"nodalPlane{number}", *map(_quantity, ("strike", "dip", "rake"), plane))
+        for number, plane in enumerate(mechanism.planes_deg, 1)
+    )
+    components = map(_quantity, ("Mrr", "Mtt", "Mpp", "Mrt", "Mrp", "Mtp"), mechanism.tensor)
+    tensor = _element(
+        "momentTensor",
+        _text("derivedOriginID", f"{root}/origin"),
+        _element("tensor", *components),
+        _number("varianceReduction", 100 * mechanism.fit),
+        _comment("Scaled to a scalar moment of one."),
+        public_id=f"{root}/moment-tensor",
+    )
+    public_id = f"{root}/focal-mechanism"
+    parts = _text("triggeringOriginID", f"{root}/origin"), _element("nodalPlanes", *planes), tensor
+    whole = _element("focalMechanism", *parts, public_id=public_id)
+    return whole + _text("preferredFocalMechanismID", public_id)
+
+
+def _waveform(station: str, channel: str) -> str:
+    network, code = station.split(".", 1) if "." in station else ("", station)
+    location, _, channel = channel.rpartition(".")
+    codes = {"networkCode": network, "stationCode": code}
+    if channel:
+        codes |= {"locationCode": location.rpartition(".")[2], "channelCode": channel}
+    attributes = "".join(f' {name}="{_escaped(text[:8])}"' for name, text in codes.items())
+    return f"<waveformID{attributes}/>"
+
+
+def _long_name(station: str) -> str:
+    """Keep a name whole that QuakeML's codes of eight letters would cut."""
+    return _text("gpuloc:station", station if max(map(len, station.split(".", 1))) > 8 else "")
+
+
+def _nanoseconds(time_ns: int) -> str:
+    """Repeat a time that ObsPy would round to a microsecond."""
+    return _text("gpuloc:time", format_time(time_ns) if time_ns % 1000 else "")
+
+
+def _element(tag: str, *children: str, public_id: str = "") -> str:
+    """Return an element, or nothing if it would be empty and has no id."""
+    inside = "".join(children)
+    if public_id:
+        return f'<{tag} publicID="{public_id}">{inside}</{tag}>'
+    return f"<{tag}>{inside}</{tag}>" if inside else ""
+
+
+def _escaped(text: str) -> str:
+    return escape(_NOT_XML.sub("\ufffd", text))
+
+
+def _text(tag: str, text: str) -> str:
+    return _element(tag, _escaped(text))
+
+
+def _comment(text: str) -> str:
+    return _element("comment", _text("text", text))
+
+
+def _number(tag: str, value: float | None) -> str:
+    return "" if value is None or not math.isfinite(value) else f"<{tag}>{value:.13g}</{tag}>"
+
+
+def _quantity(tag: str, value: float, uncertainty: float | None = None) -> str:
+    return _element(tag, _number("value", value), _number("uncertainty", uncertainty))

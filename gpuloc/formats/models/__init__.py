@@ -1,0 +1,1 @@
+"""Velocity models, travel-time grids and station corrections."""

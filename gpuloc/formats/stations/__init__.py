@@ -1,0 +1,1 @@
+"""Station lists and instrument responses."""

@@ -1,0 +1,215 @@
+"""Waveforms from files or an ObsPy stream, indexed once and read a window at a time."""
+
+import logging
+import os
+from bisect import bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gpuloc.core.errors import InputError
+from gpuloc.core.records import ChannelId, Coverage, Segment
+from gpuloc.core.station import Station
+from gpuloc.formats.tabular.places import warn_of_kilometres
+from gpuloc.formats.waveforms import streams
+from gpuloc.formats.waveforms.files import File
+from gpuloc.formats.waveforms.index import index_files
+from gpuloc.formats.waveforms.receivers import number_receivers
+from gpuloc.formats.waveforms.runs import Chain, Damaged, Part, Run, Samples, Sampling, chains
+
+if TYPE_CHECKING:
+    from obspy import Stream, Trace
+
+MAX_CHANNELS = 100_000
+
+logger = logging.getLogger(__name__)
+
+
+class _Memory(NamedTuple):
+    """The traces of a stream, in place of a file."""
+
+    data: list[Samples]
+
+    def read(self, parts: Sequence[Part]) -> list[Samples]:
+        return [self.data[run.number][first:stop] for run, first, stop in parts]
+
+
+class IndexedArchive:
+    """An `Archive` that holds no open file and never changes, so threads may share it."""
+
+    def __init__(self, name: str, found: Sequence[tuple[File | _Memory, list[Run]]]) -> None:
+        self.name = name
+        self._sources = [source for source, _ in found]
+        by_channel: dict[ChannelId, list[tuple[int, Run]]] = defaultdict(list)
+        for number, runs in enumerate(number_receivers([runs for _, runs in found])):
+            for run in runs:
+                if run.count:
+                    by_channel[run.channel].append((number, run))
+        if len(by_channel) > MAX_CHANNELS:
+            raise InputError(
+                f"{len(by_channel):,} channels are over the limit of {MAX_CHANNELS:,}.",
+                file=name,
+                remedy="Name fewer files.",
+            )
+        self._chains = {channel: chains(by_channel[channel]) for channel in sorted(by_channel)}
+        self._channels = {channel: _coverage(laid) for channel, laid in self._chains.items()}
+        self._warn_of_overlaps(by_channel)
+
+    @property
+    def channels(self) -> Mapping[ChannelId, Coverage]:
+        return self._channels
+
+    @property
+    def span_ns(self) -> tuple[int, int]:
+        """Return the first and last instant that any channel covers."""
+        spans = [coverage.spans_ns for coverage in self._channels.values()]
+        return min(span[0][0] for span in spans), max(span[-1][1] for span in spans)
+
+    def runs(self) -> Iterator[Run]:
+        """Yield the headers of the records in use."""
+        for laid in self._chains.values():
+            for chain in laid:
+                yield from (part.run for _, part in chain.links)
+
+    def read(self, start_ns: int, end_ns: int, channels: Collection[ChannelId]) -> list[Segment]:
+        """Return the samples in a half-open window, sorted by channel and time."""
+        start_ns, end_ns = int(start_ns), int(end_ns)
+        wanted: dict[int, list[Part]] = defaultdict(list)
+        plans = []
+        for channel in sorted(self._chains.keys() & channels):
+            laid = self._chains[channel]
+            for chain in laid[bisect_right(laid, start_ns, key=lambda c: c.sampling.end_ns) :]:
+                if chain.sampling.start_ns >= end_ns:
+                    break
+                first, stop = chain.sampling.index(start_ns), chain.sampling.index(end_ns)
+                links = list(_links(chain, first, stop))
+                for source, part in links:
+                    wanted[source].append(part)
+                plans.append((channel, chain.sampling, first, [source for source, _ in links]))
+        # Each file is opened once, and hands back its parts in the order that they were asked for.
+        got = {source: iter(self._sources[source].read(parts)) for source, parts in wanted.items()}
+        return [
+            segment
+            for channel, sampling, first, sources in plans
+            if sources
+            for segment in _segments(channel, sampling, first, [next(got[s]) for s in sources])
+        ]
+
+    def _warn_of_overlaps(self, by_channel: Mapping[ChannelId, list[tuple[int, Run]]]) -> None:
+        """Say where more than a second, or a tenth of a channel, was recorded twice."""
+        overlapping = []
+        for channel, runs in by_channel.items():
+            total_s = sum(run.count / run.rate_hz for _, run in runs)
+            used_s = sum(c.sampling.count / c.sampling.rate_hz for c in self._chains[channel])
+            if total_s - used_s > min(1.0, 0.1 * total_s):
+                overlapping.append(channel)
+        if overlapping:
+            logger.warning(
+                "%s: records overlap on %d of the channels, such as %s. The earlier one is used.",
+                self.name,
+                len(overlapping),
+                overlapping[0],
+            )
+
+
+def open_archive(source: "str | os.PathLike[str] | Stream") -> IndexedArchive:
+    """Index a file, a pattern, a folder tree, an SDS archive or a stream."""
+    if isinstance(source, str | os.PathLike):
+        return IndexedArchive(str(source), index_files(Path(source)))
+    if not hasattr(source, "traces"):
+        raise InputError(f"waveforms are a path or an ObsPy Stream, not {type(source).__name__}.")
+    try:
+        (runs, notes), data = streams.from_stream(source)
+    except Damaged as error:
+        raise InputError(f"the stream cannot be used: {error}.") from error
+    if not any(run.count for run in runs):
+        raise InputError("the stream has no samples.")
+    for note in notes:
+        logger.warning("the stream: %s", note)
+    return IndexedArchive("the stream", [(_Memory(data), runs)])
+
+
+def packet_segments(packets: "Trace | Stream") -> list[Segment]:
+    """Return a copy of the samples of traces, each by itself: overlaps are not resolved."""
+    traces = getattr(packets, "traces", [packets])
+    if not all(hasattr(trace, "stats") for trace in traces):
+        raise InputError(f"packets are an ObsPy Trace or Stream, not {type(packets).__name__}.")
+    (runs, _), data = streams.from_stream(traces)
+    return [
+        segment
+        for run in runs
+        if run.count
+        for segment in _segments(run.channel, run, 0, [data[run.number]])
+    ]
+
+
+def header_stations(archive: IndexedArchive) -> list[Station]:
+    """Return the stations whose positions are in SAC, SEG-Y or SEG-2 headers."""
+    by_station: dict[tuple[str, str], list[Run]] = defaultdict(list)
+    for run in archive.runs():
+        by_station[run.channel.network, run.channel.station].append(run)
+    stations = []
+    for (network, code), runs in by_station.items():
+        places = {repr(run.place): run.place for run in runs if run.place}
+        if not places:
+            continue
+        [(usual, _)] = Counter(repr(run.place) for run in runs if run.place).most_common(1)
+        turned = {run.channel.code: run.orientation_deg for run in runs if run.orientation_deg}
+        station = Station(network=network, code=code, place=places[usual], orientations=turned)
+        if len(places) > 1:
+            logger.warning(
+                "%s: the headers give %d positions for %s. The commonest is used; "
+                "a station list would settle it.",
+                archive.name,
+                len(places),
+                station.name,
+            )
+        stations.append(station)
+    if not stations:
+        raise InputError(
+            "the headers give no station positions.",
+            file=archive.name,
+            remedy="Name a station list: `stations` in the configuration, or --stations of init.",
+        )
+    if all(station.place.is_geographic and not station.place.depth_m for station in stations):
+        logger.warning("%s: no elevations, so the stations are put at sea level.", archive.name)
+    warn_of_kilometres((station.place for station in stations), archive.name)
+    return sorted(stations, key=lambda station: (station.network, station.code.zfill(12)))
+
+
+def _coverage(laid: Sequence[Chain]) -> Coverage:
+    """Return a channel's spans, counting a step of less than one sample as no gap."""
+    spans: list[tuple[int, int]] = []
+    for sampling in (chain.sampling for chain in laid):
+        is_close = bool(spans) and sampling.time_ns(-1) < spans[-1][1]
+        spans.append((spans.pop()[0] if is_close else sampling.start_ns, sampling.end_ns))
+    return Coverage(min(chain.sampling.rate_hz for chain in laid), tuple(spans))
+
+
+def _links(chain: Chain, first: int, stop: int) -> Iterator[tuple[int, Part]]:
+    """Yield the source and part of each run that holds some of a range of a chain's samples."""
+    link = bisect_right(chain.firsts, first) - 1
+    while first < stop:
+        source, part = chain.links[link]
+        start = part.first + first - chain.firsts[link]
+        count = min(part.stop - start, stop - first)
+        yield source, Part(part.run, start, start + count)
+        first, link = first + count, link + 1
+
+
+def _segments(
+    channel: ChannelId, sampling: Sampling, first: int, pieces: Sequence[Samples]
+) -> Iterator[Segment]:
+    """Join pieces into a new array, and cut it wherever samples are masked or not finite."""
+    data = np.concatenate([np.ma.getdata(piece) for piece in pieces])
+    data = data.astype(data.dtype.newbyteorder("="), copy=False)
+    edges = [0, len(data)]
+    if data.dtype.kind == "f" or any(np.ma.is_masked(piece) for piece in pieces):
+        good = np.isfinite(data) & ~np.concatenate([np.ma.getmaskarray(piece) for piece in pieces])
+        if not good.all():
+            edges = np.flatnonzero(np.diff(good, prepend=False, append=False)).tolist()
+    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        yield Segment(channel, sampling.time_ns(first + start), sampling.rate_hz, data[start:stop])

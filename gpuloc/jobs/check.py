@@ -1,0 +1,102 @@
+"""The job `check`: what imaging will use and leave out, and what it will cost."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuloc.core.station import coverage
+from gpuloc.core.time import NS_PER_S, format_time
+from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.layout import thinned
+from gpuloc.imaging.out_of_core import node_bytes
+from gpuloc.pipeline.blocks import Scanner
+from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.parameters import recorded_spans
+from gpuloc.pipeline.setup import require_long_records, start_engine, working_bytes
+from gpuloc.project.inputs import ConfigSource, Project
+
+_PROBE_ADDITIONS, _PROBE_SAMPLES = 1e9, 1024
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What a scan of all the records would use and need."""
+
+    start: str
+    end: str
+    channels: Mapping[str, tuple[str, ...]]
+    """By station, the channels in use."""
+    availability: Mapping[str, float]
+    """By station, the share of the network's recorded time that it has records for."""
+    dropped: Mapping[str, str]
+    """By channel or station, why it is left out."""
+    gap_deg: float
+    """The azimuthal gap in the middle of the grid."""
+    choices: Mapping[str, Any]
+    seconds: tuple[float, float]
+    """With everything pruned and with nothing pruned. Each event adds a little."""
+    memory_bytes: int
+
+
+def check(
+    config: ConfigSource,
+    *,
+    waveforms: Any = None,
+    stations: Any = None,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> Outlook:
+    """Validate a project, build its travel times and time a sample of the work."""
+    project = Project.open(config, waveforms=waveforms, stations=stations, threads=threads)
+    project = project.around_records()
+    engine = start_engine(project, Settings(backend, threads), "equal", mechanism=False)
+    plan, grid = engine.plan, project.grid
+    require_long_records(project, plan)
+    spans = recorded_spans(project, plan.featurizer.channels)
+    scanner = Scanner(engine, project.archive, None, None)
+    pages = scanner.pages(spans)
+
+    began_s = time.perf_counter()
+    (features,) = scanner.read([pages[len(pages) // 2]])[1].values()
+    evidence = Evidence(features, plan.layout)
+    engine.threshold(evidence, scanner.page)
+    least_s = (time.perf_counter() - began_s) * len(pages)
+    samples = min(_duration_s(spans) * plan.recipe.clock.rate_hz, len(pages) * scanner.page)
+    stack_s = samples * scanner.length / scanner.page * _seconds_a_sample(engine, evidence)
+
+    is_weighted = engine.detector.search.is_weighted
+    delay_bytes = grid.size * node_bytes(len(plan.layout.times.rays), is_weighted)
+    return Outlook(
+        start=format_time(spans[0][0]),
+        end=format_time(spans[-1][1]),
+        channels={s.name: tuple(c.code for c in own) for s, own in plan.channels.items()},
+        availability={
+            station.name: _duration_s(recorded_spans(project, own)) / _duration_s(spans)
+            for station, own in plan.channels.items()
+        },
+        dropped=plan.dropped,
+        gap_deg=float(coverage((grid.low_m + grid.high_m) / 2, list(plan.channels))["gap_deg"]),
+        choices=plan.choices,
+        seconds=(least_s, least_s + stack_s),
+        memory_bytes=working_bytes(engine, scanner.length) + delay_bytes,
+    )
+
+
+def _duration_s(spans: list[tuple[int, int]]) -> float:
+    return sum(end - start for start, end in spans) / NS_PER_S
+
+
+def _seconds_a_sample(engine: Engine, evidence: Evidence) -> float:
+    """Time an exhaustive stack over some of the nodes, and scale it to all."""
+    grid = engine.plan.layout.times.grid
+    nodes = math.ceil(_PROBE_ADDITIONS / _PROBE_SAMPLES / len(evidence.wide))
+    migration = engine.detector.search.migration(thinned(grid, nodes))
+    stack = engine.backend.stack(migration)
+    rows = np.pad(evidence.wide, ((0, 0), (0, int(migration.delays.max()))))
+    began_s = time.perf_counter()
+    stack.maximum(rows, _PROBE_SAMPLES)
+    return (time.perf_counter() - began_s) / _PROBE_SAMPLES * grid.size / len(migration.delays)

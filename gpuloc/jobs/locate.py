@@ -1,0 +1,233 @@
+"""The job `locate`: image each event of a catalogue."""
+
+import logging
+import math
+from bisect import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice, pairwise
+from os import PathLike
+from typing import Any
+
+from gpuloc.config.size import parse_size
+from gpuloc.core.errors import EventError, GpulocError, InputError
+from gpuloc.core.event import Event
+from gpuloc.core.features import Features
+from gpuloc.core.records import Archive, Segment
+from gpuloc.core.time import format_time, to_ns
+from gpuloc.formats.events.catalog import further_id, read_catalog
+from gpuloc.imaging.assessment import origin_ns, same_arrivals
+from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.layout import Layout
+from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.pictures import VolumeFormat
+from gpuloc.pipeline.plan import FEWEST_STATIONS
+from gpuloc.pipeline.setup import finish_run, limit_memory, require_long_records, start_engine
+from gpuloc.project.inputs import ConfigSource, Project
+from gpuloc.runtime.parallel import Worker
+from gpuloc.runtime.part import Part
+from gpuloc.runtime.result import Result
+from gpuloc.runtime.run import Run
+
+logger = logging.getLogger(__name__)
+
+_WINDOW_S, _WINDOW_SAMPLES, _LONGEST_WINDOW_SAMPLES = 2.0, 1000, 1_000_000
+
+
+def locate(
+    config: ConfigSource,
+    catalog: Any,
+    *,
+    out: str | PathLike[str] | None = None,
+    waveforms: Any = None,
+    stations: Any = None,
+    window_s: float | None = None,
+    max_events: int = 1,
+    mechanism: bool = False,
+    figures: bool | None = None,
+    volumes: VolumeFormat | None = None,
+    exhaustive: bool = False,
+    overwrite: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    memory: str | int | None = None,
+    scheduler: str | None = None,
+) -> Result:
+    """Image each event of a catalogue: a table, QuakeML or an ObsPy ``Catalog``.
+
+    An origin time is enough, and is searched for ``window_s`` either side. With ``max_events``
+    above one, further significant events in a window follow their first as ``ID-2`` and so on.
+    ``waveforms`` (a path or ``Stream``) and ``stations`` (a path or ``Inventory``) replace the
+    configuration's. Without ``out``, nothing is written.
+    """
+    project = Project.open(
+        config, waveforms=waveforms, stations=stations, threads=threads, scheduler=scheduler
+    )
+    if max_events < 1 or not (window_s is None or 0 < window_s < math.inf):
+        raise InputError("the window and the number of events in it must be above zero.")
+    memory_bytes = parse_size(memory)
+    arguments = {
+        "window_s": window_s,
+        "max_events": max_events,
+        "mechanism": mechanism,
+        "volumes": volumes,
+    }
+    inputs = [catalog, waveforms, stations]
+    with Run(
+        "locate", project.config, out, overwrite=overwrite, arguments=arguments, inputs=inputs
+    ) as run:
+        wanted = [
+            Event(id=e.id, time_ns=e.time_ns, magnitude=e.magnitude) for e in read_catalog(catalog)
+        ]
+        project = project.around_records()
+        engine = start_engine(
+            project, Settings(backend, threads, exhaustive, volumes=volumes), None, mechanism
+        )
+        require_long_records(project, engine.plan)
+        locator = _Locator(engine, project.archive, _half_window(engine, window_s), max_events)
+        _require_records(
+            project, wanted, to_ns(locator.half * engine.plan.recipe.clock.period_s), catalog
+        )
+        limit_memory(engine, memory_bytes, locator.length)
+        engine.settings = replace(engine.settings, folder=run.staging)
+        locator.taken = frozenset(event.id for event in wanted)
+        locator.times_ns = sorted(event.time_ns for event in wanted)
+        parts = run.parts(
+            locator.locate, wanted, label="Locating", prepare=locator.read, scheduler=scheduler
+        )
+        events = _flag_repeats([e for part in parts for e in part.events], engine.plan.layout)
+        return finish_run(run, project, engine, events, figures)
+
+
+@dataclass(eq=False)
+class _Locator(Worker):
+    engine: Engine
+    archive: Archive
+    half: int
+    """Samples searched either side of a catalogue's time."""
+    max_events: int
+    taken: frozenset[str] = frozenset()
+    """The ids of the catalogue."""
+    times_ns: Sequence[int] = ()
+    """Its times, in order."""
+
+    @property
+    def lead(self) -> int:
+        """Samples before the window: they show each ray's background."""
+        return self.engine.plan.layout.reach + 2 * self.engine.plan.layout.long
+
+    @property
+    def window(self) -> tuple[int, int]:
+        """The half-open run of origin times that is searched."""
+        return self.lead, self.lead + 2 * self.half + 1
+
+    @property
+    def length(self) -> int:
+        return 2 * (self.lead + self.half) + 1
+
+    def read(self, event: Event) -> tuple[Event, Sequence[Segment], Features | None]:
+        start = self.engine.plan.recipe.clock.sample(event.time_ns) - self.half - self.lead
+        origins = start + self.window[0], start + self.window[1]
+        try:
+            segments = self.engine.read(self.archive, start, start + self.length, origins)
+        except GpulocError as error:
+            return replace(event, reason=str(error)), (), None
+        return event, segments, self.engine.features(segments, start, start + self.length)
+
+    def locate(self, prepared: tuple[Event, Sequence[Segment], Features | None]) -> Part:
+        event, segments, features = prepared
+        try:
+            return Part(events=self._events(event, segments, features) if features else (event,))
+        except (EventError, ArithmeticError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            return Part(events=(replace(event, reason=str(error)),))
+
+    def _events(
+        self, given: Event, segments: Sequence[Segment], features: Features
+    ) -> tuple[Event, ...]:
+        layout, window = self.engine.plan.layout, self.window
+        recorded = [
+            station
+            for station, row, first, last in zip(
+                layout.station_of, features.live, *layout.limits, strict=True
+            )
+            if row[window[0] + first : window[1] + last].any()
+        ]
+        if (count := len(set(recorded))) < FEWEST_STATIONS:
+            raise EventError(
+                f"{count} stations have usable records at this time; {FEWEST_STATIONS} are needed"
+            )
+        # An event nearer to another time of the catalogue is left to it, if there is a choice.
+        others_ns = self._others_ns(given.time_ns)
+        own = self._image(given, segments, features, others_ns)
+        return own or self._image(given, segments, features, ())
+
+    def _others_ns(self, time_ns: int) -> Sequence[int]:
+        """Return the other times of the catalogue whose windows overlap that of a time."""
+        reach_ns = 2 * self.half * self.engine.plan.recipe.clock.period_ns
+        first, stop = (bisect(self.times_ns, time_ns + side * reach_ns) for side in (-1, 1))
+        return [other for other in self.times_ns[first:stop] if other != time_ns]
+
+    def _image(
+        self,
+        given: Event,
+        segments: Sequence[Segment],
+        features: Features,
+        others_ns: Sequence[int],
+    ) -> tuple[Event, ...]:
+        """Return the strongest events in the window, but for any nearer to some other times."""
+        engine, window = self.engine, self.window
+        evidence = Evidence(features, engine.plan.layout)
+        thresholds = partial(engine.threshold, evidence, window[1])
+        findings = engine.detector.strongest(evidence, window, thresholds)
+        events: list[Event] = []
+        for finding in islice(findings, self.max_events + len(others_ns)):
+            time_ns = origin_ns(evidence, finding.focus)
+            if any(abs(time_ns - other) < abs(time_ns - given.time_ns) for other in others_ns):
+                continue
+            event_id = further_id(given.id, len(events) + 1, self.taken)
+            event = engine.finish(finding, evidence, segments, event_id)
+            if not window[0] + 1 < finding.focus.origin < window[1] - 2:
+                event = replace(event, flags=(*event.flags, "window"))
+            events.append(event)
+            if len(events) == self.max_events:
+                break
+        return tuple(events)
+
+
+def _flag_repeats(events: Sequence[Event], layout: Layout) -> list[Event]:
+    """Flag the events that are readings of the same arrivals."""
+    located = sorted((event for event in events if event.place), key=lambda event: event.time_ns)
+    repeated = {
+        event.id for pair in pairwise(located) if same_arrivals(*pair, layout) for event in pair
+    }
+    return [replace(e, flags=(*e.flags, "repeated")) if e.id in repeated else e for e in events]
+
+
+def _half_window(engine: Engine, window_s: float | None) -> int:
+    clock = engine.plan.recipe.clock
+    if window_s is None:
+        return max(min(clock.samples(_WINDOW_S), _WINDOW_SAMPLES), 2 * engine.plan.layout.width)
+    if clock.samples(window_s) > _LONGEST_WINDOW_SAMPLES:
+        raise InputError(
+            f"a window of {window_s:g} s is over {_LONGEST_WINDOW_SAMPLES:,} samples each side.",
+            remedy="Shorten it, or use scan.",
+        )
+    return clock.samples(window_s)
+
+
+def _require_records(project: Project, events: Sequence[Event], half_ns: int, catalog: Any) -> None:
+    file = catalog if isinstance(catalog, str | PathLike) else None
+    if not events:
+        raise InputError("the catalogue has no events.", file=file, remedy="List their times.")
+    start_ns, end_ns = project.archive.span_ns
+    early_ns = half_ns + to_ns(float(project.times.at(project.grid.low_m[None]).max()))
+    if not any(start_ns - early_ns < event.time_ns < end_ns + half_ns for event in events):
+        raise InputError(
+            f"no event lies within the records, which run from {format_time(start_ns)} to "
+            f"{format_time(end_ns)}; the first is at {format_time(events[0].time_ns)}.",
+            file=file,
+            remedy="Check the dates and the time zone.",
+        )

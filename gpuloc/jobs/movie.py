@@ -1,0 +1,126 @@
+"""The job `movie`: the frames of a span of recorded time and, on request, its rupture."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any
+
+from gpuloc.core.arrays import Float32Array
+from gpuloc.core.errors import InputError
+from gpuloc.core.event import Event
+from gpuloc.core.records import Archive, Segment
+from gpuloc.formats.events.catalog import ids_from_times
+from gpuloc.formats.times import parse_time
+from gpuloc.imaging.assessment import origin_ns
+from gpuloc.imaging.conditions import CONDITIONS
+from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.search import Search
+from gpuloc.pipeline.blocks import id_decimals, spans_within
+from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.rupture import rupture_window_ns, save_movie, with_rupture
+from gpuloc.pipeline.setup import finish_run, start_engine
+from gpuloc.plotting.movie import MOST_PICTURES
+from gpuloc.project.inputs import ConfigSource, Project
+from gpuloc.runtime.log import stage
+from gpuloc.runtime.progress import progress
+from gpuloc.runtime.result import Result
+from gpuloc.runtime.run import Run
+
+MOST_SAMPLES = 200_000
+MOST_VALUES = 10**10
+
+
+def movie(
+    config: ConfigSource,
+    *,
+    start: Any,
+    end: Any,
+    out: str | PathLike[str],
+    step_s: float | None = None,
+    rupture: bool = False,
+    waveforms: Any = None,
+    stations: Any = None,
+    overwrite: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> Result:
+    """Write the frames of the origin times from ``start`` up to ``end``, and locate the brightest.
+
+    A frame holds each node's greatest value in ``step_s``: by default, what makes at most 150.
+    With ``rupture``, that event's rupture is imaged too.
+    """
+    project = Project.open(config, waveforms=waveforms, stations=stations, threads=threads)
+    span_ns = parse_time(start), parse_time(end)
+    if step_s is not None and not 0 < step_s < math.inf:
+        raise InputError(f"the step is {step_s:g} s.", remedy="Give a positive one, or none.")
+    arguments = {"start_ns": span_ns[0], "end_ns": span_ns[1], "step_s": step_s, "rupture": rupture}
+    inputs = [waveforms, stations]
+    with Run(
+        "movie", project.config, out, overwrite=overwrite, arguments=arguments, inputs=inputs
+    ) as run:
+        project = project.around_records()
+        spans_within(project, *span_ns)
+        engine = start_engine(project, Settings(backend, threads), "equal", mechanism=False)
+        layout = engine.plan.layout
+        first = layout.clock.sample(span_ns[0])
+        count = max(1, layout.clock.sample(span_ns[1]) - first)
+        step = layout.clock.samples(step_s) if step_s else math.ceil(count / MOST_PICTURES)
+        _require_within_limits(count, math.ceil(count / step) * project.grid.size)
+        engine.settings = replace(engine.settings, folder=run.staging)
+
+        margin = layout.overlap
+        samples = first - margin, first + count + margin + layout.reach
+        segments = engine.read(project.archive, *samples, (first, first + count))
+        evidence = Evidence(engine.features(segments, *samples), layout)
+        search, starts = engine.detector.focuser, range(margin, margin + count, step)
+        times_ns = [layout.clock.time_ns(evidence.start + column) for column in starts]
+        frames, label = _frames(search, evidence, starts), CONDITIONS[search.condition].label
+        with stage("movie"):
+            save_movie(run.path("movie.h5").parent, engine, project.grid, times_ns, frames, label)
+        event = _brightest(engine, evidence, (margin, margin + count), segments)
+        if rupture:
+            event = _ruptured(engine, event, project.archive)
+        return finish_run(run, project, engine, [event], figures=True)
+
+
+def _frames(search: Search, evidence: Evidence, starts: range) -> Iterator[Float32Array]:
+    with progress("Frames", len(starts)) as advance:
+        for start in starts:
+            yield search.image(evidence, start, min(start + starts.step, starts.stop))
+            advance()
+
+
+def _brightest(
+    engine: Engine, evidence: Evidence, window: tuple[int, int], segments: Sequence[Segment]
+) -> Event:
+    thresholds = partial(engine.threshold, evidence, window[1])
+    finding = next(engine.detector.strongest(evidence, window, thresholds))
+    decimals = id_decimals(evidence.layout.clock)
+    [event_id] = ids_from_times([origin_ns(evidence, finding.focus)], decimals)
+    return engine.finish(finding, evidence, segments, event_id)
+
+
+def _ruptured(engine: Engine, event: Event, archive: Archive) -> Event:
+    if engine.sizer is None:
+        raise InputError(
+            'a rupture needs ground motion, and function = "as-is" says that these are not.',
+            remedy="Leave --rupture out.",
+        )
+    segments = archive.read(*rupture_window_ns(engine, event), engine.plan.all_channels)
+    return with_rupture(engine, event, segments)
+
+
+def _require_within_limits(samples: int, values: int) -> None:
+    if samples > MOST_SAMPLES:
+        raise InputError(
+            f"the span is {samples:,} samples long, over the limit of {MOST_SAMPLES:,}.",
+            remedy="Choose a shorter one.",
+        )
+    if values > MOST_VALUES:
+        raise InputError(
+            f"the movie would hold {4e-9 * values:,.0f} GB, over the limit of "
+            f"{4e-9 * MOST_VALUES:,.0f} GB.",
+            remedy="Choose a shorter span or a longer --step-s.",
+        )

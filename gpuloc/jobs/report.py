@@ -1,0 +1,142 @@
+"""The report: one HTML file that shows a run's folder, and works offline."""
+
+import json
+import logging
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from gpuloc.core.event import Event
+from gpuloc.formats.atomic import atomic_path
+from gpuloc.formats.events.catalog import read_catalog
+from gpuloc.formats.picks import read_picks
+from gpuloc.picks.matching import StationNames
+from gpuloc.pipeline import views
+from gpuloc.plotting.page import render
+from gpuloc.plotting.page.content import Summary
+from gpuloc.plotting.timeline import Timeline
+from gpuloc.plotting.view import EventView
+from gpuloc.runtime.manifest import RunRecord, read_record
+
+logger = logging.getLogger(__name__)
+
+MAX_VIEW_BYTES = 48_000_000
+"""Of slices and traces in one page. Past it, those of the smallest events are left out."""
+TIMELINE_BINS = 100_000
+
+T = TypeVar("T")
+
+
+def report(folder: str | os.PathLike[str]) -> Path:
+    """Write ``report.html`` into the output folder of any job, and return its path."""
+    folder = Path(folder)
+    record = read_record(folder)
+    events = _events(folder, record)
+    summary = Summary(
+        title=folder.resolve().name,
+        job=record.job,
+        stations=record.stations,
+        projection=record.projection,
+        grid=record.grid,
+        timeline=_timeline(folder),
+        warnings=record.warnings,
+        tables=_tables(record),
+    )
+    path = folder / "report.html"
+    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(render(summary, events, _views(folder, events)))
+    return path
+
+
+def _events(folder: Path, record: RunRecord) -> list[Event]:
+    """Return the catalogue in the run's frame, with picks under their stations' full names."""
+    events = read_picks(folder) if (folder / "picks.csv").is_file() else read_catalog(folder)
+    stations = StationNames(record.stations)
+    found = {name: stations.find(name) for name in {p.station for e in events for p in e.picks}}
+    renamed = {name: own.name for name, own in found.items() if own and own.name != name}
+    return [
+        replace(
+            event,
+            place=event.place and record.projection.complete(event.place),
+            picks=tuple(
+                replace(pick, station=renamed[pick.station]) if pick.station in renamed else pick
+                for pick in event.picks
+            ),
+        )
+        for event in events
+        if event.place or event.reason  # Not picks of a row that was deleted from events.csv.
+    ]
+
+
+def _read(path: Path, decode: Callable[[bytes], T]) -> T | None:
+    """Return a stored summary. A damaged one costs the page only what it would have shown."""
+    try:
+        return decode(path.read_bytes())
+    except (ValueError, LookupError, TypeError) as error:
+        logger.warning("%s is left out of the report: %s", path, error)
+        return None
+
+
+def _timeline(folder: Path) -> Timeline | None:
+    paths = sorted((folder / views.TIMELINE).glob("[!.]*.json.gz"))
+    pages = [page for path in paths if (page := _read(path, Timeline.decode))]
+    return Timeline.joined(pages, TIMELINE_BINS) if pages else None
+
+
+def _views(folder: Path, events: Sequence[Event]) -> Iterator[tuple[int, bytes]]:
+    """Yield the row and stored view of events, the largest first, until the page is full."""
+
+    def size(row: int) -> float:
+        magnitude = events[row].magnitude
+        return magnitude.value if magnitude and magnitude.value is not None else -math.inf
+
+    paths = {row: views.view_path(folder, event.id) for row, event in enumerate(events)}
+    rows = sorted((row for row in paths if paths[row].is_file()), key=size, reverse=True)
+    room = MAX_VIEW_BYTES
+    for done, row in enumerate(rows):
+        if room <= 0:
+            logger.warning(
+                "to stay small, the report leaves out the slices and traces of the %d smallest "
+                "events",
+                len(rows) - done,
+            )
+            return
+        if data := _read(paths[row], _checked_view):
+            room -= len(data)
+            yield row, data
+
+
+def _checked_view(data: bytes) -> bytes:
+    """Return a stored view as it is, for the page to decode, once it is known to be sound."""
+    EventView.decode(data)
+    return data
+
+
+def _tables(record: RunRecord) -> dict[str, Mapping[str, str]]:
+    backend = {"back end": ": ".join(record.backend.values())} if record.backend else {}
+    return {
+        f"Left out ({len(record.dropped)})": record.dropped,
+        "Derived settings": _flat(record.choices),
+        "Configuration": _flat(record.config.model_dump(mode="json", exclude_defaults=True)),
+        "Arguments": _flat(record.arguments),
+        "Time by stage": {stage: f"{seconds:.2f} s" for stage, seconds in record.stages_s.items()},
+        "Software": {"started": record.started, **backend, **record.versions},
+    }
+
+
+def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
+    """Return nested values as text under dotted names.
+
+    >>> _flat({"signal": {"band_hz": [2, 16], "function": "onset", "rate_hz": None}})
+    {'signal.band_hz': '[2, 16]', 'signal.function': 'onset'}
+    """
+    flat: dict[str, str] = {}
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            flat |= _flat(value, f"{prefix}{name}.")
+        elif value is not None:
+            flat[prefix + name] = value if isinstance(value, str) else json.dumps(value)
+    return flat

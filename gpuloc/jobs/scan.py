@@ -1,0 +1,86 @@
+"""The job `scan`: detect and locate in continuous records."""
+
+import math
+from dataclasses import replace
+from itertools import groupby
+from os import PathLike
+from typing import Any
+
+from gpuloc.config.size import parse_size
+from gpuloc.core.errors import InputError
+from gpuloc.formats.times import parse_time
+from gpuloc.pipeline.blocks import Scanner, once_each, spans_within
+from gpuloc.pipeline.engine import Settings
+from gpuloc.pipeline.pictures import VolumeFormat
+from gpuloc.pipeline.setup import finish_run, limit_memory, require_long_records, start_engine
+from gpuloc.project.inputs import ConfigSource, Project
+from gpuloc.runtime.result import Result
+from gpuloc.runtime.run import Run
+
+
+def scan(
+    config: ConfigSource,
+    *,
+    out: str | PathLike[str] | None = None,
+    waveforms: Any = None,
+    stations: Any = None,
+    start: Any = None,
+    end: Any = None,
+    mechanism: bool = False,
+    figures: bool | None = None,
+    volumes: VolumeFormat | None = None,
+    exhaustive: bool = False,
+    chunk_s: float | None = None,
+    overwrite: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    memory: str | int | None = None,
+    scheduler: str | None = None,
+) -> Result:
+    """Detect and locate the events whose origin time is from ``start`` up to ``end``.
+
+    Times are text, ``datetime`` or ``UTCDateTime``; by default all records are scanned.
+    ``chunk_s`` is about how much is read at once and makes one task. ``waveforms`` (a path or
+    ``Stream``) and ``stations`` (a path or ``Inventory``) replace the configuration's. Without
+    ``out``, nothing is written.
+    """
+    project = Project.open(
+        config, waveforms=waveforms, stations=stations, threads=threads, scheduler=scheduler
+    )
+    if not (chunk_s is None or 0 <= chunk_s < math.inf):
+        raise InputError(f"the chunk is {chunk_s:g} s.", remedy="Give a positive length, or none.")
+    memory_bytes = parse_size(memory)
+    start_ns, end_ns = (None if time is None else parse_time(time) for time in (start, end))
+    arguments = {"start_ns": start_ns, "end_ns": end_ns, "mechanism": mechanism, "volumes": volumes}
+    with Run(
+        "scan",
+        project.config,
+        out,
+        overwrite=overwrite,
+        arguments=arguments,
+        inputs=[waveforms, stations],
+    ) as run:
+        project = project.around_records()
+        spans_ns = spans_within(project, start_ns, end_ns)
+        settings = Settings(backend, threads, exhaustive, volumes=volumes)
+        engine = start_engine(project, settings, "equal", mechanism)
+        require_long_records(project, engine.plan)
+        scanner = Scanner(engine, project.archive, start_ns, end_ns)
+        pages_a_chunk = max(
+            1, round((chunk_s or 0) * engine.plan.recipe.clock.rate_hz / scanner.page)
+        )
+        chunks = [
+            tuple(pages)
+            for _, pages in groupby(scanner.pages(spans_ns), lambda page: page // pages_a_chunk)
+        ]
+        limit_memory(engine, memory_bytes, pages_a_chunk * scanner.length)
+        engine.settings = replace(engine.settings, folder=run.staging)
+        parts = run.parts(
+            scanner.scan, chunks, label="Scanning", prepare=scanner.read, scheduler=scheduler
+        )
+        found = [
+            (int(page), event)
+            for part in parts
+            for page, event in zip(part.arrays["page"], part.events, strict=True)
+        ]
+        return finish_run(run, project, engine, once_each(found, engine.plan.layout), figures)

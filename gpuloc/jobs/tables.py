@@ -1,0 +1,83 @@
+"""The job that builds a project's travel times ahead of need, and exports them."""
+
+import shutil
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from gpuloc.core.errors import InputError
+from gpuloc.core.place import Projection
+from gpuloc.core.times import TravelTimes
+from gpuloc.formats.models.nonlinloc import label_for, write_time_grid
+from gpuloc.project.inputs import ConfigSource, Project
+from gpuloc.project.table_cache import TableCache
+from gpuloc.project.travel_times import adjusted_times, model_times
+from gpuloc.runtime.progress import progress
+from gpuloc.traveltime.straight import StraightTimes
+
+
+@dataclass(frozen=True)
+class BuiltTables:
+    """A project's travel times, and where they are kept."""
+
+    times: TravelTimes
+    file: Path | None
+    """None for a uniform model, whose times have a closed form."""
+
+
+def tables(
+    config: ConfigSource,
+    *,
+    stations: Any = None,
+    waveforms: Any = None,
+    nonlinloc: str | PathLike[str] | None = None,
+    threads: int | None = None,
+    scheduler: str | None = None,
+) -> BuiltTables:
+    """Build the travel times of a project, unless they are stored and fresh.
+
+    With ``nonlinloc``, also write the model's times as grids, ``nonlinloc.PHASE.STATION.time``.
+    """
+    project = Project.open(config, stations=stations, waveforms=waveforms)
+    with suppress(InputError):  # Tables need no records; with some, they take the grid of a scan.
+        project = project.around_records()
+    model, projection = project.config.model, project.projection
+    root = None if nonlinloc is None else Path(nonlinloc)
+    if root and model.nonlinloc and root.resolve() == model.nonlinloc.resolve():
+        raise InputError("the export would overwrite the project's own time grids.", file=root)
+    cache = TableCache(model.cubes, threads, scheduler)
+    plain = model_times(model, project.grid, projection, project.stations, cache)
+    times = adjusted_times(model, plain, projection)
+    if root:
+        _export(plain, projection, root)
+    return BuiltTables(times, None if isinstance(plain, StraightTimes) else plain.tables.path)
+
+
+def _export(times: TravelTimes, projection: Projection, root: Path) -> None:
+    """Name each grid by its station's code, and its network too where codes repeat."""
+    if root.is_dir():
+        remedy = f"Add the start of the grids' names, as in {root / 'model'}."
+        raise InputError("this is a folder.", file=root, remedy=remedy)
+    try:
+        root.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = f"the folder cannot be made ({error.strerror})."
+        raise InputError(cause, file=root.parent) from error
+    needed, free = 4 * times.grid.size * len(times.rays), shutil.disk_usage(root.parent).free
+    if needed > free:
+        cause = f"the grids take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free."
+        raise InputError(cause, file=root.parent)
+    stations = {ray.station for ray in times.rays}
+    uses = Counter(label_for(station.code) for station in stations)
+    labels = {s: label_for(s.code if uses[label_for(s.code)] == 1 else s.name) for s in stations}
+    label, count = Counter(labels.values()).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{count} stations would have grids named {label}.", remedy="Rename one.")
+    with progress("NonLinLoc grids", len(times.rays)) as advance:
+        for column, ray in enumerate(times.rays):
+            cube, xyz = times.select([column]).nodes(), ray.station.place.xyz
+            write_time_grid(root, labels[ray.station], ray.phase, xyz, times.grid, projection, cube)
+            advance()

@@ -1,0 +1,1 @@
+"""The steps that jobs share, from a plan to finished events."""

@@ -1,0 +1,164 @@
+"""Continuous waveforms, imaged a block of time after another.
+
+Time is cut into pages at fixed multiples of a length that only the project decides. Each page is
+imaged by itself, with margins. So events cannot depend on how pages are grouped into chunks, or
+on which process takes them.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gpuloc.core.errors import InputError
+from gpuloc.core.event import Event
+from gpuloc.core.features import Features
+from gpuloc.core.records import Archive, Segment
+from gpuloc.core.time import Clock, format_time
+from gpuloc.formats.events.catalog import ids_from_times
+from gpuloc.imaging.assessment import origin_ns, same_arrivals
+from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.layout import Layout
+from gpuloc.imaging.maxima import Maxima
+from gpuloc.pipeline.engine import Engine
+from gpuloc.pipeline.parameters import recorded_spans
+from gpuloc.pipeline.views import save_timeline
+from gpuloc.plotting.timeline import Timeline
+from gpuloc.project.inputs import Project
+from gpuloc.runtime.parallel import Worker
+from gpuloc.runtime.part import Part
+
+_PAGE_SAMPLES = 4096
+"""At least: the threshold needs this many to know each station."""
+_MARGINS_A_PAGE = 12
+
+Span = tuple[int, int]
+
+
+def page_samples(layout: Layout) -> int:
+    """Return the length of a page."""
+    return max(_PAGE_SAMPLES, _MARGINS_A_PAGE * layout.overlap)
+
+
+@dataclass(eq=False)
+class Scanner(Worker):
+    """Images numbered pages. Page ``n`` holds the origin times from sample ``n * page`` on."""
+
+    engine: Engine
+    archive: Archive
+    start_ns: int | None
+    end_ns: int | None
+
+    @property
+    def page(self) -> int:
+        return page_samples(self.engine.plan.layout)
+
+    @property
+    def length(self) -> int:
+        """The samples of features that a page needs."""
+        layout = self.engine.plan.layout
+        return self.page + 2 * layout.overlap + layout.reach
+
+    def pages(self, spans_ns: Iterable[Span]) -> list[int]:
+        """Return the pages from which arrivals could fall in some spans of time."""
+        layout = self.engine.plan.layout
+        clock, pages = layout.clock, set[int]()
+        for start_ns, end_ns in spans_ns:
+            first = clock.sample(start_ns) - int(layout.limits[1].min())
+            first = max(first, clock.sample(self.start_ns)) if self.start_ns is not None else first
+            pages.update(range(first // self.page, (clock.sample(end_ns) - 1) // self.page + 1))
+        return sorted(pages)
+
+    def read(self, pages: Sequence[int]) -> tuple[list[Segment], dict[int, Features]]:
+        layout = self.engine.plan.layout
+        starts = [page * self.page - layout.overlap for page in pages]
+        origins = pages[0] * self.page - layout.slack, (pages[-1] + 1) * self.page + layout.slack
+        segments = self.engine.read(self.archive, starts[0], starts[-1] + self.length, origins)
+        features = (self.engine.features(segments, start, start + self.length) for start in starts)
+        return segments, dict(zip(pages, features, strict=True))
+
+    def scan(self, prepared: tuple[list[Segment], dict[int, Features]]) -> Part:
+        segments, features = prepared
+        found = [(n, event) for n in features for event in self._scan_page(features[n], segments)]
+        pages = np.array([page for page, _ in found], int)
+        return Part(events=tuple(event for _, event in found), arrays={"page": pages})
+
+    def _scan_page(self, features: Features, segments: Sequence[Segment]) -> list[Event]:
+        engine, layout = self.engine, self.engine.plan.layout
+        clock, margin = layout.clock, layout.overlap
+        first, stop = margin, margin + self.page
+        if self.start_ns is not None:
+            first = max(first, clock.sample(self.start_ns) - features.start)
+        if self.end_ns is not None:
+            stop = min(stop, clock.sample(self.end_ns) - features.start)
+
+        evidence = Evidence(features, layout)
+        thresholds = partial(engine.threshold, evidence, stop + margin)
+        threshold = thresholds(0)
+        threshold[: first - margin] = np.inf
+        maxima = Maxima(evidence, engine.detector.search, len(threshold))
+        value = maxima.above(threshold)[0][first:stop]
+        if engine.settings.folder:
+            value = np.maximum(value, engine.detector.search.sketch(evidence, first, stop))
+
+        # The next page may time an event on the border a little otherwise, so both report it.
+        slack, decimals = layout.slack, id_decimals(clock)
+        times_ns: list[int] = []
+        events = []
+        for finding in engine.detector.step_down(evidence, maxima, threshold, thresholds):
+            time_ns, origin = origin_ns(evidence, finding.focus), finding.focus.origin
+            if first - slack <= origin < stop + slack and self._is_asked_for(time_ns):
+                times_ns.append(time_ns)
+                event_id = ids_from_times(times_ns, decimals)[-1]
+                events.append(engine.finish(finding, evidence, segments, event_id))
+                at = min(max(round(origin) - first, 0), len(value) - 1)
+                value[at] = max(value[at], finding.peak)
+
+        if folder := engine.settings.folder:
+            value[np.isinf(threshold[first:stop])] = np.nan
+            timeline = clock, features.start + first, value, threshold[first:stop]
+            save_timeline(
+                folder, Timeline.of(*timeline, layout.times.rays, features.live[:, first:])
+            )
+        return events
+
+    def _is_asked_for(self, time_ns: int) -> bool:
+        is_early = self.start_ns is not None and time_ns < self.start_ns
+        return not is_early and (self.end_ns is None or time_ns < self.end_ns)
+
+
+def id_decimals(clock: Clock) -> int:
+    """Return how many decimals of its origin time tell an event from the next."""
+    return 3 * max(1, math.ceil(-math.log10(clock.period_s) / 3))
+
+
+def once_each(found: Iterable[tuple[int, Event]], layout: Layout) -> list[Event]:
+    """Return events in order of time, without the second report of one on a page's border."""
+    kept: list[tuple[int, Event]] = []
+    for page, event in sorted(found, key=lambda pair: (pair[1].time_ns, pair[0])):
+        recent = (other for other_page, other in kept[-8:] if other_page != page)
+        if not any(event.id == other.id or same_arrivals(event, other, layout) for other in recent):
+            kept.append((page, event))
+    return [event for _, event in kept]
+
+
+def spans_within(project: Project, start_ns: int | None, end_ns: int | None) -> list[Span]:
+    """Return the recorded parts of a range of time, or say why there are none."""
+    if start_ns is not None and end_ns is not None and end_ns <= start_ns:
+        raise InputError(
+            f"the time range is empty: its end, {format_time(end_ns)}, is not after its start, "
+            f"{format_time(start_ns)}.",
+            remedy="Give the earlier time as the start.",
+        )
+    spans = recorded_spans(project, project.channels)
+    low = spans[0][0] if start_ns is None else start_ns
+    high = spans[-1][1] if end_ns is None else end_ns
+    if within := [(max(a, low), min(b, high)) for a, b in spans if a < high and b > low]:
+        return within
+    raise InputError(
+        f"there are no records in the time range; they run from {format_time(spans[0][0])} to "
+        f"{format_time(spans[-1][1])}.",
+        remedy="Change the start and the end, or leave them out.",
+    )

@@ -1,0 +1,200 @@
+"""The step after location: an event's magnitude and, on request, its mechanism."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.errors import EventError, InputError
+from gpuloc.core.event import Event
+from gpuloc.core.place import Projection
+from gpuloc.core.records import ChannelId, Segment
+from gpuloc.core.response import Responses
+from gpuloc.core.station import Station, positions
+from gpuloc.core.time import to_ns
+from gpuloc.core.times import TravelTimes
+from gpuloc.formats.stations.responses import read_responses
+from gpuloc.formats.stations.stationxml import is_stationxml, open_inventory
+from gpuloc.picks.search import coarsened
+from gpuloc.project.inputs import Project
+from gpuloc.signal.filters import Band
+from gpuloc.source.magnitude import LAWS, Attenuation, Observation, Scale
+from gpuloc.source.mechanism import TensorImager
+from gpuloc.source.motion import PAD_PERIODS
+from gpuloc.source.radiation import sensor_axis
+
+logger = logging.getLogger(__name__)
+
+ML_BAND_HZ = (1.0, 30.0)
+AMBIGUOUS_DEG, POOR_FIT = 25.0, 0.3
+"""A mechanism with a wider spread, or that explains less, is flagged."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sizer:
+    """Measures located events. It can be pickled, and no event's result depends on another's."""
+
+    stations: tuple[Station, ...]
+    times: TravelTimes
+    """P and then S, for each station in turn."""
+    scale: Scale
+    imager: TensorImager | None
+
+    @classmethod
+    def of(cls, project: Project, band_hz: Band, mechanism: bool = False) -> "Sizer":
+        """Prepare for a project's events. ``band_hz`` is the band that they were imaged in."""
+        stations = tuple(project.matched)
+        columns = {(ray.station, ray.phase): i for i, ray in enumerate(project.times.rays)}
+        times = project.times.select([columns[s, phase] for s in stations for phase in "PS"])
+        responses, config = _responses(project), project.config.magnitude
+        law = config.attenuation
+        scale = Scale(
+            band_hz=config.band_hz or (ML_BAND_HZ if responses else band_hz),
+            law=LAWS[law] if isinstance(law, str) else Attenuation(*law),
+            responses=responses,
+            min_snr=config.min_snr,
+            offset=config.offset,
+        )
+        wanted = mechanism or project.config.mechanism.enabled
+        imager = _imager(project, times, band_hz, responses) if wanted else None
+        return cls(stations, times, scale, imager)
+
+    @cached_property
+    def span_s(self) -> tuple[float, float]:
+        """The record that `measure` may read, in seconds after an origin anywhere in the grid."""
+        corners_m = coarsened(self.times.grid, 2).points()
+        arrivals_s = np.vstack([(0.0, 0.0), self.times.at(corners_m).reshape(-1, 2)])
+        arrivals_s = arrivals_s[np.isfinite(arrivals_s).all(axis=1)]
+        spans_s = [self.scale.span_s(p_s, s_s) for p_s, s_s in arrivals_s.tolist()]
+        if self.imager:
+            margin_s = max(self.imager.margin_s(xyz) for xyz in corners_m)
+            margin_s += PAD_PERIODS / self.imager.band_hz[0]
+            spans_s.append((-margin_s, float(np.max(arrivals_s)) + margin_s))
+        return min(span[0] for span in spans_s), max(span[1] for span in spans_s)
+
+    def window_ns(self, first_ns: int, last_ns: int) -> tuple[int, int]:
+        """Return the half-open stretch of record that events between two origin times need."""
+        return first_ns + to_ns(self.span_s[0]) - 1, last_ns + to_ns(self.span_s[1]) + 1
+
+    def measure(self, event: Event, records: Mapping[Station, Sequence[Segment]]) -> Event:
+        """Return an event with its magnitude and mechanism, from each station's raw records."""
+        if event.place is None:
+            return event
+        xyz = event.place.xyz
+        distances_m = np.linalg.norm(positions(self.stations) - xyz, axis=1).tolist()
+        arrivals_s = self.times.at(xyz[None]).reshape(-1, 2).tolist()
+        observations = [
+            Observation(station.name, records.get(station, ()), distance_m, *own_s)
+            for station, distance_m, own_s in zip(
+                self.stations, distances_m, arrivals_s, strict=True
+            )
+            if math.isfinite(sum(own_s))
+        ]
+        event = replace(event, magnitude=self.scale.measure(event.time_ns, observations))
+        if self.imager is None:
+            return event
+        try:
+            solution = self.imager.solve(event.time_ns, xyz, records)
+        except EventError as error:
+            logger.warning("event %s has no mechanism: %s", event.id, error)
+            return event
+        dx_km, dy_km, dz_km = ((solution.peak_m - xyz) / 1000).tolist()
+        measures = {
+            "mechanism_spread_deg": solution.spread_deg,
+            "tensor_coherence": solution.coherence,
+            "tensor_dx_km": dx_km,
+            "tensor_dy_km": dy_km,
+            "tensor_dz_km": dz_km,
+        }
+        doubtful = solution.spread_deg > AMBIGUOUS_DEG or solution.mechanism.fit < POOR_FIT
+        return replace(
+            event,
+            mechanism=solution.mechanism,
+            measures={**event.measures, **measures},
+            flags=event.flags + (("doubtful-mechanism",) if doubtful else ()),
+        )
+
+
+def _responses(project: Project) -> Responses:
+    """Return those that [magnitude] names, or else any that came with the stations."""
+    named = project.config.magnitude.responses
+    source = named or project.station_source
+    if isinstance(source, str | PathLike):
+        source = open_inventory(Path(source)) if named or is_stationxml(Path(source)) else None
+    if source is None:
+        return {}
+    used = {c: project.archive.channels[c] for c in project.channels}
+    responses = read_responses(source, used)
+    if named and not responses:
+        raise InputError(
+            f"this has no response for any channel in use, such as {next(iter(used))}, at the "
+            "time of the records.",
+            file=named,
+            remedy="Fetch StationXML with level=response, or remove [magnitude] responses.",
+        )
+    if responses and (missing := [str(channel) for channel in used if channel not in responses]):
+        logger.warning("no response, so no magnitude or mechanism, from %s", ", ".join(missing))
+    return responses
+
+
+def _imager(
+    project: Project, times: TravelTimes, band_hz: Band, responses: Responses
+) -> TensorImager:
+    config = project.config.mechanism
+    if project.config.model.nonlinloc:
+        speeds_m_s = np.full(len(times.rays), np.nan)
+    else:
+        sites = positions(list(project.matched))
+        speeds_m_s = np.column_stack([project.model.speed(sites, p) for p in "PS"]).ravel()
+    return TensorImager(
+        times=times,
+        axes=_axes(project),
+        receiver_speeds_m_s=speeds_m_s,
+        north_deg=_north_deg(project.projection, (times.grid.low_m + times.grid.high_m) / 2),
+        responses=responses,
+        band_hz=band_hz,
+        model_error=config.model_error,
+        radius_m=config.radius_m,
+        deviatoric=config.tensor == "deviatoric",
+    )
+
+
+def _axes(project: Project) -> dict[ChannelId, FloatArray]:
+    """Return the direction of motion that raises each channel's counts."""
+    config = project.config.mechanism
+    axes, unknown = {}, []
+    for station, channels in project.matched.items():
+        for channel in channels:
+            flipped = any(fnmatchcase(str(channel).upper(), p.upper()) for p in config.flipped)
+            if (axis := sensor_axis(station, channel)) is None:
+                unknown.append(channel)
+            else:
+                axes[channel] = -axis if flipped != (config.polarity == "reversed") else axis
+    if not axes:
+        raise InputError(
+            f"a mechanism needs to know which way channels such as {unknown[0]} point.",
+            remedy="Give the stations as StationXML, with each channel's azimuth and dip.",
+        )
+    if unknown:
+        logger.warning(
+            "mechanisms leave out %d channels with no known orientation, such as %s",
+            len(unknown),
+            unknown[0],
+        )
+    return axes
+
+
+def _north_deg(projection: Projection, xyz: FloatArray) -> float:
+    """Return the direction of true north at a point, clockwise from the frame's y axis."""
+    if not projection.is_geographic:
+        return 0.0
+    place = projection.place(xyz)
+    x_m, y_m = projection.to_xy(place.latitude + np.array([-1e-4, 0]), [place.longitude] * 2)
+    return math.degrees(math.atan2(x_m[1] - x_m[0], y_m[1] - y_m[0]))

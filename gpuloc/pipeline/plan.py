@@ -1,0 +1,182 @@
+"""Everything that imaging decides before it starts: rays, features, weights and groups."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Container, Sized
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuloc.core.errors import InputError
+from gpuloc.core.groups import station_groups
+from gpuloc.core.records import ChannelId
+from gpuloc.core.station import Ray, Station
+from gpuloc.core.units import few, round_to_digits, with_unit
+from gpuloc.imaging.layout import Layout
+from gpuloc.pipeline.parameters import choose_recipe
+from gpuloc.project.inputs import Project
+from gpuloc.signal.channels import phase_channels
+from gpuloc.signal.features import Featurizer, Recipe
+from gpuloc.signal.filters import passes
+from gpuloc.signal.functions import FUNCTIONS
+
+logger = logging.getLogger(__name__)
+
+FEWEST_STATIONS = 3
+MOST_RAYS = 40_000
+MOST_GROUPS = 32
+LONGEST_DELAY = 2_000_000
+"""Samples."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How a project's records are imaged. It holds no records, so it can be sent to workers."""
+
+    featurizer: Featurizer
+    layout: Layout
+    channels: dict[Station, list[ChannelId]]
+    """The channels in use."""
+    dropped: dict[str, str]
+    """The reason for each channel or station left out."""
+    choices: dict[str, Any]
+    """The settings in force, by section and key of the configuration."""
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.featurizer.recipe
+
+    @property
+    def all_channels(self) -> list[ChannelId]:
+        return [channel for own in self.channels.values() for channel in own]
+
+    @classmethod
+    def of(cls, project: Project) -> "Plan":
+        """Decide what a project's configuration leaves open. Builds missing travel times."""
+        config = project.config
+        _require_stations(project.matched, project.selection.dropped)
+        rays = project.times.rays
+        recorded = [column for column, ray in enumerate(rays) if _feed(project, ray)]
+        recipe = choose_recipe(project, project.times.select(recorded))
+        slow = _too_slow(project, recipe)
+        feeds = {c: feed for c in recorded if (feed := _feed(project, rays[c], slow))}
+        stations = list(dict.fromkeys(rays[column].station for column in feeds))
+        dropped = project.selection.dropped | {str(channel): slow[channel] for channel in slow}
+        _require_stations(stations, dropped)
+        if len(stations) < config.imaging.min_stations:
+            logger.warning(
+                "[imaging] min_stations is more than the %d in use, so nothing can be detected.",
+                len(stations),
+            )
+
+        columns, groups = list(feeds), np.zeros(0, int)
+        if config.imaging.condition == "groups":
+            label = dict(
+                zip(stations, station_groups(stations, config.imaging.groups), strict=True)
+            )
+            columns.sort(key=lambda column: label[rays[column].station])
+            groups = np.bincount([label[rays[column].station] for column in columns])
+        times = project.times.select(columns)
+        layout = Layout(
+            times=times,
+            clock=recipe.clock,
+            short=np.array([recipe.short(ray.phase) for ray in times.rays]),
+            long=recipe.clock.samples(recipe.long_s),
+            model_error=config.imaging.model_error,
+            is_motion=recipe.band_hz is not None,
+            is_onset=FUNCTIONS[recipe.function].is_onset,
+            nearest=config.imaging.nearest,
+            groups=tuple(groups.tolist()),
+        )
+        _require_within_limits(layout)
+        return cls(
+            Featurizer(recipe, times.rays, tuple(feeds[column] for column in columns)),
+            layout,
+            {s: [c for c in project.matched[s] if c not in slow] for s in stations},
+            dropped,
+            _choices(project, recipe, layout),
+        )
+
+    def announce(self) -> None:
+        """Log the choices, and what is left out."""
+        recipe, grid = self.recipe, self.layout.times.grid
+        logger.info(
+            "Grid: %s nodes, %s apart. Stations: %d, with %d rays.",
+            " × ".join(map(str, grid.shape)),
+            with_unit(grid.spacing_m if np.ptp(grid.spacing_m) else grid.spacing_m[0], "m", " × "),
+            len(self.channels),
+            len(self.layout.times.rays),
+        )
+        logger.info(
+            "Features: %s%s, over %s%s, stacked at %s.",
+            recipe.function,
+            f" in {with_unit(recipe.band_hz, 'Hz')}" if recipe.band_hz else "",
+            with_unit(recipe.short_s, "s"),
+            f" against {with_unit(recipe.long_s, 's')}" if recipe.band_hz else "",
+            with_unit(recipe.clock.rate_hz, "Hz"),
+        )
+        if recipe.band_hz and recipe.short_s < recipe.clock.period_s:
+            logger.warning(
+                "[signal] short_s is under one sample at rate_hz, so arrivals are poorly timed. "
+                "Raise one of them, or leave both out."
+            )
+        by_reason = defaultdict(list)
+        for name, reason in self.dropped.items():
+            by_reason[reason].append(name)
+        for reason, names in by_reason.items():
+            logger.warning("left out %s: %s.", few(names), reason)
+
+
+def _feed(project: Project, ray: Ray, unusable: Container[ChannelId] = ()) -> tuple[ChannelId, ...]:
+    own = [channel for channel in project.matched.get(ray.station, ()) if channel not in unusable]
+    return tuple(phase_channels(own, ray.phase, project.config.signal.patterns))
+
+
+def _too_slow(project: Project, recipe: Recipe) -> dict[ChannelId, str]:
+    rates = {channel: project.archive.channels[channel].rate_hz for channel in project.channels}
+    return {
+        channel: f"its rate, {with_unit(rate_hz, 'Hz')}, is too low for the band"
+        for channel, rate_hz in rates.items()
+        if recipe.band_hz and not passes(recipe.band_hz, rate_hz)
+    }
+
+
+def _require_stations(stations: Sized, dropped: dict[str, str]) -> None:
+    if len(stations) < FEWEST_STATIONS:
+        reasons = "; ".join(f"{name}: {why}" for name, why in list(dropped.items())[:3])
+        raise InputError(
+            f"imaging needs {FEWEST_STATIONS} stations with records, and there are {len(stations)}"
+            + (f" ({reasons})." if reasons else "."),
+            remedy="Check the station list against the records.",
+        )
+
+
+def _require_within_limits(layout: Layout) -> None:
+    if len(layout.times.rays) > MOST_RAYS:
+        raise InputError(
+            f"{len(layout.times.rays):,} rays are over the limit of {MOST_RAYS:,}.",
+            remedy="Leave stations out with [signal] exclude.",
+        )
+    if len(layout.groups) > MOST_GROUPS:
+        raise InputError(
+            f"the stations form {len(layout.groups)} groups, over the limit of {MOST_GROUPS}.",
+            remedy="Set [imaging] groups to have them clustered into fewer.",
+        )
+    if (longest := layout.delays(layout.times.grid.low_m).max()) > LONGEST_DELAY:
+        raise InputError(
+            f"a travel time is {longest:,.0f} samples long, over the limit of {LONGEST_DELAY:,}.",
+            remedy="Check the units of the speeds, or lower [signal] rate_hz and band_hz.",
+        )
+
+
+def _choices(project: Project, recipe: Recipe, layout: Layout) -> dict[str, Any]:
+    grid = project.grid
+    signal = {"function": recipe.function, "rate_hz": round_to_digits(recipe.clock.rate_hz, 6)}
+    windows = {"band_hz": recipe.band_hz, "long_s": recipe.long_s} if recipe.band_hz else {}
+    return {
+        "grid": {"shape": grid.shape, "spacing_m": grid.spacing_m},
+        "signal": {**signal, "short_s": recipe.short_s, **windows},
+        "imaging": project.config.imaging.model_dump(exclude_none=True)
+        | ({"groups": len(layout.groups)} if layout.groups else {}),
+    }

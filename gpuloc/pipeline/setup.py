@@ -1,0 +1,109 @@
+"""The beginning and the end that `locate` and `scan` share."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import get_args
+
+from gpuloc.backends import open_backend
+from gpuloc.core.errors import InputError
+from gpuloc.core.event import Event
+from gpuloc.core.time import NS_PER_S
+from gpuloc.core.units import with_unit
+from gpuloc.imaging.layout import Weighting
+from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.magnitudes import Sizer
+from gpuloc.pipeline.pictures import VolumeFormat
+from gpuloc.pipeline.plan import Plan
+from gpuloc.pipeline.views import draw_figures
+from gpuloc.project.inputs import Project
+from gpuloc.runtime.log import stage
+from gpuloc.runtime.result import Result
+from gpuloc.runtime.run import Run
+
+logger = logging.getLogger(__name__)
+
+FIGURES_UP_TO = 30
+"""A run with more events draws their figures only on request."""
+_PROCESS_BYTES, _THREAD_BYTES_A_RAY = 330e6, 100e3
+_BYTES_A_FEATURE = 60
+"""For a ray and a sample: its records, features and evidence, for this run and the next."""
+
+
+def start_engine(
+    project: Project, settings: Settings, weighting: Weighting | None, mechanism: bool
+) -> Engine:
+    """Decide and announce how to image a project. Without a weighting, distance if affordable."""
+    if settings.volumes and settings.volumes not in get_args(VolumeFormat):
+        raise InputError(f"volumes are 'nc' or 'vti', not {settings.volumes!r}.")
+    with stage("prepare"):
+        backend = open_backend(settings.backend, settings.threads)
+        plan = Plan.of(project)
+        plan.announce()
+        band_hz = plan.recipe.band_hz
+        if mechanism and not band_hz:
+            raise InputError(
+                'a mechanism needs ground motion, and function = "as-is" says that these are not.',
+                remedy="Leave --mechanism out.",
+            )
+        sizer = Sizer.of(project, band_hz, mechanism) if band_hz else None
+    config = project.config.imaging
+    if weighting is None:
+        is_small = project.grid.size * len(plan.layout.times.rays) <= 30_000_000
+        weighting = "distance" if is_small and config.condition == "geometric" else "equal"
+    engine = Engine(
+        project.config, plan, project.projection, sizer, settings, config.weights or weighting
+    )
+    engine.backend = backend
+    return engine
+
+
+def require_long_records(project: Project, plan: Plan) -> None:
+    """Refuse records that are all too short to give a feature: they would show no events."""
+    held = project.archive.channels
+    spans_ns = (span for channel in plan.featurizer.channels for span in held[channel].spans_ns)
+    longest_s = max(end - start for start, end in spans_ns) / NS_PER_S
+    if plan.recipe.band_hz and longest_s < 2 * plan.recipe.short_s:
+        raise InputError(
+            f"the longest record, {with_unit(longest_s, 's')}, is under twice the short window, "
+            f"{with_unit(plan.recipe.short_s, 's')}.",
+            remedy="Check the units in [grid] and [model], or set [signal] short_s.",
+        )
+
+
+def working_bytes(engine: Engine, samples: int) -> int:
+    """Return about what a process needs, beside the delays, to image a run of features."""
+    rays = len(engine.plan.layout.times.rays)
+    return int(_PROCESS_BYTES + rays * (2 * _THREAD_BYTES_A_RAY + _BYTES_A_FEATURE * samples))
+
+
+def limit_memory(engine: Engine, memory_bytes: int | None, samples: int) -> None:
+    """Give the delays what is left of a limit, when runs of so many samples are imaged."""
+    if memory_bytes is None:
+        return
+    working = working_bytes(engine, samples)
+    if memory_bytes < 1.1 * working:
+        raise InputError(
+            f"{memory_bytes / 1e6:.0f} MB is too little memory for this job.",
+            remedy=f"Allow at least {1.1 * working / 1e6 + 1:.0f} MB.",
+        )
+    searches = 1 if engine.config.imaging.condition == "geometric" else 2
+    engine.settings = replace(engine.settings, stack_bytes=(memory_bytes - working) // searches)
+
+
+def finish_run(
+    run: Run, project: Project, engine: Engine, events: Sequence[Event], figures: bool | None
+) -> Result:
+    """Draw the figures and write the results."""
+    if (folder := run.staging) and (figures or (figures is None and len(events) <= FIGURES_UP_TO)):
+        with stage("figures"):
+            draw_figures(folder, events, list(engine.plan.channels), threads=project.threads)
+    return run.finish(
+        events,
+        stations=project.stations,
+        projection=project.projection,
+        grid=project.grid,
+        backend=engine.backend,
+        choices=engine.choices,
+        dropped=engine.plan.dropped,
+    )

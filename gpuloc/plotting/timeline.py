@@ -1,0 +1,99 @@
+"""The detection trace, its threshold and the stations' availability, a page of time at a time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
+from gpuloc.core.station import Ray
+from gpuloc.core.time import Clock, merge_spans
+from gpuloc.plotting import stored
+
+MAX_BINS = 1000
+"""In one page."""
+
+Spans = list[tuple[int, int]]
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The greatest value and threshold in each bin of time; NaN where none was computed."""
+
+    start_ns: int
+    end_ns: int
+    step_ns: int
+    value: Float32Array
+    threshold: Float32Array
+    spans_ns: dict[str, Spans]
+    """By station, the half-open times at which it had data."""
+
+    @classmethod
+    def of(
+        cls,
+        clock: Clock,
+        first_sample: int,
+        value: FloatArray,
+        threshold: ArrayLike,
+        rays: Sequence[Ray],
+        present: BoolArray,
+    ) -> "Timeline":
+        """Reduce a run of samples. ``present`` (rays, samples) tells where there were data."""
+        step = max(1, math.ceil(len(value) / MAX_BINS))
+        bins = np.arange(0, len(value), step)
+
+        def maxima(series: ArrayLike) -> Float32Array:
+            samples = np.broadcast_to(np.asarray(series, dtype=np.float32), len(value))
+            return np.fmax.reduceat(np.where(np.isfinite(samples), samples, np.nan), bins)
+
+        live: dict[str, BoolArray] = {}
+        for ray, row in zip(rays, present[:, : len(value)], strict=True):
+            live[ray.station.name] = row | live.get(ray.station.name, False)
+        spans_ns = {}
+        for name, row in live.items():
+            edges = np.flatnonzero(np.diff(row, prepend=False, append=False)).tolist()
+            times_ns = [clock.time_ns(first_sample + edge) for edge in edges]
+            spans_ns[name] = list(zip(times_ns[::2], times_ns[1::2], strict=True))
+        start_ns, end_ns = clock.time_ns(first_sample), clock.time_ns(first_sample + len(value))
+        step_ns = step * clock.period_ns
+        return cls(start_ns, end_ns, step_ns, maxima(value), maxima(threshold), spans_ns)
+
+    @classmethod
+    def joined(cls, pages: Sequence["Timeline"], max_bins: int) -> "Timeline":
+        """Lay pages on one axis of at most ``max_bins`` bins, from the first data to the last."""
+        pooled: dict[str, Spans] = {}
+        for page in pages:
+            for name, spans in page.spans_ns.items():
+                pooled.setdefault(name, []).extend(spans)
+        spans_ns = {name: merge_spans(spans) for name, spans in pooled.items()}
+        covered = [span for spans in spans_ns.values() for span in spans]
+        starts, ends = zip(*covered or [(p.start_ns, p.end_ns) for p in pages], strict=True)
+        start_ns, end_ns = min(starts), max(ends)
+        step_ns = max(*(p.step_ns for p in pages), -(-(end_ns - start_ns) // max_bins))
+        value, threshold = np.full((2, -(-(end_ns - start_ns) // step_ns)), np.nan, np.float32)
+        for page in pages:
+            bins = (page.start_ns - start_ns + page.step_ns * np.arange(len(page.value))) // step_ns
+            inside = (bins >= 0) & (bins < len(value))
+            np.fmax.at(value, bins[inside], page.value[inside])
+            np.fmax.at(threshold, bins[inside], page.threshold[inside])
+        return cls(start_ns, end_ns, step_ns, value, threshold, spans_ns)
+
+    def encode(self) -> bytes:
+        """Return the stored form."""
+        series = {name: stored.pack(getattr(self, name), "<f4") for name in ("value", "threshold")}
+        return stored.encode("timeline", vars(self) | series)
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Timeline":
+        """Return the page that `encode` stored."""
+        page = stored.decode("timeline", data)
+        return cls(
+            page["start_ns"],
+            page["end_ns"],
+            page["step_ns"],
+            stored.unpack(page["value"], "<f4"),
+            stored.unpack(page["threshold"], "<f4"),
+            {name: [(a, b) for a, b in spans] for name, spans in page["spans_ns"].items()},
+        )

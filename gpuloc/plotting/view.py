@@ -1,0 +1,212 @@
+"""What is kept of an event's image and records to draw them: a few kilobytes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.event import Event
+from gpuloc.core.grid import Grid
+from gpuloc.core.station import Ray, Station, positions
+from gpuloc.core.time import NS_PER_S
+from gpuloc.plotting import stored
+
+MAX_CELLS = 80
+"""Along one axis of a slice."""
+MAX_STATIONS = 20
+MAX_BINS = 320
+"""Along one trace."""
+LEVELS = 63
+"""Slices run from 0 to this, and traces from minus this."""
+
+PLANES = ((0, 1), (0, 2), (1, 2))
+"""The axes of the map and of the two sections."""
+
+
+@dataclass(frozen=True, eq=False)
+class Slices:
+    """Three planes of an image, in levels from ``limits[0]`` (worst) to ``limits[1]`` (best)."""
+
+    grid: Grid
+    planes: tuple[NDArray[np.uint8], ...]
+    quantity: str
+    limits: tuple[float, float]
+
+    @classmethod
+    def through(
+        cls,
+        image: FloatArray,
+        grid: Grid,
+        xyz: FloatArray,
+        quantity: str = "stack",
+        *,
+        least_is_best: bool = False,
+    ) -> "Slices":
+        """Cut an image, one value a node, at the node nearest to a point."""
+        volume = np.reshape(image, grid.shape)
+        nearest = np.rint((xyz - grid.low_m) / grid.spacing_m).astype(int)
+        i, j, k = np.clip(nearest, 0, np.array(grid.shape) - 1)
+        planes = (volume[:, :, k], volume[:, j, :], volume[i, :, :])
+        return cls.from_planes(planes, grid, quantity, least_is_best=least_is_best)
+
+    @classmethod
+    def from_planes(
+        cls,
+        planes: Sequence[FloatArray],
+        grid: Grid,
+        quantity: str = "stack",
+        *,
+        least_is_best: bool = False,
+    ) -> "Slices":
+        """Reduce the x–y, x–depth and y–depth planes. Merged cells keep their best value.
+
+        A misfit grows without limit, so its scale ends at the median.
+        """
+        sign = -1.0 if least_is_best else 1.0
+        steps = [math.ceil(count / MAX_CELLS) for count in grid.shape]
+        merged = []
+        for plane, axes in zip(planes, PLANES, strict=True):
+            score = sign * np.reshape(plane, [grid.shape[axis] for axis in axes]).astype(float)
+            for along, axis in enumerate(axes):
+                score = np.fmax.reduceat(score, range(0, grid.shape[axis], steps[axis]), along)
+            merged.append(score)
+        finite = np.concatenate([score[np.isfinite(score)] for score in merged])
+        worst, best = (
+            np.quantile(finite, [0.5 if least_is_best else 0, 1]) if finite.size else (0, 0)
+        )
+        scale = LEVELS / ((best - worst) or 1.0)
+        levels = (np.nan_to_num((score - worst) * scale).clip(0, LEVELS) for score in merged)
+        spacing_m = np.multiply(grid.spacing_m, steps)
+        origin_m = grid.low_m + (spacing_m - grid.spacing_m) / 2
+        shape = (*merged[0].shape, merged[1].shape[1])
+        return cls(
+            Grid(tuple(origin_m.tolist()), tuple(spacing_m.tolist()), shape),
+            tuple(np.rint(plane).astype(np.uint8) for plane in levels),
+            quantity,
+            (sign * float(worst), sign * float(best)),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class RayTrace:
+    """What a job has of one ray: a filtered waveform or a feature, with NaN in its gaps."""
+
+    ray: Ray
+    start_ns: int
+    rate_hz: float
+    values: FloatArray
+    travel_time_s: float
+    """Predicted, from the hypocentre."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """A trace as it is drawn: the least and greatest level in each bin of time."""
+
+    station: str
+    phase: str
+    distance_m: float
+    travel_time_s: float
+    start_s: float
+    """The middle of the first bin, after the origin time."""
+    step_s: float
+    levels: NDArray[np.int8]
+    """Shape (bins, 2)."""
+
+
+@dataclass(frozen=True, eq=False)
+class EventView:
+    """An event's slices, and its traces from the nearest station to the farthest."""
+
+    slices: Slices | None
+    outlines: tuple[Outline, ...]
+
+    @classmethod
+    def of(
+        cls, event: Event, slices: Slices | None, traces: Sequence[RayTrace] = ()
+    ) -> "EventView":
+        """Keep the traces of the `shown_stations`, cut to the time round the arrivals."""
+        traces = [trace for trace in traces if math.isfinite(trace.travel_time_s)]
+        if event.place is None or not traces:
+            return cls(slices, ())
+        xyz = event.place.xyz
+        stations = list({trace.ray.station.name: trace.ray.station for trace in traces}.values())
+        rows = {station.name: row for row, station in enumerate(shown_stations(xyz, stations))}
+        shown = [trace for trace in traces if trace.ray.station.name in rows]
+        shown.sort(key=lambda trace: (rows[trace.ray.station.name], trace.ray.phase))
+        span_s = shown_span_s([trace.travel_time_s for trace in shown])
+        outlines = (_outline(trace, event.time_ns, xyz, span_s) for trace in shown)
+        return cls(slices, tuple(outline for outline in outlines if len(outline.levels)))
+
+    def encode(self) -> bytes:
+        """Return the stored form."""
+        slices = self.slices and vars(self.slices) | {
+            "grid": asdict(self.slices.grid),
+            "planes": [stored.pack(plane, "u1") for plane in self.slices.planes],
+        }
+        outlines = [vars(o) | {"levels": stored.pack(o.levels, "i1")} for o in self.outlines]
+        return stored.encode("event view", {"slices": slices, "outlines": outlines})
+
+    @classmethod
+    def decode(cls, data: bytes) -> "EventView":
+        """Return the view that `encode` stored."""
+        view = stored.decode("event view", data)
+        if slices := view["slices"]:
+            grid = Grid(**{key: tuple(values) for key, values in slices["grid"].items()})
+            planes = tuple(
+                stored.unpack(plane, "u1").reshape([grid.shape[axis] for axis in axes])
+                for plane, axes in zip(slices["planes"], PLANES, strict=True)
+            )
+            slices = Slices(grid, planes, slices["quantity"], tuple(slices["limits"]))
+        outlines = (
+            Outline(**outline | {"levels": stored.unpack(outline["levels"], "i1").reshape(-1, 2)})
+            for outline in view["outlines"]
+        )
+        return cls(slices, tuple(outlines))
+
+
+def spanned_planes(grid: Grid) -> list[tuple[int, int]]:
+    """Return those of `PLANES` in which a grid is more than a line."""
+    return [plane for plane in PLANES if min(grid.shape[axis] for axis in plane) > 1]
+
+
+def shown_stations(xyz: FloatArray, stations: Sequence[Station]) -> list[Station]:
+    """Return as many stations as a figure has room for, spread from the nearest to the farthest."""
+    order = np.argsort(np.linalg.norm(positions(stations) - xyz, axis=1), kind="stable")
+    ranks = np.linspace(0, len(order) - 1, min(len(order), MAX_STATIONS)).round().astype(int)
+    return [stations[index] for index in order[ranks]]
+
+
+def shown_span_s(travel_times_s: Sequence[float]) -> tuple[float, float]:
+    """Return the times after the origin between which traces are drawn.
+
+    >>> shown_span_s([2.0, 4.0])
+    (1.0, 5.0)
+    """
+    margin_s = max(travel_times_s) / 4
+    return min(travel_times_s) - margin_s, max(travel_times_s) + margin_s
+
+
+def _outline(
+    trace: RayTrace, origin_ns: int, xyz: FloatArray, span_s: tuple[float, float]
+) -> Outline:
+    offset_s = (trace.start_ns - origin_ns) / NS_PER_S
+    first, stop = (max(0, math.ceil((time_s - offset_s) * trace.rate_hz)) for time_s in span_s)
+    values = np.asarray(trace.values[first:stop], dtype=float)
+    values = np.where(np.isfinite(values), values, 0)
+    step = max(1, math.ceil((span_s[1] - span_s[0]) * trace.rate_hz / MAX_BINS))
+    bins = np.arange(0, len(values), step)
+    extremes = np.array([np.minimum.reduceat(values, bins), np.maximum.reduceat(values, bins)]).T
+    peak = np.abs(extremes).max(initial=0) or 1.0
+    return Outline(
+        station=trace.ray.station.name,
+        phase=trace.ray.phase,
+        distance_m=float(np.linalg.norm(trace.ray.station.place.xyz - xyz)),
+        travel_time_s=float(trace.travel_time_s),
+        start_s=float(offset_s + (first + (step - 1) / 2) / trace.rate_hz),
+        step_s=float(step / trace.rate_hz),
+        levels=np.rint(extremes * (LEVELS / peak)).astype(np.int8),
+    )

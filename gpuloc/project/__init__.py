@@ -1,0 +1,1 @@
+"""From a configuration to loaded inputs: network, waveforms, search volume, travel times."""

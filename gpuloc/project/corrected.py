@@ -1,0 +1,40 @@
+"""Adding stored station corrections to a project's travel times."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gpuloc.core.errors import InputError
+from gpuloc.core.place import Projection
+from gpuloc.core.times import TravelTimes
+from gpuloc.formats.models.corrections import read_corrections
+from gpuloc.picks.corrections import source_specific_terms
+from gpuloc.picks.matching import RayNames
+from gpuloc.traveltime.corrected import CorrectedTimes
+from gpuloc.traveltime.delayed import DelayedTimes
+
+
+def apply_corrections(times: TravelTimes, path: Path, projection: Projection) -> TravelTimes:
+    """Return times with the terms of a file added. Rays that it does not name stay as they are."""
+    corrections, names = read_corrections(path), RayNames(times.rays)
+    found = (names.find(*ray) for ray in corrections.rays)
+    stored = {column: index for index, column in enumerate(found) if column is not None}
+    if not stored:
+        remedy = "Check that it was made for this network."
+        raise InputError("it names none of the stations in use.", file=path, remedy=remedy)
+    columns, indices = list(stored), list(stored.values())
+    static_s = np.zeros(len(times.rays))
+    static_s[columns] = corrections.static_s[indices]
+    times = DelayedTimes(times, static_s)
+    if not corrections.sources or corrections.radius_m is None:
+        return times
+
+    sources_m = np.array([projection.complete(place).xyz for place in corrections.sources])
+    if not np.isfinite(sources_m).all():
+        raise InputError("its sources are not in this project's coordinates.", file=path)
+    remainders_s = np.full((len(sources_m), len(times.rays)), np.nan)
+    remainders_s[:, columns] = corrections.remainders_s[:, indices]
+    lattice, terms_s = source_specific_terms(
+        times.grid, sources_m, remainders_s, corrections.radius_m
+    )
+    return CorrectedTimes(times, lattice, terms_s)

@@ -1,0 +1,178 @@
+"""A project's travel times, from whatever its [model] names."""
+
+import logging
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from gpuloc.config.model import ModelConfig
+from gpuloc.core.errors import InputError
+from gpuloc.core.grid import Grid
+from gpuloc.core.place import Projection
+from gpuloc.core.station import Ray, Station
+from gpuloc.core.times import TravelTimes
+from gpuloc.formats.models.velocity import is_plausible, read_model
+from gpuloc.project import imported_times
+from gpuloc.project.corrected import apply_corrections
+from gpuloc.project.table_cache import TableCache
+from gpuloc.traveltime.cubes import CubeTimes
+from gpuloc.traveltime.delayed import with_station_delays
+from gpuloc.traveltime.depth_levels import plan_sheets
+from gpuloc.traveltime.eikonal import CubeSolver, SheetSolver
+from gpuloc.traveltime.models import Profile, Volume
+from gpuloc.traveltime.range_depth import SheetTimes
+from gpuloc.traveltime.reflection import REFLECTIONS
+from gpuloc.traveltime.store import Plan, Solver, Source
+from gpuloc.traveltime.straight import StraightTimes
+
+MOST_NODES = 2**31 - 1
+"""Nodes are numbered in 32 bits."""
+
+logger = logging.getLogger(__name__)
+
+
+def load_model(config: ModelConfig, projection: Projection) -> Profile | Volume:
+    """Return the speeds in a project's frame. For time grids, they are those the times imply."""
+    if config.nonlinloc:
+        return imported_times.imported_model(config.nonlinloc, config.vp_vs)
+    if config.file:
+        return read_model(config.file, config.interpolation, config.vp_vs, projection)
+    assert config.vp_m_s is not None
+    speeds = (config.vp_m_s, config.vs_m_s or config.vp_m_s / (config.vp_vs or math.nan))
+    for speed in speeds:
+        if not is_plausible(speed):
+            raise InputError(
+                f"no rock has a speed of {speed:g} m/s.",
+                place="[model]",
+                remedy="Keys that end in _km_s are in km/s, and those in _m_s in m/s.",
+            )
+    return Profile.uniform(*speeds)
+
+
+def fixed_frame(config: ModelConfig) -> tuple[Grid, Projection] | None:
+    """Return the grid and projection that come with the travel times, if any do."""
+    return imported_times.imported_frame(config.nonlinloc) if config.nonlinloc else None
+
+
+def stations_with_times(config: ModelConfig, stations: Sequence[Station]) -> list[Station]:
+    """Return the stations that travel times can be had for, and warn of any others."""
+    if config.nonlinloc:
+        return imported_times.stations_with_grids(config.nonlinloc, stations)
+    return list(stations)
+
+
+def open_times(
+    config: ModelConfig,
+    grid: Grid,
+    projection: Projection,
+    stations: Sequence[Station],
+    *,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    needed: Collection[str] | None = None,
+) -> TravelTimes:
+    """Return the times of P, S and any reflections, station by station; build them if need be.
+
+    Stations whose names are not among those ``needed`` are left out where that saves solving.
+    """
+    cache = TableCache(config.cubes, threads, scheduler)
+    plain = model_times(config, grid, projection, stations, cache, needed)
+    return adjusted_times(config, plain, projection)
+
+
+def adjusted_times(config: ModelConfig, times: TravelTimes, projection: Projection) -> TravelTimes:
+    """Return a model's times with what is never stored: curves, delays and corrections."""
+    if config.reference:
+        from gpuloc.project.reference_curves import fit_to_reference
+
+        times = fit_to_reference(times, config.reference, projection)
+    times = with_station_delays(times)
+    if config.corrections:
+        times = apply_corrections(times, config.corrections, projection)
+    return times
+
+
+def model_times(
+    config: ModelConfig,
+    grid: Grid,
+    projection: Projection,
+    stations: Sequence[Station],
+    cache: TableCache,
+    needed: Collection[str] | None = None,
+) -> StraightTimes | SheetTimes | CubeTimes:
+    """Return the times of the model alone, with no curves, delays or corrections."""
+    _check_size(grid, stations)
+    phases = ("P", "S", *(REFLECTIONS if config.moho_depth_m is not None else ()))
+    rays = tuple(Ray(station, phase) for station in stations for phase in phases)
+    if config.nonlinloc:
+        return imported_times.imported_times(
+            config.nonlinloc, config.vp_vs, grid, projection, rays, cache
+        )
+    model = load_model(config, projection)
+    if isinstance(model, Volume):
+        _check_volume(config, model, grid)
+        solver = _solver(config, model, grid)
+        # A named file serves every job, and curves are fitted to the picks of every station.
+        is_shared = config.cubes or config.reference
+        if needed and not (is_shared or cache.holds(_plan_cubes(grid, projection, rays), solver)):
+            rays = tuple(ray for ray in rays if ray.station.name in needed)
+        return CubeTimes.open(cache.open(_plan_cubes(grid, projection, rays), solver), rays)
+    is_plain = config.solver == "eikonal" and config.moho_depth_m is None and not config.cubes
+    if model.is_uniform and is_plain:
+        return StraightTimes(grid, rays, model)
+    if config.moho_depth_m is not None and config.moho_depth_m <= grid.low_m[2]:
+        raise InputError(
+            f"the Moho, at {config.moho_depth_m:g} m, is above the whole grid.",
+            place="[model]",
+            remedy="Give its depth below sea level.",
+        )
+    plan = plan_sheets(model, grid, projection, rays)
+    return SheetTimes.open(cache.open(plan, _solver(config, model, grid)), rays)
+
+
+def _plan_cubes(grid: Grid, projection: Projection, rays: Sequence[Ray]) -> Plan:
+    sources = (Source(ray.station.name, ray.phase, tuple(ray.station.place.xyz)) for ray in rays)
+    return Plan("cubes", grid, projection, grid, tuple(sources))
+
+
+def _solver(config: ModelConfig, model: Profile | Volume, grid: Grid) -> Solver:
+    if config.solver == "wavefield":
+        from gpuloc.waves.cubes import WaveSolver, usual_frequency
+
+        frequency_hz = config.frequency_hz or usual_frequency(model, grid)
+        return WaveSolver(model, frequency_hz, config.cell_m, config.free_surface_m)
+    if isinstance(model, Volume):
+        return CubeSolver(model)
+    return SheetSolver(model, config.moho_depth_m)
+
+
+def _check_size(grid: Grid, stations: Sequence[Station]) -> None:
+    if not stations:
+        raise InputError("there are no stations to compute travel times for.")
+    if grid.size > MOST_NODES:
+        raise InputError(
+            f"a grid of {' × '.join(f'{count:,}' for count in grid.shape)} has {grid.size:,} "
+            f"nodes; the limit is {MOST_NODES:,}.",
+            place="[grid]",
+            remedy="Widen the spacing or shrink the grid, and check their units.",
+        )
+
+
+def _check_volume(config: ModelConfig, model: Volume, grid: Grid) -> None:
+    if config.moho_depth_m is not None:
+        raise InputError("moho_depth_km needs a uniform or 1-D model.", file=config.file)
+    tenths_m = np.maximum((grid.high_m - grid.low_m) / 10, grid.spacing_m)
+    share = model.covers(Grid.spanning(grid.low_m, grid.high_m, tenths_m).points()).mean()
+    if share == 0:
+        raise InputError(
+            "the model lies wholly outside the grid.",
+            file=config.file,
+            remedy="Check its axes, their units and its projection.",
+        )
+    if share < 0.9:
+        logger.warning(
+            "%s covers about %.0f%% of the grid. The rest takes the speeds at its edge.",
+            config.file,
+            100 * share,
+        )

@@ -1,0 +1,129 @@
+"""From the [grid] section and the stations to a projection and a grid."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuloc.config.grid import GridConfig
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.errors import InputError
+from gpuloc.core.grid import Grid
+from gpuloc.core.place import Place, Projection
+from gpuloc.core.station import Station, positions
+from gpuloc.core.units import with_unit
+from gpuloc.imaging.extent import enclosing_limits, node_spacing
+
+logger = logging.getLogger(__name__)
+
+FARTHEST_M = 2_000_000.0
+"""A grid this far from every station is a mistake in the coordinates."""
+_DEEPEST_M = 800_000.0
+_OUTLYING = 20
+"""Times the usual distance of a station from the middle of the network."""
+
+
+def choose_projection(config: GridConfig, stations: Sequence[Station]) -> Projection:
+    """Return a projection centred on the grid, or on the stations if it has no limits."""
+    geographic = stations[0].place.is_geographic
+    if geographic and (config.x_m or config.y_m):
+        raise InputError(
+            "it has x or y limits, but the stations have latitudes and longitudes.",
+            place="[grid]",
+            remedy="Give the limits as latitude and longitude.",
+        )
+    if not geographic and (config.latitude or config.longitude):
+        raise InputError(
+            "it has latitude or longitude limits, but the stations are in local coordinates.",
+            place="[grid]",
+            remedy="Give the limits as x_m and y_m.",
+        )
+    if config.latitude and config.longitude:
+        return Projection.centred(sum(config.latitude) / 2, sum(_eastwards(config.longitude)) / 2)
+    return Projection.around(station.place for station in stations)
+
+
+def choose_grid(
+    config: GridConfig, projection: Projection, stations: Sequence[Station], default: Grid | None
+) -> Grid:
+    """Return the configured grid. What it leaves out is the default's, or suits the stations."""
+    if default and config == GridConfig():
+        return default
+    stations_m = positions(stations)
+    limits = np.c_[default.low_m, default.high_m] if default else enclosing_limits(stations_m)
+    given = [config.x_m, config.y_m, config.depth_m]
+    if config.latitude or config.longitude:
+        box = _projected_box(config, projection, projection.place(limits.mean(axis=1)))
+        given[:2] = box[0] if config.longitude else None, box[1] if config.latitude else None
+    if not all(given) and not np.ptp(stations_m, axis=0).any():
+        raise InputError(
+            "it cannot be derived, because all stations are in one place.",
+            place="[grid]",
+            remedy="Check the station list, or give the grid's limits.",
+        )
+    if not default and not all(given[:2]):
+        _warn_of_outlier(stations)
+    for axis, pair in enumerate(given):
+        limits[axis] = pair or limits[axis]
+    outside_m = np.linalg.norm(stations_m - np.clip(stations_m, *limits.T), axis=1)
+    if not np.any(outside_m < FARTHEST_M):
+        raise InputError(
+            f"no station is within {FARTHEST_M / 1000:.0f} km of it.",
+            place="[grid]",
+            remedy="Check the signs and units of its limits and of the stations' coordinates.",
+        )
+    _check_units_and_signs(config, limits, stations_m)
+    spacing_m = config.spacing_m or (
+        default.spacing_m if default else node_spacing(limits, stations_m)
+    )
+    return Grid.spanning(limits[:, 0], limits[:, 1], spacing_m)
+
+
+def _warn_of_outlier(stations: Sequence[Station]) -> None:
+    stations_m = positions(stations)
+    away_m = np.linalg.norm(stations_m - np.median(stations_m, axis=0), axis=1)
+    if away_m.max() > _OUTLYING * np.median(away_m) > 0:
+        logger.warning(
+            "%s is %s from most stations, and makes the derived grid wide and coarse. Check its "
+            "position, or give the limits of [grid].",
+            stations[int(away_m.argmax())].name,
+            with_unit(away_m.max(), "m"),
+        )
+
+
+def _check_units_and_signs(config: GridConfig, limits: FloatArray, stations_m: FloatArray) -> None:
+    """Catch metres given as kilometres, and elevations given as depths."""
+    remedy = "Keys that end in _km are in kilometres, and those in _m in metres."
+    if config.depth_m and config.depth_m[1] > _DEEPEST_M:
+        raise InputError(
+            f"its bottom, {with_unit(config.depth_m[1], 'm')} down, is below any earthquake.",
+            place="[grid]",
+            remedy=remedy,
+        )
+    extent_m = np.ptp(limits, axis=1)
+    if config.spacing_m and extent_m.any() and np.min(config.spacing_m) > extent_m.max():
+        raise InputError(
+            f"its spacing, {with_unit(float(np.min(config.spacing_m)), 'm')}, is more than its "
+            f"longest side, {with_unit(extent_m.max(), 'm')}.",
+            place="[grid]",
+            remedy=remedy,
+        )
+    if config.depth_m and np.mean(config.depth_m) < min(0, stations_m[:, 2].min()):
+        logger.warning(
+            "[grid]: most of it is above the highest station. Depth is positive down from sea "
+            "level: check its sign, and the stations' elevations."
+        )
+
+
+def _eastwards(longitude: tuple[float, float]) -> tuple[float, float]:
+    return longitude[0], longitude[0] + (longitude[1] - longitude[0]) % 360
+
+
+def _projected_box(
+    config: GridConfig, projection: Projection, middle: Place
+) -> list[tuple[float, float]]:
+    """Return the x and y limits of the rectangle that holds a range of degrees."""
+    latitude = np.linspace(*config.latitude or (middle.latitude,) * 2, 9)
+    longitude = np.linspace(*_eastwards(config.longitude or (middle.longitude,) * 2), 9)
+    xy: tuple[FloatArray, ...] = projection.to_xy(*np.meshgrid(latitude, longitude))
+    return [(float(axis.min()), float(axis.max())) for axis in xy]

@@ -1,0 +1,280 @@
+"""Packets put back in order: each sample once, and none waited for longer than the latency.
+
+The stream's own clock, its *head*, is the time that the median station has reached, so a station
+with a wrong clock cannot move it. The *horizon* follows one latency behind, and whatever is
+missing before it is given up.
+"""
+
+import logging
+from bisect import bisect_right, insort
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpuloc.core.records import ChannelId, Segment
+from gpuloc.core.time import NS_PER_S, to_ns
+from gpuloc.pipeline.plan import FEWEST_STATIONS
+
+logger = logging.getLogger(__name__)
+
+BACKLOG_NS = 3600 * NS_PER_S
+"""The most that is held while a server catches up station by station."""
+NEVER, FOR_EVER = -(2**62), 2**62
+_HOLES_REMEMBERED = 64
+
+
+@dataclass
+class _Channel:
+    rate_hz: float
+    whole_ns: int
+    """There is nothing to wait for before this."""
+    newest_ns: int = NEVER
+    waiting: list[Segment] = field(default_factory=list)
+    """Sorted and disjoint."""
+    holes: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=_HOLES_REMEMBERED))
+
+    @property
+    def slack_ns(self) -> int:
+        """Half a sample: time stamps are rounded."""
+        return to_ns(0.5 / self.rate_hz)
+
+    def insert(self, packet: Segment) -> int:
+        """Keep the samples that are new, and return how many there were."""
+        slack, start_ns, kept = self.slack_ns, self.whole_ns, []
+        first = bisect_right(self.waiting, packet.start_ns, key=lambda held: held.end_ns)
+        for held in self.waiting[first:]:
+            kept.append(packet.within(start_ns - slack, held.start_ns - slack))
+            start_ns = max(start_ns, held.end_ns)
+            if start_ns >= packet.end_ns:
+                break
+        is_whole = packet.start_ns >= start_ns - slack
+        kept.append(packet if is_whole else packet.within(start_ns - slack, packet.end_ns))
+        for piece in kept:
+            if len(piece.data):
+                insort(self.waiting, piece, key=lambda held: held.start_ns)
+        return sum(len(piece.data) for piece in kept)
+
+    def extend(self, horizon_ns: int) -> int:
+        """Move `whole_ns` over what is here or given up. Return the time newly given up."""
+        slack, lost_ns = self.slack_ns, 0
+        first = bisect_right(self.waiting, self.whole_ns, key=lambda held: held.end_ns)
+        for held in self.waiting[first:]:
+            lost_ns += self._give_up(min(held.start_ns, horizon_ns))
+            if held.start_ns > self.whole_ns + slack:
+                return lost_ns
+            self.whole_ns = held.end_ns
+        return lost_ns + self._give_up(horizon_ns)
+
+    def _give_up(self, until_ns: int) -> int:
+        if (lost_ns := until_ns - self.whole_ns) <= self.slack_ns:
+            return 0
+        is_same = bool(self.holes) and self.holes[-1][1] == self.whole_ns
+        self.holes.append((self.holes.pop()[0] if is_same else self.whole_ns, until_ns))
+        self.whole_ns = until_ns
+        return lost_ns
+
+    def release(self, until_ns: int) -> list[Segment]:
+        until_ns = min(until_ns, self.whole_ns)
+        count = bisect_right(self.waiting, until_ns, key=lambda held: held.end_ns)
+        pieces, self.waiting = self.waiting[:count], self.waiting[count:]
+        if self.waiting and self.waiting[0].start_ns < until_ns:
+            held = self.waiting[0]
+            pieces.append(held.within(held.start_ns, until_ns))
+            rest = held.cut(len(pieces[-1].data), len(held.data))
+            self.waiting[:1] = [rest] if len(rest.data) else []
+        return joined(piece for piece in pieces if len(piece.data))
+
+
+class Intake:
+    """Takes packets in any order, and hands each channel's samples on in order of time."""
+
+    def __init__(self, latency_s: float, start_ns: int | None = None) -> None:
+        self.latency_ns = to_ns(latency_s)
+        self.start_ns = start_ns
+        """Earlier samples are not wanted. If not given, the first packets decide."""
+        self.head_ns = self.horizon_ns = NEVER
+        self.channels: dict[ChannelId, _Channel] = {}
+        self.counts: defaultdict[str, defaultdict[str, float]] = defaultdict(
+            lambda: defaultdict(int)
+        )
+        """By ``NET.STA``: packets, late, repeated, out_of_order, wrong_clock and missing_s."""
+        self.ends_ns: dict[str, int] = {}
+        """Where each station's latest packets ended."""
+        self._ignored: set[ChannelId] = set()
+        self._flow_s = 0.0
+        """Seconds received, for the mean channel: a clock that no time stamp can upset."""
+        self._heard_at: dict[str, float] = {}
+        self._touched: set[ChannelId] = set()
+
+    def add(self, packets: Iterable[Segment]) -> None:
+        ends_ns: dict[str, int] = {}
+        for packet in packets:
+            if packet.channel not in self._ignored and len(packet.data):
+                name, end_ns = packet.channel.station_name, packet.end_ns
+                self._add(packet, name)
+                ends_ns[name] = max(end_ns, ends_ns.get(name, end_ns))
+                self._flow_s += len(packet.data) / packet.rate_hz / len(self.channels)
+        self.ends_ns |= ends_ns
+        self._heard_at |= dict.fromkeys(ends_ns, self._flow_s)
+
+    def expect(self, channel: ChannelId, rate_hz: float) -> _Channel:
+        """Wait for a channel from now on, whether or not it has been heard."""
+        if channel not in self.channels:
+            start_ns = max(self.horizon_ns, NEVER if self.start_ns is None else self.start_ns)
+            self.channels[channel] = _Channel(rate_hz, start_ns)
+        return self.channels[channel]
+
+    def take_back(self, pieces: Sequence[Segment]) -> None:
+        """Hold released samples again, given in the order of their release."""
+        for piece in reversed(pieces):
+            self.channels[piece.channel].waiting.insert(0, piece)
+
+    def is_ignored(self, channel: ChannelId) -> bool:
+        return channel in self._ignored
+
+    def ignore(self, channels: Collection[ChannelId]) -> None:
+        """Forget some channels, and take no more of their packets."""
+        self._ignored.update(channels)
+        self.channels = {c: held for c, held in self.channels.items() if c not in self._ignored}
+        self._touched -= self._ignored
+
+    def follow(self, is_catching_up: bool = False) -> None:
+        """Move the head and the horizon. While a backlog comes in, little is given up."""
+        since = self._flow_s - self.latency_ns / NS_PER_S
+        ends_ns = sorted(self.ends_ns[name] for name, at in self._heard_at.items() if at >= since)
+        before = self.head_ns
+        if len(ends_ns) >= FEWEST_STATIONS:
+            self.head_ns = max(before, ends_ns[(len(ends_ns) - 1) // 2])
+        else:
+            self._drop_stalled()
+        if self.head_ns > before and not is_catching_up:
+            self._drop_far_ahead()
+        wait_ns = BACKLOG_NS if is_catching_up else self.latency_ns
+        self.give_up(self.head_ns - wait_ns)
+
+    def give_up(self, until_ns: int) -> None:
+        """Stop waiting for anything before a time."""
+        if self.start_ns is None and not self._begin(until_ns):
+            return
+        moved = self.channels if until_ns > self.horizon_ns else self._touched
+        self.horizon_ns = max(self.horizon_ns, until_ns)
+        for channel in moved:
+            if lost_ns := self.channels[channel].extend(self.horizon_ns):
+                self.counts[channel.station_name]["missing_s"] += lost_ns / NS_PER_S
+        self._touched = set()
+
+    def end(self) -> int:
+        """Give up all that has not come, and return the time at which the records end."""
+        if self.head_ns > NEVER:
+            self._drop_far_ahead()
+        end_ns = max(held.newest_ns for held in self.channels.values())
+        self.give_up(end_ns)
+        self.horizon_ns = FOR_EVER
+        for held in self.channels.values():
+            held.whole_ns = FOR_EVER
+        return end_ns
+
+    def release(self, channels: Iterable[ChannelId], until_ns: int) -> list[Segment]:
+        """Hand on what is no longer waited for, up to a time."""
+        return [piece for c in channels for piece in self.channels[c].release(until_ns)]
+
+    def next_start_ns(self, channels: Iterable[ChannelId]) -> int:
+        """Return the time of the first sample that is held."""
+        firsts = (own[0].start_ns for c in channels if (own := self.channels[c].waiting))
+        return min(firsts, default=FOR_EVER)
+
+    def _add(self, packet: Segment, name: str) -> None:
+        counts, held = self.counts[name], self.expect(packet.channel, packet.rate_hz)
+        if self.start_ns is not None and self.horizon_ns < self.start_ns >= packet.end_ns:
+            return  # A restart asks for a little more than it needs.
+        counts["packets"] += 1
+        held.rate_hz = packet.rate_hz
+        is_lost = self._is_given_up(packet, held)
+        kept = held.insert(packet)
+        if is_lost:
+            self._lose(
+                name, "late", 1, "packets come too late for latency_s, or its clock is behind"
+            )
+        elif not kept:
+            counts["repeated"] += 1
+        elif packet.end_ns < held.newest_ns:
+            counts["out_of_order"] += 1
+        if kept:
+            held.newest_ns = max(held.newest_ns, packet.end_ns)
+            self._touched.add(packet.channel)
+
+    def _is_given_up(self, packet: Segment, held: _Channel) -> bool:
+        if packet.start_ns >= held.whole_ns - held.slack_ns:
+            return False
+        start_ns, end_ns = packet.start_ns + held.slack_ns, packet.end_ns - held.slack_ns
+        is_ancient = end_ns < self.horizon_ns - BACKLOG_NS
+        return is_ancient or any(a < end_ns and start_ns < b for a, b in held.holes)
+
+    def _begin(self, horizon_ns: int) -> bool:
+        """Start at the first sample that is not a stray, once no earlier one is waited for."""
+        firsts = sorted(own[0].start_ns for held in self.channels.values() if (own := held.waiting))
+        if not firsts or (usual_ns := firsts[(len(firsts) - 1) // 2]) > horizon_ns:
+            return False
+        self.start_ns = start_ns = next(ns for ns in firsts if ns >= usual_ns - self.latency_ns)
+        for held in self.channels.values():
+            held.whole_ns = start_ns
+            held.release(start_ns)
+        return True
+
+    def _drop_far_ahead(self) -> None:
+        for channel, held in self.channels.items():
+            limit_ns = max(self.head_ns + 2 * self.latency_ns, held.whole_ns)
+            if held.newest_ns <= limit_ns:
+                continue
+            count = bisect_right(held.waiting, limit_ns, key=lambda piece: piece.start_ns)
+            # What follows on with no gap is a station that is quick, not wrong.
+            while 0 < count < len(held.waiting) and _meet(
+                held.waiting[count - 1], held.waiting[count]
+            ):
+                count += 1
+            if wrong := len(held.waiting) - count:
+                del held.waiting[count:]
+                held.newest_ns = held.waiting[-1].end_ns if count else held.whole_ns
+                why = "its clock is far ahead of the others, so packets are dropped"
+                self._lose(channel.station_name, "wrong_clock", wrong, why)
+
+    def _lose(self, name: str, kind: str, packets: int, why: str) -> None:
+        if not self.counts[name][kind]:
+            logger.warning("%s: %s.", name, why)
+        self.counts[name][kind] += packets
+
+    def _drop_stalled(self) -> None:
+        """Bound what the last one or two stations pile up, while the others are silent."""
+        for channel in self._touched:
+            waiting = self.channels[channel].waiting
+            while waiting and waiting[0].end_ns < waiting[-1].start_ns - BACKLOG_NS:
+                del waiting[0]
+
+
+def joined(pieces: Iterable[Segment]) -> list[Segment]:
+    """Return one channel's pieces, given in order, with those that continue each other as one."""
+    runs: list[list[Segment]] = []
+    count = 0
+    for piece in pieces:
+        if runs and _meet(runs[-1][0], piece, count):
+            runs[-1].append(piece)
+            count += len(piece.data)
+        else:
+            runs.append([piece])
+            count = len(piece.data)
+    return [_concatenated(run) for run in runs]
+
+
+def _meet(first: Segment, then: Segment, count: int | None = None) -> bool:
+    """Tell whether a segment begins where so many samples from the start of another end."""
+    steps = (then.start_ns - first.start_ns) / NS_PER_S * first.rate_hz
+    is_same_rate = abs(then.rate_hz / first.rate_hz - 1) < 1e-4
+    return is_same_rate and abs(steps - (count or len(first.data))) <= 0.5
+
+
+def _concatenated(run: Sequence[Segment]) -> Segment:
+    first = run[0]
+    data = np.concatenate([piece.data for piece in run])
+    return Segment(first.channel, first.start_ns, first.rate_hz, data)

@@ -1,0 +1,1 @@
+"""Run folders, resuming, the manifest, progress and parallel tasks."""

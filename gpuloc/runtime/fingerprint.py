@@ -1,0 +1,109 @@
+"""Digests of what decides a result, to tell the same command from a changed one.
+
+Threads, back end, memory and scheduler are left out: results do not depend on them.
+"""
+
+import glob
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from gpuloc.config.section import Section
+from gpuloc.core.version import VERSION
+from gpuloc.runtime.manifest import RECORD_NAME, plain
+
+Fingerprint = dict[str, str]
+
+UNFINISHED_NAME = ".unfinished"
+_CACHE_KEYS = ("cubes",)
+_READ_WHOLE_BYTES = 20_000_000
+
+
+def fingerprint(
+    job: str, config: Section, arguments: Mapping[str, Any], inputs: Iterable[object], out: Path
+) -> Fingerprint:
+    """Return a digest of each ingredient, under a name fit for a message."""
+    digests = {"the job": job, "the version of gpuloc": VERSION}
+    for key, value in _settings(config):
+        if not isinstance(value, Path):
+            digests[f"{key} in the config"] = _digest([repr(value)])
+        elif not key.endswith(_CACHE_KEYS):
+            digests[f"the input that {key} names"] = _digest(_of_path(value, out))
+    digests["an option"] = _digest([json.dumps(plain(arguments), sort_keys=True)])
+    digests["an input"] = _digest(piece for item in inputs for piece in _of_input(item, out))
+    return digests
+
+
+def changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """Return the ingredients that differ."""
+    return [name for name in {**before, **now} if before.get(name) != now.get(name)]
+
+
+def _digest(pieces: Iterable[str | bytes]) -> str:
+    digest = hashlib.sha256()
+    for piece in pieces:
+        digest.update(os.fsencode(piece) + b"\0")
+    return digest.hexdigest()[:16]
+
+
+def _settings(section: Section, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the values that differ from their defaults, so that spelling one out is no change."""
+    for name, value in section:
+        if isinstance(value, Section):
+            yield from _settings(value, f"[{name}] ")
+        elif value != type(section).model_fields[name].default:
+            yield prefix + name, value
+
+
+def _of_input(item: Any, out: Path) -> Iterator[str | bytes]:
+    """Describe a path, an ObsPy stream, catalogue or inventory, or a list of core types."""
+    if isinstance(item, str | os.PathLike):
+        yield from _of_path(Path(item), out)
+    elif hasattr(item, "traces"):
+        for trace in item:
+            yield f"{trace.id} {trace.stats.starttime.ns} {trace.stats.sampling_rate}"
+            yield trace.data.tobytes()
+    elif hasattr(item, "networks"):
+        from gpuloc.formats.stations.lists import read_stations
+
+        yield repr(read_stations(item))
+    elif hasattr(item, "resource_id"):
+        from gpuloc.formats.events.catalog import read_catalog
+
+        # An event that came without an id is given a random one.
+        yield from (repr((e.time_ns, e.place, e.picks)) for e in read_catalog(item))
+    else:
+        yield repr(item)
+
+
+def _of_path(path: Path, out: Path) -> Iterator[str | bytes]:
+    """Describe a small file by its content, and other files by their names, sizes and dates."""
+    if path.is_file() and path.stat().st_size <= _READ_WHOLE_BYTES and os.access(path, os.R_OK):
+        yield path.read_bytes()
+        return
+    if (path / RECORD_NAME).is_file():
+        yield (path / RECORD_NAME).read_bytes()
+        return
+    # What does not exist is a glob, or the root of a NonLinLoc grid's files.
+    patterns = [glob.escape(str(path))] if path.exists() else [str(path), f"{path}.*"]
+    matches = {match for pattern in patterns for match in glob.glob(pattern, recursive=True)}  # noqa: PTH207
+    for file in sorted({file for match in matches for file in _files(Path(match), out, set())}):
+        status = file.stat()
+        yield f"{file.name} {status.st_size} {status.st_mtime_ns}"
+
+
+def _files(path: Path, out: Path, seen: set[Path]) -> Iterator[Path]:
+    """Yield the files in a tree, but for hidden ones and the folders of runs."""
+    if path.is_file():
+        yield path
+    elif path.is_dir() and (real := path.resolve()) not in seen and os.access(path, os.R_OK):
+        names = {entry.name for entry in path.iterdir()}
+        if seen and (real == out.resolve() or names & {RECORD_NAME, UNFINISHED_NAME}):
+            return
+        seen.add(real)
+        for name in names:
+            if not name.startswith("."):
+                yield from _files(path / name, out, seen)

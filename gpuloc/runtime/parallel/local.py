@@ -1,0 +1,76 @@
+"""Tasks on this machine."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from itertools import islice
+from typing import Any
+
+from gpuloc.core.errors import GpulocError
+from gpuloc.runtime.log import silence
+from gpuloc.runtime.parallel.worker import Outcome, Parcel, Steps
+
+Outcomes = Generator[tuple[int, Outcome], None, None]
+
+
+def in_turn(steps: Steps, tasks: Sequence[Any]) -> Outcomes:
+    """Compute each task while a thread prepares the next."""
+    if steps.prepare is None:
+        yield from enumerate(map(steps.run, tasks))
+        return
+    with ThreadPoolExecutor(1, thread_name_prefix="read-ahead") as reader:
+        ahead = reader.submit(steps.first, tasks[0])
+        for index in range(len(tasks)):
+            prepared = ahead.result()
+            if index + 1 < len(tasks):
+                ahead = reader.submit(steps.first, tasks[index + 1])
+            yield index, steps.second(*prepared)
+            del prepared
+
+
+def in_pool(steps: Steps, tasks: Sequence[Any], processes: int) -> Outcomes:
+    """Share tasks among new processes, with few results waiting in memory at a time."""
+    import loky  # Unlike multiprocessing, it neither forks threads nor reruns the user's script.
+
+    pool = loky.ProcessPoolExecutor(
+        processes, initializer=_start_process, initargs=(steps.pack(), os.getpid())
+    )
+    waiting = enumerate(tasks)
+    running: dict[Future[Outcome], int] = {}
+    try:
+        while True:
+            for index, task in islice(waiting, processes + 1 - len(running)):
+                running[pool.submit(_run_in_process, task)] = index
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+    except BrokenExecutor as error:
+        raise GpulocError(
+            "a worker process died, probably for lack of memory. Try fewer --threads."
+        ) from error
+    finally:
+        pool.shutdown(kill_workers=bool(running))
+
+
+_parcels: list[Parcel] = []
+
+
+def _start_process(parcel: Parcel, parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends the pool on Ctrl-C.
+    silence()
+    threading.Thread(target=_exit_when_orphaned, args=(parent,), daemon=True).start()
+    _parcels.append(parcel)
+
+
+def _exit_when_orphaned(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+def _run_in_process(task: Any) -> Outcome:
+    return _parcels[0].unpack().run(task)

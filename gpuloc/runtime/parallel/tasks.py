@@ -1,0 +1,64 @@
+"""The choice of where tasks run."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from typing import Any, TypeVar
+
+from gpuloc.runtime.log import Journal, absorb
+from gpuloc.runtime.parallel.cluster import on_cluster
+from gpuloc.runtime.parallel.local import in_pool, in_turn
+from gpuloc.runtime.parallel.worker import Steps
+from gpuloc.runtime.progress import progress
+
+Value = TypeVar("Value")
+
+
+def run_tasks(
+    compute: Callable[[Any], Value],
+    tasks: Sequence[Any],
+    *,
+    label: str,
+    prepare: Callable[[Any], Any] | None = None,
+    scheduler: str | None = None,
+    processes: int = 1,
+) -> Iterator[tuple[int, Value]]:
+    """Yield the index of each task and ``compute(prepare(task))``, in the order they finish.
+
+    ``prepare`` runs one task ahead, in a thread. With a Dask ``scheduler`` or several
+    ``processes``, both functions are pickled together and unpickled once in each process, so
+    methods of one `Worker` share what it sets up. Warnings and stage times come back.
+
+    >>> list(run_tasks(abs, [-2, 3], label="Rectifying"))
+    [(0, 2), (1, 3)]
+    """
+    for index, result, _ in run_journalled(
+        compute, tasks, label=label, prepare=prepare, scheduler=scheduler, processes=processes
+    ):
+        yield index, result
+
+
+def run_journalled(
+    compute: Callable[[Any], Value],
+    tasks: Sequence[Any],
+    *,
+    label: str,
+    prepare: Callable[[Any], Any] | None = None,
+    scheduler: str | None = None,
+    processes: int = 1,
+) -> Iterator[tuple[int, Value, Journal]]:
+    """Do as `run_tasks`, and yield each task's own journal too."""
+    if not tasks:
+        return
+    steps = Steps(prepare, compute)
+    processes = min(processes, len(tasks))
+    if scheduler:
+        outcomes = on_cluster(steps, tasks, scheduler)
+    elif processes > 1:
+        outcomes = in_pool(steps, tasks, processes)
+    else:
+        outcomes = in_turn(steps, tasks)
+    with closing(outcomes), progress(label, len(tasks)) as advance:
+        for index, (result, journal) in outcomes:
+            absorb(journal, announce=bool(scheduler) or processes > 1)
+            advance()
+            yield index, result, journal

@@ -1,0 +1,88 @@
+"""The work that is applied to each task, and how it reaches another process."""
+
+import pickle
+import threading
+import uuid
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from gpuloc.runtime.log import Journal, recording
+
+Outcome = tuple[Any, Journal]
+
+thread_share: ContextVar[int | None] = ContextVar("thread_share", default=None)
+
+
+def threads_here(threads: int | None) -> int | None:
+    """Return the threads asked for or, failing that, those of the Dask worker we are in."""
+    return threads or thread_share.get()
+
+
+class Worker:
+    """A base for objects whose methods are run on tasks.
+
+    What a `functools.cached_property` holds, such as a back end and the cubes uploaded to it,
+    is not sent to other processes: each makes its own, once.
+    """
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+
+@dataclass
+class Steps:
+    """The two steps of a task. Each serves one task at a time, but they may overlap."""
+
+    prepare: Callable[[Any], Any] | None
+    compute: Callable[[Any], Any]
+    _preparing: threading.Lock = field(default_factory=threading.Lock)
+    _computing: threading.Lock = field(default_factory=threading.Lock)
+    _in_memory: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(2))
+    """However many threads a Dask worker has, it holds one task's records and the next's."""
+
+    def first(self, task: Any) -> Outcome:
+        with self._preparing, recording() as journal:
+            return (self.prepare(task) if self.prepare else task), journal
+
+    def second(self, prepared: Any, journal: Journal) -> Outcome:
+        with self._computing, recording(journal):
+            return self.compute(prepared), journal
+
+    def run(self, task: Any) -> Outcome:
+        with self._in_memory:
+            return self.second(*self.first(task))
+
+    def pack(self) -> "Parcel":
+        return Parcel(uuid.uuid4().hex, pickle.dumps((self.prepare, self.compute), protocol=5))
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """Steps on their way to other processes, each of which unpacks them once."""
+
+    token: str
+    content: bytes = field(repr=False)
+
+    def unpack(self) -> Steps:
+        with _unpacking:
+            if self.token not in _unpacked:
+                _unpacked.clear()  # A killed client leaves its cubes behind.
+                _unpacked[self.token] = Steps(*pickle.loads(self.content))
+            return _unpacked[self.token]
+
+
+_unpacking = threading.Lock()
+_unpacked: dict[str, Steps] = {}
+
+
+def discard(token: str) -> None:
+    """Free what a parcel has set up in this process."""
+    with _unpacking:
+        _unpacked.pop(token, None)

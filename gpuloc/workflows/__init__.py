@@ -1,1 +1,0 @@
-"""The configuration and the jobs that tie the method packages together."""
