@@ -1,6 +1,6 @@
 """A grid too big for memory: 1,000 channels, 10⁶ nodes, 60 s at 250 Hz, within 2 GB.
 
-There are 500 stations with two components, so 1,000 rays are stacked.
+There are 500 stations with two components, so 1,000 station-phases are stacked.
 """
 
 import tempfile
@@ -14,7 +14,7 @@ from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.jobs.demo import write_project
 from gpuloc.pipeline.examples import Example
 from gpuloc.runtime.manifest import read_record
-from gpuloc.signal.synthetic import Medium, Source
+from gpuloc.signal.synthetic import Medium, SyntheticSource
 
 _SETTINGS = """\
 [grid]
@@ -35,7 +35,9 @@ model_error = 0.01
 def run() -> Iterator[Figure]:
     rng = np.random.default_rng(0)
     points = rng.uniform([-400, -400, 1100], [400, 400, 1900], (20, 3)).tolist()
-    sources = [Source(tuple(xyz), 2 + 2.8 * n + rng.random(), 20) for n, xyz in enumerate(points)]
+    sources = [
+        SyntheticSource(tuple(xyz), 2 + 2.8 * n + rng.random(), 20) for n, xyz in enumerate(points)
+    ]
     sensors_m = np.c_[rng.uniform(-2000, 2000, (500, 2)), np.zeros(500)]
     medium = Medium(4000, 2300, model_error=0.003)
     example = Example("A dense array", sensors_m, sources, medium, 60, 250, 35, _SETTINGS, "ZN")

@@ -73,7 +73,7 @@ def describe_for_peer(record: RunRecord, work: Path) -> Path:
     """Write the stations, times, band and rate of our run for the peer; return the job file."""
     times = Project.open(record.config).times
     cubes = times.nodes().T.reshape(-1, *times.grid.shape)
-    names = [f"{ray.station.code} {ray.phase}" for ray in times.rays]
+    names = [f"{each.station.code} {each.phase}" for each in times.station_phases]
     np.savez(work / "times.npz", **dict(zip(names, cubes, strict=True)))
     rows = [
         f"{s.place.latitude},{s.place.longitude},{-s.place.depth_m / 1000},{s.code}\n"

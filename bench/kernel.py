@@ -53,7 +53,7 @@ class Problem:
 
     @classmethod
     def of(cls, survey: Survey) -> "Problem":
-        """Return straight-ray delays, and features like the envelopes of noise."""
+        """Return straight-station-phase delays, and features like the envelopes of noise."""
         rng = np.random.default_rng(0)
         grid = Grid((0, 0, 1000), (survey.spacing_m,) * 3, survey.shape)
         points = grid.points()

@@ -127,7 +127,7 @@ def errors(folder: Path) -> Iterator[Figure]:
     def locate(noise: FloatArray, methods: list[Method]) -> Iterator[tuple[FloatArray, FloatArray]]:
         """Yield each method's offsets from the true sources, and its covariances."""
         events = _events({"P": exact_s + spread_s * noise})
-        picks = match_picks(events, times.rays)
+        picks = match_picks(events, times.station_phases)
         for method in methods:
             located = Locator(
                 backend=backend,
@@ -161,7 +161,9 @@ def search(folder: Path) -> Iterator[Figure]:
     events = _events({"P": travel_s + random.laplace(0, 0.005 / np.sqrt(2), travel_s.shape)})
     write_picks(events, folder / "picks.csv")
     times = _p_times(config)
-    arrivals = Arrivals.from_picks(match_picks(events, times.rays), len(times.rays))
+    arrivals = Arrivals.from_picks(
+        match_picks(events, times.station_phases), len(times.station_phases)
+    )
     seconds, weights = arrivals.times_s.astype(np.float32), arrivals.precision.astype(np.float32)
     cubes, shape = times.nodes(), times.grid.shape
     fast, plain = (open_backend(name).misfit(cubes, shape) for name in ("cpu", "numpy"))
@@ -229,7 +231,9 @@ def _project(
 
 def _p_times(config: Path) -> TravelTimes:
     times = Project.open(config).times
-    return times.select([column for column, ray in enumerate(times.rays) if ray.phase == "P"])
+    return times.select(
+        [column for column, each in enumerate(times.station_phases) if each.phase == "P"]
+    )
 
 
 def _fracture(random: np.random.Generator, count: int) -> FloatArray:

@@ -30,7 +30,7 @@ from gpuloc.imaging.frames import open_frames
 from gpuloc.pipeline.engine import Settings
 from gpuloc.pipeline.setup import start_engine
 from gpuloc.project.inputs import Project
-from gpuloc.signal.synthetic import Source, random_double_couple
+from gpuloc.signal.synthetic import SyntheticSource, random_double_couple
 from tests.streams import as_stream
 
 Figures = Iterator[Figure]
@@ -42,7 +42,7 @@ AMPLITUDE = 100.0
 
 def repeat(folder: Path) -> Figures:
     """One record laid on itself 10 s later, as in the paper."""
-    source = Source(trinet.SAN_FERNANDO_M, 40.0, AMPLITUDE)
+    source = SyntheticSource(trinet.SAN_FERNANDO_M, 40.0, AMPLITUDE)
     once = trinet.records([source], 190, seed=1)
     twice = [replace(s, data=s.data + np.roll(s.data, 200)) for s in once]
     events, messages = _replay(folder, twice)
@@ -63,7 +63,7 @@ def pair(folder: Path) -> Figures:
     x_m, y_m, depth_m = trinet.SAN_FERNANDO_M
     tensor = random_double_couple(np.random.default_rng(2))
     places = (x_m, y_m, depth_m), (x_m + 46e3, y_m - 10e3, depth_m)
-    sources = [Source(place, 40.0, AMPLITUDE, tensor) for place in places]
+    sources = [SyntheticSource(place, 40.0, AMPLITUDE, tensor) for place in places]
     events, _ = _replay(folder, trinet.records(sources, 190, seed=2))
     yield Figure("Two at once: events", len(events), at_least=2, at_most=2)
     yield Figure("Two at once: larger error", max(_errors_km(events, sources)), "km", at_most=2)
@@ -139,15 +139,20 @@ def scatter(folder: Path) -> Figures:
     stream = as_stream(trinet.records([], 10, seed=6))
     project = Project.open(trinet.write_project(folder), waveforms=stream)
     search = start_engine(project, Settings("cpu", 2, True), "equal", False).detector.search
-    rays = len(search.layout.times.rays)
+    station_phases = len(search.layout.times.station_phases)
     for form in ("gather", "scatter"):
         frames = open_frames(search, form)
         for count in (20, 256):
-            samples = np.random.default_rng(6).integers(-99, 99, (rays, count)) / np.float32(256)
+            samples = np.random.default_rng(6).integers(
+                -99, 99, (station_phases, count)
+            ) / np.float32(256)
             push = partial(frames.push, np.float32(samples), np.full(count, -np.inf, np.float32))
             times = count / trinet.RATE_HZ / best_time(push, repeats=2)
             yield Figure(
-                f"Frames alone, {form}, {count} at a time", times, "×", note=f"{rays} rays"
+                f"Frames alone, {form}, {count} at a time",
+                times,
+                "×",
+                note=f"{station_phases} rays",
             )
 
 
@@ -155,7 +160,7 @@ def swarm(folder: Path) -> Figures:
     """Aftershocks within 15 km of one place, of sizes that follow Gutenberg and Richter."""
     rng, duration_s = np.random.default_rng(7), 180
     sources = [
-        Source(
+        SyntheticSource(
             tuple(trinet.SAN_FERNANDO_M + rng.uniform(-1, 1, 3) * [15e3, 15e3, 5e3]),
             rng.uniform(0, duration_s),
             5 / rng.uniform(0.005, 1),
@@ -270,16 +275,16 @@ def _resident_mb(config: Path) -> list[float]:
     return by_hour
 
 
-def _scattered(times_s: Sequence[float], seed: int) -> list[Source]:
+def _scattered(times_s: Sequence[float], seed: int) -> list[SyntheticSource]:
     rng, stations, sources = np.random.default_rng(seed), trinet.stations(), []
     while len(sources) < len(times_s):
         xyz_m = rng.uniform([-224e3, -199e3, 3e3], [224e3, 199e3, 20e3])
         if float(coverage(xyz_m, stations)["gap_deg"]) < 180:
-            sources.append(Source(tuple(xyz_m), float(times_s[len(sources)]), AMPLITUDE))
+            sources.append(SyntheticSource(tuple(xyz_m), float(times_s[len(sources)]), AMPLITUDE))
     return sources
 
 
-def _partners(events: Sequence[Event], sources: Sequence[Source]) -> list[Event | None]:
+def _partners(events: Sequence[Event], sources: Sequence[SyntheticSource]) -> list[Event | None]:
     """Return for each source the nearest event within 3 s of it."""
     return [
         min(
@@ -291,7 +296,7 @@ def _partners(events: Sequence[Event], sources: Sequence[Source]) -> list[Event 
     ]
 
 
-def _errors_km(events: Sequence[Event], sources: Sequence[Source]) -> np.ndarray:
+def _errors_km(events: Sequence[Event], sources: Sequence[SyntheticSource]) -> np.ndarray:
     """Return each epicentre's error, which is infinite for a source that was missed."""
     pairs = zip(_partners(events, sources), sources, strict=True)
     return np.array(
@@ -300,7 +305,7 @@ def _errors_km(events: Sequence[Event], sources: Sequence[Source]) -> np.ndarray
 
 
 def _alert_delays_s(
-    messages: Messages, events: Sequence[Event], sources: Sequence[Source]
+    messages: Messages, events: Sequence[Event], sources: Sequence[SyntheticSource]
 ) -> np.ndarray:
     """Return the data time from P at the sixth station to the alert that bears the final's id."""
     alerts = {m["event_id"]: parse_time(m["data_time"]) for m in messages if m["type"] == "alert"}

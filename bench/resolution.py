@@ -15,7 +15,7 @@ from gpuloc.core.time import format_time, to_ns
 from gpuloc.formats.waveforms.writing import write_miniseed
 from gpuloc.jobs.demo import write_project
 from gpuloc.pipeline.examples import EXAMPLES, START_NS, Example
-from gpuloc.signal.synthetic import Medium, Source, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 
 _FOOT_M = 0.3048
 _CHI2 = {68: 3.506, 95: 7.815}
@@ -33,7 +33,7 @@ def _write_catalog(path: Path, times_s: Sequence[float]) -> Path:
     return path
 
 
-def _errors_m(events: Sequence[gpuloc.Event], sources: Sequence[Source]) -> list[float]:
+def _errors_m(events: Sequence[gpuloc.Event], sources: Sequence[SyntheticSource]) -> list[float]:
     """Return each source's distance from the event nearest to it in time."""
     errors = []
     for source in sources:
@@ -44,7 +44,10 @@ def _errors_m(events: Sequence[gpuloc.Event], sources: Sequence[Source]) -> list
 
 def _wells(folder: Path) -> Iterator[Figure]:
     """Five wells; two sources 100 ft and 0.15 s apart. A cell is 10 m."""
-    sources = [Source((-13, 4, 2003), 1.0, 10), Source((100 * _FOOT_M - 13, 4, 2003), 1.15, 10)]
+    sources = [
+        SyntheticSource((-13, 4, 2003), 1.0, 10),
+        SyntheticSource((100 * _FOOT_M - 13, 4, 2003), 1.15, 10),
+    ]
     volumes = {}
     for condition in ("sum", "groups"):
         example = replace(EXAMPLES["wells"](), sources=sources, duration_s=2.5)
@@ -86,7 +89,7 @@ def _tenth(folder: Path) -> Iterator[Figure]:
     """The same two sources, the second with a tenth the amplitude: its P is in the first's coda."""
     for delay_s in (0.15, 0.08):
         first, second = (-13, 4, 2003), (100 * _FOOT_M - 13, 4, 2003)
-        sources = [Source(first, 1.0, 100), Source(second, 1.0 + delay_s, 10)]
+        sources = [SyntheticSource(first, 1.0, 100), SyntheticSource(second, 1.0 + delay_s, 10)]
         write_project(
             replace(EXAMPLES["wells"](), sources=sources, duration_s=4), folder / str(delay_s)
         )
@@ -105,7 +108,10 @@ def _coda(folder: Path) -> Iterator[Figure]:
     for trial in range(20):
         first, second = rng.uniform([-4e3, -4e3, 4e3], [4e3, 4e3, 10e3], (2, 3))
         delay_s = rng.uniform(1, 3)
-        sources = [Source(tuple(first), 30, 200), Source(tuple(second), 30 + delay_s, 20)]
+        sources = [
+            SyntheticSource(tuple(first), 30, 200),
+            SyntheticSource(tuple(second), 30 + delay_s, 20),
+        ]
         example = replace(EXAMPLES["swarm"](), sources=sources, duration_s=60)
         example = replace(example, settings=example.settings + "[signal]\nband_hz = [3, 20]\n")
         write_project(example, folder / str(trial))
@@ -121,7 +127,7 @@ def _coda(folder: Path) -> Iterator[Figure]:
 
 
 def _coverage(folder: Path) -> Iterator[Figure]:
-    """Travel times are 3% wrong: ray by ray, through each wave's speed, or half and half."""
+    """Travel times are 3% wrong: phase by phase, through each wave's speed, or half and half."""
     half = 0.03 / np.sqrt(2)
     for name, count, own, bulk in (
         ("mixed", 300, half, half),
@@ -149,7 +155,7 @@ def _squared_errors(folder: Path, count: int, own: float, bulk: float) -> np.nda
     segments = []
     for n, point in enumerate(points):
         vp, vs = (6000, 3500) * (1 + bulk * rng.normal(size=2))
-        source = Source(tuple(point), 10 + rng.random(), 10 ** rng.uniform(0.5, 2))
+        source = SyntheticSource(tuple(point), 10 + rng.random(), 10 ** rng.uniform(0.5, 2))
         segments += synthesize(
             example.stations,
             [source],

@@ -13,10 +13,10 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.time import to_ns
 from gpuloc.formats.events.catalog import read_catalog
-from gpuloc.signal.synthetic import Medium, Source, random_double_couple, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, random_double_couple, synthesize
 from gpuloc.source.mechanism import TensorImager
 from gpuloc.source.radiation import sensor_axis
 from gpuloc.source.tensor import Plane, double_couple, kagan_angle
@@ -102,7 +102,7 @@ def _trial(seed: int, count: int, components: str, amplitude: float) -> float:
     medium = Medium(model_error=0.03)
     segments = synthesize(
         stations,
-        [Source(tuple(xyz), 5.0, amplitude, tensor)],
+        [SyntheticSource(tuple(xyz), 5.0, amplitude, tensor)],
         medium,
         duration_s=14,
         rate_hz=100,
@@ -112,10 +112,10 @@ def _trial(seed: int, count: int, components: str, amplitude: float) -> float:
     )
     records = {s: [g for g in segments if g.channel.station == s.code] for s in stations}
     grid = Grid.spanning([-5e3, -5e3, 0], [5e3, 5e3, 1e4], 250)
-    rays = tuple(Ray(station, phase) for station in stations for phase in "PS")
+    station_phases = tuple(StationPhase(station, phase) for station in stations for phase in "PS")
     axes = {g.channel: sensor_axis(s, g.channel) for s in stations for g in records[s]}
     imager = TensorImager(
-        times=StraightTimes(grid, rays, Profile.uniform(medium.vp_m_s, medium.vs_m_s)),
+        times=StraightTimes(grid, station_phases, Profile.uniform(medium.vp_m_s, medium.vs_m_s)),
         axes={channel: axis for channel, axis in axes.items() if axis is not None},
         receiver_speeds_m_s=np.tile([medium.vp_m_s, medium.vs_m_s], count),
         north_deg=0,

@@ -93,6 +93,6 @@ def streaming(folder: Path) -> Iterator[Figure]:
     yield Figure("their 10⁹ delays, made", time.perf_counter() - start, "s")
     yield Figure("delays kept in 1.4 GB", 100 * stack.resident_share, "%")
     # Not zeros: every node would tie, and be summed again in float32.
-    features = rng.random((len(times.rays), stack.latest.max() + 1), np.float32)
+    features = rng.random((len(times.station_phases), stack.latest.max() + 1), np.float32)
     seconds = best_time(lambda: stack.maximum(features, 1), 1)
     yield Figure("a later pass of one sample", seconds, "s")

@@ -17,7 +17,7 @@ from gpuloc.core.place import Place, Projection
 from gpuloc.core.records import Segment
 from gpuloc.core.station import Station
 from gpuloc.formats.stations.lists import read_stations
-from gpuloc.signal.synthetic import Medium, Source, random_double_couple, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, random_double_couple, synthesize
 
 PROJECTION = Projection.centred(34.7, -117.05)
 START_NS = 979_437_600 * 10**9
@@ -52,7 +52,11 @@ def write_project(folder: Path, spacing_km: float = 2.0) -> Path:
 
 
 def records(
-    sources: Sequence[Source], duration_s: float, seed: int, start_s: float = 0.0, every: int = 1
+    sources: Sequence[SyntheticSource],
+    duration_s: float,
+    seed: int,
+    start_s: float = 0.0,
+    every: int = 1,
 ) -> list[Segment]:
     """Return vertical records at 20 Hz, as the paper had: P, S, coda, noise and model error."""
     return synthesize(
@@ -70,11 +74,11 @@ def records(
 
 def line_of_sources(
     start_m: Sequence[float], azimuth_deg: float, time_s: float, speed_m_s: float, seed: int
-) -> list[Source]:
+) -> list[SyntheticSource]:
     """Return 51 equal sources with one mechanism along 100 km."""
     along = np.array([math.sin(math.radians(azimuth_deg)), math.cos(math.radians(azimuth_deg)), 0])
     tensor = random_double_couple(np.random.default_rng(seed))
     return [
-        Source(tuple(start_m + far_m * along), time_s + far_m / speed_m_s, 30.0, tensor)
+        SyntheticSource(tuple(start_m + far_m * along), time_s + far_m / speed_m_s, 30.0, tensor)
         for far_m in np.linspace(0, 100e3, 51)
     ]

@@ -6,7 +6,7 @@ import obspy
 from gpuloc.core.place import Place
 from gpuloc.core.station import Station
 from gpuloc.core.time import format_time, to_ns
-from gpuloc.signal.synthetic import Medium, Source, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 
 TIMES_S = (10, 25, 40, 55, 70, 85)
 CONFIG = """\
@@ -35,7 +35,7 @@ def write_project(folder):
         Station(code=f"S{n}", place=Place(x_m=1500 * np.cos(n), y_m=1500 * np.sin(n), depth_m=0))
         for n in range(6)
     ]
-    sources = [Source((10 * time_s - 450, 130, 1100), time_s, 60) for time_s in TIMES_S]
+    sources = [SyntheticSource((10 * time_s - 450, 130, 1100), time_s, 60) for time_s in TIMES_S]
     segments = synthesize(stations, sources, Medium(), duration_s=95, rate_hz=200, frequency_hz=30)
     traces = [
         obspy.Trace(

@@ -16,7 +16,7 @@ from gpuloc.backends import open_backend
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place, Projection
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.project.table_cache import TableCache
 from gpuloc.traveltime.depth_levels import plan_sheets
 from gpuloc.traveltime.eikonal import SheetSolver
@@ -42,7 +42,7 @@ def profile(layers: int = LAYERS) -> Profile:
 
 @dataclass(frozen=True)
 class Survey:
-    rays: tuple[Ray, ...]
+    station_phases: tuple[StationPhase, ...]
     events_m: FloatArray
     arrivals_s: FloatArray
 
@@ -55,27 +55,29 @@ class Survey:
             [0.8 * along - 0.6 * off, 0.6 * along + 0.8 * off, rng.uniform(2650, 2990, events)], 1
         )
         sheet = Grid.spanning([0, 0, 2650], [1400, 0, 2990], cell_m)
-        solver, rays, columns = WaveSolver(profile(), FREQUENCY_HZ, cell_m), [], []
+        solver, station_phases, columns = WaveSolver(profile(), FREQUENCY_HZ, cell_m), [], []
         for depth_m in depths_m.tolist():
             times_s = solver(Source("", "P", (0.0, 0.0, depth_m)), sheet)[:, 0]
             for x_m, y_m in WELLS_M:
                 place = Place(x_m=x_m, y_m=y_m, depth_m=depth_m)
-                rays.append(Ray(Station(code=f"R{len(rays)}", place=place), "P"))
+                station_phases.append(
+                    StationPhase(Station(code=f"R{len(station_phases)}", place=place), "P")
+                )
                 range_m = np.hypot(events_m[:, 0] - x_m, events_m[:, 1] - y_m)
                 columns.append(interpn(sheet.axes[::2], times_s, (range_m, events_m[:, 2])))
-        return cls(tuple(rays), events_m, np.transpose(columns))
+        return cls(tuple(station_phases), events_m, np.transpose(columns))
 
     def cubes(self, layers: int, folder: Path) -> dict[str, Float32Array]:
-        """Return the times (nodes, rays) of each solver, by way of the usual store."""
+        """Return the times (nodes, station-phases) of each solver, by way of the usual store."""
         model = profile(layers)
-        plan = plan_sheets(model, GRID, Projection(), self.rays)
+        plan = plan_sheets(model, GRID, Projection(), self.station_phases)
         solvers: dict[str, Solver] = {
             "waveform": WaveSolver(model, FREQUENCY_HZ, CELL_M),
             "eikonal": SheetSolver(model, None),
         }
         stores = {name: TableCache(folder / f"{name}{layers}.h5", threads=1) for name in solvers}
         return {
-            name: SheetTimes.open(stores[name].open(plan, solver), self.rays).nodes()
+            name: SheetTimes.open(stores[name].open(plan, solver), self.station_phases).nodes()
             for name, solver in solvers.items()
         }
 

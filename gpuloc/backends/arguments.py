@@ -76,7 +76,7 @@ def checked_floor(floor: ArrayLike | None, n_samples: int) -> Float32Array:
 
 
 def checked_times(times_s: ArrayLike, shape: tuple[int, int, int]) -> Float32Array:
-    """Return travel times (nodes, rays) that fill a grid."""
+    """Return travel times (nodes, station-phases) that fill a grid."""
     checked = _floats(times_s)
     if checked.ndim != 2 or checked.size == 0:
         raise InputError(f"travel times have shape {checked.shape}, not (nodes, rays).")
@@ -87,13 +87,13 @@ def checked_times(times_s: ArrayLike, shape: tuple[int, int, int]) -> Float32Arr
 
 
 def checked_picks(
-    arrivals: ArrayLike, weights: ArrayLike, norm: Norm, n_rays: int
+    arrivals: ArrayLike, weights: ArrayLike, norm: Norm, n_phases: int
 ) -> tuple[Float32Array, Float32Array]:
-    """Return a batch (events, rays) of arrivals and weights, with zero where there is no pick."""
+    """Return a batch (events, phases) of arrivals and weights, with zero where there is no pick."""
     _check_choice("norm", norm, get_args(Norm))
     given = _floats(arrivals)
-    if given.ndim != 2 or given.shape[1] != n_rays:
-        raise InputError(f"arrivals have shape {given.shape}, not (events, {n_rays}).")
+    if given.ndim != 2 or given.shape[1] != n_phases:
+        raise InputError(f"arrivals have shape {given.shape}, not (events, {n_phases}).")
     checked_weights = _checked_weights(weights, given.shape)
     picked = checked_weights > 0
     if not picked.any(axis=1).all():

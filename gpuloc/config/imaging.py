@@ -13,8 +13,8 @@ class ImagingConfig(Section):
     """How features become events."""
 
     condition: ConditionName = "geometric"
-    """How rays combine: their geometric mean, their plain sum, the product of the sums within
-    groups of stations (high-resolution Kirchhoff summation), or their semblance."""
+    """How station-phases combine: their geometric mean, their plain sum, the product of the sums
+    within groups of stations (high-resolution Kirchhoff summation), or their semblance."""
     groups: Annotated[int, Field(ge=1, le=32)] | None = None
     """How many groups to cluster the stations into. By default the station list's ``group``
     column decides, or else the wells or patches found."""

@@ -4,20 +4,20 @@ from typing import Literal
 
 from pydantic import NonNegativeFloat
 
-from gpuloc.config.section import Band, File, Section
+from gpuloc.config.section import BandSetting, FileSetting, Section
 
 
 class MagnitudeConfig(Section):
     """The size of events: ML where there are responses, and a relative magnitude elsewhere."""
 
-    responses: File | None = None
+    responses: FileSetting | None = None
     """StationXML with instrument responses. Left out, those in `stations`, if it has any."""
     attenuation: Literal["hutton-boore", "bakun-joyner", "luckett"] | tuple[float, float, float] = (
         "hutton-boore"
     )
     """A published law, or your own `[n, k, c]` in −log A0 = n log(r/100) + k (r − 100) + c, with
     r in km and A0 in mm."""
-    band_hz: Band | None = None
+    band_hz: BandSetting | None = None
     """The band in which amplitudes are read. Left out, 1–30 Hz for ML and the imaging band for a
     relative magnitude."""
     min_snr: NonNegativeFloat = 3.0

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from gpuloc.config.section import File, Section
+from gpuloc.config.section import FileSetting, Section
 
 
 class ModelConfig(Section):
@@ -14,11 +14,11 @@ class ModelConfig(Section):
     """The P speed of a uniform medium."""
     vs_m_s: PositiveFloat | None = None
     """The S speed of a uniform medium."""
-    file: File | None = None
+    file: FileSetting | None = None
     """A table of speeds by depth, or a 3-D model: HDF5, or a NonLinLoc ``*.P.mod.hdr``."""
     interpolation: Literal["linear", "layers"] | None = None
     """How speed changes between the rows of a table. With ``layers``, rows are layer tops."""
-    nonlinloc: File | None = None
+    nonlinloc: FileSetting | None = None
     """The root of existing time grids, ``ROOT.PHASE.STATION.time.hdr``. They also give the grid
     and the projection."""
     vp_vs: Annotated[float, Field(gt=1)] | None = None
@@ -33,11 +33,11 @@ class ModelConfig(Section):
     """The depth of a flat free surface in the simulation. Left out, the top absorbs."""
     moho_depth_m: float | None = None
     """Adds the reflections PmP and SmS from this depth of a uniform or 1-D model."""
-    reference: File | None = None
+    reference: FileSetting | None = None
     """Located events with their picks. The model's times are bent onto curves fitted to them."""
-    corrections: File | None = None
+    corrections: FileSetting | None = None
     """The station corrections that ``gpuloc corrections`` wrote."""
-    cubes: File | None = None
+    cubes: FileSetting | None = None
     """The HDF5 file that keeps the travel times. Left out, it is in the cache folder."""
 
     @model_validator(mode="after")

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from gpuloc.config.keys import BOUNDS, sections
 from gpuloc.config.section import Section, spellings
 
-Keys = tuple[str, ...]
+KeyPath = tuple[str, ...]
 
 _KINDS = {
     "float": "a number",
@@ -28,7 +28,7 @@ _KINDS = {
 
 
 class Problem(NamedTuple):
-    keys: Keys
+    keys: KeyPath
     """The table and key concerned, as typed."""
     message: str
 
@@ -38,13 +38,15 @@ def explain(error: ValidationError, given: dict[str, Any]) -> list[Problem]:
     faults = error.errors()
     if unknown := [fault for fault in faults if fault["type"] == "extra_forbidden"]:
         return [_unknown(_follow(fault["loc"], given)[0]) for fault in unknown]
-    by_key: dict[Keys, list[Mapping[str, Any]]] = {}
+    by_key: dict[KeyPath, list[Mapping[str, Any]]] = {}
     for fault in faults:
         by_key.setdefault(_follow(fault["loc"], given)[0], []).append(fault)
     return [Problem(keys, _describe(alike, given)) for keys, alike in by_key.items()]
 
 
-def quoted_numbers(section: Section, given: dict[str, Any], table: Keys = ()) -> Iterator[Problem]:
+def quoted_numbers(
+    section: Section, given: dict[str, Any], table: KeyPath = ()
+) -> Iterator[Problem]:
     """Yield the keys whose text or truth value was taken for a number, whatever its unit."""
     for name, taken in section:
         for key in given.keys() & spellings(name):
@@ -56,9 +58,9 @@ def quoted_numbers(section: Section, given: dict[str, Any], table: Keys = ()) ->
                 yield Problem((*table, key), message)
 
 
-def _follow(location: Sequence[str | int], given: Any) -> tuple[Keys, Any]:
+def _follow(location: Sequence[str | int], given: Any) -> tuple[KeyPath, Any]:
     """Return the keys, as typed, along a fault's location, and the value that they lead to."""
-    keys: Keys = ()
+    keys: KeyPath = ()
     for step in location:
         typed = [key for key in spellings(str(step)) if isinstance(given, dict) and key in given]
         if typed:
@@ -66,7 +68,7 @@ def _follow(location: Sequence[str | int], given: Any) -> tuple[Keys, Any]:
     return keys, given
 
 
-def _unknown(keys: Keys) -> Problem:
+def _unknown(keys: KeyPath) -> Problem:
     """Suggest the nearest key, from the same table unless another has a clearly better one."""
     table, typed = keys[:-1], keys[-1]
     known = [
@@ -98,7 +100,7 @@ def _likeness(typed: str, key: str) -> float:
     return ratio
 
 
-def _inside(table: Keys) -> str:
+def _inside(table: KeyPath) -> str:
     return f"in [{'.'.join(table)}]" if table else "at the top of the file, above any [section]"
 
 

@@ -13,7 +13,7 @@ class RelocateConfig(Section):
     neighbours: PositiveInt = 10
     """Each event is paired with this many of its nearest."""
     min_links: Annotated[int, Field(ge=4)] = 6
-    """The fewest rays that the events of a pair share."""
+    """The fewest station-phases that the events of a pair share."""
     max_separation_m: PositiveFloat | None = None
     """Events farther apart than this are not paired. By default it is the usual distance
     from an event to its fourth nearest station."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from gpuloc.config.section import Band, Section
+from gpuloc.config.section import BandSetting, Section
 
 
 class ReverseConfig(Section):
@@ -16,7 +16,7 @@ class ReverseConfig(Section):
     phases: Annotated[tuple[Literal["P", "S"], ...], Field(min_length=1)] | None = None
     """The waves that are sent back, each from its own channels. Left out, P, and S too for the
     envelopes of fewer than 30 stations."""
-    band_hz: Band | None = None
+    band_hz: BandSetting | None = None
     """The band that is sent back. Left out, that of [signal] for waveforms, and for envelopes one
     that suits the grid."""
     condition: Literal["maximum", "geometric", "clustered"] | None = None

@@ -9,16 +9,16 @@ from gpuloc.config.model import ModelConfig
 from gpuloc.config.picks import PicksConfig
 from gpuloc.config.relocate import RelocateConfig
 from gpuloc.config.reverse import ReverseConfig
-from gpuloc.config.section import File, Section
+from gpuloc.config.section import FileSetting, Section
 from gpuloc.config.signal import SignalConfig
 
 
 class Config(Section):
     """A project: its stations, records and model, and any choices that replace derived ones."""
 
-    stations: File | None = None
+    stations: FileSetting | None = None
     """The station list. Left out, positions come from the headers of the records."""
-    waveforms: File | None = None
+    waveforms: FileSetting | None = None
     """A file, a glob, a folder tree or an SDS archive."""
     model: ModelConfig
     grid: GridConfig = GridConfig()

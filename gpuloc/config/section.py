@@ -37,12 +37,12 @@ def _has_width(band: tuple[float, float]) -> tuple[float, float]:
     return band
 
 
-File = Annotated[Path, AfterValidator(_from_config_folder)]
+FileSetting = Annotated[Path, AfterValidator(_from_config_folder)]
 """A path, relative to the configuration file."""
 
 Range = Annotated[tuple[float, float], AfterValidator(_rising)]
 
-Band = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_has_width)]
+BandSetting = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_has_width)]
 
 
 def spellings(key: str) -> list[str]:

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import PositiveFloat, field_validator
 
-from gpuloc.config.section import Band, Section
+from gpuloc.config.section import BandSetting, Section
 from gpuloc.signal.functions import FunctionName
 
 
@@ -13,7 +13,7 @@ class SignalConfig(Section):
 
     function: FunctionName = "onset"
     """The characteristic function. ``as-is`` stacks records that are probabilities already."""
-    band_hz: Band | None = None
+    band_hz: BandSetting | None = None
     """Lower and upper corner of the band-pass."""
     rate_hz: PositiveFloat | None = None
     """The rate at which features are stacked."""

@@ -10,13 +10,18 @@ from gpuloc.core.place import Place
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Corrections:
-    """Seconds to add to the times of some rays. They hold on any grid and in any projection."""
+    """Seconds to add to the times of some phases. They hold on any grid and in any projection."""
 
-    rays: tuple[tuple[str, str], ...]
+    station_phases: tuple[tuple[str, str], ...]
     """Station name and phase."""
     static_s: FloatArray
     radius_m: float | None = None
     """The length over which source-specific terms are averaged; None if there are none."""
     sources: tuple[Place, ...] = ()
     remainders_s: FloatArray = field(default_factory=lambda: np.empty((0, 0)))
-    """What the static terms leave of each source's residuals: (sources, rays), NaN for no pick."""
+    """What static terms leave of each source's residuals: (sources, phases), NaN if unpicked."""
+
+    @property
+    def rays(self) -> tuple[tuple[str, str], ...]:
+        """The released name of ``station_phases``."""
+        return self.station_phases

@@ -9,11 +9,11 @@ from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Delays:
-    """One row for each pair of events and ray. Events and rays are numbered by the caller."""
+    """One row for each pair of events and phase. Events and phases are numbered by the caller."""
 
     first: IntArray
     second: IntArray
-    ray: IntArray
+    station_phase: IntArray
     delay_s: FloatArray
     """The first event's travel time less the second's, each from its catalogue origin time."""
     weight: FloatArray
@@ -28,6 +28,9 @@ class Delays:
     def join(cls, parts: "list[Delays]") -> "Delays":
         """Return the rows of all parts; no parts give no rows."""
         index, value = np.empty(0, np.int32), np.empty(0)
-        parts = [cls(first=index, second=index, ray=index, delay_s=value, weight=value), *parts]
+        parts = [
+            cls(first=index, second=index, station_phase=index, delay_s=value, weight=value),
+            *parts,
+        ]
         names = (field.name for field in fields(cls))
         return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})

@@ -6,8 +6,8 @@ from gpuloc.core.arrays import BoolArray, Float32Array
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
-    """Evidence of arrivals, a row a ray, on a clock.
+class CharacteristicFunctions:
+    """Evidence of arrivals, a row a station-phase, on a clock.
 
     A value is the logarithm of a ratio to the background, so it is near zero in noise, and
     exactly zero in a gap.
@@ -23,7 +23,7 @@ class Features:
     def stop(self) -> int:
         return self.start + self.values.shape[1]
 
-    def cut(self, start: int, stop: int) -> "Features":
+    def cut(self, start: int, stop: int) -> "CharacteristicFunctions":
         """Return a half-open run of samples that lies inside this one."""
         columns = slice(start - self.start, stop - self.start)
-        return Features(start, self.values[:, columns], self.live[:, columns])
+        return CharacteristicFunctions(start, self.values[:, columns], self.live[:, columns])

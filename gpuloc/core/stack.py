@@ -79,18 +79,18 @@ Norm = Literal["l1", "l2"]
 
 
 class Misfit(Protocol):
-    """Travel times (nodes, rays) made ready for fitting arrival times.
+    """Travel times (nodes, station-phases) made ready for fitting arrival times.
 
     At a node each pick implies an origin time, ``arrival - time``. With ``l1`` the misfit is
     their weighted mean absolute deviation from the weighted median; with ``l2`` their weighted
     standard deviation. Arrivals are seconds after any instant near the event, and a weight of
-    zero marks a ray with no pick.
+    zero marks a station-phase with no pick.
     """
 
     def minimum(
         self, arrivals: Float32Array, weights: Float32Array, norm: Norm, *, prune: bool = True
     ) -> tuple[Float32Array, Int32Array]:
-        """Return, for a batch (events, rays), each least misfit and its lowest node."""
+        """Return, for a batch (events, station-phases), each least misfit and its lowest node."""
 
     def volume(self, arrivals: Float32Array, weights: Float32Array, norm: Norm) -> Float32Array:
         """Return one event's misfit at every node."""

@@ -1,4 +1,4 @@
-"""Stations, and the rays that end at them."""
+"""Stations, and the station-phases that end at them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ class Station:
 
 
 @dataclass(frozen=True)
-class Ray:
+class StationPhase:
     """One phase at one station: a travel-time cube, and a row of features."""
 
     station: Station

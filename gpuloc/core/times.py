@@ -5,26 +5,26 @@ from typing import Protocol
 
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import WHOLE, Box, Grid
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 
 
 class TravelTimes(Protocol):
-    """Seconds from sources in a grid along some rays, station delays included."""
+    """Seconds from sources in a grid along some station-phases, station delays included."""
 
     @property
     def grid(self) -> Grid: ...
 
     @property
-    def rays(self) -> tuple[Ray, ...]: ...
+    def station_phases(self) -> tuple[StationPhase, ...]: ...
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
-        """Return the times from the nodes of a box, in C order: shape (nodes, rays)."""
+        """Return the times from the nodes of a box, in C order: shape (nodes, station-phases)."""
 
     def at(self, points_m: FloatArray) -> FloatArray:
-        """Return the times from points (n, 3) anywhere in the grid: shape (n, rays)."""
+        """Return the times from points (n, 3) anywhere in the grid: shape (n, station-phases)."""
 
     def gradient(self, points_m: FloatArray) -> FloatArray:
-        """Return the change of time with the source's position, in s/m: shape (n, rays, 3)."""
+        """Return the change of time with the source's position, in s/m: shape (n, phases, 3)."""
 
     def select(self, columns: Sequence[int]) -> "TravelTimes":
-        """Return a view of some rays, in the order given."""
+        """Return a view of some station-phases, in the order given."""

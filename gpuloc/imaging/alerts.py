@@ -30,8 +30,8 @@ _GROWTH = 1.4
 _ROUGHNESS = 0.04
 """Of a travel time: what an early location adds to the model's error."""
 
-Onset = tuple[int, int]
-"""A number among the P rays, and a sample."""
+Trigger = tuple[int, int]
+"""A number among the P station-phases, and a sample."""
 
 
 @dataclass(eq=False)
@@ -49,15 +49,19 @@ class Alert:
     id: str = ""
 
 
-class Alerter:
-    """Follows the features of the P rays, `rows`, a step at a time."""
+class Associator:
+    """Follows the features of the P station-phases, `rows`, a step at a time."""
 
     def __init__(self, layout: Layout, fewest: int) -> None:
-        self._layout, grid, rays = layout, layout.times.grid, layout.times.rays
-        self.rows = [row for row, ray in enumerate(rays) if ray.phase == "P"]
-        self._names = [rays[row].station.name for row in self.rows]
-        s_rows = {ray.station.name: row for row, ray in enumerate(rays) if ray.phase == "S"}
-        self._waves = np.array([(p, s_rows.get(rays[p].station.name, p)) for p in self.rows])
+        self._layout, grid, station_phases = layout, layout.times.grid, layout.times.station_phases
+        self.rows = [row for row, each in enumerate(station_phases) if each.phase == "P"]
+        self._names = [station_phases[row].station.name for row in self.rows]
+        s_rows = {
+            each.station.name: row for row, each in enumerate(station_phases) if each.phase == "S"
+        }
+        self._waves = np.array(
+            [(p, s_rows.get(station_phases[p].station.name, p)) for p in self.rows]
+        )
         self._times = layout.times.select(self.rows)
         self._fewest = min(fewest, len(self.rows))
         self.step = int(layout.short[self.rows].max())
@@ -78,8 +82,8 @@ class Alerter:
         """How many samples a step looks back."""
         self._polls = [np.nonzero(self._voters == row) for row in range(len(self.rows))]
         """For each station, the nodes at which it votes and its place among their voters."""
-        self._seen: set[Onset] = set()
-        self._loose: set[Onset] = set()
+        self._seen: set[Trigger] = set()
+        self._loose: set[Trigger] = set()
 
     def advance(self, values: Float32Array, stop: int, alerts: Sequence[Alert]) -> Iterator[Alert]:
         """Yield the alerts that move and the new ones, given `window` samples before ``stop``.
@@ -109,7 +113,7 @@ class Alerter:
         delays = self._layout.delays(xyz_m)[self.rows][rows]
         return float(np.median(np.abs(arrivals - delays) / self._gate(delays)))
 
-    def _onsets(self, values: Float32Array) -> list[Onset]:
+    def _onsets(self, values: Float32Array) -> list[Trigger]:
         """Return the clear peaks that top all just before them, and have begun to fall."""
         before = 2 * self.step
         left, middle, right = (
@@ -162,7 +166,9 @@ class Alerter:
         votes[:, first + window :] = 0
         return np.minimum(votes[:, half:], 1)
 
-    def _ballots(self, onset: Onset, start: int, is_loose: BoolArray) -> tuple[IntArray, IntArray]:
+    def _ballots(
+        self, onset: Trigger, start: int, is_loose: BoolArray
+    ) -> tuple[IntArray, IntArray]:
         """Return the nodes at which an onset votes with enough loose ones, and the frames."""
         nodes, places = self._polls[onset[0]]
         enough = np.count_nonzero(is_loose.take(self._voters.take(nodes, 0)), 1) >= self._fewest
@@ -178,7 +184,7 @@ class Alerter:
         shift, best = np.unravel_index(sums.argmax(), sums.shape)
         return float(sums[shift, best]), int(nodes[best]), int(frames[best]) + shifts[shift]
 
-    def _elect(self, new: set[Onset], values: Float32Array, start: int) -> Alert | None:
+    def _elect(self, new: set[Trigger], values: Float32Array, start: int) -> Alert | None:
         """Return the source that most loose onsets vote for, if enough do and one is new."""
         is_loose = np.zeros(len(values), bool)
         is_loose[[row for row, _ in self._loose]] = True

@@ -13,7 +13,7 @@ from gpuloc.core.station import coverage
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.hypocentre import Hypocentre, nearest_humps
 from gpuloc.imaging.layout import Layout
-from gpuloc.imaging.search import Trace
+from gpuloc.imaging.search import StackMaxima
 from gpuloc.imaging.uncertainty import covariance
 
 _FAINT, _FAINT_IN_CODA = 12.0, 8.0
@@ -33,7 +33,7 @@ class Finding:
     peak: float
     """The height of the trace that it came from."""
     stack: float
-    """The mean evidence of the rays that had records."""
+    """The mean evidence of the station-phases that had records."""
     significance: float
     """Their sum, in standard deviations of what noise gives."""
     stations_hearing: int
@@ -67,7 +67,7 @@ class Finding:
 
 
 def assess(
-    evidence: Evidence, focus: Hypocentre, trace: Trace, peak: int, start: int = 0
+    evidence: Evidence, focus: Hypocentre, trace: StackMaxima, peak: int, start: int = 0
 ) -> Finding:
     """Judge a focus that came from sample ``peak`` of a trace, which begins at column ``start``."""
     layout, balance = evidence.layout, evidence.balance
@@ -139,8 +139,10 @@ def origin_ns(evidence: Evidence, focus: Hypocentre) -> int:
 def as_event(finding: Finding, evidence: Evidence, projection: Projection, event_id: str) -> Event:
     """Return a finding as a row of the catalogue, with its flags and its grade."""
     layout, focus = evidence.layout, finding.focus
-    rays = layout.times.rays
-    stations = list(dict.fromkeys(rays[row].station for row in evidence.recorded(focus.arrivals)))
+    station_phases = layout.times.station_phases
+    stations = list(
+        dict.fromkeys(station_phases[row].station for row in evidence.recorded(focus.arrivals))
+    )
     errors = error_measures(finding.covariance[:3, :3])
     flags = {
         "edge": layout.times.grid.on_edge(focus.xyz_m),
@@ -161,7 +163,7 @@ def as_event(finding: Finding, evidence: Evidence, projection: Projection, event
             "quality": grade,
             **errors,
             "time_error_s": math.sqrt(finding.covariance[3, 3]),
-            **coverage(focus.xyz_m, stations or [ray.station for ray in rays]),
+            **coverage(focus.xyz_m, stations or [each.station for each in station_phases]),
             "stations_hearing": finding.stations_hearing,
             **({} if math.isnan(finding.rms_s) else {"rms_s": finding.rms_s}),
             "stack": round(finding.stack, 3),

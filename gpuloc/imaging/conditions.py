@@ -1,4 +1,4 @@
-"""Imaging conditions: how the rays' evidence combines at a node."""
+"""Imaging conditions: how the station-phases' evidence combines at a node."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ def _logarithms(evidence: Evidence, columns: slice) -> Float32Array:
 
 
 def _envelopes(evidence: Evidence, columns: slice) -> Float32Array:
-    """Return amplitudes in a Gaussian window as wide as each ray's tolerance, at most one."""
+    """Return amplitudes in a Gaussian window as wide as each phase's tolerance, at most one."""
     from scipy.ndimage import gaussian_filter1d
 
     amplitudes = np.exp(plausible(evidence.remaining[:, columns], evidence.layout) / 2)

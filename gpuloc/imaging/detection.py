@@ -14,7 +14,7 @@ from gpuloc.imaging.assessment import Finding, assess
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.hypocentre import Hypocentre, refine
 from gpuloc.imaging.maxima import Maxima
-from gpuloc.imaging.search import Search, Trace
+from gpuloc.imaging.search import Search, StackMaxima
 
 Thresholds = Callable[[int], Float32Array]
 """Gives the threshold for the evidence as it now is, once so many events have been found."""
@@ -100,7 +100,7 @@ class Detector:
             evidence.take_out(finding.focus.arrivals, finding.focus.tolerance)
             threshold = thresholds(0)
 
-    def _examine(self, evidence: Evidence, trace: Trace, peak: int) -> Finding:
+    def _examine(self, evidence: Evidence, trace: StackMaxima, peak: int) -> Finding:
         layout, positions = evidence.layout, evidence.layout.times.grid.positions
         top = Hypocentre.at(layout, positions(trace[1][peak]), peak)
         if self.focuser is not self.search:

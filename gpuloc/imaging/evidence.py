@@ -1,4 +1,4 @@
-"""Features made ready to stack: balanced among rays, and widened by the travel times' errors."""
+"""Features made ready to stack: balanced among phases, and widened by the travel times' errors."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
-from gpuloc.core.features import Features
+from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.imaging.layout import Layout
 
 _STEPS = 256
@@ -23,7 +23,7 @@ _CACHED = 50_000
 
 
 def compress(values: FloatArray) -> Float32Array:
-    """Return the positive part of features, growing ever more slowly: no loud ray can steer."""
+    """Return the positive part of features, growing ever more slowly: no loud phase can steer."""
     return (_KNEE * np.log1p(np.maximum(values, 0) / _KNEE)).astype(np.float32)
 
 
@@ -70,7 +70,7 @@ def _widen_in_steps(rows: Float32Array, sigma: FloatArray, stride: int) -> Float
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """For each ray, its level and its spread between events, and its weight in the stack."""
+    """For each phase, its level and its spread between events, and its weight in the stack."""
 
     baseline: FloatArray
     noise: FloatArray
@@ -98,7 +98,7 @@ class Evidence:
     Columns count from ``start``. A gap is zero, which is also each row's median.
     """
 
-    def __init__(self, features: Features, layout: Layout) -> None:
+    def __init__(self, features: CharacteristicFunctions, layout: Layout) -> None:
         self.start, self.live = features.start, np.ascontiguousarray(features.live)
         self.layout = layout
         self.remaining = features.values.copy()
@@ -113,19 +113,19 @@ class Evidence:
         """What was stacked before any event was taken out."""
 
     def around(self, columns: IntArray, offsets: IntArray) -> FloatArray:
-        """Return the remaining features near a column of each row: shape (rays, offsets)."""
+        """Return the remaining features near a column of each row: shape (phases, offsets)."""
         wanted = columns[:, None] + offsets
         there = np.clip(wanted, 0, self.remaining.shape[1] - 1)
         return np.take_along_axis(self.remaining, there, axis=1) * (there == wanted)
 
     def recorded(self, arrivals: FloatArray) -> IntArray:
-        """Return the rays that have records at their arrival, given as a column of each."""
+        """Return the phases that have records at their arrival, given as a column of each."""
         wanted = np.rint(arrivals).astype(int)
         columns = np.clip(wanted, 0, self.live.shape[1] - 1)
         return np.flatnonzero(self.live[np.arange(len(columns)), columns] & (columns == wanted))
 
     def take_out(self, arrivals: FloatArray, tolerance: FloatArray) -> None:
-        """Remove an event, given the column of each ray's arrival and how well that is known."""
+        """Remove an event, given the column of each phase's arrival and how well that is known."""
         layout = self.layout
         half = math.ceil(3 * tolerance.max()) + 2 * int(layout.short.max())
         offsets = np.arange(-half, half + layout.long + 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.errors import InputError
-from gpuloc.imaging.search import Search, Trace
+from gpuloc.imaging.search import Search, StackMaxima
 
 Form = Literal["gather", "scatter"]
 
@@ -20,8 +20,8 @@ class Frames(Protocol):
     def depth(self) -> int:
         """Sample ``i`` completes frame ``i - depth + 1``."""
 
-    def push(self, samples: Float32Array, floor: Float32Array) -> Trace:
-        """Take the next samples (rays, k); return the maxima of k frames, where over a floor."""
+    def push(self, samples: Float32Array, floor: Float32Array) -> StackMaxima:
+        """Take the next samples (phases, k); return the maxima of k frames, where over a floor."""
 
 
 def open_frames(search: Search, form: Form) -> Frames:
@@ -35,7 +35,7 @@ class _Gathered:
         self.depth = int(search.stack.latest.max()) + 1
         self._recent = np.zeros((len(search.stack.latest), self.depth - 1), np.float32)
 
-    def push(self, samples: Float32Array, floor: Float32Array) -> Trace:
+    def push(self, samples: Float32Array, floor: Float32Array) -> StackMaxima:
         rows = np.concatenate([self._recent, samples], axis=1)
         self._recent = rows[:, len(floor) :]
         return self._search.stack.maximum(rows, len(floor), floor=floor, prune=self._search.prune)
@@ -57,6 +57,6 @@ class _Scattered:
             )
         self._ring = search.backend.frames(search.migration())
 
-    def push(self, samples: Float32Array, floor: Float32Array) -> Trace:
+    def push(self, samples: Float32Array, floor: Float32Array) -> StackMaxima:
         value, node = self._ring.push(samples)
         return np.where(value > floor, value, -np.inf), np.where(value > floor, node, -1)

@@ -16,7 +16,7 @@ _FIRST_BLUR = 1.4
 _TOP = 0.25
 """How well the top of a hump is timed, as a share of its width."""
 _HOLDS = np.array([10, 6, 6])
-"""Each term of the humps' shape is held at zero about as firmly as so many rays would hold it."""
+"""Each term of the humps' shape is held at zero about as firmly as so many phases would hold it."""
 _WALK, _LOUDEST = 0.3, 8.0
 """The scale of a hump's height in those terms, and the greatest height that they tell apart."""
 _CLEAR = 0.7
@@ -30,9 +30,9 @@ class Hypocentre:
     xyz_m: FloatArray
     origin: float
     delays: FloatArray
-    """Of each ray."""
+    """Of each station-phase."""
     tolerance: FloatArray
-    """How far each ray's arrival may lie from the predicted time."""
+    """How far each station-phase's arrival may lie from the predicted time."""
 
     @classmethod
     def at(cls, layout: Layout, xyz_m: FloatArray, origin: float) -> "Hypocentre":
@@ -71,9 +71,9 @@ def _expected_error(layout: Layout, focus: Hypocentre) -> FloatArray:
 def _climb(evidence: Evidence, start: Hypocentre, blur: float, *, is_fine: bool) -> Hypocentre:
     """Return the nearest maximum of ``Σ w_r (f_r ∗ g_r)(t + T_r(x) + δ_r)``.
 
-    The Gaussian g_r is ``blur`` times as wide as the error expected of that ray's arrival. A climb
-    that ``is_fine`` must start near the top: its weights w_r favour the best-timed rays, and it
-    fits the lags δ_r of `_shapes` too.
+    The Gaussian g_r is ``blur`` times as wide as the error expected of that station-phase's
+    arrival. A climb that ``is_fine`` must start near the top: its weights w_r favour the best-timed
+    station-phases, and it fits the lags δ_r of `_shapes` too.
     """
     layout = evidence.layout
     sigma = np.maximum(blur * _expected_error(layout, start), 0.8)
@@ -145,7 +145,7 @@ def _leg(
 
 
 def _shapes(layout: Layout, tops: FloatArray) -> FloatArray:
-    """Return the patterns (rays, 3) in which their shape alone makes humps lag.
+    """Return the patterns (station-phases, 3) in which their shape alone makes humps lag.
 
     P may peak earlier or later than S, and in each phase a faint hump later than a loud one. Left
     out, these would move the source. The loudest S has no lag, so it sets the origin time.
@@ -158,10 +158,11 @@ def _shapes(layout: Layout, tops: FloatArray) -> FloatArray:
 
 
 def _timing_weights(layout: Layout, focus: Hypocentre, strength: FloatArray) -> FloatArray:
-    """Return weights that favour short rays, and leave each phase's summed strength as it is.
+    """Return weights that favour short station-phases, and leave each phase's summed strength as it
+    is.
 
-    A short ray's time is known far better than its hump is wide. But an S that follows P within
-    one window cannot be timed at all: P's hump would stand in for it, and lift the source.
+    A short station-phase's time is known far better than its hump is wide. But an S that follows P
+    within one window cannot be timed at all: P's hump would stand in for it, and lift the source.
     """
     weights = _expected_error(layout, focus) / np.hypot(focus.tolerance, _TOP * layout.short.min())
     for phase in (layout.is_s, ~layout.is_s):
@@ -188,7 +189,7 @@ def _own_side(layout: Layout, focus: Hypocentre, offsets: IntArray) -> BoolArray
 
 
 def nearest_humps(evidence: Evidence, focus: Hypocentre) -> tuple[IntArray, FloatArray, FloatArray]:
-    """Return the rays that show an arrival near their predicted time, its lag and its height."""
+    """Return the phases that show an arrival near their predicted time, its lag and its height."""
     short = evidence.layout.short
     sigma = np.hypot(2 * focus.tolerance, short)[:, None]
     reach = math.ceil(2 * sigma.max()) + 1

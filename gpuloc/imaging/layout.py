@@ -1,4 +1,4 @@
-"""What imaging knows of its rays before it sees any record: scales, errors and weights."""
+"""What imaging knows of its phases before it sees any record: scales, errors and weights."""
 
 import math
 from collections import defaultdict
@@ -34,7 +34,7 @@ def thinned(grid: Grid, nodes: int) -> Box:
 
 
 def typical_times_s(times: TravelTimes) -> FloatArray:
-    """Return each ray's median travel time over the grid."""
+    """Return each station-phase's median travel time over the grid."""
     return np.median(times.nodes(thinned(times.grid, _SURVEY_NODES)), axis=0).astype(float)
 
 
@@ -45,13 +45,13 @@ def near_time_s(times: TravelTimes) -> float:
 
 
 def slowness_s_m(times: TravelTimes) -> FloatArray:
-    """Return each ray's slowness in the middle of the grid."""
+    """Return each station-phase's slowness in the middle of the grid."""
     middle_m = (times.grid.low_m + times.grid.high_m) / 2
     return np.linalg.norm(times.gradient(middle_m[None])[0], axis=1)
 
 
 def crossing_s(times: TravelTimes) -> FloatArray:
-    """Return the time that each ray takes to cross a cell in the middle of the grid."""
+    """Return the time that each station-phase takes to cross a cell in the middle of the grid."""
     grid = times.grid
     spacings = [step for step, count in zip(grid.spacing_m, grid.shape, strict=True) if count > 1]
     return slowness_s_m(times) * float(np.mean(spacings or [0.0]))
@@ -59,12 +59,12 @@ def crossing_s(times: TravelTimes) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The rays that are stacked. Times without a unit in their name are in samples."""
+    """The station-phases that are stacked. Times without a unit in their name are in samples."""
 
     times: TravelTimes
     clock: Clock
     short: IntArray
-    """For each ray, the width of an arrival in its features."""
+    """For each station-phase, the width of an arrival in its features."""
     long: int
     """How long after an arrival its features can stay raised."""
     model_error: float
@@ -77,11 +77,11 @@ class Layout:
     nearest: int | None = None
     """How many stations count at each node."""
     groups: tuple[int, ...] = ()
-    """The sizes of the consecutive runs of rays that belong to one group of stations."""
+    """The sizes of the consecutive runs of station-phases that belong to one group of stations."""
 
     @cached_property
     def is_s(self) -> BoolArray:
-        return np.array([ray.phase[0].upper() == "S" for ray in self.times.rays])
+        return np.array([each.phase[0].upper() == "S" for each in self.times.station_phases])
 
     @property
     def phase_weight(self) -> FloatArray:
@@ -89,20 +89,20 @@ class Layout:
 
     @cached_property
     def station_of(self) -> IntArray:
-        """Number each ray's station, in order of first appearance."""
+        """Number each station-phase's station, in order of first appearance."""
         numbers: dict[str, int] = {}
-        names = (ray.station.name for ray in self.times.rays)
+        names = (each.station.name for each in self.times.station_phases)
         return np.array([numbers.setdefault(name, len(numbers)) for name in names])
 
     @cached_property
     def sites_m(self) -> FloatArray:
         """The position of each numbered station."""
         first = np.unique(self.station_of, return_index=True)[1]
-        return positions([self.times.rays[row].station for row in first])
+        return positions([self.times.station_phases[row].station for row in first])
 
     @cached_property
     def siblings(self) -> list[IntArray]:
-        """Permutations of the rays that pair each with every ray of its station, itself first."""
+        """Permutations of the rows that pair each with every row of its station, itself first."""
         rows = defaultdict(list)
         for row, station in enumerate(self.station_of):
             rows[station].append(row)
@@ -117,7 +117,7 @@ class Layout:
 
     @cached_property
     def tolerance(self) -> FloatArray:
-        """How far from its predicted time at the nearest node each ray's arrival may lie."""
+        """How far from its predicted time at the nearest node each phase's arrival may lie."""
         model = self.model_error * typical_times_s(self.times) / self.clock.period_s
         return np.maximum(np.hypot(model, 0.4 * self.crossing), 0.5)
 
@@ -128,7 +128,7 @@ class Layout:
 
     @cached_property
     def limits(self) -> tuple[IntArray, IntArray]:
-        """Each ray's least and greatest delay, from a survey of the grid, with room to spare."""
+        """Each phase's least and greatest delay, from a survey of the grid, with room to spare."""
         grid = self.times.grid
         steps = [max(1, count // 10) for count in grid.shape]
         axes = (np.r_[axis[::step], axis[-1]] for axis, step in zip(grid.axes, steps, strict=True))
@@ -159,7 +159,7 @@ class Layout:
         return min(4 * self.width, self.overlap // 2)
 
     def delays(self, xyz: FloatArray) -> FloatArray:
-        """Return the travel time of each ray from a point."""
+        """Return the travel time of each station-phase from a point."""
         return self.times.at(xyz[None])[0] / self.clock.period_s
 
     def distances_m(self, points_m: FloatArray) -> FloatArray:
@@ -167,7 +167,7 @@ class Layout:
         return np.sqrt(sum((points_m[:, i, None] - self.sites_m[:, i]) ** 2 for i in range(3)))
 
     def weights(self, points_m: FloatArray, weighting: Weighting) -> Float32Array:
-        """Return the weight of each ray at some points, with a mean square of about one.
+        """Return the weight of each station-phase at some points, with a mean square of about one.
 
         Far stations hear less and are predicted worse. The weight levels off among the nearest,
         so that no single station owns the nodes beneath it. Right under a station S is left out:

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.imaging.evidence import Evidence
-from gpuloc.imaging.search import Search, Trace
+from gpuloc.imaging.search import Search, StackMaxima
 
 FLOOR = 0.93
 """Of the threshold, which may yet fall: frames are searched down to it."""
@@ -34,12 +34,12 @@ class Maxima:
         self._node = np.full(n_samples, -1, np.int32)
         """The node that reaches the bound, where one is known to."""
 
-    def adopt(self, trace: Trace, floor: Float32Array) -> None:
+    def adopt(self, trace: StackMaxima, floor: Float32Array) -> None:
         """Take the maxima above a floor from elsewhere, such as a ring of frames."""
         self._bound = np.where(trace[1] >= 0, trace[0], floor).astype(np.float32)
         self._node = trace[1].copy()
 
-    def above(self, threshold: Float32Array) -> Trace:
+    def above(self, threshold: Float32Array) -> StackMaxima:
         """Return the present maxima that exceed a threshold, but for faint ones in the margin."""
         margin, threshold = self._margin, threshold.copy()
         self._find(threshold[:margin])

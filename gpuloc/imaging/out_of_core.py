@@ -23,13 +23,13 @@ from gpuloc.core.grid import Box
 from gpuloc.core.stack import Backend, Condition, Migration, Stack
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes
-from gpuloc.imaging.spill import Shelf
+from gpuloc.imaging.spill import SpillFile
 
 Weigh = Callable[[FloatArray], Float32Array]
-Shape = tuple[int, int, int]
+SlabShape = tuple[int, int, int]
 
 _INDEX_BYTES, _WEIGHT_BYTES = 1, 13
-"""For a node and a ray: a back end's pruning bounds, and a weight while it is being packed."""
+"""For a node and a phase: a back end's pruning bounds, and a weight while it is being packed."""
 _PIECE = 1 << 21
 """Times held as floats at once, by each thread."""
 _BUNDLE = 128
@@ -57,8 +57,8 @@ class _Migrations:
 
     def migration(self, box: Box, dtype: type[np.integer[Any]]) -> Migration | None:
         """Return a box's migration, or None if its delays overflow the type."""
-        shape, n_rays = _shape(box), len(self.times.rays)
-        delays = np.empty((*shape, n_rays), dtype)
+        shape, n_phases = _shape(box), len(self.times.station_phases)
+        delays = np.empty((*shape, n_phases), dtype)
 
         def fill(task: tuple[Box, slice, TravelTimes]) -> bool:
             piece, columns, times = task
@@ -76,10 +76,10 @@ class _Migrations:
             if not all(pool.map(fill, tasks) if self.threads > 1 else map(fill, tasks)):
                 return None
         weights = self._weights(box, self.weigh) if self.weigh else None
-        return Migration(delays.reshape(-1, n_rays), shape, weights, self.condition, self.groups)
+        return Migration(delays.reshape(-1, n_phases), shape, weights, self.condition, self.groups)
 
     def _weights(self, box: Box, weigh: Weigh) -> Float32Array:
-        weights = np.empty((*_shape(box), len(self.times.rays)), np.float32)
+        weights = np.empty((*_shape(box), len(self.times.station_phases)), np.float32)
         for piece in _pieces(box, self.times):
             part = weights[_within(piece, box)]
             part[...] = weigh(self.times.grid.points(piece)).reshape(part.shape)
@@ -87,8 +87,8 @@ class _Migrations:
 
     @cached_property
     def _bundles(self) -> list[tuple[slice, TravelTimes]]:
-        """Return a few rays at a time, so that a piece is wide enough to cover stored chunks."""
-        runs = _runs(slice(0, len(self.times.rays)), _BUNDLE)
+        """Return a few phases at a time, so that a piece is wide enough to cover stored chunks."""
+        runs = _runs(slice(0, len(self.times.station_phases)), _BUNDLE)
         return [(run, self.times.select(range(run.start, run.stop))) for run in runs]
 
 
@@ -96,7 +96,7 @@ class GridStack:
     """A `core.stack.Stack` over a whole grid. Make one with `open_stack`."""
 
     earliest: IntArray
-    """The least delay of each ray."""
+    """The least delay of each station-phase."""
     latest: IntArray
     """The greatest."""
 
@@ -150,11 +150,11 @@ class GridStack:
     def _load(self, dtype: type[np.integer[Any]], room_bytes: int) -> bool:
         """Cut the grid and keep the boxes that fit. Return False if delays overflow the type."""
         migrations = self._migrations
-        needed = node_bytes(len(migrations.times.rays), bool(migrations.weigh), dtype)
+        needed = node_bytes(len(migrations.times.station_phases), bool(migrations.weigh), dtype)
         self._boxes, n_kept = _divide(self._grid.shape, needed, room_bytes)
         self._resident: list[Stack] = []
         self._streamed: list[Callable[[], Migration | None]] = []
-        self._shelf = Shelf()
+        self._shelf = SpillFile()
         limits = []
         for box in self._boxes:
             migration = migrations.migration(box, dtype)
@@ -197,8 +197,8 @@ def open_stack(
 ) -> GridStack:
     """Return the stack whose delays are the travel times in whole samples, and at least zero.
 
-    ``weigh`` gives the weights (n, rays) at points (n, 3). ``memory_bytes`` bounds the delays,
-    the weights and the back end's index of them; by default, to half the memory available.
+    ``weigh`` gives the weights (n, station-phases) at points (n, 3). ``memory_bytes`` bounds the
+    delays, the weights and the back end's index of them; by default, to half the memory available.
     """
     if memory_bytes is None:
         import psutil
@@ -217,7 +217,7 @@ def open_stack(
     return stack
 
 
-def _shelved(migration: Migration, shelf: Shelf) -> Callable[[], Migration] | None:
+def _shelved(migration: Migration, shelf: SpillFile) -> Callable[[], Migration] | None:
     """Return a function that reads a migration back from a shelf, if there is room on it."""
     delays = shelf.put(migration.delays)
     weights = None if migration.weights is None else shelf.put(migration.weights)
@@ -227,12 +227,12 @@ def _shelved(migration: Migration, shelf: Shelf) -> Callable[[], Migration] | No
     return lambda: Migration(delays(), shape, weights() if weights else None, condition, groups)
 
 
-def node_bytes(n_rays: int, weighted: bool, dtype: type[np.integer[Any]] = np.uint16) -> int:
+def node_bytes(n_phases: int, weighted: bool, dtype: type[np.integer[Any]] = np.uint16) -> int:
     """Return the memory that one node takes while its delays are kept."""
-    return n_rays * (np.dtype(dtype).itemsize + _INDEX_BYTES + _WEIGHT_BYTES * weighted)
+    return n_phases * (np.dtype(dtype).itemsize + _INDEX_BYTES + _WEIGHT_BYTES * weighted)
 
 
-def _divide(shape: Shape, each_bytes: int, room_bytes: int) -> tuple[list[Box], int]:
+def _divide(shape: SlabShape, each_bytes: int, room_bytes: int) -> tuple[list[Box], int]:
     """Return boxes that fill a grid, and how many of them can stay while another passes."""
     whole = (slice(0, shape[0]), slice(0, shape[1]), slice(0, shape[2]))
     room = room_bytes // each_bytes
@@ -265,7 +265,7 @@ def cut(box: Box, most_nodes: int) -> list[Box]:
 
 
 def _pieces(box: Box, times: TravelTimes) -> list[Box]:
-    return cut(box, max(1, _PIECE // len(times.rays)))
+    return cut(box, max(1, _PIECE // len(times.station_phases)))
 
 
 def _within(piece: Box, box: Box) -> tuple[slice, ...]:
@@ -278,7 +278,7 @@ def _runs(part: slice, length: int) -> Iterator[slice]:
         yield slice(start, min(start + length, part.stop))
 
 
-def _shape(box: Box) -> Shape:
+def _shape(box: Box) -> SlabShape:
     x, y, z = (part.stop - part.start for part in box)
     return x, y, z
 

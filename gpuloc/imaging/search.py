@@ -15,7 +15,7 @@ from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.layout import Layout, Weighting, thinned
 from gpuloc.imaging.out_of_core import GridStack, Weigh, open_stack
 
-Trace = tuple[Float32Array, Int32Array]
+StackMaxima = tuple[Float32Array, Int32Array]
 """For each origin time, the image's largest value and its node: -inf and -1 below the floor."""
 
 _SKETCH_NODES = 400
@@ -52,13 +52,13 @@ class Search:
                 threads=self.threads,
             )
 
-    def trace(self, evidence: Evidence, start: int, floor: Float32Array) -> Trace:
+    def trace(self, evidence: Evidence, start: int, floor: Float32Array) -> StackMaxima:
         """Return the maxima above a floor, which has one entry for each origin time."""
         rows = self._rows(evidence, start, start + len(floor))
         with self.timer("stack"):
             return self.stack.maximum(rows, len(floor), floor=floor, prune=self.prune)
 
-    def highest(self, evidence: Evidence, start: int, stop: int) -> Trace:
+    def highest(self, evidence: Evidence, start: int, stop: int) -> StackMaxima:
         """Return the maxima over a run of origin times, as far as they rival the highest."""
         sketched = float(self.sketch(evidence, start, stop).max())
         floor = _RIVAL_FLOOR * sketched if sketched > 0 else -np.inf
@@ -107,7 +107,7 @@ class Search:
     def _kept(self) -> Int32Array | None:
         """The delays of a small grid, from which each event's slices are cut."""
         times = self.layout.times
-        if times.grid.size * len(times.rays) > _KEPT_DELAYS or self.memory_bytes:
+        if times.grid.size * len(times.station_phases) > _KEPT_DELAYS or self.memory_bytes:
             return None
         return self._delays(WHOLE).reshape(*times.grid.shape, -1)
 

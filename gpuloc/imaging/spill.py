@@ -17,7 +17,7 @@ _DISK_SHARE = 0.5
 """The most that a shelf takes of the space that was free."""
 
 
-class Shelf:
+class SpillFile:
     """A nameless file, which goes when its owner does, however the process ends.
 
     It is in the cache folder, since the temporary folder is often memory.

@@ -53,7 +53,7 @@ def automatic_threshold(
 
 
 def fixed_threshold(evidence: Evidence, mean: float, n_samples: int) -> Float32Array:
-    """Return the threshold at which the rays that have records average a given evidence."""
+    """Return the threshold at which the phases that have records average a given evidence."""
     count = _contributing(evidence, n_samples).sum(axis=0)
     return np.where(count > 0, mean * count, np.inf).astype(np.float32)
 
@@ -67,7 +67,7 @@ def _surprise(layout: Layout, duration_s: float) -> float:
 
 
 def _contributing(evidence: Evidence, n_samples: int) -> BoolArray:
-    """Tell for each ray and origin time whether some node's arrival falls in its records."""
+    """Tell for each phase and origin time whether some node's arrival falls in its records."""
     held = np.zeros((len(evidence.live), evidence.live.shape[1] + 1), np.int32)
     np.cumsum(evidence.live, axis=1, out=held[:, 1:])
     origins = np.arange(n_samples)

@@ -1,4 +1,4 @@
-"""The covariance of a hypocentre, from how each ray's arrival lies about the predicted time."""
+"""The covariance of a hypocentre, from how each phase's arrival lies about the predicted time."""
 
 import numpy as np
 
@@ -20,10 +20,10 @@ def covariance(
 ) -> FloatArray:
     """Return the expected square of the error in x, y, depth (m) and origin time (s): (4, 4).
 
-    The lag of ray r is ``g_r · δx + δt + b T_r + e_r``. The bulk error b of each wave's speed
-    moves a source and hardly shows in the lags. The error e_r is the ray's own: it grows with
-    the travel time T_r, and shrinks with the height of the arrival. The sizes of b and e are not
-    known, so the Gaussian posteriors for a range of sizes are averaged by their likelihood.
+    The lag of station-phase r is ``g_r · δx + δt + b T_r + e_r``. The bulk error b of each wave's
+    speed moves a source and hardly shows in the lags. The error e_r is the station-phase's own: it
+    grows with the travel time T_r, and shrinks with the height of the arrival. The sizes of b and e
+    are not known, so the Gaussian posteriors for a range of sizes are averaged by their likelihood.
     """
     grid, delays, is_s = layout.times.grid, focus.delays[rows], layout.is_s[rows]
     size_m = np.maximum(grid.high_m - grid.low_m, 1e-9 * min(grid.spacing_m))

@@ -56,20 +56,20 @@ def check(
     engine = start_engine(project, Settings(backend, threads), "equal", mechanism=False)
     plan, grid = engine.plan, project.grid
     require_long_records(project, plan)
-    spans = recorded_spans(project, plan.featurizer.channels)
+    spans = recorded_spans(project, plan.cf_maker.channels)
     scanner = Scanner(engine, project.archive, None, None)
-    pages = scanner.pages(spans)
+    blocks = scanner.blocks(spans)
 
     began_s = time.perf_counter()
-    (features,) = scanner.read([pages[len(pages) // 2]])[1].values()
+    (features,) = scanner.read([blocks[len(blocks) // 2]])[1].values()
     evidence = Evidence(features, plan.layout)
-    engine.threshold(evidence, scanner.page)
-    least_s = (time.perf_counter() - began_s) * len(pages)
-    samples = min(_duration_s(spans) * plan.recipe.clock.rate_hz, len(pages) * scanner.page)
-    stack_s = samples * scanner.length / scanner.page * _seconds_a_sample(engine, evidence)
+    engine.threshold(evidence, scanner.block)
+    least_s = (time.perf_counter() - began_s) * len(blocks)
+    samples = min(_duration_s(spans) * plan.cf.clock.rate_hz, len(blocks) * scanner.block)
+    stack_s = samples * scanner.length / scanner.block * _seconds_a_sample(engine, evidence)
 
     is_weighted = engine.detector.search.is_weighted
-    delay_bytes = grid.size * node_bytes(len(plan.layout.times.rays), is_weighted)
+    delay_bytes = grid.size * node_bytes(len(plan.layout.times.station_phases), is_weighted)
     return Outlook(
         start=format_time(spans[0][0]),
         end=format_time(spans[-1][1]),

@@ -63,12 +63,18 @@ def corrections(
     columns = np.flatnonzero(counts >= LEAST_PICKS)
     if not columns.size:
         raise InputError(f"no station has {LEAST_PICKS} picks of a phase.", remedy="Add events.")
-    if few := [ray.name for ray, n in zip(times.rays, counts, strict=True) if 0 < n < LEAST_PICKS]:
+    if few := [
+        each.name
+        for each, n in zip(times.station_phases, counts, strict=True)
+        if 0 < n < LEAST_PICKS
+    ]:
         logger.warning("under %d picks, so no correction: %s", LEAST_PICKS, ", ".join(few))
     rows = np.flatnonzero(np.isfinite(residuals_s[:, columns]).any(axis=1))
     static_s, remainders_s = static_terms(residuals_s[np.ix_(rows, columns)])
-    rays = tuple((times.rays[c].station.name, times.rays[c].phase) for c in columns)
-    result = Corrections(rays=rays, static_s=static_s)
+    station_phases = tuple(
+        (times.station_phases[c].station.name, times.station_phases[c].phase) for c in columns
+    )
+    result = Corrections(station_phases=station_phases, static_s=static_s)
     if source_specific or radius_m:
         result = replace(
             result,
@@ -82,13 +88,14 @@ def corrections(
 
 
 def _residuals_s(events: list[Event], points_m: FloatArray, times: TravelTimes) -> FloatArray:
-    """Return observed less predicted times, (events, rays), with NaN where there is no pick.
+    """Return observed less predicted times, (events, station-phases), with NaN where there is no
+    pick.
 
     Rejected picks count too: a station with a large delay is the one most often rejected.
     """
-    matched = match_picks(events, times.rays)
-    picked = np.zeros((len(events), len(times.rays)), bool)
+    matched = match_picks(events, times.station_phases)
+    picked = np.zeros((len(events), len(times.station_phases)), bool)
     for row, own in enumerate(matched):
         picked[row, [c for c, p in own.items() if p.weight or p.residual_s is not None]] = True
-    observed = Observed.from_picks(events, matched, len(times.rays))
+    observed = Observed.from_picks(events, matched, len(times.station_phases))
     return np.where(picked, observed.travel_s - times.at(points_m), np.nan)

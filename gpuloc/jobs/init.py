@@ -18,7 +18,7 @@ from gpuloc.config.section import spellings
 from gpuloc.core.errors import InputError
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.models.velocity import Interpolation, likely_interpolation
-from gpuloc.pipeline.plan import Plan
+from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.project.inputs import Project
 
 logger = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ def init(
     given = files | {"model": section}
     grid = _grid_section(Project.open(_config(given, folder)).around_records())
     project = Project.open(_config(given | {"grid": grid}, folder))
-    plan = Plan.of(project)
+    plan = ImagingPlan.of(project)
     if assumed:
         logger.warning(assumed)
     plan.announce()

@@ -59,7 +59,7 @@ def invert(
         locator = inverter.locator
         parts = run.parts(
             inverter.compute,
-            batches(events, matched, len(times.rays)),
+            batches(events, matched, len(times.station_phases)),
             label="Locating",
             scheduler=scheduler,
         )

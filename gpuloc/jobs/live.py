@@ -19,7 +19,7 @@ from gpuloc.project.inputs import ConfigSource, Project
 from gpuloc.realtime.feeds import replayed, streamed
 from gpuloc.realtime.planner import for_stream
 from gpuloc.realtime.session import Session
-from gpuloc.realtime.state import Logbook, Message
+from gpuloc.realtime.state import LiveState, Message
 from gpuloc.runtime.fingerprint import Fingerprint, fingerprint
 from gpuloc.runtime.folder import Folder
 from gpuloc.runtime.log import recording
@@ -62,13 +62,13 @@ def live(
     session = Session(
         project if replay else for_stream(project),
         Settings(backend, threads, exhaustive),
-        _logbook(path, digests, overwrite),
+        _state(path, digests, overwrite),
         {"replay": True, "speed": speed} if replay else {"seedlink": seedlink},
         on_message or (lambda message: None),
     )
     feed = streamed(session, seedlink) if seedlink else replayed(session, speed)
     has_ended = False
-    with recording(session.journal):
+    with recording(session.log):
         try:
             with _stop_requests() as stop, closing(feed):
                 for _ in feed:
@@ -112,9 +112,9 @@ class LiveLocator:
         self._messages: list[Message] = []
         self._result: Result | None = None
         self._has_ended = False
-        logbook = _logbook(_path(out), _STREAM, overwrite)
+        state = _state(_path(out), _STREAM, overwrite)
         self._session = Session(
-            project, Settings(backend, threads), logbook, {}, self._messages.append
+            project, Settings(backend, threads), state, {}, self._messages.append
         )
 
     def __enter__(self) -> Self:
@@ -143,7 +143,7 @@ class LiveLocator:
         """Take an ObsPy ``Trace`` or ``Stream``; return the messages that it gives rise to."""
         with self._working() as session:
             session.add(packet_segments(packets))
-            session.intake.follow()
+            session.buffer.follow()
             session.work()
             session.collect(wait=True)
         return self._take_messages()
@@ -158,7 +158,7 @@ class LiveLocator:
     def close(self) -> Result:
         """Give the folder up, and return the final events. Open alerts wait for a restart."""
         if self._result is None:
-            with recording(self._session.journal):
+            with recording(self._session.log):
                 self._result = self._session.close()
         return self._result
 
@@ -166,7 +166,7 @@ class LiveLocator:
     def _working(self) -> Iterator[Session]:
         if self._has_ended or self._result:
             raise GpulocError("this locator is finished or closed. Make a new one.")
-        with recording(self._session.journal):
+        with recording(self._session.log):
             yield self._session
 
     def _take_messages(self) -> list[Message]:
@@ -190,8 +190,8 @@ def _path(out: str | PathLike[str] | None) -> Path | None:
     return None if out is None else Path(out).expanduser().absolute()
 
 
-def _logbook(path: Path | None, digests: Fingerprint, overwrite: bool) -> Logbook:
-    return Logbook(Folder(path, digests, overwrite) if path else None, overwrite)
+def _state(path: Path | None, digests: Fingerprint, overwrite: bool) -> LiveState:
+    return LiveState(Folder(path, digests, overwrite) if path else None, overwrite)
 
 
 @contextmanager

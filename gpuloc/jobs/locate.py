@@ -13,7 +13,7 @@ from typing import Any
 from gpuloc.config.size import parse_size
 from gpuloc.core.errors import EventError, GpulocError, InputError
 from gpuloc.core.event import Event
-from gpuloc.core.features import Features
+from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.formats.events.catalog import further_id, read_catalog
@@ -87,7 +87,7 @@ def locate(
         require_long_records(project, engine.plan)
         locator = _Locator(engine, project.archive, _half_window(engine, window_s), max_events)
         _require_records(
-            project, wanted, to_ns(locator.half * engine.plan.recipe.clock.period_s), catalog
+            project, wanted, to_ns(locator.half * engine.plan.cf.clock.period_s), catalog
         )
         limit_memory(engine, memory_bytes, locator.length)
         engine.settings = replace(engine.settings, folder=run.staging)
@@ -114,7 +114,7 @@ class _Locator(Worker):
 
     @property
     def lead(self) -> int:
-        """Samples before the window: they show each ray's background."""
+        """Samples before the window: they show each station-phase's background."""
         return self.engine.plan.layout.reach + 2 * self.engine.plan.layout.long
 
     @property
@@ -126,8 +126,8 @@ class _Locator(Worker):
     def length(self) -> int:
         return 2 * (self.lead + self.half) + 1
 
-    def read(self, event: Event) -> tuple[Event, Sequence[Segment], Features | None]:
-        start = self.engine.plan.recipe.clock.sample(event.time_ns) - self.half - self.lead
+    def read(self, event: Event) -> tuple[Event, Sequence[Segment], CharacteristicFunctions | None]:
+        start = self.engine.plan.cf.clock.sample(event.time_ns) - self.half - self.lead
         origins = start + self.window[0], start + self.window[1]
         try:
             segments = self.engine.read(self.archive, start, start + self.length, origins)
@@ -135,7 +135,9 @@ class _Locator(Worker):
             return replace(event, reason=str(error)), (), None
         return event, segments, self.engine.features(segments, start, start + self.length)
 
-    def locate(self, prepared: tuple[Event, Sequence[Segment], Features | None]) -> Part:
+    def locate(
+        self, prepared: tuple[Event, Sequence[Segment], CharacteristicFunctions | None]
+    ) -> Part:
         event, segments, features = prepared
         try:
             return Part(events=self._events(event, segments, features) if features else (event,))
@@ -145,7 +147,7 @@ class _Locator(Worker):
             return Part(events=(replace(event, reason=str(error)),))
 
     def _events(
-        self, given: Event, segments: Sequence[Segment], features: Features
+        self, given: Event, segments: Sequence[Segment], features: CharacteristicFunctions
     ) -> tuple[Event, ...]:
         layout, window = self.engine.plan.layout, self.window
         recorded = [
@@ -166,7 +168,7 @@ class _Locator(Worker):
 
     def _others_ns(self, time_ns: int) -> Sequence[int]:
         """Return the other times of the catalogue whose windows overlap that of a time."""
-        reach_ns = 2 * self.half * self.engine.plan.recipe.clock.period_ns
+        reach_ns = 2 * self.half * self.engine.plan.cf.clock.period_ns
         first, stop = (bisect(self.times_ns, time_ns + side * reach_ns) for side in (-1, 1))
         return [other for other in self.times_ns[first:stop] if other != time_ns]
 
@@ -174,7 +176,7 @@ class _Locator(Worker):
         self,
         given: Event,
         segments: Sequence[Segment],
-        features: Features,
+        features: CharacteristicFunctions,
         others_ns: Sequence[int],
     ) -> tuple[Event, ...]:
         """Return the strongest events in the window, but for any nearer to some other times."""
@@ -207,7 +209,7 @@ def _flag_repeats(events: Sequence[Event], layout: Layout) -> list[Event]:
 
 
 def _half_window(engine: Engine, window_s: float | None) -> int:
-    clock = engine.plan.recipe.clock
+    clock = engine.plan.cf.clock
     if window_s is None:
         return max(min(clock.samples(_WINDOW_S), _WINDOW_SAMPLES), 2 * engine.plan.layout.width)
     if clock.samples(window_s) > _LONGEST_WINDOW_SAMPLES:

@@ -103,7 +103,7 @@ def _brightest(
 
 
 def _ruptured(engine: Engine, event: Event, archive: Archive) -> Event:
-    if engine.sizer is None:
+    if engine.magnitudes is None:
         raise InputError(
             'a rupture needs ground motion, and function = "as-is" says that these are not.',
             remedy="Leave --rupture out.",

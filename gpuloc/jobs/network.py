@@ -10,7 +10,7 @@ import numpy as np
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place, Projection
-from gpuloc.core.station import Ray, Station, positions
+from gpuloc.core.station import Station, StationPhase, positions
 from gpuloc.core.times import TravelTimes
 from gpuloc.core.units import round_to_digits
 from gpuloc.formats.tabular.table import write_table
@@ -75,16 +75,22 @@ def network(
         plane = coarsened(at_depth(project.grid, depth_m, "--depth-km"), _MAP_NODES)
         sites = coarsened(plane, _SITE_NODES)
         with stage("tables"):
-            rays = project.times.rays
-            times = project.times.select([c for c, r in enumerate(rays) if r.phase in ("P", "S")])
+            station_phases = project.times.station_phases
+            times = project.times.select(
+                [c for c, r in enumerate(station_phases) if r.phase in ("P", "S")]
+            )
             site_times = _site_times(project, times, sites)
         with stage("maps"):
             sources_m = sites.points()
             if pick_error_s is None:
-                p_times_s = times.at(sources_m)[:, [ray.phase == "P" for ray in times.rays]]
+                p_times_s = times.at(sources_m)[
+                    :, [each.phase == "P" for each in times.station_phases]
+                ]
                 pick_error_s = round_to_digits(_PICK_ERROR_SHARE * float(np.median(p_times_s)))
             errors_m = errors_with_one_more(times, site_times, sources_m, pick_error_s)
-            best = min((ray.station for ray in site_times.rays), key=lambda s: errors_m[s.name])
+            best = min(
+                (each.station for each in site_times.station_phases), key=lambda s: errors_m[s.name]
+            )
             result = NetworkMaps(
                 grid=plane,
                 maps=resolution(times, plane.points(), pick_error_s),
@@ -115,7 +121,7 @@ def network(
 def _site_times(project: Project, times: TravelTimes, sites: Grid) -> TravelTimes:
     """Return times to a station at each node of a map, at the median depth of the others.
 
-    Ready-made time grids cannot be extended, so with them rays are straight.
+    Ready-made time grids cannot be extended, so with them station-phases are straight.
     """
     points_m = sites.points()
     points_m[:, 2] = np.median(positions(project.stations)[:, 2])
@@ -126,10 +132,14 @@ def _site_times(project: Project, times: TravelTimes, sites: Grid) -> TravelTime
     grid = coarsened(project.grid, 2 * _SITE_NODES)
     if project.config.model.nonlinloc:
         slowness = np.median(np.linalg.norm(times.gradient(sites.points()), axis=-1), axis=0)
-        speeds = {ray.phase: 1 / each for ray, each in zip(times.rays, slowness, strict=True)}
-        rays = tuple(Ray(station, phase) for station in stations for phase in speeds)
+        speeds = {
+            each.phase: 1 / each for each, each in zip(times.station_phases, slowness, strict=True)
+        }
+        station_phases = tuple(
+            StationPhase(station, phase) for station in stations for phase in speeds
+        )
         return StraightTimes(
-            grid, rays, Profile.uniform(max(speeds.values()), min(speeds.values()))
+            grid, station_phases, Profile.uniform(max(speeds.values()), min(speeds.values()))
         )
     plain = dict.fromkeys(["cubes", "corrections", "moho_depth_m"])
     model = project.config.model.model_copy(update=plain)

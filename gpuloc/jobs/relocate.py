@@ -14,11 +14,11 @@ from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.delays import Delays
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.formats.picks import read_picks
 from gpuloc.formats.picks.hypodd import NamedDelays, read_delays
 from gpuloc.picks.double_difference import double_difference, well_linked
-from gpuloc.picks.matching import RayNames, match_picks, name_events
+from gpuloc.picks.matching import StationPhaseNames, match_picks, name_events
 from gpuloc.picks.pairs import Observed, master_pairs, neighbour_pairs, pick_delays
 from gpuloc.picks.relocated import relocated_events, residual_summary
 from gpuloc.pipeline.correlate import measure_delays
@@ -71,7 +71,9 @@ def relocate(
                 file=cc,
                 remedy="Give the picks as the hypoDD phase file or QuakeML that it was made from.",
             )
-        names = station_names(events) | {name for name, _ in (given.rays if given else ())}
+        names = station_names(events) | {
+            name for name, _ in (given.station_phases if given else ())
+        }
         project = with_named_stations(project, names)
         events = _with_places(project, events, backend)
         placed = [event for event in events if event.place]
@@ -96,18 +98,18 @@ def _relocate(
     with stage("tables"):
         times = project.times
     with stage("pairs"):
-        matched = match_picks(events, times.rays)
-        observed = Observed.from_picks(events, matched, len(times.rays))
+        matched = match_picks(events, times.station_phases)
+        observed = Observed.from_picks(events, matched, len(times.station_phases))
         pairs = _pairs(project, start_m, observed, master)
         delays = pick_delays(observed, pairs)
     of_picks, choices = len(delays), dict[str, Any]()
     if given:
-        delays = Delays.join([delays, _renumbered(given, events, times.rays, master)])
+        delays = Delays.join([delays, _renumbered(given, events, times.station_phases, master)])
     elif config.correlate and project.waveform_source is not None and len(pairs):
         with stage("correlate"):
             band_hz = choices["band_hz"] = project.config.signal.band_hz or choose_band(project)
             measured = measure_delays(
-                project, events, times.rays, observed, times.at(start_m), pairs, band_hz
+                project, events, times.station_phases, observed, times.at(start_m), pairs, band_hz
             )
         delays = Delays.join([delays, measured])
 
@@ -155,7 +157,7 @@ def _with_places(project: Project, events: list[Event], backend: str) -> list[Ev
         times, matched = picked_times(project, lacking)
         frame = times, project.grid, project.projection
         inverter = Inverter(*frame, project.config.picks, "geiger", backend, project.threads)
-        for batch in batches(lacking, matched, len(times.rays)):
+        for batch in batches(lacking, matched, len(times.station_phases)):
             located |= {event.id: event for event in inverter.compute(batch).events}
     events = [located.get(event.id, event) for event in events]
     return [e if e.place or e.reason else replace(e, reason="no place, no picks") for e in events]
@@ -180,24 +182,37 @@ def _pairs(
 
 
 def _renumbered(
-    given: NamedDelays, events: Sequence[Event], rays: Sequence[Ray], master: int | None
+    given: NamedDelays,
+    events: Sequence[Event],
+    station_phases: Sequence[StationPhase],
+    master: int | None,
 ) -> Delays:
-    """Return a file's delays by our numbers of events and rays, and report those left out."""
-    rows, names = {event.id: row for row, event in enumerate(events)}, RayNames(rays)
+    """Return a file's delays by our numbers of events and phases, and report those left out."""
+    rows, names = (
+        {event.id: row for row, event in enumerate(events)},
+        StationPhaseNames(station_phases),
+    )
     if unknown := [name for name in given.event_ids if name not in rows]:
         logger.warning("not among the located events, so no delays: %s", name_events(unknown))
-    found = [names.find(*ray) for ray in given.rays]
+    found = [names.find(*each) for each in given.station_phases]
     left_out: dict[str, int] = defaultdict(int)
-    for ray, column, count in zip(given.rays, found, np.bincount(given.delays.ray), strict=True):
+    for station_phase, column, count in zip(
+        given.station_phases, found, np.bincount(given.delays.station_phase), strict=True
+    ):
         if column is None:
-            left_out[names.why_not(*ray)] += count
+            left_out[names.why_not(*station_phase)] += count
     for cause, count in left_out.items():
         logger.warning("%s: left out %d correlation delay(s)", cause, count)
     event = np.array([rows.get(name, -1) for name in given.event_ids], np.int32)
     ray_number = np.array([-1 if column is None else column for column in found], np.int32)
     old = given.delays
-    new = replace(old, first=event[old.first], second=event[old.second], ray=ray_number[old.ray])
-    usable = (new.first >= 0) & (new.second >= 0) & (new.ray >= 0)
+    new = replace(
+        old,
+        first=event[old.first],
+        second=event[old.second],
+        station_phase=ray_number[old.station_phase],
+    )
+    usable = (new.first >= 0) & (new.second >= 0) & (new.station_phase >= 0)
     usable &= (new.weight > 0) & (new.first != new.second)
     if master is not None:
         usable &= (new.first == master) | (new.second == master)

@@ -27,7 +27,7 @@ from gpuloc.runtime.part import Part
 from gpuloc.runtime.progress import showing
 from gpuloc.runtime.result import Result
 from gpuloc.runtime.run import Run
-from gpuloc.waves.scene import Gather, Method
+from gpuloc.waves.scene import ReceiverGather, WaveMethod
 
 
 def reverse(
@@ -103,7 +103,7 @@ class Reverser:
     """Images events, with their groups of sensors here or on a Dask cluster."""
 
     recorder: Recorder
-    method: Method
+    method: WaveMethod
     projection: Projection
     writes: bool
     threads: int | None
@@ -143,7 +143,7 @@ class Reverser:
                     files |= source_files(event, focus, recording, scene, self.projection)
         return Part(events, files=files)
 
-    def _propagated(self, gather: Gather, sizes: list[int]) -> Iterator[Any]:
+    def _propagated(self, gather: ReceiverGather, sizes: list[int]) -> Iterator[Any]:
         """Yield what each group sends back, and note its bytes."""
         propagate = partial(_propagate, self.method, self.threads)
         groups = self.method.split(gather)
@@ -152,5 +152,5 @@ class Reverser:
             yield part
 
 
-def _propagate(method: Method, threads: int | None, gather: Gather) -> Any:
+def _propagate(method: WaveMethod, threads: int | None, gather: ReceiverGather) -> Any:
     return method.propagate(gather, threads_here(threads) or usable_cores())

@@ -66,21 +66,23 @@ def scan(
         engine = start_engine(project, settings, "equal", mechanism)
         require_long_records(project, engine.plan)
         scanner = Scanner(engine, project.archive, start_ns, end_ns)
-        pages_a_chunk = max(
-            1, round((chunk_s or 0) * engine.plan.recipe.clock.rate_hz / scanner.page)
+        blocks_a_chunk = max(
+            1, round((chunk_s or 0) * engine.plan.cf.clock.rate_hz / scanner.block)
         )
         chunks = [
-            tuple(pages)
-            for _, pages in groupby(scanner.pages(spans_ns), lambda page: page // pages_a_chunk)
+            tuple(blocks)
+            for _, blocks in groupby(
+                scanner.blocks(spans_ns), lambda block: block // blocks_a_chunk
+            )
         ]
-        limit_memory(engine, memory_bytes, pages_a_chunk * scanner.length)
+        limit_memory(engine, memory_bytes, blocks_a_chunk * scanner.length)
         engine.settings = replace(engine.settings, folder=run.staging)
         parts = run.parts(
             scanner.scan, chunks, label="Scanning", prepare=scanner.read, scheduler=scheduler
         )
         found = [
-            (int(page), event)
+            (int(block), event)
             for part in parts
-            for page, event in zip(part.arrays["page"], part.events, strict=True)
+            for block, event in zip(part.arrays["page"], part.events, strict=True)
         ]
         return finish_run(run, project, engine, once_each(found, engine.plan.layout), figures)

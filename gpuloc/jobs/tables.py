@@ -66,18 +66,29 @@ def _export(times: TravelTimes, projection: Projection, root: Path) -> None:
     except OSError as error:
         cause = f"the folder cannot be made ({error.strerror})."
         raise InputError(cause, file=root.parent) from error
-    needed, free = 4 * times.grid.size * len(times.rays), shutil.disk_usage(root.parent).free
+    needed, free = (
+        4 * times.grid.size * len(times.station_phases),
+        shutil.disk_usage(root.parent).free,
+    )
     if needed > free:
         cause = f"the grids take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free."
         raise InputError(cause, file=root.parent)
-    stations = {ray.station for ray in times.rays}
+    stations = {each.station for each in times.station_phases}
     uses = Counter(label_for(station.code) for station in stations)
     labels = {s: label_for(s.code if uses[label_for(s.code)] == 1 else s.name) for s in stations}
     label, count = Counter(labels.values()).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} stations would have grids named {label}.", remedy="Rename one.")
-    with progress("NonLinLoc grids", len(times.rays)) as advance:
-        for column, ray in enumerate(times.rays):
-            cube, xyz = times.select([column]).nodes(), ray.station.place.xyz
-            write_time_grid(root, labels[ray.station], ray.phase, xyz, times.grid, projection, cube)
+    with progress("NonLinLoc grids", len(times.station_phases)) as advance:
+        for column, station_phase in enumerate(times.station_phases):
+            cube, xyz = times.select([column]).nodes(), station_phase.station.place.xyz
+            write_time_grid(
+                root,
+                labels[station_phase.station],
+                station_phase.phase,
+                xyz,
+                times.grid,
+                projection,
+                cube,
+            )
             advance()

@@ -17,22 +17,22 @@ _NOMINAL_SHARE = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Arrivals:
-    """One row an event and one column a ray."""
+    """One row an event and one column a station-phase."""
 
     times_s: FloatArray
     """Seconds after the event's first pick."""
     precision: FloatArray
-    """One over the standard error, in 1/s. Zero marks a ray that is not used."""
+    """One over the standard error, in 1/s. Zero marks a station-phase that is not used."""
 
     @classmethod
     def from_picks(
-        cls, events: Sequence[Mapping[int, Pick]], n_rays: int, model_error_s: float | None = None
+        cls, events: Sequence[Mapping[int, Pick]], n_phases: int, model_error_s: float | None = None
     ) -> "Arrivals":
-        """Tabulate picks by ray, with σ = √(uncertainty² + model error²) / weight.
+        """Tabulate picks by station-phase, with σ = √(uncertainty² + model error²) / weight.
 
         A pick with no uncertainty gets the median of its event's others.
         """
-        times_s, precision = np.zeros((2, len(events), n_rays))
+        times_s, precision = np.zeros((2, len(events), n_phases))
         for row, picks in enumerate(events):
             start_ns = first_pick_ns(picks)
             seconds = np.array([(pick.time_ns - start_ns) / NS_PER_S for pick in picks.values()])
@@ -67,7 +67,7 @@ class Arrivals:
         """Return arrivals with σ² + (k T)², given the travel times T of their l1 solutions.
 
         Each event's k is the least that lets σ account for its median residual. Otherwise a
-        few sharp picks would rule the fit, however wrong the model is along their rays.
+        few sharp picks would rule the fit, however wrong the model is along their station-phases.
         """
         _, residuals_s = self.residuals(travel_s, "l1")
         size = np.abs(residuals_s) * self.precision
@@ -77,7 +77,7 @@ class Arrivals:
         return Arrivals(self.times_s, self.precision / np.hypot(1, share[:, None] * length))
 
     def ranks(self, sizes: FloatArray) -> IntArray:
-        """Number each event's picks from zero by rising size; rays not used get -1.
+        """Number each event's picks from zero by rising size; station-phases not used get -1.
 
         An l1 fit makes one residual zero for each unknown, so those say nothing of the errors.
         """
@@ -130,7 +130,7 @@ def weighted_median(values: FloatArray, weights: FloatArray) -> FloatArray:
 
 
 def centred(gradients: FloatArray, weights: FloatArray) -> FloatArray:
-    """Return gradients (events, rays, 3) less their weighted mean over rays.
+    """Return gradients (events, station-phases, 3) less their weighted mean over station-phases.
 
     This eliminates the origin time from a least-squares problem.
     """

@@ -15,7 +15,8 @@ _LATTICE_NODES = 33
 
 
 def static_terms(residuals_s: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Split residuals (events, rays), NaN for no pick, into a term a ray and what remains.
+    """Split residuals (events, station-phases), NaN for no pick, into a term a station-phase and
+    what remains.
 
     This is a median polish: each event's median is taken out too, as an error of its origin
     time. What remains is clipped at 3σ, so that no bad pick marks its neighbourhood.

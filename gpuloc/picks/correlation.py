@@ -19,7 +19,7 @@ _LAG_PERIODS = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Every event's filtered record round its arrival along one ray."""
+    """Every event's filtered record round its arrival along one station-phase."""
 
     samples: Float32Array
     """Shape (events, components, samples); zeros where there is no record."""
@@ -53,7 +53,9 @@ def window_layout(phase: str, band_hz: Band) -> WindowLayout:
     return WindowLayout(before_s + margin_s, after_s + margin_s, margin_s)
 
 
-def correlate(windows: Windows, pairs: IntArray, ray: int, least_coefficient: float) -> Delays:
+def correlate(
+    windows: Windows, pairs: IntArray, station_phase: int, least_coefficient: float
+) -> Delays:
     """Return the delays of the pairs whose waveforms are alike, weighted by coefficient².
 
     Each event's window slides over the other's. The two lags must agree within a sample, which
@@ -72,7 +74,7 @@ def correlate(windows: Windows, pairs: IntArray, ray: int, least_coefficient: fl
         delays = Delays(
             first=first,
             second=second,
-            ray=np.full_like(first, ray),
+            station_phase=np.full_like(first, station_phase),
             delay_s=offset_s + (lag - back_lag) / 2 / windows.rate_hz,
             weight=coefficient**2,
         )
@@ -81,15 +83,20 @@ def correlate(windows: Windows, pairs: IntArray, ray: int, least_coefficient: fl
 
 
 def confirmed(delays: Delays, predicted_s: FloatArray) -> Delays:
-    """Return the delays that the others of their pair bear out, given travel times (events, rays).
+    """Return the delays that the others of their pair bear out, given travel times (events,
+    station-phases).
 
-    A few rays correlate by chance, so a pair needs several. And a ray whose residual is far from
-    those of the others, by the pair's scatter and by the usual one, has matched another event.
+    A few station-phases correlate by chance, so a pair needs several. And a station-phase whose
+    residual is far from those of the others, by the pair's scatter and by the usual one, has
+    matched another event.
     """
     if not len(delays):
         return delays
     _, pair = np.unique(delays.first.astype(np.int64) << 32 | delays.second, return_inverse=True)
-    expected_s = predicted_s[delays.first, delays.ray] - predicted_s[delays.second, delays.ray]
+    expected_s = (
+        predicted_s[delays.first, delays.station_phase]
+        - predicted_s[delays.second, delays.station_phase]
+    )
     residual_s = delays.delay_s - expected_s
     size_s = np.abs(residual_s - _medians(residual_s, pair))
     agrees = size_s <= _WILD_MEDIANS * np.maximum(_medians(size_s, pair), np.median(size_s))

@@ -48,12 +48,12 @@ class _Estimate:
 
 
 def well_linked(delays: Delays, n_events: int, least: int) -> BoolArray:
-    """Mark the delays that stay when every event with fewer than ``least`` rays is taken out."""
+    """Mark the delays that stay when every event with fewer than ``least`` phases is taken out."""
     keep = np.ones(len(delays), bool)
     while True:
-        seen = np.zeros((n_events, delays.ray.max(initial=0) + 1), bool)
+        seen = np.zeros((n_events, delays.station_phase.max(initial=0) + 1), bool)
         for event in (delays.first, delays.second):
-            seen[event[keep], delays.ray[keep]] = True
+            seen[event[keep], delays.station_phase[keep]] = True
         enough = seen.sum(axis=1) >= least
         staying = keep & enough[delays.first] & enough[delays.second]
         if np.array_equal(staying, keep):
@@ -89,7 +89,7 @@ def double_difference(
             estimate = _fit(
                 times, delays[rows], start_m, estimate, anchor, iterations, taper, random
             )
-    paths = Paths.of(delays, len(times.rays))
+    paths = Paths.of(delays, len(times.station_phases))
     before_s, after_s = (_residuals(times, delays, paths, e.values)[0] for e in (start, estimate))
     errors_m, values = estimate.errors[:, :3], estimate.values
     spread_m2 = errors_m @ errors_m.transpose(0, 2, 1) / bootstrap if bootstrap else None
@@ -124,8 +124,8 @@ def _fit(
 ) -> _Estimate:
     """Fit one kind of delay by least squares, with new weights at each iteration."""
     values = prior.values
-    graph, paths = Graph.of(delays, len(values)), Paths.of(delays, len(times.rays))
-    is_s = np.array([ray.phase == "S" for ray in times.rays])[delays.ray]
+    graph, paths = Graph.of(delays, len(values)), Paths.of(delays, len(times.station_phases))
+    is_s = np.array([each.phase == "S" for each in times.station_phases])[delays.station_phase]
     phases = [rows for rows in (np.flatnonzero(~is_s), np.flatnonzero(is_s)) if rows.size]
     residual_s, gradients = _residuals(times, delays, paths, values)
     listed_m = graph.separations_m(start_m)

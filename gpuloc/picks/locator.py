@@ -11,7 +11,7 @@ from gpuloc.core.event import Event, Pick
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.stack import Backend, Norm
-from gpuloc.core.station import Ray, coverage
+from gpuloc.core.station import StationPhase, coverage
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.arrivals import Arrivals, first_pick_ns
@@ -21,7 +21,7 @@ from gpuloc.picks.search import best_nodes, coarsened, misfit_volumes
 
 Method = Literal["l1", "l2", "geiger"]
 Matched = Mapping[int, Pick]
-"""An event's picks, by the number of their ray."""
+"""An event's picks, by the number of their station-phase."""
 
 LEAST_STATIONS = 3
 _START_NODES = 21
@@ -59,7 +59,7 @@ class Locator:
 
     def arrivals(self, picks: Sequence[Matched]) -> Arrivals:
         """Return picks as they are weighed. Stated uncertainties gain a fitted model error."""
-        arrivals = Arrivals.from_picks(picks, len(self.times.rays), self.model_error_s)
+        arrivals = Arrivals.from_picks(picks, len(self.times.station_phases), self.model_error_s)
         stated = np.array([any(pick.uncertainty_s for pick in own.values()) for own in picks])
         if self.model_error_s is None and stated.any():
             some = self._tamed(arrivals[stated])
@@ -94,8 +94,10 @@ class Locator:
         return coarse.positions(best_nodes(self.backend, self.times, coarse, arrivals, "l1"))
 
     def _why_not(self, picks: Matched) -> str:
-        rays = self.times.rays
-        used = [rays[column].station.name for column, pick in picks.items() if pick.weight > 0]
+        station_phases = self.times.station_phases
+        used = [
+            station_phases[column].station.name for column, pick in picks.items() if pick.weight > 0
+        ]
         unknowns = count_unknowns(self.grid)
         stations = min(LEAST_STATIONS, unknowns - 1)
         if len(used) >= unknowns and len(set(used)) >= stations:
@@ -121,7 +123,7 @@ class Locator:
         given = self.arrivals(picks)
         points_m, precision = self._solve(given)
         kept, out = replace(given, precision=precision), given.precision > precision
-        travel_s, rays = self.times.at(points_m), self.times.rays
+        travel_s, station_phases = self.times.at(points_m), self.times.station_phases
         origins_s, residuals_s = kept.residuals(travel_s, self.norm)
         gradients = self.times.gradient(points_m)
         quality = assess(self.grid, kept, residuals_s, gradients, self.norm, out.sum(axis=1))
@@ -130,7 +132,9 @@ class Locator:
             time_ns = first_pick_ns(own) + to_ns(origins_s[row])
             used = np.flatnonzero(kept.precision[row]).tolist()
             rejected = np.flatnonzero(out[row]).tolist()
-            stations = list({rays[c].station.name: rays[c].station for c in used}.values())
+            stations = list(
+                {station_phases[c].station.name: station_phases[c].station for c in used}.values()
+            )
             counts = {"picks": len(used), "rejected_picks": len(rejected)}
             flags = {"edge": self.grid.on_edge(xyz), "fixed_depth": self.grid.shape[2] == 1}
             located.append(
@@ -139,7 +143,9 @@ class Locator:
                     time_ns=time_ns,
                     place=self.projection.place(xyz),
                     covariance_m2=quality.covariance_m2[row],
-                    picks=with_residuals(event, own, rays, time_ns, travel_s[row], rejected),
+                    picks=with_residuals(
+                        event, own, station_phases, time_ns, travel_s[row], rejected
+                    ),
                     measures=coverage(xyz, stations) | counts | quality.measures(row),
                     flags=lasting_flags(event) + tuple(name for name in flags if flags[name]),
                     reason="",
@@ -162,7 +168,7 @@ def lasting_flags(event: Event) -> tuple[str, ...]:
 def with_residuals(
     event: Event,
     matched: Matched,
-    rays: Sequence[Ray],
+    station_phases: Sequence[StationPhase],
     time_ns: int,
     travel_s: FloatArray,
     rejected: Collection[int] = (),
@@ -178,7 +184,7 @@ def with_residuals(
         picks.append(
             replace(
                 pick,
-                station=rays[column].station.name,
+                station=station_phases[column].station.name,
                 weight=0.0 if column in rejected else pick.weight,
                 residual_s=(pick.time_ns - time_ns) / NS_PER_S - float(travel_s[column]),
             )

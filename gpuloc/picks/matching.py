@@ -1,11 +1,11 @@
-"""From the names in a pick file to the project's stations and rays."""
+"""From the names in a pick file to the project's stations and station-phases."""
 
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
 
 from gpuloc.core.event import Event, Pick
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.units import few
 
 logger = logging.getLogger(__name__)
@@ -58,12 +58,14 @@ class StationNames:
         return candidates[0] if len(candidates) == 1 else None
 
 
-class RayNames:
-    """Finds the number of a ray by station name and phase."""
+class StationPhaseNames:
+    """Finds the number of a station-phase by station name and phase."""
 
-    def __init__(self, rays: Sequence[Ray]) -> None:
-        self._stations = StationNames([ray.station for ray in rays])
-        self._columns = {(ray.station.name, ray.phase): column for column, ray in enumerate(rays)}
+    def __init__(self, station_phases: Sequence[StationPhase]) -> None:
+        self._stations = StationNames([each.station for each in station_phases])
+        self._columns = {
+            (each.station.name, each.phase): column for column, each in enumerate(station_phases)
+        }
         self._found: dict[tuple[str, str], int | None] = {}
 
     def find(self, name: str, phase: str) -> int | None:
@@ -85,12 +87,14 @@ class RayNames:
         return f"station {name} has no {phase} travel times"
 
 
-def match_picks(events: Sequence[Event], rays: Sequence[Ray]) -> list[dict[int, Pick]]:
-    """Return each event's picks by the number of their ray, and report those left out.
+def match_picks(
+    events: Sequence[Event], station_phases: Sequence[StationPhase]
+) -> list[dict[int, Pick]]:
+    """Return each event's picks by the number of their station-phase, and report those left out.
 
-    Of two picks of one ray, the one of more weight stays, or else the earlier.
+    Of two picks of one station-phase, the one of more weight stays, or else the earlier.
     """
-    names = RayNames(rays)
+    names = StationPhaseNames(station_phases)
     left_out: dict[str, list[str]] = defaultdict(list)
     matched = []
     for event in events:
@@ -101,7 +105,7 @@ def match_picks(events: Sequence[Event], rays: Sequence[Ray]) -> list[dict[int, 
                 left_out[names.why_not(pick.station, pick.phase)].append(event.id)
                 continue
             if column in picks:
-                left_out[f"{rays[column].name} is picked twice"].append(event.id)
+                left_out[f"{station_phases[column].name} is picked twice"].append(event.id)
                 pick = min(picks[column], pick, key=lambda p: (-p.weight, p.time_ns))
             picks[column] = pick
         matched.append(picks)

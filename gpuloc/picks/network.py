@@ -8,7 +8,7 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.ellipsoid import standard_errors_m
 from gpuloc.core.grid import Grid
-from gpuloc.core.station import Ray, azimuthal_gap, positions
+from gpuloc.core.station import StationPhase, azimuthal_gap, positions
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.quality import formal_covariance
 
@@ -29,7 +29,9 @@ class Resolution:
 
 def resolution(times: TravelTimes, points_m: FloatArray, pick_error_s: float) -> Resolution:
     """Return the gap, the distance to the nearest station, and the errors from σ² (GᵀG)⁻¹."""
-    stations_m = positions(list({ray.station.name: ray.station for ray in times.rays}.values()))
+    stations_m = positions(
+        list({each.station.name: each.station for each in times.station_phases}.values())
+    )
     offsets_m = (stations_m[:, :2] - point[:2] for point in points_m)
     gap_deg, nearest_m = np.array(
         [(azimuthal_gap(np.degrees(np.arctan2(*o.T))), np.hypot(*o.T).min()) for o in offsets_m]
@@ -40,8 +42,8 @@ def resolution(times: TravelTimes, points_m: FloatArray, pick_error_s: float) ->
 
 def information(times: TravelTimes, points_m: FloatArray, pick_error_s: float) -> FloatArray:
     """Return GᵀWG for x, y, depth and origin time at each point: shape (points, 4, 4)."""
-    step = max(1, _CELLS_AT_ONCE // len(times.rays))
-    precision = _precision(times.rays, pick_error_s)
+    step = max(1, _CELLS_AT_ONCE // len(times.station_phases))
+    precision = _precision(times.station_phases, pick_error_s)
     parts = []
     for start in range(0, len(points_m), step):
         gradients = times.gradient(points_m[start : start + step])
@@ -61,8 +63,8 @@ def errors_with_one_more(
     """Return, by the name of each station of ``sites``, the mean error if it were added."""
     present = information(times, points_m, pick_error_s)
     columns: dict[str, list[int]] = {}
-    for column, ray in enumerate(sites.rays):
-        columns.setdefault(ray.station.name, []).append(column)
+    for column, station_phase in enumerate(sites.station_phases):
+        columns.setdefault(station_phase.station.name, []).append(column)
     return {
         name: mean_error_m(
             present + information(sites.select(own), points_m, pick_error_s), times.grid
@@ -71,8 +73,10 @@ def errors_with_one_more(
     }
 
 
-def _precision(rays: Sequence[Ray], pick_error_s: float) -> FloatArray:
-    return 1 / (pick_error_s * np.array([S_ERROR_FACTOR if r.phase == "S" else 1 for r in rays]))
+def _precision(station_phases: Sequence[StationPhase], pick_error_s: float) -> FloatArray:
+    return 1 / (
+        pick_error_s * np.array([S_ERROR_FACTOR if r.phase == "S" else 1 for r in station_phases])
+    )
 
 
 def _covariance(matrices: FloatArray, grid: Grid) -> FloatArray:

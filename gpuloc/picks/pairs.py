@@ -20,7 +20,7 @@ _CELLS_AT_ONCE = 2**21
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """Travel times from the catalogue's origin times: one row an event, one column a ray."""
+    """Travel times from the catalogue's origin times: one row an event, one column a phase."""
 
     travel_s: FloatArray
     weight: FloatArray
@@ -28,10 +28,10 @@ class Observed:
 
     @classmethod
     def from_picks(
-        cls, events: Sequence[Event], picks: Sequence[Mapping[int, Pick]], n_rays: int
+        cls, events: Sequence[Event], picks: Sequence[Mapping[int, Pick]], n_phases: int
     ) -> "Observed":
         """Tabulate picks. One less certain than the catalogue's median weighs less."""
-        travel_s, weight, error_s = np.zeros((3, len(events), n_rays))
+        travel_s, weight, error_s = np.zeros((3, len(events), n_phases))
         for row, (event, own) in enumerate(zip(events, picks, strict=True)):
             columns = list(own)
             travel_s[row, columns] = [(p.time_ns - event.time_ns) / NS_PER_S for p in own.values()]
@@ -43,11 +43,11 @@ class Observed:
         return cls(travel_s, weight)
 
     def likeliest_s(self, predicted_s: FloatArray) -> FloatArray:
-        """Return the likeliest travel time along every ray, picked or not.
+        """Return the likeliest travel time along every station-phase, picked or not.
 
-        It is the pick, or else the prediction plus the median residuals of its ray and of its
-        event. A pick is passed over if it is 4σ from that, by the catalogue's scatter and by its
-        event's own: in a swarm such picks are mostly of another event.
+        It is the pick, or else the prediction plus the median residuals of its station-phase and of
+        its event. A pick is passed over if it is 4σ from that, by the catalogue's scatter and by
+        its event's own: in a swarm such picks are mostly of another event.
         """
         residuals_s = np.ma.masked_where(self.weight <= 0, self.travel_s - predicted_s)
         rest_s, terms_s = residuals_s, np.zeros_like(predicted_s)
@@ -63,7 +63,7 @@ class Observed:
 def neighbour_pairs(
     points_m: FloatArray, picked: BoolArray, neighbours: int, least_shared: int, farthest_m: float
 ) -> IntArray:
-    """Pair each event with its nearest ones that share enough rays: shape (pairs, 2).
+    """Pair each event with its nearest ones that share enough station-phases: shape (pairs, 2).
 
     Near pairs alone let the parts of a large cluster drift apart. So events are also dealt at
     random into groups of 3, 15, 75…, and each is paired with the two nearest of its group.
@@ -83,7 +83,7 @@ def neighbour_pairs(
 def _nearest(
     points_m: FloatArray, bits: NDArray[np.uint8], wanted: int, least_shared: int, reach_m: float
 ) -> IntArray:
-    """Return pairs as ``lower * events + higher``. ``bits`` marks the rays that each event has."""
+    """Return pairs as ``lower * events + higher``. ``bits`` marks each event's station-phases."""
     from scipy.spatial import KDTree
 
     count = len(points_m)
@@ -100,7 +100,7 @@ def _nearest(
 def master_pairs(
     points_m: FloatArray, picked: BoolArray, master: int, least_shared: int, farthest_m: float
 ) -> IntArray:
-    """Pair one event with every other that is near enough and shares enough rays."""
+    """Pair one event with every other that is near enough and shares enough station-phases."""
     linked = (picked & picked[master]).sum(axis=1) >= least_shared
     linked &= np.linalg.norm(points_m - points_m[master], axis=1) <= farthest_m
     linked[master] = False
@@ -109,7 +109,7 @@ def master_pairs(
 
 
 def pick_delays(observed: Observed, pairs: IntArray) -> Delays:
-    """Return the difference of each pair's picks along every ray that both have.
+    """Return the difference of each pair's picks along every station-phase that both have.
 
     Variances add, so the weight is √2 / √(1/w₁² + 1/w₂²): one for two picks of weight one.
     """
@@ -118,15 +118,18 @@ def pick_delays(observed: Observed, pairs: IntArray) -> Delays:
     parts = []
     for start in range(0, len(pairs), step):
         some = pairs[start : start + step].astype(np.int32)
-        pair, ray = np.nonzero(picked[some[:, 0]] & picked[some[:, 1]])
+        pair, station_phase = np.nonzero(picked[some[:, 0]] & picked[some[:, 1]])
         first, second = some[pair].T
-        inverse = np.hypot(1 / observed.weight[first, ray], 1 / observed.weight[second, ray])
+        inverse = np.hypot(
+            1 / observed.weight[first, station_phase], 1 / observed.weight[second, station_phase]
+        )
         parts.append(
             Delays(
                 first=first,
                 second=second,
-                ray=ray.astype(np.int32),
-                delay_s=observed.travel_s[first, ray] - observed.travel_s[second, ray],
+                station_phase=station_phase.astype(np.int32),
+                delay_s=observed.travel_s[first, station_phase]
+                - observed.travel_s[second, station_phase],
                 weight=np.sqrt(2) / inverse,
             )
         )

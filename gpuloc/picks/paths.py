@@ -1,4 +1,4 @@
-"""A path is one ray from one event, and a delay is the difference of two paths' times."""
+"""A path is one station-phase from one event, and a delay is the difference of two paths' times."""
 
 from dataclasses import dataclass
 
@@ -16,26 +16,27 @@ class Paths:
     """The paths that some delays use, in the order of their events."""
 
     event: IntArray
-    ray: IntArray
+    station_phase: IntArray
     first: IntArray
     second: IntArray
     """With ``first``, the paths of each delay."""
 
     @classmethod
-    def of(cls, delays: Delays, n_rays: int) -> "Paths":
+    def of(cls, delays: Delays, n_phases: int) -> "Paths":
         first, second = (
-            event.astype(np.int64) * n_rays + delays.ray for event in (delays.first, delays.second)
+            event.astype(np.int64) * n_phases + delays.station_phase
+            for event in (delays.first, delays.second)
         )
         exists = np.zeros(max(first.max(), second.max()) + 1, bool)
         exists[first] = exists[second] = True
         number = exists.cumsum() - 1
-        event, ray = np.divmod(np.flatnonzero(exists), n_rays)
-        return cls(event, ray, number[first], number[second])
+        event, station_phase = np.divmod(np.flatnonzero(exists), n_phases)
+        return cls(event, station_phase, number[first], number[second])
 
     def traced(self, times: TravelTimes, points_m: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return each path's travel time and its gradient."""
         travel_s, gradients = np.empty(len(self.event)), np.empty((len(self.event), 3))
-        used, column = np.unique(self.ray, return_inverse=True)
+        used, column = np.unique(self.station_phase, return_inverse=True)
         times, step = times.select(used.tolist()), max(1, _CELLS_AT_ONCE // len(used))
         for start in range(0, len(points_m), step):
             part = slice(*np.searchsorted(self.event, [start, start + step]))

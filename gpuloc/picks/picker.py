@@ -8,7 +8,7 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.records import ChannelId, Segment
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.picks.aic import NOISE_PERIODS, find_onset
 from gpuloc.picks.cuts import cut, middle_period_s
@@ -24,7 +24,7 @@ _REACH_PERIODS = 3.0
 
 def pick_event(
     event: Event,
-    rays: Sequence[Ray],
+    station_phases: Sequence[StationPhase],
     travel_s: FloatArray,
     records: Mapping[Station, Sequence[Segment]],
     band_hz: Band,
@@ -32,11 +32,11 @@ def pick_event(
     least_snr: float,
     patterns: Patterns | None = None,
 ) -> tuple[Pick, ...]:
-    """Return the P and S onsets that stand above the noise. ``travel_s`` has one time a ray."""
+    """Return the P and S onsets that stand above the noise. ``travel_s`` has one time a phase."""
     predicted: dict[Station, dict[str, float]] = {}
-    for ray, time_s in zip(rays, np.asarray(travel_s).tolist(), strict=True):
-        if ray.phase in ("P", "S") and math.isfinite(time_s):
-            predicted.setdefault(ray.station, {})[ray.phase] = time_s
+    for station_phase, time_s in zip(station_phases, np.asarray(travel_s).tolist(), strict=True):
+        if station_phase.phase in ("P", "S") and math.isfinite(time_s):
+            predicted.setdefault(station_phase.station, {})[station_phase.phase] = time_s
     picks = []
     for station, times_s in predicted.items():
         segments = records.get(station, ())

@@ -29,9 +29,9 @@ def relocated_events(
     relocation: Relocation,
 ) -> list[Event]:
     """Return the events at their new places. One with no delays has none, and says why."""
-    count, rays = len(events), times.rays
-    seen = np.zeros((count, len(rays)), bool)
-    seen[delays.first, delays.ray] = seen[delays.second, delays.ray] = True
+    count, station_phases = len(events), times.station_phases
+    seen = np.zeros((count, len(station_phases)), bool)
+    seen[delays.first, delays.station_phase] = seen[delays.second, delays.station_phase] = True
     kinds = {"pick": ~correlated, "correlation": correlated}
     fits = {kind: _fit(delays, relocation.after_s, rows, count) for kind, rows in kinds.items()}
     moved = []
@@ -41,7 +41,10 @@ def relocated_events(
         if event.place is None or not seen[row].any():
             moved.append(failed(event, "unlinked: it shares too few rays with any event near it"))
             continue
-        used = {rays[c].station.name: rays[c].station for c in np.flatnonzero(seen[row]).tolist()}
+        used = {
+            station_phases[c].station.name: station_phases[c].station
+            for c in np.flatnonzero(seen[row]).tolist()
+        }
         measures = coverage(xyz, list(used.values()))
         measures["cluster"] = int(relocation.cluster[row]) + 1
         measures["moved_km"] = float(np.linalg.norm(xyz - event.place.xyz)) / 1000
@@ -60,7 +63,7 @@ def relocated_events(
                 place=projection.place(xyz),
                 covariance_m2=covariance,
                 picks=with_residuals(
-                    event, picks[row], rays, time_ns, travel_s[row % _EVENTS_AT_ONCE]
+                    event, picks[row], station_phases, time_ns, travel_s[row % _EVENTS_AT_ONCE]
                 ),
                 measures=measures,
                 flags=lasting_flags(event) + (("edge",) if times.grid.on_edge(xyz) else ()),

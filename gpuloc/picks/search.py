@@ -63,7 +63,7 @@ def _slabs(backend: Backend, times: TravelTimes, grid: Grid) -> Iterator[tuple[i
     """Yield the first node of each run of x planes, and its times made ready for fitting."""
     nx, ny, nz = grid.shape
     room = min(SLAB_BYTES, (backend.memory_bytes or np.inf) / 2)
-    planes = max(1, int(room // (4 * ny * nz * len(times.rays))))
+    planes = max(1, int(room // (4 * ny * nz * len(times.station_phases))))
     for start in range(0, nx, planes):
         stop = min(start + planes, nx)
         box = (slice(start, stop), slice(None), slice(None))

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
-from gpuloc.core.features import Features
+from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import Clock, format_time
 from gpuloc.formats.events.catalog import ids_from_times
@@ -37,7 +37,7 @@ _MARGINS_A_PAGE = 12
 Span = tuple[int, int]
 
 
-def page_samples(layout: Layout) -> int:
+def block_samples(layout: Layout) -> int:
     """Return the length of a page."""
     return max(_PAGE_SAMPLES, _MARGINS_A_PAGE * layout.overlap)
 
@@ -52,43 +52,50 @@ class Scanner(Worker):
     end_ns: int | None
 
     @property
-    def page(self) -> int:
-        return page_samples(self.engine.plan.layout)
+    def block(self) -> int:
+        return block_samples(self.engine.plan.layout)
 
     @property
     def length(self) -> int:
         """The samples of features that a page needs."""
         layout = self.engine.plan.layout
-        return self.page + 2 * layout.overlap + layout.reach
+        return self.block + 2 * layout.overlap + layout.reach
 
-    def pages(self, spans_ns: Iterable[Span]) -> list[int]:
+    def blocks(self, spans_ns: Iterable[Span]) -> list[int]:
         """Return the pages from which arrivals could fall in some spans of time."""
         layout = self.engine.plan.layout
-        clock, pages = layout.clock, set[int]()
+        clock, blocks = layout.clock, set[int]()
         for start_ns, end_ns in spans_ns:
             first = clock.sample(start_ns) - int(layout.limits[1].min())
             first = max(first, clock.sample(self.start_ns)) if self.start_ns is not None else first
-            pages.update(range(first // self.page, (clock.sample(end_ns) - 1) // self.page + 1))
-        return sorted(pages)
+            blocks.update(range(first // self.block, (clock.sample(end_ns) - 1) // self.block + 1))
+        return sorted(blocks)
 
-    def read(self, pages: Sequence[int]) -> tuple[list[Segment], dict[int, Features]]:
+    def read(
+        self, blocks: Sequence[int]
+    ) -> tuple[list[Segment], dict[int, CharacteristicFunctions]]:
         layout = self.engine.plan.layout
-        starts = [page * self.page - layout.overlap for page in pages]
-        origins = pages[0] * self.page - layout.slack, (pages[-1] + 1) * self.page + layout.slack
+        starts = [block * self.block - layout.overlap for block in blocks]
+        origins = (
+            blocks[0] * self.block - layout.slack,
+            (blocks[-1] + 1) * self.block + layout.slack,
+        )
         segments = self.engine.read(self.archive, starts[0], starts[-1] + self.length, origins)
         features = (self.engine.features(segments, start, start + self.length) for start in starts)
-        return segments, dict(zip(pages, features, strict=True))
+        return segments, dict(zip(blocks, features, strict=True))
 
-    def scan(self, prepared: tuple[list[Segment], dict[int, Features]]) -> Part:
+    def scan(self, prepared: tuple[list[Segment], dict[int, CharacteristicFunctions]]) -> Part:
         segments, features = prepared
         found = [(n, event) for n in features for event in self._scan_page(features[n], segments)]
-        pages = np.array([page for page, _ in found], int)
-        return Part(events=tuple(event for _, event in found), arrays={"page": pages})
+        blocks = np.array([block for block, _ in found], int)
+        return Part(events=tuple(event for _, event in found), arrays={"page": blocks})
 
-    def _scan_page(self, features: Features, segments: Sequence[Segment]) -> list[Event]:
+    def _scan_page(
+        self, features: CharacteristicFunctions, segments: Sequence[Segment]
+    ) -> list[Event]:
         engine, layout = self.engine, self.engine.plan.layout
         clock, margin = layout.clock, layout.overlap
-        first, stop = margin, margin + self.page
+        first, stop = margin, margin + self.block
         if self.start_ns is not None:
             first = max(first, clock.sample(self.start_ns) - features.start)
         if self.end_ns is not None:
@@ -120,7 +127,8 @@ class Scanner(Worker):
             value[np.isinf(threshold[first:stop])] = np.nan
             timeline = clock, features.start + first, value, threshold[first:stop]
             save_timeline(
-                folder, Timeline.of(*timeline, layout.times.rays, features.live[:, first:])
+                folder,
+                Timeline.of(*timeline, layout.times.station_phases, features.live[:, first:]),
             )
         return events
 
@@ -137,10 +145,10 @@ def id_decimals(clock: Clock) -> int:
 def once_each(found: Iterable[tuple[int, Event]], layout: Layout) -> list[Event]:
     """Return events in order of time, without the second report of one on a page's border."""
     kept: list[tuple[int, Event]] = []
-    for page, event in sorted(found, key=lambda pair: (pair[1].time_ns, pair[0])):
-        recent = (other for other_page, other in kept[-8:] if other_page != page)
+    for block, event in sorted(found, key=lambda pair: (pair[1].time_ns, pair[0])):
+        recent = (other for other_block, other in kept[-8:] if other_block != block)
         if not any(event.id == other.id or same_arrivals(event, other, layout) for other in recent):
-            kept.append((page, event))
+            kept.append((block, event))
     return [event for _, event in kept]
 
 

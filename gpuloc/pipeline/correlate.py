@@ -9,7 +9,7 @@ from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.delays import Delays
 from gpuloc.core.event import Event
 from gpuloc.core.records import ChannelId
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.picks.correlation import Windows, confirmed, correlate, window_layout
 from gpuloc.picks.cuts import SETTLING_PERIODS, Cut, cut
@@ -25,23 +25,23 @@ logger = logging.getLogger(__name__)
 def measure_delays(
     project: Project,
     events: Sequence[Event],
-    rays: Sequence[Ray],
+    station_phases: Sequence[StationPhase],
     observed: Observed,
     predicted_s: FloatArray,
     pairs: IntArray,
     band_hz: Band,
 ) -> Delays:
-    """Correlate pairs of events along each ray that has records, given their travel times."""
+    """Correlate pairs of events along each phase that has records, given their travel times."""
     patterns = project.config.signal.patterns
     matched = {station.name: own for station, own in project.matched.items()}
     channels = {
         column: own
-        for column, ray in enumerate(rays)
-        if ray.phase in ("P", "S")
-        and (own := phase_channels(matched.get(ray.station.name, []), ray.phase, patterns))
+        for column, each in enumerate(station_phases)
+        if each.phase in ("P", "S")
+        and (own := phase_channels(matched.get(each.station.name, []), each.phase, patterns))
     }
     windows = _read_windows(
-        project, events, rays, channels, observed.likeliest_s(predicted_s), band_hz
+        project, events, station_phases, channels, observed.likeliest_s(predicted_s), band_hz
     )
     least, parts = project.config.relocate.min_correlation, []
     with progress("Correlating", len(windows)) as advance:
@@ -57,16 +57,16 @@ def measure_delays(
 def _read_windows(
     project: Project,
     events: Sequence[Event],
-    rays: Sequence[Ray],
+    station_phases: Sequence[StationPhase],
     channels: dict[int, list[ChannelId]],
     arrivals_s: FloatArray,
     band_hz: Band,
 ) -> dict[int, Windows]:
-    """Cut every event's windows. A ray's rate is that of its first; other rates are left out."""
+    """Cut every event's windows. A phase's rate is that of its first; other rates are left out."""
     windows: dict[int, Windows] = {}
     if not channels:
         return windows
-    layouts = {column: window_layout(rays[column].phase, band_hz) for column in channels}
+    layouts = {column: window_layout(station_phases[column].phase, band_hz) for column in channels}
     lead_s = max(layout.before_s for layout in layouts.values()) + SETTLING_PERIODS / band_hz[0]
     tail_s = max(layout.after_s for layout in layouts.values())
     wanted = {channel for own in channels.values() for channel in own}

@@ -12,7 +12,7 @@ from gpuloc.backends import open_backend
 from gpuloc.config.root import Config
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.event import Event
-from gpuloc.core.features import Features
+from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.place import Projection
 from gpuloc.core.records import Archive, ChannelId, Segment
 from gpuloc.core.stack import Backend
@@ -25,9 +25,9 @@ from gpuloc.imaging.layout import Weighting
 from gpuloc.imaging.search import Search
 from gpuloc.imaging.threshold import automatic_threshold, fixed_threshold
 from gpuloc.picks.picker import pick_event
-from gpuloc.pipeline.magnitudes import Sizer
+from gpuloc.pipeline.magnitudes import MagnitudeEstimator
 from gpuloc.pipeline.pictures import VolumeFormat, save_pictures
-from gpuloc.pipeline.plan import Plan
+from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.parallel import Worker, threads_here
 
@@ -56,9 +56,9 @@ class Engine(Worker):
     """The steps from records to finished events."""
 
     config: Config
-    plan: Plan
+    plan: ImagingPlan
     projection: Projection
-    sizer: Sizer | None
+    magnitudes: MagnitudeEstimator | None
     settings: Settings
     weighting: Weighting
     """Of the search that places events."""
@@ -83,10 +83,10 @@ class Engine(Worker):
 
     def window_ns(self, start: int, stop: int, origins: tuple[int, int]) -> tuple[int, int]:
         """Return the time of the records for a run of features, and for sizing events in a run."""
-        start_ns, end_ns = self.plan.featurizer.window_ns(start, stop)
-        if self.sizer is None:
+        start_ns, end_ns = self.plan.cf_maker.window_ns(start, stop)
+        if self.magnitudes is None:
             return start_ns, end_ns
-        first_ns, last_ns = self.sizer.window_ns(*map(self.plan.recipe.clock.time_ns, origins))
+        first_ns, last_ns = self.magnitudes.window_ns(*map(self.plan.cf.clock.time_ns, origins))
         return min(start_ns, first_ns), max(end_ns, last_ns)
 
     def read(
@@ -96,13 +96,15 @@ class Engine(Worker):
         with stage("read"):
             return archive.read(*self.window_ns(start, stop, origins), self.plan.all_channels)
 
-    def features(self, segments: Sequence[Segment], start: int, stop: int) -> Features:
+    def features(
+        self, segments: Sequence[Segment], start: int, stop: int
+    ) -> CharacteristicFunctions:
         """Return a run of features, and warn of channels that hold no motion."""
-        featurizer = self.plan.featurizer
+        cf_maker = self.plan.cf_maker
         with stage("features"):
-            if featurizer.recipe.band_hz:
+            if cf_maker.cf.band_hz:
                 _warn_of_dead(segments)
-            return featurizer.from_segments(segments, start, stop)
+            return cf_maker.from_segments(segments, start, stop)
 
     def threshold(self, evidence: Evidence, n_samples: int, found: int = 0) -> Float32Array:
         """Return the threshold for the first origin times of some evidence.
@@ -125,13 +127,13 @@ class Engine(Worker):
         """Return a finding as an event with its picks and its size, and keep its pictures."""
         plan = self.plan
         event = as_event(finding, evidence, self.projection, event_id)
-        travel_s = finding.focus.delays * plan.recipe.clock.period_s
+        travel_s = finding.focus.delays * plan.cf.clock.period_s
         records = self._by_station(segments)
-        if band_hz := plan.recipe.band_hz:
+        if band_hz := plan.cf.band_hz:
             with stage("pick"):
                 picks = pick_event(
                     event,
-                    plan.layout.times.rays,
+                    plan.layout.times.station_phases,
                     travel_s,
                     records,
                     band_hz,
@@ -139,9 +141,9 @@ class Engine(Worker):
                     patterns=self.config.signal.patterns,
                 )
                 event = replace(event, picks=picks)
-        if self.sizer:
+        if self.magnitudes:
             with stage("source"):
-                event = self.sizer.measure(event, records)
+                event = self.magnitudes.measure(event, records)
         if folder := self.settings.folder:
             with stage("pictures"):
                 save_pictures(

@@ -9,7 +9,7 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.place import Projection
 from gpuloc.core.records import Segment
 from gpuloc.core.station import Station
-from gpuloc.signal.synthetic import Medium, Source, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 
 START_NS = 1_704_067_200_000_000_000
 """2024-01-01T00:00:00Z."""
@@ -21,7 +21,7 @@ class Example:
 
     title: str
     sensors_m: FloatArray
-    sources: list[Source]
+    sources: list[SyntheticSource]
     medium: Medium
     duration_s: float
     rate_hz: float
@@ -55,7 +55,7 @@ class Example:
 
 def _along(
     ends_m: list[list[float]], count: int, span_s: tuple[float, float], amplitude: float
-) -> list[Source]:
+) -> list[SyntheticSource]:
     """Return sources of mixed sizes that creep from one end of a line to the other."""
     rng, (first, last) = np.random.default_rng(1), np.array(ends_m)
     shares = (np.arange(count) + rng.uniform(0, 0.5, count)) / count
@@ -63,7 +63,7 @@ def _along(
     points += 0.06 * np.linalg.norm(last - first) * rng.normal(size=points.shape)
     times_s, sizes = np.interp(shares, (0, 1), span_s), amplitude * 10 ** rng.random(count)
     return [
-        Source((x, y, z), float(time_s), float(size))
+        SyntheticSource((x, y, z), float(time_s), float(size))
         for (x, y, z), time_s, size in zip(points.tolist(), times_s, sizes, strict=True)
     ]
 

@@ -19,7 +19,7 @@ from gpuloc.runtime.parallel import Worker, threads_here
 from gpuloc.runtime.part import Part
 
 _BATCH_CELLS = 2**17
-"""Events times rays in a batch."""
+"""Events times station-phases in a batch."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Batch:
     picks: Sequence[Matched] = field(repr=False)
 
 
-def batches(events: Sequence[Event], picks: Sequence[Matched], n_rays: int) -> list[Batch]:
-    size = max(64, _BATCH_CELLS // n_rays)
+def batches(events: Sequence[Event], picks: Sequence[Matched], n_phases: int) -> list[Batch]:
+    size = max(64, _BATCH_CELLS // n_phases)
     starts = range(0, len(events), size)
     return [Batch(i, events[i : i + size], picks[i : i + size]) for i in starts]
 
@@ -65,10 +65,10 @@ class Inverter(Worker):
 
 
 def picked_times(project: Project, events: Sequence[Event]) -> tuple[TravelTimes, list[Matched]]:
-    """Return the times of just the rays that are picked, and the picks by their numbers."""
+    """Return the times of just the phases that are picked, and the picks by their numbers."""
     with stage("tables"):
         times = project.times
-    matched = match_picks(events, times.rays)
+    matched = match_picks(events, times.station_phases)
     columns = sorted({column for picks in matched for column in picks})
     if not columns:
         raise InputError("no pick can be used.", remedy="The warnings above say why.")

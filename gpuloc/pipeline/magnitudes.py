@@ -38,7 +38,7 @@ AMBIGUOUS_DEG, POOR_FIT = 25.0, 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Sizer:
+class MagnitudeEstimator:
     """Measures located events. It can be pickled, and no event's result depends on another's."""
 
     stations: tuple[Station, ...]
@@ -48,10 +48,12 @@ class Sizer:
     imager: TensorImager | None
 
     @classmethod
-    def of(cls, project: Project, band_hz: Band, mechanism: bool = False) -> "Sizer":
+    def of(cls, project: Project, band_hz: Band, mechanism: bool = False) -> "MagnitudeEstimator":
         """Prepare for a project's events. ``band_hz`` is the band that they were imaged in."""
         stations = tuple(project.matched)
-        columns = {(ray.station, ray.phase): i for i, ray in enumerate(project.times.rays)}
+        columns = {
+            (each.station, each.phase): i for i, each in enumerate(project.times.station_phases)
+        }
         times = project.times.select([columns[s, phase] for s in stations for phase in "PS"])
         responses, config = _responses(project), project.config.magnitude
         law = config.attenuation
@@ -149,7 +151,7 @@ def _imager(
 ) -> TensorImager:
     config = project.config.mechanism
     if project.config.model.nonlinloc:
-        speeds_m_s = np.full(len(times.rays), np.nan)
+        speeds_m_s = np.full(len(times.station_phases), np.nan)
     else:
         sites = positions(list(project.matched))
         speeds_m_s = np.column_stack([project.model.speed(sites, p) for p in "PS"]).ravel()

@@ -44,7 +44,7 @@ def save_volumes(folder: Path, locator: Locator, located: Located) -> None:
     """Write each event's misfit at every node, and a figure of its contours, into ``volumes``."""
     from gpuloc.plotting.misfit import misfit_png
 
-    grid, stations = locator.grid, [ray.station for ray in locator.times.rays]
+    grid, stations = locator.grid, [each.station for each in locator.times.station_phases]
     size = max(1, SLAB_BYTES // (4 * grid.size))
     with progress("Misfit volumes", len(located)) as advance:
         for start in range(0, len(located), size):

@@ -10,7 +10,7 @@ from gpuloc.core.units import round_to_digits, with_unit
 from gpuloc.imaging.layout import crossing_s, near_time_s, typical_times_s
 from gpuloc.project.inputs import Project
 from gpuloc.signal.band import best_band, expected_band
-from gpuloc.signal.features import Recipe
+from gpuloc.signal.features import CfSettings
 from gpuloc.signal.filters import HIGHEST_CORNER, Band, passes
 from gpuloc.signal.functions import FUNCTIONS
 
@@ -20,7 +20,7 @@ _SAMPLE_STATIONS = 16
 _WINDOW_TRAVEL_TIMES = 20
 
 
-def choose_recipe(project: Project, times: TravelTimes) -> Recipe:
+def choose_cf(project: Project, times: TravelTimes) -> CfSettings:
     """Return the configured recipe, with the windows and the rate derived from the band."""
     config = project.config.signal
     crossing = float(np.median(crossing_s(times)))
@@ -44,7 +44,7 @@ def choose_recipe(project: Project, times: TravelTimes) -> Recipe:
             place="[signal]",
             remedy="Lengthen it, or leave it out.",
         )
-    return Recipe(config.function, band_hz, Clock.from_rate(rate_hz), short_s, long_s)
+    return CfSettings(config.function, band_hz, Clock.from_rate(rate_hz), short_s, long_s)
 
 
 def choose_band(project: Project) -> Band:
@@ -60,7 +60,10 @@ def choose_band(project: Project) -> Band:
                 remedy=f"Keep it below {highest}, or leave it out.",
             )
         return band_hz
-    is_s = [ray.phase == "S" and ray.station in project.matched for ray in project.times.rays]
+    is_s = [
+        each.phase == "S" and each.station in project.matched
+        for each in project.times.station_phases
+    ]
     travel_s = float(np.median(typical_times_s(project.times)[is_s]))
     stations = list(project.matched.values())
     channels = [c for own in stations[:: -(-len(stations) // _SAMPLE_STATIONS)] for c in own]

@@ -19,12 +19,12 @@ from gpuloc.imaging.conditions import CONDITIONS
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.hypocentre import Hypocentre
 from gpuloc.imaging.search import Search
-from gpuloc.pipeline.plan import Plan
+from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.views import save_view
 from gpuloc.plotting.view import (
     MAX_CELLS,
     EventView,
-    RayTrace,
+    PhaseTrace,
     Slices,
     shown_span_s,
     shown_stations,
@@ -40,7 +40,7 @@ def save_pictures(
     focus: Hypocentre,
     evidence: Evidence,
     search: Search,
-    plan: Plan,
+    plan: ImagingPlan,
     records: Mapping[Station, Sequence[Segment]],
     projection: Projection,
     volumes: VolumeFormat | None,
@@ -81,11 +81,11 @@ def _slices(
 
 
 def _traces(
-    event: Event, focus: Hypocentre, plan: Plan, records: Mapping[Station, Sequence[Segment]]
-) -> list[RayTrace]:
-    """Return, for each ray that a figure shows, the longest filtered piece of its channels."""
-    featurizer, band_hz = plan.featurizer, plan.recipe.band_hz
-    travel_s = focus.delays * plan.recipe.clock.period_s
+    event: Event, focus: Hypocentre, plan: ImagingPlan, records: Mapping[Station, Sequence[Segment]]
+) -> list[PhaseTrace]:
+    """Return, for each phase that a figure shows, the longest filtered piece of its channels."""
+    cf_maker, band_hz = plan.cf_maker, plan.cf.band_hz
+    travel_s = focus.delays * plan.cf.clock.period_s
     span_s = shown_span_s(travel_s.tolist())
     settle_s = 3 / band_hz[0] if band_hz else 0
     start_ns, end_ns = event.time_ns + to_ns(span_s[0] - settle_s), event.time_ns + to_ns(span_s[1])
@@ -96,11 +96,15 @@ def _traces(
     ]
     shown = set(shown_stations(focus.xyz_m, recorded))
     traces = []
-    for ray, feed, time_s in zip(featurizer.rays, featurizer.feeds, travel_s, strict=True):
-        own = records[ray.station] if ray.station in shown else ()
+    for station_phase, feed, time_s in zip(
+        cf_maker.station_phases, cf_maker.feeds, travel_s, strict=True
+    ):
+        own = records[station_phase.station] if station_phase.station in shown else ()
         pieces = (segment.within(start_ns, end_ns) for segment in own if segment.channel in feed)
         piece = max(pieces, key=lambda segment: len(segment.data), default=None)
         if piece and len(piece.data):
             values = band_passed(piece, band_hz) if band_hz else piece.data
-            traces.append(RayTrace(ray, piece.start_ns, piece.rate_hz, values, float(time_s)))
+            traces.append(
+                PhaseTrace(station_phase, piece.start_ns, piece.rate_hz, values, float(time_s))
+            )
     return traces

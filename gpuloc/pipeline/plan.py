@@ -1,4 +1,4 @@
-"""Everything that imaging decides before it starts: rays, features, weights and groups."""
+"""Everything that imaging decides before it starts: phases, features, weights and groups."""
 
 import logging
 from collections import defaultdict
@@ -11,30 +11,30 @@ import numpy as np
 from gpuloc.core.errors import InputError
 from gpuloc.core.groups import station_groups
 from gpuloc.core.records import ChannelId
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.units import few, round_to_digits, with_unit
 from gpuloc.imaging.layout import Layout
-from gpuloc.pipeline.parameters import choose_recipe
+from gpuloc.pipeline.parameters import choose_cf
 from gpuloc.project.inputs import Project
 from gpuloc.signal.channels import phase_channels
-from gpuloc.signal.features import Featurizer, Recipe
+from gpuloc.signal.features import CfMaker, CfSettings
 from gpuloc.signal.filters import passes
 from gpuloc.signal.functions import FUNCTIONS
 
 logger = logging.getLogger(__name__)
 
 FEWEST_STATIONS = 3
-MOST_RAYS = 40_000
+MOST_STATION_PHASES = 40_000
 MOST_GROUPS = 32
 LONGEST_DELAY = 2_000_000
 """Samples."""
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class ImagingPlan:
     """How a project's records are imaged. It holds no records, so it can be sent to workers."""
 
-    featurizer: Featurizer
+    cf_maker: CfMaker
     layout: Layout
     channels: dict[Station, list[ChannelId]]
     """The channels in use."""
@@ -44,24 +44,24 @@ class Plan:
     """The settings in force, by section and key of the configuration."""
 
     @property
-    def recipe(self) -> Recipe:
-        return self.featurizer.recipe
+    def cf(self) -> CfSettings:
+        return self.cf_maker.cf
 
     @property
     def all_channels(self) -> list[ChannelId]:
         return [channel for own in self.channels.values() for channel in own]
 
     @classmethod
-    def of(cls, project: Project) -> "Plan":
+    def of(cls, project: Project) -> "ImagingPlan":
         """Decide what a project's configuration leaves open. Builds missing travel times."""
         config = project.config
         _require_stations(project.matched, project.selection.dropped)
-        rays = project.times.rays
-        recorded = [column for column, ray in enumerate(rays) if _feed(project, ray)]
-        recipe = choose_recipe(project, project.times.select(recorded))
-        slow = _too_slow(project, recipe)
-        feeds = {c: feed for c in recorded if (feed := _feed(project, rays[c], slow))}
-        stations = list(dict.fromkeys(rays[column].station for column in feeds))
+        station_phases = project.times.station_phases
+        recorded = [column for column, each in enumerate(station_phases) if _feed(project, each)]
+        cf = choose_cf(project, project.times.select(recorded))
+        slow = _too_slow(project, cf)
+        feeds = {c: feed for c in recorded if (feed := _feed(project, station_phases[c], slow))}
+        stations = list(dict.fromkeys(station_phases[column].station for column in feeds))
         dropped = project.selection.dropped | {str(channel): slow[channel] for channel in slow}
         _require_stations(stations, dropped)
         if len(stations) < config.imaging.min_stations:
@@ -75,48 +75,48 @@ class Plan:
             label = dict(
                 zip(stations, station_groups(stations, config.imaging.groups), strict=True)
             )
-            columns.sort(key=lambda column: label[rays[column].station])
-            groups = np.bincount([label[rays[column].station] for column in columns])
+            columns.sort(key=lambda column: label[station_phases[column].station])
+            groups = np.bincount([label[station_phases[column].station] for column in columns])
         times = project.times.select(columns)
         layout = Layout(
             times=times,
-            clock=recipe.clock,
-            short=np.array([recipe.short(ray.phase) for ray in times.rays]),
-            long=recipe.clock.samples(recipe.long_s),
+            clock=cf.clock,
+            short=np.array([cf.short(each.phase) for each in times.station_phases]),
+            long=cf.clock.samples(cf.long_s),
             model_error=config.imaging.model_error,
-            is_motion=recipe.band_hz is not None,
-            is_onset=FUNCTIONS[recipe.function].is_onset,
+            is_motion=cf.band_hz is not None,
+            is_onset=FUNCTIONS[cf.function].is_onset,
             nearest=config.imaging.nearest,
             groups=tuple(groups.tolist()),
         )
         _require_within_limits(layout)
         return cls(
-            Featurizer(recipe, times.rays, tuple(feeds[column] for column in columns)),
+            CfMaker(cf, times.station_phases, tuple(feeds[column] for column in columns)),
             layout,
             {s: [c for c in project.matched[s] if c not in slow] for s in stations},
             dropped,
-            _choices(project, recipe, layout),
+            _choices(project, cf, layout),
         )
 
     def announce(self) -> None:
         """Log the choices, and what is left out."""
-        recipe, grid = self.recipe, self.layout.times.grid
+        cf, grid = self.cf, self.layout.times.grid
         logger.info(
-            "Grid: %s nodes, %s apart. Stations: %d, with %d rays.",
+            "Grid: %s nodes, %s apart. Stations: %d, with %d station-phases.",
             " × ".join(map(str, grid.shape)),
             with_unit(grid.spacing_m if np.ptp(grid.spacing_m) else grid.spacing_m[0], "m", " × "),
             len(self.channels),
-            len(self.layout.times.rays),
+            len(self.layout.times.station_phases),
         )
         logger.info(
             "Features: %s%s, over %s%s, stacked at %s.",
-            recipe.function,
-            f" in {with_unit(recipe.band_hz, 'Hz')}" if recipe.band_hz else "",
-            with_unit(recipe.short_s, "s"),
-            f" against {with_unit(recipe.long_s, 's')}" if recipe.band_hz else "",
-            with_unit(recipe.clock.rate_hz, "Hz"),
+            cf.function,
+            f" in {with_unit(cf.band_hz, 'Hz')}" if cf.band_hz else "",
+            with_unit(cf.short_s, "s"),
+            f" against {with_unit(cf.long_s, 's')}" if cf.band_hz else "",
+            with_unit(cf.clock.rate_hz, "Hz"),
         )
-        if recipe.band_hz and recipe.short_s < recipe.clock.period_s:
+        if cf.band_hz and cf.short_s < cf.clock.period_s:
             logger.warning(
                 "[signal] short_s is under one sample at rate_hz, so arrivals are poorly timed. "
                 "Raise one of them, or leave both out."
@@ -128,17 +128,23 @@ class Plan:
             logger.warning("left out %s: %s.", few(names), reason)
 
 
-def _feed(project: Project, ray: Ray, unusable: Container[ChannelId] = ()) -> tuple[ChannelId, ...]:
-    own = [channel for channel in project.matched.get(ray.station, ()) if channel not in unusable]
-    return tuple(phase_channels(own, ray.phase, project.config.signal.patterns))
+def _feed(
+    project: Project, station_phase: StationPhase, unusable: Container[ChannelId] = ()
+) -> tuple[ChannelId, ...]:
+    own = [
+        channel
+        for channel in project.matched.get(station_phase.station, ())
+        if channel not in unusable
+    ]
+    return tuple(phase_channels(own, station_phase.phase, project.config.signal.patterns))
 
 
-def _too_slow(project: Project, recipe: Recipe) -> dict[ChannelId, str]:
+def _too_slow(project: Project, cf: CfSettings) -> dict[ChannelId, str]:
     rates = {channel: project.archive.channels[channel].rate_hz for channel in project.channels}
     return {
         channel: f"its rate, {with_unit(rate_hz, 'Hz')}, is too low for the band"
         for channel, rate_hz in rates.items()
-        if recipe.band_hz and not passes(recipe.band_hz, rate_hz)
+        if cf.band_hz and not passes(cf.band_hz, rate_hz)
     }
 
 
@@ -153,9 +159,10 @@ def _require_stations(stations: Sized, dropped: dict[str, str]) -> None:
 
 
 def _require_within_limits(layout: Layout) -> None:
-    if len(layout.times.rays) > MOST_RAYS:
+    if len(layout.times.station_phases) > MOST_STATION_PHASES:
         raise InputError(
-            f"{len(layout.times.rays):,} rays are over the limit of {MOST_RAYS:,}.",
+            f"{len(layout.times.station_phases):,} station-phases are over the limit of "
+            f"{MOST_STATION_PHASES:,}.",
             remedy="Leave stations out with [signal] exclude.",
         )
     if len(layout.groups) > MOST_GROUPS:
@@ -170,13 +177,13 @@ def _require_within_limits(layout: Layout) -> None:
         )
 
 
-def _choices(project: Project, recipe: Recipe, layout: Layout) -> dict[str, Any]:
+def _choices(project: Project, cf: CfSettings, layout: Layout) -> dict[str, Any]:
     grid = project.grid
-    signal = {"function": recipe.function, "rate_hz": round_to_digits(recipe.clock.rate_hz, 6)}
-    windows = {"band_hz": recipe.band_hz, "long_s": recipe.long_s} if recipe.band_hz else {}
+    signal = {"function": cf.function, "rate_hz": round_to_digits(cf.clock.rate_hz, 6)}
+    windows = {"band_hz": cf.band_hz, "long_s": cf.long_s} if cf.band_hz else {}
     return {
         "grid": {"shape": grid.shape, "spacing_m": grid.spacing_m},
-        "signal": {**signal, "short_s": recipe.short_s, **windows},
+        "signal": {**signal, "short_s": cf.short_s, **windows},
         "imaging": project.config.imaging.model_dump(exclude_none=True)
         | ({"groups": len(layout.groups)} if layout.groups else {}),
     }

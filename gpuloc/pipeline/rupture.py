@@ -70,7 +70,7 @@ def with_rupture(engine: Engine, event: Event, segments: Sequence[Segment]) -> E
 def rupture_window_ns(engine: Engine, event: Event) -> tuple[int, int]:
     """Return the stretch of record that `with_rupture` can use."""
     _, clock, last_s = _nearest(engine, event)
-    lead_ns = _LEAD * clock.period_ns + to_ns(engine.plan.recipe.long_s)
+    lead_ns = _LEAD * clock.period_ns + to_ns(engine.plan.cf.long_s)
     return event.time_ns - lead_ns, event.time_ns + _LONGEST * clock.period_ns + to_ns(2 * last_s)
 
 
@@ -93,22 +93,22 @@ def save_movie(
 
 def _nearest(engine: Engine, event: Event) -> tuple[dict[Station, int], Clock, float]:
     """Return the nearest stations' numbers in the sizer, a clock for energy, and the last S."""
-    if engine.sizer is None:
+    if engine.magnitudes is None:
         raise EventError('that needs ground motion, and function = "as-is" says there is none.')
     assert event.place
-    travel_s = engine.sizer.times.at(event.place.xyz[None])[0, 1::2]
-    numbers = [n for n, s in enumerate(engine.sizer.stations) if s in engine.plan.channels]
+    travel_s = engine.magnitudes.times.at(event.place.xyz[None])[0, 1::2]
+    numbers = [n for n, s in enumerate(engine.magnitudes.stations) if s in engine.plan.channels]
     numbers = sorted(numbers, key=lambda number: travel_s[number])[:_MOST_STATIONS]
     period_s = float(np.median(travel_s[numbers])) / _SAMPLES_ON_THE_WAY
-    clock = Clock(to_ns(max(period_s, engine.plan.recipe.short_s)))
-    return {engine.sizer.stations[n]: n for n in numbers}, clock, float(travel_s[numbers[-1]])
+    clock = Clock(to_ns(max(period_s, engine.plan.cf.short_s)))
+    return {engine.magnitudes.stations[n]: n for n in numbers}, clock, float(travel_s[numbers[-1]])
 
 
 def _envelopes(engine: Engine, event: Event, segments: Sequence[Segment]) -> tuple[int, Envelopes]:
     """Return a first instant and, from then on, the energy at stations that heard the event."""
     numbers, clock, _ = _nearest(engine, event)
-    band_hz, window_ns = engine.plan.recipe.band_hz, rupture_window_ns(engine, event)
-    assert engine.sizer and band_hz
+    band_hz, window_ns = engine.plan.cf.band_hz, rupture_window_ns(engine, event)
+    assert engine.magnitudes and band_hz
     start = clock.sample(event.time_ns) - _LEAD
     length, rows = clock.sample(window_ns[1]) - start, {}
     for station, number in numbers.items():
@@ -129,7 +129,9 @@ def _envelopes(engine: Engine, event: Event, segments: Sequence[Segment]) -> tup
             f"that needs {_FEWEST_STATIONS} stations with noise before it and a clear signal, "
             f"and there are {len(rows)}."
         )
-    times = engine.sizer.times.select([2 * number + wave for number in rows for wave in (0, 1)])
+    times = engine.magnitudes.times.select(
+        [2 * number + wave for number in rows for wave in (0, 1)]
+    )
     energy = np.array([*rows.values()])
     last = np.flatnonzero(np.any(energy >= _LEAST_ENERGY, axis=0))[-1]
     return clock.time_ns(start), Envelopes(times, energy[:, : last + _LEAD], clock.period_s)

@@ -12,9 +12,9 @@ from gpuloc.core.time import NS_PER_S
 from gpuloc.core.units import with_unit
 from gpuloc.imaging.layout import Weighting
 from gpuloc.pipeline.engine import Engine, Settings
-from gpuloc.pipeline.magnitudes import Sizer
+from gpuloc.pipeline.magnitudes import MagnitudeEstimator
 from gpuloc.pipeline.pictures import VolumeFormat
-from gpuloc.pipeline.plan import Plan
+from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.views import draw_figures
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.log import stage
@@ -27,7 +27,7 @@ FIGURES_UP_TO = 30
 """A run with more events draws their figures only on request."""
 _PROCESS_BYTES, _THREAD_BYTES_A_RAY = 330e6, 100e3
 _BYTES_A_FEATURE = 60
-"""For a ray and a sample: its records, features and evidence, for this run and the next."""
+"""For a phase and a sample: its records, features and evidence, for this run and the next."""
 
 
 def start_engine(
@@ -38,43 +38,45 @@ def start_engine(
         raise InputError(f"volumes are 'nc' or 'vti', not {settings.volumes!r}.")
     with stage("prepare"):
         backend = open_backend(settings.backend, settings.threads)
-        plan = Plan.of(project)
+        plan = ImagingPlan.of(project)
         plan.announce()
-        band_hz = plan.recipe.band_hz
+        band_hz = plan.cf.band_hz
         if mechanism and not band_hz:
             raise InputError(
                 'a mechanism needs ground motion, and function = "as-is" says that these are not.',
                 remedy="Leave --mechanism out.",
             )
-        sizer = Sizer.of(project, band_hz, mechanism) if band_hz else None
+        magnitudes = MagnitudeEstimator.of(project, band_hz, mechanism) if band_hz else None
     config = project.config.imaging
     if weighting is None:
-        is_small = project.grid.size * len(plan.layout.times.rays) <= 30_000_000
+        is_small = project.grid.size * len(plan.layout.times.station_phases) <= 30_000_000
         weighting = "distance" if is_small and config.condition == "geometric" else "equal"
     engine = Engine(
-        project.config, plan, project.projection, sizer, settings, config.weights or weighting
+        project.config, plan, project.projection, magnitudes, settings, config.weights or weighting
     )
     engine.backend = backend
     return engine
 
 
-def require_long_records(project: Project, plan: Plan) -> None:
+def require_long_records(project: Project, plan: ImagingPlan) -> None:
     """Refuse records that are all too short to give a feature: they would show no events."""
     held = project.archive.channels
-    spans_ns = (span for channel in plan.featurizer.channels for span in held[channel].spans_ns)
+    spans_ns = (span for channel in plan.cf_maker.channels for span in held[channel].spans_ns)
     longest_s = max(end - start for start, end in spans_ns) / NS_PER_S
-    if plan.recipe.band_hz and longest_s < 2 * plan.recipe.short_s:
+    if plan.cf.band_hz and longest_s < 2 * plan.cf.short_s:
         raise InputError(
             f"the longest record, {with_unit(longest_s, 's')}, is under twice the short window, "
-            f"{with_unit(plan.recipe.short_s, 's')}.",
+            f"{with_unit(plan.cf.short_s, 's')}.",
             remedy="Check the units in [grid] and [model], or set [signal] short_s.",
         )
 
 
 def working_bytes(engine: Engine, samples: int) -> int:
     """Return about what a process needs, beside the delays, to image a run of features."""
-    rays = len(engine.plan.layout.times.rays)
-    return int(_PROCESS_BYTES + rays * (2 * _THREAD_BYTES_A_RAY + _BYTES_A_FEATURE * samples))
+    station_phases = len(engine.plan.layout.times.station_phases)
+    return int(
+        _PROCESS_BYTES + station_phases * (2 * _THREAD_BYTES_A_RAY + _BYTES_A_FEATURE * samples)
+    )
 
 
 def limit_memory(engine: Engine, memory_bytes: int | None, samples: int) -> None:

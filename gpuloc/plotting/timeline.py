@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.core.time import Clock, merge_spans
 from gpuloc.plotting import stored
 
@@ -37,10 +37,10 @@ class Timeline:
         first_sample: int,
         value: FloatArray,
         threshold: ArrayLike,
-        rays: Sequence[Ray],
+        station_phases: Sequence[StationPhase],
         present: BoolArray,
     ) -> "Timeline":
-        """Reduce a run of samples. ``present`` (rays, samples) tells where there were data."""
+        """Reduce a run of samples. ``present`` (phases, samples) tells where there were data."""
         step = max(1, math.ceil(len(value) / MAX_BINS))
         bins = np.arange(0, len(value), step)
 
@@ -49,8 +49,8 @@ class Timeline:
             return np.fmax.reduceat(np.where(np.isfinite(samples), samples, np.nan), bins)
 
         live: dict[str, BoolArray] = {}
-        for ray, row in zip(rays, present[:, : len(value)], strict=True):
-            live[ray.station.name] = row | live.get(ray.station.name, False)
+        for station_phase, row in zip(station_phases, present[:, : len(value)], strict=True):
+            live[station_phase.station.name] = row | live.get(station_phase.station.name, False)
         spans_ns = {}
         for name, row in live.items():
             edges = np.flatnonzero(np.diff(row, prepend=False, append=False)).tolist()

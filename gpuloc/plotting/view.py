@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
-from gpuloc.core.station import Ray, Station, positions
+from gpuloc.core.station import Station, StationPhase, positions
 from gpuloc.core.time import NS_PER_S
 from gpuloc.plotting import stored
 
@@ -91,10 +91,10 @@ class Slices:
 
 
 @dataclass(frozen=True, eq=False)
-class RayTrace:
-    """What a job has of one ray: a filtered waveform or a feature, with NaN in its gaps."""
+class PhaseTrace:
+    """What a job has of one phase: a filtered waveform or a feature, with NaN in its gaps."""
 
-    ray: Ray
+    station_phase: StationPhase
     start_ns: int
     rate_hz: float
     values: FloatArray
@@ -126,17 +126,23 @@ class EventView:
 
     @classmethod
     def of(
-        cls, event: Event, slices: Slices | None, traces: Sequence[RayTrace] = ()
+        cls, event: Event, slices: Slices | None, traces: Sequence[PhaseTrace] = ()
     ) -> "EventView":
         """Keep the traces of the `shown_stations`, cut to the time round the arrivals."""
         traces = [trace for trace in traces if math.isfinite(trace.travel_time_s)]
         if event.place is None or not traces:
             return cls(slices, ())
         xyz = event.place.xyz
-        stations = list({trace.ray.station.name: trace.ray.station for trace in traces}.values())
+        stations = list(
+            {
+                trace.station_phase.station.name: trace.station_phase.station for trace in traces
+            }.values()
+        )
         rows = {station.name: row for row, station in enumerate(shown_stations(xyz, stations))}
-        shown = [trace for trace in traces if trace.ray.station.name in rows]
-        shown.sort(key=lambda trace: (rows[trace.ray.station.name], trace.ray.phase))
+        shown = [trace for trace in traces if trace.station_phase.station.name in rows]
+        shown.sort(
+            key=lambda trace: (rows[trace.station_phase.station.name], trace.station_phase.phase)
+        )
         span_s = shown_span_s([trace.travel_time_s for trace in shown])
         outlines = (_outline(trace, event.time_ns, xyz, span_s) for trace in shown)
         return cls(slices, tuple(outline for outline in outlines if len(outline.levels)))
@@ -191,7 +197,7 @@ def shown_span_s(travel_times_s: Sequence[float]) -> tuple[float, float]:
 
 
 def _outline(
-    trace: RayTrace, origin_ns: int, xyz: FloatArray, span_s: tuple[float, float]
+    trace: PhaseTrace, origin_ns: int, xyz: FloatArray, span_s: tuple[float, float]
 ) -> Outline:
     offset_s = (trace.start_ns - origin_ns) / NS_PER_S
     first, stop = (max(0, math.ceil((time_s - offset_s) * trace.rate_hz)) for time_s in span_s)
@@ -202,9 +208,9 @@ def _outline(
     extremes = np.array([np.minimum.reduceat(values, bins), np.maximum.reduceat(values, bins)]).T
     peak = np.abs(extremes).max(initial=0) or 1.0
     return Outline(
-        station=trace.ray.station.name,
-        phase=trace.ray.phase,
-        distance_m=float(np.linalg.norm(trace.ray.station.place.xyz - xyz)),
+        station=trace.station_phase.station.name,
+        phase=trace.station_phase.phase,
+        distance_m=float(np.linalg.norm(trace.station_phase.station.place.xyz - xyz)),
         travel_time_s=float(trace.travel_time_s),
         start_s=float(offset_s + (first + (step - 1) / 2) / trace.rate_hz),
         step_s=float(step / trace.rate_hz),

@@ -9,21 +9,21 @@ from gpuloc.core.place import Projection
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.models.corrections import read_corrections
 from gpuloc.picks.corrections import source_specific_terms
-from gpuloc.picks.matching import RayNames
+from gpuloc.picks.matching import StationPhaseNames
 from gpuloc.traveltime.corrected import CorrectedTimes
 from gpuloc.traveltime.delayed import DelayedTimes
 
 
 def apply_corrections(times: TravelTimes, path: Path, projection: Projection) -> TravelTimes:
-    """Return times with the terms of a file added. Rays that it does not name stay as they are."""
-    corrections, names = read_corrections(path), RayNames(times.rays)
-    found = (names.find(*ray) for ray in corrections.rays)
+    """Return times with the terms of a file added. Those that it does not name are unchanged."""
+    corrections, names = read_corrections(path), StationPhaseNames(times.station_phases)
+    found = (names.find(*each) for each in corrections.station_phases)
     stored = {column: index for index, column in enumerate(found) if column is not None}
     if not stored:
         remedy = "Check that it was made for this network."
         raise InputError("it names none of the stations in use.", file=path, remedy=remedy)
     columns, indices = list(stored), list(stored.values())
-    static_s = np.zeros(len(times.rays))
+    static_s = np.zeros(len(times.station_phases))
     static_s[columns] = corrections.static_s[indices]
     times = DelayedTimes(times, static_s)
     if not corrections.sources or corrections.radius_m is None:
@@ -32,7 +32,7 @@ def apply_corrections(times: TravelTimes, path: Path, projection: Projection) ->
     sources_m = np.array([projection.complete(place).xyz for place in corrections.sources])
     if not np.isfinite(sources_m).all():
         raise InputError("its sources are not in this project's coordinates.", file=path)
-    remainders_s = np.full((len(sources_m), len(times.rays)), np.nan)
+    remainders_s = np.full((len(sources_m), len(times.station_phases)), np.nan)
     remainders_s[:, columns] = corrections.remainders_s[:, indices]
     lattice, terms_s = source_specific_terms(
         times.grid, sources_m, remainders_s, corrections.radius_m

@@ -11,7 +11,7 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.units import few
 from gpuloc.formats.models.nonlinloc import Header, label_for, read_header, time_headers
 from gpuloc.project.table_cache import TableCache
@@ -149,28 +149,28 @@ def imported_times(
     vp_vs: float | None,
     grid: Grid,
     projection: Projection,
-    rays: Sequence[Ray],
+    station_phases: Sequence[StationPhase],
     cache: TableCache,
 ) -> SheetTimes | CubeTimes:
-    """Copy the grids of some rays into the store, resampled if the project has another grid."""
+    """Copy the grids of some phases into the store, resampled if the project has another grid."""
     paths = time_headers(root)
     grids = [
-        _time_grid(root, paths, _label(ray.station, paths) or ray.station.code, ray.phase, vp_vs)
-        for ray in rays
+        _time_grid(root, paths, _label(each.station, paths) or each.station.code, each.phase, vp_vs)
+        for each in station_phases
     ]
-    for ray, found in zip(rays, grids, strict=True):
-        _check(found, grids[0], ray.station, grid, projection)
+    for station_phase, found in zip(station_phases, grids, strict=True):
+        _check(found, grids[0], station_phase.station, grid, projection)
     sources = tuple(
-        Source(ray.station.name, ray.phase, tuple(found.source_m.tolist()))
-        for ray, found in zip(rays, grids, strict=True)
+        Source(each.station.name, each.phase, tuple(found.source_m.tolist()))
+        for each, found in zip(station_phases, grids, strict=True)
     )
     importer = _Importer({(s.name, s.phase): g for s, g in zip(sources, grids, strict=True)})
     if not grids[0].is_sheet:
         tables = cache.open(Plan("cubes", grid, projection, grid, sources), importer)
-        return CubeTimes.open(tables, rays)
+        return CubeTimes.open(tables, station_phases)
     longest = max((found.lattice for found in grids), key=lambda lattice: lattice.high_m[0])
     tables = cache.open(Plan("sheets", grid, projection, longest, sources), importer)
-    return SheetTimes.open(tables, rays, np.array([found.station_m for found in grids]))
+    return SheetTimes.open(tables, station_phases, np.array([found.station_m for found in grids]))
 
 
 def _label(station: Station, paths: Mapping[tuple[str, str], Path]) -> str | None:

@@ -24,14 +24,16 @@ def fit_to_reference(times: TravelTimes, path: Path, projection: Projection) -> 
     events, points_m = _events_within(times, path, projection)
     samples: dict[str, list[tuple[float, float, float, float]]] = {"P": [], "S": []}
     for event, point_m, picks in zip(
-        events, points_m, match_picks(events, times.rays), strict=True
+        events, points_m, match_picks(events, times.station_phases), strict=True
     ):
         model_s = times.at(point_m[None])[0]
         for column, pick in picks.items():
-            ray = times.rays[column]
-            observed_s = (pick.time_ns - event.time_ns) / NS_PER_S - station_delay(ray)
+            station_phase = times.station_phases[column]
+            observed_s = (pick.time_ns - event.time_ns) / NS_PER_S - station_delay(station_phase)
             if pick.weight > 0:
-                samples[ray.phase].append((model_s[column], point_m[2], observed_s, pick.weight))
+                samples[station_phase.phase].append(
+                    (model_s[column], point_m[2], observed_s, pick.weight)
+                )
 
     enough = {wave: rows for wave, rows in samples.items() if len(rows) >= FEWEST_PICKS}
     if not enough:

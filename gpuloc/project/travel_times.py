@@ -10,7 +10,7 @@ from gpuloc.config.model import ModelConfig
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.models.velocity import is_plausible, read_model
 from gpuloc.project import imported_times
@@ -104,10 +104,10 @@ def model_times(
     """Return the times of the model alone, with no curves, delays or corrections."""
     _check_size(grid, stations)
     phases = ("P", "S", *(REFLECTIONS if config.moho_depth_m is not None else ()))
-    rays = tuple(Ray(station, phase) for station in stations for phase in phases)
+    station_phases = tuple(StationPhase(station, phase) for station in stations for phase in phases)
     if config.nonlinloc:
         return imported_times.imported_times(
-            config.nonlinloc, config.vp_vs, grid, projection, rays, cache
+            config.nonlinloc, config.vp_vs, grid, projection, station_phases, cache
         )
     model = load_model(config, projection)
     if isinstance(model, Volume):
@@ -115,24 +115,31 @@ def model_times(
         solver = _solver(config, model, grid)
         # A named file serves every job, and curves are fitted to the picks of every station.
         is_shared = config.cubes or config.reference
-        if needed and not (is_shared or cache.holds(_plan_cubes(grid, projection, rays), solver)):
-            rays = tuple(ray for ray in rays if ray.station.name in needed)
-        return CubeTimes.open(cache.open(_plan_cubes(grid, projection, rays), solver), rays)
+        if needed and not (
+            is_shared or cache.holds(_plan_cubes(grid, projection, station_phases), solver)
+        ):
+            station_phases = tuple(each for each in station_phases if each.station.name in needed)
+        return CubeTimes.open(
+            cache.open(_plan_cubes(grid, projection, station_phases), solver), station_phases
+        )
     is_plain = config.solver == "eikonal" and config.moho_depth_m is None and not config.cubes
     if model.is_uniform and is_plain:
-        return StraightTimes(grid, rays, model)
+        return StraightTimes(grid, station_phases, model)
     if config.moho_depth_m is not None and config.moho_depth_m <= grid.low_m[2]:
         raise InputError(
             f"the Moho, at {config.moho_depth_m:g} m, is above the whole grid.",
             place="[model]",
             remedy="Give its depth below sea level.",
         )
-    plan = plan_sheets(model, grid, projection, rays)
-    return SheetTimes.open(cache.open(plan, _solver(config, model, grid)), rays)
+    plan = plan_sheets(model, grid, projection, station_phases)
+    return SheetTimes.open(cache.open(plan, _solver(config, model, grid)), station_phases)
 
 
-def _plan_cubes(grid: Grid, projection: Projection, rays: Sequence[Ray]) -> Plan:
-    sources = (Source(ray.station.name, ray.phase, tuple(ray.station.place.xyz)) for ray in rays)
+def _plan_cubes(grid: Grid, projection: Projection, station_phases: Sequence[StationPhase]) -> Plan:
+    sources = (
+        Source(each.station.name, each.phase, tuple(each.station.place.xyz))
+        for each in station_phases
+    )
     return Plan("cubes", grid, projection, grid, tuple(sources))
 
 

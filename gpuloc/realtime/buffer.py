@@ -87,7 +87,7 @@ class _Channel:
         return joined(piece for piece in pieces if len(piece.data))
 
 
-class Intake:
+class PacketBuffer:
     """Takes packets in any order, and hands each channel's samples on in order of time."""
 
     def __init__(self, latency_s: float, start_ns: int | None = None) -> None:

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuloc.core.features import Features
+from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Segment
 from gpuloc.core.time import NS_PER_S, Clock
-from gpuloc.imaging.alerts import FEWEST_STATIONS, Alert, Alerter
+from gpuloc.imaging.alerts import FEWEST_STATIONS, Alert, Associator
 from gpuloc.pipeline.engine import Engine
 from gpuloc.realtime.rolling import Rolling
 from gpuloc.runtime.log import stage
-from gpuloc.signal.features import Featurizer, Recipe
+from gpuloc.signal.features import CfMaker, CfSettings
 
 _INDEPENDENT_SAMPLES, _TICKS = 3.5, 4
 """In the shortest window that shows an onset: of the band, and of the clock."""
@@ -22,13 +22,13 @@ _INDEPENDENT_SAMPLES, _TICKS = 3.5, 4
 class Powers:
     """Each channel's meter, and what they have read in the last ``length_ns``."""
 
-    def __init__(self, featurizer: Featurizer, start_ns: int, length_ns: int) -> None:
-        recipe = featurizer.recipe
-        self._rows = {channel: row for row, channel in enumerate(featurizer.channels)}
-        self._meters = {channel: recipe.meter() for channel in self._rows}
-        shape = len(self._rows), *recipe.blank(0).shape[:-1]
-        length = recipe.clock.sample(length_ns) + recipe.behind + recipe.ahead
-        self._powers = Rolling(shape, length, recipe.clock.sample(start_ns))
+    def __init__(self, cf_maker: CfMaker, start_ns: int, length_ns: int) -> None:
+        cf = cf_maker.cf
+        self._rows = {channel: row for row, channel in enumerate(cf_maker.channels)}
+        self._meters = {channel: cf.meter() for channel in self._rows}
+        shape = len(self._rows), *cf.blank(0).shape[:-1]
+        length = cf.clock.sample(length_ns) + cf.behind + cf.ahead
+        self._powers = Rolling(shape, length, cf.clock.sample(start_ns))
 
     def measure(self, segments: Iterable[Segment]) -> None:
         with stage("features"):
@@ -37,39 +37,39 @@ class Powers:
                     for at, values in meter.push(segment):
                         self._powers.write(at, values, self._rows[segment.channel])
 
-    def features(self, featurizer: Featurizer, start: int, stop: int) -> Features:
-        first = start - featurizer.recipe.behind
+    def features(self, cf_maker: CfMaker, start: int, stop: int) -> CharacteristicFunctions:
+        first = start - cf_maker.cf.behind
         with stage("features"):
-            powers = self._powers.read(first, stop + featurizer.recipe.ahead)
-            by_channel = {channel: powers[self._rows[channel]] for channel in featurizer.channels}
-            return featurizer.from_powers(by_channel, first).cut(start, stop)
+            powers = self._powers.read(first, stop + cf_maker.cf.ahead)
+            by_channel = {channel: powers[self._rows[channel]] for channel in cf_maker.channels}
+            return cf_maker.from_powers(by_channel, first).cut(start, stop)
 
 
-class Lookout:
-    """Seeks alerts in the P rays, with as short a window as the band allows."""
+class EarlyWarning:
+    """Seeks alerts in the P station-phases, with as short a window as the band allows."""
 
     def __init__(self, engine: Engine) -> None:
-        whole, recipe = engine.plan.featurizer, _hasty(engine.plan.recipe)
-        short = np.array([recipe.short(ray.phase) for ray in whole.rays])
-        layout = replace(engine.plan.layout, clock=recipe.clock, short=short)
+        whole, cf = engine.plan.cf_maker, _hasty(engine.plan.cf)
+        short = np.array([cf.short(each.phase) for each in whole.station_phases])
+        layout = replace(engine.plan.layout, clock=cf.clock, short=short)
         with stage("delays"):
-            self.alerter = Alerter(layout, engine.config.live.alert_stations)
-        rays = tuple(whole.rays[row] for row in self.alerter.rows)
-        feeds = tuple(whole.feeds[row] for row in self.alerter.rows)
-        self.featurizer, self.clock = Featurizer(recipe, rays, feeds), recipe.clock
-        self.channels = self.featurizer.channels
-        self.window_ns = self.clock.time_ns(self.alerter.window + 2 * self.alerter.step)
+            self.associator = Associator(layout, engine.config.live.alert_stations)
+        station_phases = tuple(whole.station_phases[row] for row in self.associator.rows)
+        feeds = tuple(whole.feeds[row] for row in self.associator.rows)
+        self.cf_maker, self.clock = CfMaker(cf, station_phases, feeds), cf.clock
+        self.channels = self.cf_maker.channels
+        self.window_ns = self.clock.time_ns(self.associator.window + 2 * self.associator.step)
 
     @classmethod
-    def of(cls, engine: Engine) -> "Lookout | None":
-        """Return a lookout, unless too few stations have a P ray."""
-        count = sum(ray.phase == "P" for ray in engine.plan.featurizer.rays)
+    def of(cls, engine: Engine) -> "EarlyWarning | None":
+        """Return a lookout, unless too few stations have a P station-phase."""
+        count = sum(each.phase == "P" for each in engine.plan.cf_maker.station_phases)
         return cls(engine) if count >= FEWEST_STATIONS else None
 
     def steps(self, after_ns: int, until_ns: int) -> range:
         """Return the samples at which alerts are sought: the same, however packets are cut."""
         after, until = (ns // self.clock.period_ns for ns in (after_ns, until_ns))
-        step = self.alerter.step
+        step = self.associator.step
         return range(after - after % step + step, until + 1, step)
 
     def alerts(
@@ -77,25 +77,25 @@ class Lookout:
     ) -> Iterator[tuple[int, Alert]]:
         """Yield each alert that is new or has moved, with the time of the records that it took."""
         # A feature looks one short window ahead, and a meter holds its last sample back.
-        lag, window = self.alerter.step + 1, self.alerter.window
+        lag, window = self.associator.step + 1, self.associator.window
         start = steps[0] - lag - window
-        features = powers.features(self.featurizer, start, steps[-1] - lag)
+        features = powers.features(self.cf_maker, start, steps[-1] - lag)
         values = np.where(features.live, features.values, np.nan)
         for now in steps:
             recent = values[:, now - lag - start - window : now - lag - start]
             with stage("alerts"):
-                moved = list(self.alerter.advance(recent, now - lag, alerts))
+                moved = list(self.associator.advance(recent, now - lag, alerts))
             yield from ((self.clock.time_ns(now), alert) for alert in moved)
 
 
-def _hasty(recipe: Recipe) -> Recipe:
+def _hasty(cf: CfSettings) -> CfSettings:
     """Return a recipe whose window is not widened for the model's error, on a clock to suit."""
-    if recipe.band_hz is None:
-        return recipe
-    short_s = _INDEPENDENT_SAMPLES / (recipe.band_hz[1] - recipe.band_hz[0])
-    if short_s >= recipe.short_s:
-        return recipe
-    period_ns = recipe.clock.period_ns
+    if cf.band_hz is None:
+        return cf
+    short_s = _INDEPENDENT_SAMPLES / (cf.band_hz[1] - cf.band_hz[0])
+    if short_s >= cf.short_s:
+        return cf
+    period_ns = cf.clock.period_ns
     clock = Clock(period_ns // math.ceil(_TICKS * period_ns / NS_PER_S / short_s))
-    long_s = recipe.long_s * short_s / recipe.short_s
-    return replace(recipe, clock=clock, short_s=short_s, long_s=long_s)
+    long_s = cf.long_s * short_s / cf.short_s
+    return replace(cf, clock=clock, short_s=short_s, long_s=long_s)

@@ -22,13 +22,13 @@ _SURGE = 3.0
 
 def replayed(session: Session, speed: float) -> Feed:
     """Feed a project's records in order of time, at a multiple of their speed or unpaced (0)."""
-    project, intake = session.project, session.intake
+    project, buffer = session.project, session.buffer
     spans = recorded_spans(project, project.channels)
-    since_ns = intake.start_ns = spans[0][0] if intake.start_ns is None else intake.start_ns
+    since_ns = buffer.start_ns = spans[0][0] if buffer.start_ns is None else buffer.start_ns
     session.link = lambda: {"feed": f"replay at {speed:g}×" if speed else "replay, unpaced"}
     engine = session.start(project)
     channels = engine.plan.all_channels
-    most_ns = _READ_SAMPLES * engine.plan.recipe.clock.period_ns
+    most_ns = _READ_SAMPLES * engine.plan.cf.clock.period_ns
     for first_ns, last_ns in spans:
         # Silence is passed over, and so is what a restart has seen before.
         now_ns, began = max(first_ns, since_ns), time.monotonic()
@@ -40,21 +40,21 @@ def replayed(session: Session, speed: float) -> Feed:
                 until_ns = min(until_ns, paced_ns + to_ns(speed * (time.monotonic() - began)))
             with stage("read"):
                 session.add(project.archive.read(now_ns, until_ns, channels))
-            now_ns = intake.head_ns = until_ns
-            intake.give_up(now_ns)
+            now_ns = buffer.head_ns = until_ns
+            buffer.give_up(now_ns)
             yield
 
 
 def streamed(session: Session, address: str) -> Feed:
     """Feed the packets of a SeedLink server, from where the session's checkpoint left off."""
-    checkpoint, intake, config = session.checkpoint, session.intake, session.project.config.live
+    checkpoint, buffer, config = session.checkpoint, session.buffer, session.project.config.live
     if checkpoint.server != address:
         checkpoint.server, checkpoint.sequence_numbers = address, {}
     bookmarks, backlog = Bookmarks(checkpoint.sequence_numbers), _Backlog(config.latency_s)
 
     def keep_place() -> None:
         assert checkpoint.needed_ns is not None
-        window_ns = checkpoint.needed_ns, max(checkpoint.needed_ns, intake.head_ns) + BACKLOG_NS
+        window_ns = checkpoint.needed_ns, max(checkpoint.needed_ns, buffer.head_ns) + BACKLOG_NS
         checkpoint.sequence_numbers = bookmarks.before(*window_ns)
 
     stations = session.project.stations
@@ -70,7 +70,7 @@ def streamed(session: Session, address: str) -> Feed:
             for packet in packets:
                 bookmarks.note(packet)
             session.add(packet.segment for packet in packets)
-            intake.follow(backlog.is_coming(packets, len(intake.channels), stream.connected_at))
+            buffer.follow(backlog.is_coming(packets, len(buffer.channels), stream.connected_at))
             yield
     finally:
         stream.close()

@@ -17,13 +17,13 @@ from gpuloc.imaging.alerts import Alert
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.setup import start_engine
 from gpuloc.project.inputs import Project
-from gpuloc.realtime.buffer import FOR_EVER, NEVER, Intake
+from gpuloc.realtime.buffer import FOR_EVER, NEVER, PacketBuffer
 from gpuloc.realtime.planner import hearing
-from gpuloc.realtime.solutions import Hop
-from gpuloc.realtime.state import Logbook, Message, as_message
+from gpuloc.realtime.solutions import SettledBlock
+from gpuloc.realtime.state import LiveState, Message, as_message
 from gpuloc.realtime.status import describe_run, stream_status
 from gpuloc.realtime.tracker import Tracker
-from gpuloc.runtime.log import Journal, recording
+from gpuloc.runtime.log import RunLog, recording
 from gpuloc.runtime.manifest import RunRecord, plain
 from gpuloc.runtime.result import Result
 
@@ -37,17 +37,17 @@ class Session:
         self,
         project: Project,
         settings: Settings,
-        logbook: Logbook,
+        state: LiveState,
         arguments: dict[str, Any],
         tell: Callable[[Message], object],
     ) -> None:
-        self.project, self.checkpoint = project, logbook.checkpoint
-        self.intake = Intake(project.config.live.latency_s, self.checkpoint.needed_ns)
-        self.journal = Journal()
+        self.project, self.checkpoint = project, state.checkpoint
+        self.buffer = PacketBuffer(project.config.live.latency_s, self.checkpoint.needed_ns)
+        self.log = RunLog()
         self.link: Callable[[], dict[str, Any]] = dict
         """Describes the feed, for the status."""
         self.before_saving: Callable[[], None] = lambda: None
-        self._settings, self._logbook = replace(settings, folder=logbook.path), logbook
+        self._settings, self._state = replace(settings, folder=state.path), state
         self._arguments, self._tell, self._started_ns = arguments, tell, time.time_ns()
         self._codes: set[str] = set()
         self._rates_hz: dict[ChannelId, float] = {}
@@ -57,7 +57,7 @@ class Session:
         self._alerts: list[Alert] = []
         self._n_events, self._end_ns = 0, FOR_EVER
         self._pool = ThreadPoolExecutor(1, "frames")
-        self._running: Future[Hop] | None = None
+        self._running: Future[SettledBlock] | None = None
 
     def add(self, packets: Iterable[Segment]) -> None:
         self._codes = self._codes or {station.code.upper() for station in self.project.stations}
@@ -65,10 +65,10 @@ class Session:
         for packet in packets:
             if packet.channel.station.upper() in self._codes:
                 listed.append(packet)
-            elif not self.intake.is_ignored(packet.channel):
+            elif not self.buffer.is_ignored(packet.channel):
                 logger.warning("left out %s: its station is not in the list.", packet.channel)
-                self.intake.ignore([packet.channel])
-        self.intake.add(listed)
+                self.buffer.ignore([packet.channel])
+        self.buffer.add(listed)
 
     def start(self, project: Project) -> Engine:
         """Image a project's channels from the checkpoint on, in place of any others."""
@@ -77,21 +77,21 @@ class Session:
         used = set(engine.plan.all_channels)
         self._rates_hz = {c: held.rate_hz for c, held in project.archive.channels.items()}
         if self._tracker:
-            self.intake.take_back(self._tracker.history)
+            self.buffer.take_back(self._tracker.history)
         for channel in used:
-            self.intake.expect(channel, self._rates_hz[channel])
-        self.intake.ignore(self._rates_hz.keys() - used)
+            self.buffer.expect(channel, self._rates_hz[channel])
+        self.buffer.ignore(self._rates_hz.keys() - used)
         is_first, self.project, self._engine = self._engine is None, project, engine
         if self.checkpoint.needed_ns is None:
-            self.checkpoint.needed_ns = self.intake.start_ns
+            self.checkpoint.needed_ns = self.buffer.start_ns
         if is_first:
-            self._logbook.begin()
-        written = self._logbook.events(project.projection)
-        self._tracker = Tracker(engine, self.intake, self.checkpoint, written)
+            self._state.begin()
+        written = self._state.events(project.projection)
+        self._tracker = Tracker(engine, self.buffer, self.checkpoint, written)
         if is_first:
             self._recover(written)
         self._save()
-        self._logbook.refresh(self._describe, at_once=True)
+        self._state.refresh(self._describe, at_once=True)
         return engine
 
     def work(self, should_stop: Callable[[], bool] = bool) -> None:
@@ -101,18 +101,18 @@ class Session:
             for kind, alert, data_ns in tracker.alerts(self._alerts, self._end_ns):
                 self._save()
                 self._post(kind, self._as_event(alert), data_ns)
-            if not tracker.has_hop():
+            if not tracker.has_block():
                 break
             self.collect(wait=True)
             next_ns = self._end_of_silence(tracker)
             if next_ns is None:
-                self._running = self._pool.submit(self._run, tracker.next_hop(self._alerts))
+                self._running = self._pool.submit(self._run, tracker.next_block(self._alerts))
             elif next_ns >= self._end_ns:
                 break
             else:
                 assert self._engine
                 self.checkpoint.needed_ns = next_ns
-                self._tracker = Tracker(self._engine, self.intake, self.checkpoint, [])
+                self._tracker = Tracker(self._engine, self.buffer, self.checkpoint, [])
 
     def collect(self, *, wait: bool) -> None:
         """Write and announce what the hop that is running has settled, if it has."""
@@ -120,50 +120,50 @@ class Session:
             running, self._running = self._running, None
             self._settle(running.result())
         if self._engine:
-            self._logbook.refresh(self._describe)
+            self._state.refresh(self._describe)
 
     def finish(self) -> None:
         """Take it that no more packets will come, and settle all that is open."""
-        if not self.intake.channels:
+        if not self.buffer.channels:
             raise InputError(
                 "no records came from any station of the list.",
                 remedy="Make the codes in the list match those in the records' headers.",
             )
-        self._end_ns = self.intake.end()
+        self._end_ns = self.buffer.end()
         self.work()
         self.collect(wait=True)
 
     def close(self, is_complete: bool = False) -> Result:
         """Leave the folder up to date, and return all its events."""
         with ExitStack() as exits:
-            exits.callback(lambda: self._logbook.close(is_complete))
+            exits.callback(lambda: self._state.close(is_complete))
             exits.callback(self._pool.shutdown)
             if self._engine is None:
-                return Result((), warnings=tuple(self.journal.warnings))
+                return Result((), warnings=tuple(self.log.warnings))
             self.collect(wait=True)
-            self._logbook.refresh(self._describe, at_once=True)
+            self._state.refresh(self._describe, at_once=True)
             projection, record = self.project.projection, self._describe()[0]
-            events = tuple(self._logbook.events(projection))
+            events = tuple(self._state.events(projection))
             return Result(
-                events, self._logbook.path, plain(record.choices), record.warnings, projection
+                events, self._state.path, plain(record.choices), record.warnings, projection
             )
 
     def status(self) -> dict[str, Any]:
         progress = {"events": self._n_events, "open_alerts": len(self._alerts), **self.link()}
-        return stream_status(self.intake, self.project.stations, self.checkpoint.final_ns, progress)
+        return stream_status(self.buffer, self.project.stations, self.checkpoint.final_ns, progress)
 
     def _welcome(self) -> None:
         """Plan afresh once new channels have had the latency to bring their companions."""
-        intake = self.intake
-        new = intake.channels.keys() - self._rates_hz.keys()
-        first_ns = intake.next_start_ns(new)
-        if intake.start_ns is None or first_ns == FOR_EVER or first_ns > intake.horizon_ns:
+        buffer = self.buffer
+        new = buffer.channels.keys() - self._rates_hz.keys()
+        first_ns = buffer.next_start_ns(new)
+        if buffer.start_ns is None or first_ns == FOR_EVER or first_ns > buffer.horizon_ns:
             return
-        heard = {c: intake.channels[c].rate_hz for c in new if intake.channels[c].waiting}
-        project = hearing(self.project, self._rates_hz | heard, intake.start_ns)
+        heard = {c: buffer.channels[c].rate_hz for c in new if buffer.channels[c].waiting}
+        project = hearing(self.project, self._rates_hz | heard, buffer.start_ns)
         if self._engine and project.matched == self.project.matched:
             self._rates_hz |= heard
-            intake.ignore(heard)
+            buffer.ignore(heard)
         else:
             self.start(project)
 
@@ -172,35 +172,35 @@ class Session:
         final_ns = self.checkpoint.final_ns
         if self._alerts or any(piece.end_ns > final_ns for piece in tracker.history):
             return None
-        next_ns = min(self.intake.next_start_ns(tracker.channels), self.intake.horizon_ns)
+        next_ns = min(self.buffer.next_start_ns(tracker.channels), self.buffer.horizon_ns)
         return next_ns if next_ns >= min(tracker.far_ns, self._end_ns) else None
 
-    def _run(self, hop: Callable[[], Hop]) -> Hop:
-        with recording(self.journal):
-            return hop()
+    def _run(self, block: Callable[[], SettledBlock]) -> SettledBlock:
+        with recording(self.log):
+            return block()
 
-    def _settle(self, hop: Hop) -> None:
+    def _settle(self, block: SettledBlock) -> None:
         """Write events before the checkpoint passes them, and announce them after."""
-        for event in hop.events:
-            self._logbook.write(event)
-        closed = {event.id for event in hop.events} | {alert.id for alert in hop.retracted}
+        for event in block.events:
+            self._state.write(event)
+        closed = {event.id for event in block.events} | {alert.id for alert in block.retracted}
         self._alerts[:] = [alert for alert in self._alerts if alert.id not in closed]
-        checkpoint, data_ns = self.checkpoint, min(hop.end_ns, self._end_ns)
+        checkpoint, data_ns = self.checkpoint, min(block.end_ns, self._end_ns)
         assert self._tracker and checkpoint.needed_ns is not None
-        checkpoint.final_ns = hop.final_ns
-        checkpoint.needed_ns = max(checkpoint.needed_ns, min(hop.needed_ns, self._end_ns))
+        checkpoint.final_ns = block.final_ns
+        checkpoint.needed_ns = max(checkpoint.needed_ns, min(block.needed_ns, self._end_ns))
         self._tracker.forget_before(checkpoint.needed_ns)
-        self._n_events += len(hop.events)
+        self._n_events += len(block.events)
         self._save()
-        for event in hop.events:
+        for event in block.events:
             self._post("final", event, data_ns)
-        for alert in hop.retracted:
+        for alert in block.retracted:
             reason = "the completed frames hold no event for it"
             self._post("retraction", replace(self._as_event(alert), reason=reason), data_ns)
 
     def _recover(self, written: list[Event]) -> None:
         """Take up the alerts of an earlier attempt, and announce what it had no time to."""
-        ids, posted = {event.id for event in written}, self._logbook.posted_finals()
+        ids, posted = {event.id for event in written}, self._state.posted_finals()
         self._n_events = len(written)
         for stored in self.checkpoint.alerts:
             xyz_m = self.project.projection.complete(Place(**stored.pop("place"))).xyz
@@ -214,7 +214,7 @@ class Session:
             logger.info("Resuming at %s, with %d events written.", since, len(written))
 
     def _save(self) -> None:
-        if self._logbook.path is None:
+        if self._state.path is None:
             return
         place = self.project.projection.place
         self.checkpoint.alerts = [
@@ -223,7 +223,7 @@ class Session:
             for alert in self._alerts
         ]
         self.before_saving()
-        self._logbook.save(self._end_ns)
+        self._state.save(self._end_ns)
 
     def _as_event(self, alert: Alert) -> Event:
         place, measures = self.project.projection.place(alert.xyz_m), {"stations": alert.stations}
@@ -231,11 +231,11 @@ class Session:
 
     def _post(self, kind: str, event: Event, data_ns: int) -> None:
         message = as_message(kind, event, data_ns)
-        self._logbook.post(message)
+        self._state.post(message)
         self._tell(message)
 
     def _describe(self) -> tuple[RunRecord, dict[str, Any]]:
         assert self._engine
         status = self.status()
-        run = self.project, self._engine, self.journal, self._arguments, self._started_ns
+        run = self.project, self._engine, self.log, self._arguments, self._started_ns
         return describe_run(*run, status), status

@@ -16,10 +16,10 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.event import Event
-from gpuloc.core.features import Features
+from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Segment
 from gpuloc.formats.events.catalog import ids_from_times
-from gpuloc.imaging.alerts import Alert, Alerter
+from gpuloc.imaging.alerts import Alert, Associator
 from gpuloc.imaging.assessment import Finding, origin_ns, same_arrivals
 from gpuloc.imaging.detection import Thresholds
 from gpuloc.imaging.evidence import Evidence
@@ -37,13 +37,13 @@ from gpuloc.runtime.log import stage
 
 logger = logging.getLogger(__name__)
 
-_LEAST_HOP, _LEAST_WINDOW = 256, 4096
+_LEAST_BLOCK, _LEAST_WINDOW = 256, 4096
 """Samples. The threshold needs a long window to know each station."""
 _HOPS_A_PAGE = 16
 
 
 @dataclass(frozen=True)
-class Hop:
+class SettledBlock:
     """What a hop settled."""
 
     events: list[Event]
@@ -56,7 +56,7 @@ class Hop:
     """The records from here on are enough to go on from."""
 
 
-class Finals:
+class FinalSolutions:
     """Takes the features of each hop in turn, the first of which holds the sample ``start``.
 
     ``written`` are events of an earlier attempt, which found all those before ``final_ns``.
@@ -66,15 +66,17 @@ class Finals:
         self._engine, self._layout = engine, engine.plan.layout
         layout, search = self._layout, engine.detector.search
         self._frames = open_frames(search, engine.config.live.frames)
-        self.hop = max(_LEAST_HOP, layout.overlap)
-        self.first = start - start % self.hop
+        self.block = max(_LEAST_BLOCK, layout.overlap)
+        self.first = start - start % self.block
         # Evidence is widened, so its last samples still depend on those to come.
         self._unsure = math.ceil(3 * layout.tolerance.max()) + 1
         self._open = self._unsure + self._frames.depth - 1
         """How many of the latest frames are not complete."""
-        needed = self._open + layout.overlap + self.hop + 2 * layout.slack + layout.long
+        needed = self._open + layout.overlap + self.block + 2 * layout.slack + layout.long
         self._window = max(_LEAST_WINDOW, needed)
-        self._features = Rolling((len(layout.times.rays),), self._window, self.first, np.float32)
+        self._features = Rolling(
+            (len(layout.times.station_phases),), self._window, self.first, np.float32
+        )
         self._value, self._floor = (
             Rolling((), self._window, self.first - self._open, np.float32, blank)
             for blank in (-np.inf, np.inf)
@@ -87,16 +89,16 @@ class Finals:
 
     def run(
         self,
-        new: Features,
+        new: CharacteristicFunctions,
         records: Sequence[Segment],
-        alerter: Alerter | None,
+        associator: Associator | None,
         alerts: Sequence[Alert],
-    ) -> Hop:
+    ) -> SettledBlock:
         """Take a hop's features; return the events and retractions that are now final."""
         engine, clock = self._engine, self._layout.clock
         complete = new.stop - self._open
         final = complete - self._layout.overlap
-        evidence = self._evidence(new, final - self.hop)
+        evidence = self._evidence(new, final - self.block)
         n_frames = complete - evidence.start
 
         def thresholds(found: int) -> Float32Array:
@@ -108,7 +110,7 @@ class Finals:
         if final > self._final:
             for finding in self._detect(evidence, threshold, thresholds, final):
                 records = records if events else _whole(records)
-                event_id = self._name(finding, evidence, alerter, alerts)
+                event_id = self._name(finding, evidence, associator, alerts)
                 event = engine.finish(finding, evidence, records, event_id)
                 events.append(
                     with_rupture(engine, event, records) if self._is_large(event) else event
@@ -117,7 +119,7 @@ class Finals:
             self._final = final
         self._still_in += events
         final_ns = clock.time_ns(self._final)
-        return Hop(
+        return SettledBlock(
             sorted(events, key=lambda event: event.time_ns),
             [alert for alert in alerts if min(alert.onsets_ns.values()) < final_ns],
             clock.time_ns(new.stop),
@@ -125,13 +127,15 @@ class Finals:
             engine.window_ns(evidence.start, new.stop, (self._final, complete))[0],
         )
 
-    def _evidence(self, new: Features, final: int) -> Evidence:
+    def _evidence(self, new: CharacteristicFunctions, final: int) -> Evidence:
         """Return the latest window, without the written events before the sample ``final``."""
         layout, clock, start = self._layout, self._layout.clock, new.stop - self._window
         self._features.write(new.start, np.where(new.live, new.values, np.nan))
         values = self._features.read(start, new.stop)
         with stage("evidence"):
-            evidence = Evidence(Features(start, np.nan_to_num(values), np.isfinite(values)), layout)
+            evidence = Evidence(
+                CharacteristicFunctions(start, np.nan_to_num(values), np.isfinite(values)), layout
+            )
             due = [event for event in self._still_in if event.time_ns < clock.time_ns(final)]
             for event in [*due, *(e for e in self._written if e not in self._still_in)]:
                 assert event.place
@@ -148,12 +152,12 @@ class Finals:
         return evidence
 
     def _stack(self, evidence: Evidence, threshold: Float32Array, complete: int) -> None:
-        stop, floor = self._window - self._unsure, np.float32(FLOOR) * threshold[-self.hop :]
-        floor[: max(0, self._final - self._layout.slack - (complete - self.hop))] = np.inf
+        stop, floor = self._window - self._unsure, np.float32(FLOOR) * threshold[-self.block :]
+        floor[: max(0, self._final - self._layout.slack - (complete - self.block))] = np.inf
         with stage("frames"):
-            value, node = self._frames.push(evidence.wide[:, stop - self.hop : stop], floor)
+            value, node = self._frames.push(evidence.wide[:, stop - self.block : stop], floor)
         for series, values in ((self._value, value), (self._node, node), (self._floor, floor)):
-            series.write(complete - self.hop, values)
+            series.write(complete - self.block, values)
 
     def _detect(
         self, evidence: Evidence, threshold: Float32Array, thresholds: Thresholds, final: int
@@ -170,7 +174,7 @@ class Finals:
             sketch = engine.detector.search.sketch(evidence, first, final - start)
             value = np.maximum(value[first : final - start], sketch)
 
-        minutes = (self.hop + layout.overlap) * layout.clock.period_s / 60
+        minutes = (self.block + layout.overlap) * layout.clock.period_s / 60
         most = max(2, math.ceil(engine.config.live.max_events_per_minute * minutes))
         findings = engine.detector.step_down(evidence, maxima, threshold, thresholds)
         for count, finding in enumerate(islice(findings, most), 1):
@@ -197,12 +201,16 @@ class Finals:
         return least is not None and size is not None and size >= least and is_alone
 
     def _name(
-        self, finding: Finding, evidence: Evidence, alerter: Alerter | None, alerts: list[Alert]
+        self,
+        finding: Finding,
+        evidence: Evidence,
+        associator: Associator | None,
+        alerts: list[Alert],
     ) -> str:
         """Return the id of the event's alert, which leaves ``alerts``; or else a new one."""
         time_ns = origin_ns(evidence, finding.focus)
-        if alerter and alerts:
-            misfits = [alerter.mismatch(alert, finding.focus.xyz_m, time_ns) for alert in alerts]
+        if associator and alerts:
+            misfits = [associator.mismatch(alert, finding.focus.xyz_m, time_ns) for alert in alerts]
             if min(misfits) < 1:
                 return alerts.pop(int(np.argmin(misfits))).id
         taken = [event.id for event in self._written] + [alert.id for alert in alerts]
@@ -214,7 +222,9 @@ class Finals:
         """Add the frames that have become final to the report's detection trace."""
         layout, live = self._layout, evidence.live[:, self._final - evidence.start :]
         value = np.where(np.isinf(threshold), np.nan, value)
-        page = Timeline.of(layout.clock, self._final, value, threshold, layout.times.rays, live)
+        page = Timeline.of(
+            layout.clock, self._final, value, threshold, layout.times.station_phases, live
+        )
         self._pages = [*self._pages, page] if len(self._pages) < _HOPS_A_PAGE else [page]
         assert self._engine.settings.folder
         save_timeline(self._engine.settings.folder, Timeline.joined(self._pages, 4 * MAX_BINS))

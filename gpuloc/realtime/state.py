@@ -61,7 +61,7 @@ def as_message(kind: str, event: Event, data_ns: int) -> Message:
     return plain({**start, "data_time": format_time(data_ns), **row})
 
 
-class Logbook:
+class LiveState:
     """Keeps events in a folder or, with none, in memory."""
 
     def __init__(self, folder: Folder | None, overwrite: bool) -> None:

@@ -8,39 +8,39 @@ from gpuloc.core.station import Station
 from gpuloc.core.time import NS_PER_S, format_time
 from gpuloc.pipeline.engine import Engine
 from gpuloc.project.inputs import Project
-from gpuloc.realtime.buffer import NEVER, Intake
+from gpuloc.realtime.buffer import NEVER, PacketBuffer
 from gpuloc.realtime.state import FORMAT_VERSION
-from gpuloc.runtime.log import Journal
+from gpuloc.runtime.log import RunLog
 from gpuloc.runtime.manifest import RunRecord, versions
 
 COUNTS = ("packets", "late", "repeated", "out_of_order", "wrong_clock", "missing_s")
 
 
 def stream_status(
-    intake: Intake, listed: Sequence[Station], final_ns: int, progress: Mapping[str, Any]
+    buffer: PacketBuffer, listed: Sequence[Station], final_ns: int, progress: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Return the state of the stream and of each station, in JSON's own types.
 
     A station's delay is how far its latest packet is behind the median station's.
     """
-    heard = {name.rpartition(".")[2].upper() for name in intake.ends_ns}
-    names = [*intake.ends_ns, *(s.name for s in listed if s.code.upper() not in heard)]
+    heard = {name.rpartition(".")[2].upper() for name in buffer.ends_ns}
+    names = [*buffer.ends_ns, *(s.name for s in listed if s.code.upper() not in heard)]
     stations: dict[str, dict[str, Any]] = {}
     for name in sorted(names):
-        counts: Mapping[str, float] = intake.counts.get(name, {})
-        end_ns = intake.ends_ns.get(name)
-        is_timed = end_ns is not None and intake.head_ns > NEVER
-        delay_s = round((intake.head_ns - (end_ns or 0)) / NS_PER_S, 2) if is_timed else None
+        counts: Mapping[str, float] = buffer.counts.get(name, {})
+        end_ns = buffer.ends_ns.get(name)
+        is_timed = end_ns is not None and buffer.head_ns > NEVER
+        delay_s = round((buffer.head_ns - (end_ns or 0)) / NS_PER_S, 2) if is_timed else None
         stations[name] = {"delay_s": delay_s} | {
             key: round(counts.get(key, 0), 2) for key in COUNTS
         }
     return {
         "version": FORMAT_VERSION,
-        "data_time": format_time(intake.head_ns) if intake.head_ns > NEVER else None,
-        "final_time": format_time(min(final_ns, intake.head_ns))
-        if min(final_ns, intake.head_ns) > NEVER
+        "data_time": format_time(buffer.head_ns) if buffer.head_ns > NEVER else None,
+        "final_time": format_time(min(final_ns, buffer.head_ns))
+        if min(final_ns, buffer.head_ns) > NEVER
         else None,
-        "latency_s": intake.latency_ns / NS_PER_S,
+        "latency_s": buffer.latency_ns / NS_PER_S,
         **progress,
         "totals": {key: round(sum(own[key] for own in stations.values()), 2) for key in COUNTS},
         "stations": stations,
@@ -63,13 +63,13 @@ def losses(status: Mapping[str, Any]) -> list[str]:
 def describe_run(
     project: Project,
     engine: Engine,
-    journal: Journal,
+    log: RunLog,
     arguments: Mapping[str, Any],
     started_ns: int,
     status: Mapping[str, Any],
 ) -> RunRecord:
     """Return run.json as it stands, but for what only the folder knows."""
-    stages_s = {**journal.stages_s, "total": (time.time_ns() - started_ns) / NS_PER_S}
+    stages_s = {**log.stages_s, "total": (time.time_ns() - started_ns) / NS_PER_S}
     return RunRecord(
         job="live",
         started=format_time(started_ns - started_ns % 1000),
@@ -80,7 +80,7 @@ def describe_run(
         backend={"name": engine.backend.name, "description": engine.backend.description},
         versions=versions(),
         stages_s={name: round(seconds, 3) for name, seconds in stages_s.items()},
-        warnings=(*journal.warnings, *losses(status)),
+        warnings=(*log.warnings, *losses(status)),
         dropped=engine.plan.dropped,
         projection=project.projection,
         grid=project.grid,

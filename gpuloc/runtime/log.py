@@ -12,7 +12,7 @@ logger = logging.getLogger("gpuloc")
 
 
 @dataclass
-class Journal:
+class RunLog:
     """What happened during some work. A warning is kept once, however often it is given."""
 
     warnings: list[str] = field(default_factory=list)
@@ -28,18 +28,18 @@ class Journal:
 
 
 _adding = threading.Lock()
-_current: ContextVar[Journal | None] = ContextVar("journal", default=None)
-_open: dict[int, Journal] = {}
+_current: ContextVar[RunLog | None] = ContextVar("journal", default=None)
+_open: dict[int, RunLog] = {}
 
 
-def _journal() -> Journal:
+def _log() -> RunLog:
     """Return the journal of this thread or, in a thread that has none, the newest."""
-    return _current.get() or [Journal(), *_open.values()][-1]
+    return _current.get() or [RunLog(), *_open.values()][-1]
 
 
 class _Recorder(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        _journal().warn(record.getMessage())
+        _log().warn(record.getMessage())
 
 
 class _LastResort(logging.Handler):
@@ -62,13 +62,13 @@ def silence() -> None:
 
 
 @contextmanager
-def recording(journal: Journal | None = None) -> Iterator[Journal]:
+def recording(log: RunLog | None = None) -> Iterator[RunLog]:
     """Send warnings and stage times to a journal, by default a new one."""
-    journal = journal or Journal()
-    token = _current.set(journal)
-    _open[id(token)] = journal
+    log = log or RunLog()
+    token = _current.set(log)
+    _open[id(token)] = log
     try:
-        yield journal
+        yield log
     finally:
         del _open[id(token)]
         _current.reset(token)
@@ -87,15 +87,15 @@ def stage(name: str) -> Iterator[None]:
     try:
         yield
     finally:
-        _journal().spend(name, time.perf_counter() - start)
+        _log().spend(name, time.perf_counter() - start)
 
 
-def absorb(other: Journal, *, announce: bool) -> None:
+def absorb(other: RunLog, *, announce: bool) -> None:
     """Add the journal of a task to the current one; with ``announce``, log its warnings too."""
-    journal = _journal()
+    log = _log()
     for message in other.warnings:
-        if announce and message not in journal.warnings:
+        if announce and message not in log.warnings:
             logger.warning("%s", message)
-        journal.warn(message)
+        log.warn(message)
     for name, seconds in other.stages_s.items():
-        journal.spend(name, seconds)
+        log.spend(name, seconds)

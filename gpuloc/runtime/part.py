@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gpuloc.core.event import Event
 from gpuloc.formats.atomic import atomic_path
 from gpuloc.formats.events.stored import from_json, to_json
-from gpuloc.runtime.log import Journal
+from gpuloc.runtime.log import RunLog
 
 _INDEX = "part.json"
 
@@ -29,12 +29,12 @@ class Part:
     """Outputs, by their name in the run's folder. They are written and not kept."""
 
 
-def write_part(part: Part, journal: Journal, path: Path) -> None:
+def write_part(part: Part, log: RunLog, path: Path) -> None:
     """Write a zip file of the events as JSON and the arrays as ``.npy``."""
     index = {
         "events": [to_json(event) for event in part.events],
         "arrays": list(part.arrays),
-        "journal": asdict(journal),
+        "journal": asdict(log),
     }
     with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(_INDEX, json.dumps(index))
@@ -43,7 +43,7 @@ def write_part(part: Part, journal: Journal, path: Path) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def read_part(path: Path) -> tuple[Part, Journal] | None:
+def read_part(path: Path) -> tuple[Part, RunLog] | None:
     """Return a stored part, or None if it is absent or damaged and must be computed again."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -53,6 +53,6 @@ def read_part(path: Path) -> tuple[Part, Journal] | None:
                 for number, name in enumerate(index["arrays"])
             }
         events = tuple(map(from_json, index["events"]))
-        return Part(events, arrays), Journal(**index["journal"])
+        return Part(events, arrays), RunLog(**index["journal"])
     except (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile):
         return None

@@ -23,9 +23,9 @@ from gpuloc.formats.atomic import write_bytes
 from gpuloc.formats.events.outputs import write_catalog
 from gpuloc.runtime.fingerprint import fingerprint
 from gpuloc.runtime.folder import Folder, is_inside
-from gpuloc.runtime.log import Journal, absorb, recording, stage
+from gpuloc.runtime.log import RunLog, absorb, recording, stage
 from gpuloc.runtime.manifest import RECORD_NAME, RunRecord, plain, versions, write_record
-from gpuloc.runtime.parallel import run_journalled
+from gpuloc.runtime.parallel import run_logged
 from gpuloc.runtime.part import Part, read_part, write_part
 from gpuloc.runtime.result import Result
 
@@ -55,7 +55,7 @@ class Run:
     ) -> None:
         self._job, self._config, self._arguments = job, config, arguments or {}
         self._started_ns, self._started_s = time.time_ns(), time.perf_counter()
-        self._journal = Journal()
+        self._log = RunLog()
         self._exits = ExitStack()
         self._finished = False
         self._folder: Folder | None = None
@@ -67,7 +67,7 @@ class Run:
     def __enter__(self) -> Self:
         if self._folder:
             self._folder.check()
-        self._exits.enter_context(recording(self._journal))
+        self._exits.enter_context(recording(self._log))
         return self
 
     def __exit__(
@@ -122,11 +122,11 @@ class Run:
         if done:
             logger.info("%s: resuming with %d of %d done.", label, len(done), len(tasks))
         left = [index for index in range(len(tasks)) if index not in done]
-        for number, part, journal in run_journalled(
+        for number, part, log in run_logged(
             compute, [tasks[i] for i in left], label=label, prepare=prepare, scheduler=scheduler
         ):
             if paths:
-                self._store(part, journal, paths[left[number]])
+                self._store(part, log, paths[left[number]])
             done[left[number]] = replace(part, files={})
         return [done[index] for index in range(len(tasks))]
 
@@ -149,12 +149,12 @@ class Run:
         result = Result(tuple(events or ()), choices=choices, projection=projection)
         folder = self._folder
         if folder is None:
-            return replace(result, warnings=tuple(self._journal.warnings))
+            return replace(result, warnings=tuple(self._log.warnings))
         folder.open()
         if events is not None:
             with stage("write"):
                 write_catalog(events, projection, folder.staged)
-        stages_s = {**self._journal.stages_s, "total": time.perf_counter() - self._started_s}
+        stages_s = {**self._log.stages_s, "total": time.perf_counter() - self._started_s}
         record = RunRecord(
             job=self._job,
             started=format_time(self._started_ns - self._started_ns % 1000),
@@ -165,7 +165,7 @@ class Run:
             backend={"name": backend.name, "description": backend.description} if backend else None,
             versions=versions(),
             stages_s={name: round(seconds, 3) for name, seconds in stages_s.items()},
-            warnings=tuple(self._journal.warnings),
+            warnings=tuple(self._log.warnings),
             dropped=dropped or {},
             projection=projection,
             grid=grid,
@@ -184,8 +184,8 @@ class Run:
         digests = (hashlib.sha256(repr((label, task)).encode()).hexdigest() for task in tasks)
         return [self._folder.parts / f"{n}-{digest[:16]}.zip" for n, digest in enumerate(digests)]
 
-    def _store(self, part: Part, journal: Journal, path: Path) -> None:
+    def _store(self, part: Part, log: RunLog, path: Path) -> None:
         with stage("write"):
             for name, content in part.files.items():
                 write_bytes(self.path(name), content)
-            write_part(part, journal, path)
+            write_part(part, log, path)

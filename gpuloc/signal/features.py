@@ -1,4 +1,4 @@
-"""The second step to features: from the powers of channels to one row for each ray."""
+"""The second step to features: from the powers of channels to one row for each station-phase."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
@@ -8,9 +8,9 @@ from functools import cache, cached_property
 import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
-from gpuloc.core.features import Features
+from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import ChannelId, Segment
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.core.time import Clock, to_ns
 from gpuloc.signal.filters import Band, window_mean
 from gpuloc.signal.functions import FUNCTIONS, FunctionName
@@ -23,12 +23,12 @@ _POLARISATION = 0.7
 _BATCH = 30_000
 """Values. Short runs of many stations are worked together, as far as that stays in the cache."""
 
-Feed = tuple[ChannelId, ...]
-"""The channels in which a ray is sought."""
+Components = tuple[ChannelId, ...]
+"""The channels in which a station-phase is sought."""
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CfSettings:
     """Every choice that goes into features."""
 
     function: FunctionName
@@ -72,12 +72,12 @@ class Recipe:
 
 
 @dataclass(frozen=True, eq=False)
-class Featurizer:
-    """Makes the features of some rays, each from the channels that feed it."""
+class CfMaker:
+    """Makes the features of some station-phases, each from the channels that feed it."""
 
-    recipe: Recipe
-    rays: tuple[Ray, ...]
-    feeds: tuple[Feed, ...]
+    cf: CfSettings
+    station_phases: tuple[StationPhase, ...]
+    feeds: tuple[Components, ...]
 
     @property
     def channels(self) -> list[ChannelId]:
@@ -85,24 +85,26 @@ class Featurizer:
 
     def window_ns(self, start: int, stop: int) -> tuple[int, int]:
         """Return the time of the records that a half-open run of features is made from."""
-        recipe = self.recipe
-        settle_ns = to_ns(2 * SETTLE_PERIODS / recipe.band_hz[0]) if recipe.band_hz else 0
+        cf = self.cf
+        settle_ns = to_ns(2 * SETTLE_PERIODS / cf.band_hz[0]) if cf.band_hz else 0
         return (
-            recipe.clock.time_ns(start - recipe.behind - 1) - settle_ns,
-            recipe.clock.time_ns(stop + recipe.ahead + 1) + settle_ns,
+            cf.clock.time_ns(start - cf.behind - 1) - settle_ns,
+            cf.clock.time_ns(stop + cf.ahead + 1) + settle_ns,
         )
 
-    def from_segments(self, segments: Iterable[Segment], start: int, stop: int) -> Features:
+    def from_segments(
+        self, segments: Iterable[Segment], start: int, stop: int
+    ) -> CharacteristicFunctions:
         """Return the features of a run of samples. Records outside `window_ns` play no part."""
-        first, length = start - self.recipe.behind, self.recipe.behind + stop - start
-        length += self.recipe.ahead
+        first, length = start - self.cf.behind, self.cf.behind + stop - start
+        length += self.cf.ahead
         window_ns = self.window_ns(start, stop)
         records = defaultdict(list)
         for segment in segments:
             records[segment.channel].append(segment.within(*window_ns))
 
         def measure(channel: ChannelId) -> FloatArray:
-            powers, meter = self.recipe.blank(length), self.recipe.meter()
+            powers, meter = self.cf.blank(length), self.cf.meter()
             for segment in records[channel]:
                 for at, values in meter.push(segment):
                     low, high = np.clip([at - first, at - first + values.shape[-1]], 0, length)
@@ -111,10 +113,12 @@ class Featurizer:
 
         return self._features(measure, set(records), first, length).cut(start, stop)
 
-    def from_powers(self, powers: Mapping[ChannelId, FloatArray], start: int) -> Features:
+    def from_powers(
+        self, powers: Mapping[ChannelId, FloatArray], start: int
+    ) -> CharacteristicFunctions:
         """Return features from readings that all begin at one sample and have one length.
 
-        The first `Recipe.behind` and the last `Recipe.ahead` samples lack part of their windows.
+        The first `CfSettings.behind` and the last `CfSettings.ahead` samples lack whole windows.
         """
         length = next(iter(powers.values())).shape[-1]
         return self._features(powers.__getitem__, powers.keys(), start, length)
@@ -125,47 +129,47 @@ class Featurizer:
         recorded: Set[ChannelId],
         start: int,
         length: int,
-    ) -> Features:
-        values = np.full((len(self.rays), length), np.nan, np.float32)
+    ) -> CharacteristicFunctions:
+        values = np.full((len(self.station_phases), length), np.nan, np.float32)
         is_fed = np.array([not recorded.isdisjoint(feed) for feed in self.feeds])
         for alike in self._alike:
-            size = length * self.recipe.blank(1).size * max(len(self.feeds[r]) for r in alike[0])
+            size = length * self.cf.blank(1).size * max(len(self.feeds[r]) for r in alike[0])
             stations, count = alike[is_fed[alike].any(axis=1)], max(1, _BATCH // size)
             for rows in (stations[at : at + count] for at in range(0, len(stations), count)):
                 with np.errstate(all="ignore"):
                     values[rows.T] = self._of_stations(powers_of, rows)
         live = np.isfinite(values)
-        return Features(start, np.where(live, values, np.float32(0)), live)
+        return CharacteristicFunctions(start, np.where(live, values, np.float32(0)), live)
 
     @cached_property
     def _alike(self) -> list[IntArray]:
-        """The rows, as (stations, rays), of each set of stations that are fed in the same way."""
+        """The rows, as (stations, phases), of each set of stations that are fed in the same way."""
         of_station, alike = defaultdict(list), defaultdict(list)
-        for row, ray in enumerate(self.rays):
-            of_station[ray.station].append(row)
+        for row, station_phase in enumerate(self.station_phases):
+            of_station[station_phase.station].append(row)
         for rows in of_station.values():
             feeds = [self.feeds[row] for row in rows]
-            phases = tuple(self.rays[row].phase for row in rows)
+            phases = tuple(self.station_phases[row].phase for row in rows)
             alike[phases, tuple((feeds.index(feed), len(feed)) for feed in feeds)].append(rows)
         return [np.array(rows) for rows in alike.values()]
 
     def _of_stations(
         self, powers_of: Callable[[ChannelId], FloatArray], rows: IntArray
     ) -> list[Float32Array]:
-        """Return the features (stations, samples) of each ray of some stations that are alike."""
-        recipe, powers_of = self.recipe, cache(powers_of)
+        """Return the features (stations, samples) of each phase of some stations that are alike."""
+        cf, powers_of = self.cf, cache(powers_of)
         feeds = [tuple(self.feeds[row] for row in column) for column in rows.T]
         powers = {}  # Each is (powers, stations, channels, bands, samples).
         for own in dict.fromkeys(feeds):
             by_station = np.array([[powers_of(channel) for channel in feed] for feed in own])
             powers[own] = np.moveaxis(by_station, 2, 0)
-        ratio, long = FUNCTIONS[recipe.function].ratio, recipe.clock.samples(recipe.long_s)
-        of_p = {own: ratio(powers[own], recipe.short("P"), long) for own in powers}
+        ratio, long = FUNCTIONS[cf.function].ratio, cf.clock.samples(cf.long_s)
+        of_p = {own: ratio(powers[own], cf.short("P"), long) for own in powers}
         shares = dict(zip(powers, self._shares(list(powers.values())), strict=False))
         features = []
         for own, row in zip(feeds, rows[0], strict=True):
-            ratios, short = of_p[own], recipe.short(self.rays[row].phase)
-            if short > recipe.short("P"):
+            ratios, short = of_p[own], cf.short(self.station_phases[row].phase)
+            if short > cf.short("P"):
                 # The longer window hears more; the shorter one keeps the peak's timing that of P.
                 ratios = np.sqrt(ratio(powers[own], short, long) * ratios)
             values = _logarithm(ratios)
@@ -179,10 +183,10 @@ class Featurizer:
 
         P rises on the horizontals too and S on the vertical, but each less than on its own.
         """
-        if len(powers) != 2 or self.recipe.band_hz is None:
+        if len(powers) != 2 or self.cf.band_hz is None:
             return []
         energies = [
-            window_mean(np.nansum(own[0], axis=(1, 2)) / own.shape[2], 0, self.recipe.short("P"))
+            window_mean(np.nansum(own[0], axis=(1, 2)) / own.shape[2], 0, self.cf.short("P"))
             for own in powers
         ]
         mean = sum(energies) / 2

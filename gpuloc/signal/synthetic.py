@@ -15,7 +15,7 @@ _AXES = {"E": 0, "N": 1, "Z": 2}
 
 
 @dataclass(frozen=True)
-class Source:
+class SyntheticSource:
     """A point source. ``amplitude`` is that of its S wave at the median station."""
 
     xyz_m: tuple[float, float, float]
@@ -31,7 +31,7 @@ class Medium:
     vp_m_s: float = 6000.0
     vs_m_s: float = 3500.0
     model_error: float = 0.0
-    """The standard deviation of each ray's travel time, as a share of it."""
+    """The standard deviation of each station-phase's travel time, as a share of it."""
     coda: float = 0.3
     """The amplitude of scattered waves, as a share of their direct wave's."""
     coda_periods: float = 4.0
@@ -46,7 +46,7 @@ def random_double_couple(rng: np.random.Generator) -> FloatArray:
 
 def synthesize(
     stations: Sequence[Station],
-    sources: Sequence[Source],
+    sources: Sequence[SyntheticSource],
     medium: Medium,
     *,
     duration_s: float,
@@ -71,9 +71,9 @@ def synthesize(
         tensor = random_double_couple(rng) if source.tensor is None else source.tensor
         offsets = (receivers - source.xyz_m) * _UP
         distance_m = np.linalg.norm(offsets, axis=1)
-        ray = offsets / distance_m[:, None]
-        traction = ray @ tensor
-        along = ray * np.sum(traction * ray, axis=1, keepdims=True)
+        station_phase = offsets / distance_m[:, None]
+        traction = station_phase @ tensor
+        along = station_phase * np.sum(traction * station_phase, axis=1, keepdims=True)
         spreading = source.amplitude * np.median(distance_m) / distance_m
         p_size = (medium.vs_m_s / medium.vp_m_s) ** 2
         for speed, size, pattern in (

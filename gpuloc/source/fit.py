@@ -1,8 +1,8 @@
 """The tensor at one point, when each arrival may be early or late.
 
 A shift of half a period looks much like a change of sign, so shifts and tensor are found together:
-a search over double couples lets every ray take its best shift, and least squares refines the
-best few.
+a search over double couples lets every station-phase take its best shift, and least squares refines
+the best few.
 """
 
 from collections.abc import Sequence
@@ -17,11 +17,11 @@ from gpuloc.source.tensor import kagan_angle, spread_double_couples
 from gpuloc.source.wavelet import Matches
 
 _SHARE = 0.2
-"""Of a ray's energy, what is at first taken to be beyond the model."""
+"""Of a station-phase's energy, what is at first taken to be beyond the model."""
 _FREEDOM = 4
 """Of the Student distribution of residuals, whose tails forgive a reversed or loud sensor."""
 _CANDIDATES = 5
-"""Shifts that a ray may choose from in the search."""
+"""Shifts that a station-phase may choose from in the search."""
 _STARTS = 6
 _DAMPING = 0.3
 """How far, as a share of its size, a tensor is expected to lie from its starting double couple."""
@@ -49,9 +49,9 @@ class _Refined:
 def fit_tensor(
     gather: Gather, matches: Sequence[Matches], patterns: FloatArray, basis: FloatArray
 ) -> Fit:
-    """Fit each phase's matches with ``patterns`` (rays, channels, tensors)."""
+    """Fit each phase's matches with ``patterns`` (station-phases, channels, tensors)."""
     trials = _double_couples().reshape(-1, 9) @ basis.reshape(-1, 9).T
-    searches = [_search(gather, phase, patterns[phase.rays], trials) for phase in matches]
+    searches = [_search(gather, phase, patterns[phase.station_phases], trials) for phase in matches]
     scores, scales = np.array(searches).swapaxes(0, 1)
     fits = [
         _refine(gather, matches, patterns, trials[start], scales[:, start])
@@ -89,7 +89,7 @@ def _search(
     gather: Gather, matches: Matches, patterns: FloatArray, trials: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return each trial tensor's log-likelihood, and the signed scale that gives it."""
-    variance = gather.variance(_SHARE)[matches.rays]
+    variance = gather.variance(_SHARE)[matches.station_phases]
     energies = np.square(matches.amplitudes).sum(axis=2)
     merit = energies / (2 * variance[:, None]) + matches.log_prior
     padded = np.pad(merit, ((0, 0), (1, 1)), constant_values=-np.inf)
@@ -98,7 +98,7 @@ def _search(
 
     predicted = patterns @ trials.T
     strength = np.square(predicted).sum(axis=1)
-    signal = np.maximum(energies[kept][:, 0] - gather.noise[matches.rays], 0)
+    signal = np.maximum(energies[kept][:, 0] - gather.noise[matches.station_phases], 0)
     scale = np.sqrt(signal @ (1 / variance) / ((1 / variance) @ strength + 1e-30))
     agreement = matches.amplitudes[kept] @ predicted * scale
     base = (matches.most[:, None] + strength * scale**2)[:, None]
@@ -127,24 +127,26 @@ def _refine(
         stack = normal @ start
         likelihood = fitted = total = 0.0
         for index, phase in enumerate(matches):
-            own = patterns[phase.rays]
+            own = patterns[phase.station_phases]
             shape = own @ elements
             predicted = scales[index] * shape
             agreement = (phase.amplitudes @ predicted[..., None])[..., 0]
             misfit = (phase.most + np.square(predicted).sum(axis=1))[:, None] - 2 * agreement
-            scores = _log_likelihood(misfit, gather.variance(_SHARE)[phase.rays, None])
+            scores = _log_likelihood(misfit, gather.variance(_SHARE)[phase.station_phases, None])
             chosen = np.arange(len(own)), np.argmax(scores + phase.log_prior, axis=1)
             observed = phase.amplitudes[chosen]
             residual = np.square(observed - predicted).sum(axis=1)
 
             likelihood += np.sum(scores[chosen] + phase.log_prior[chosen])
-            size = gather.variance(1.0)[phase.rays]
+            size = gather.variance(1.0)[phase.station_phases]
             fitted += np.sum((np.square(observed).sum(axis=1) - residual) / size)
             total += np.sum(phase.energies[chosen] / size)
 
-            variance = gather.variance(shares[index])[phase.rays]
+            variance = gather.variance(shares[index])[phase.station_phases]
             weights = (_FREEDOM + 2) / (_FREEDOM * variance + residual)
-            shares[index] = np.clip(np.median(residual / (1 + gather.energy[phase.rays])), 0.02, 1)
+            shares[index] = np.clip(
+                np.median(residual / (1 + gather.energy[phase.station_phases])), 0.02, 1
+            )
             scales[index] = weights @ np.sum(observed * shape, axis=1)
             scales[index] /= weights @ np.square(shape).sum(axis=1) + 1e-30
             rows = scales[index] * own.reshape(-1, len(start))

@@ -18,15 +18,15 @@ CLEAR_RISE = 1.3
 
 @dataclass(frozen=True, eq=False)
 class Gather:
-    """Records (rays, channels, samples) whose middle sample is the predicted arrival.
+    """Records (station-phases, channels, samples) whose middle sample is the predicted arrival.
 
-    Spreading is undone, and each phase is scaled so that its median ray has unit energy.
+    Spreading is undone, and each phase is scaled so that its median station-phase has unit energy.
     """
 
     values: FloatArray
     step_s: float
     energy: FloatArray
-    """Of each ray's strongest period near the arrival."""
+    """Of each station-phase's strongest period near the arrival."""
     noise: FloatArray
     """Of a period well before it, for one channel."""
 
@@ -64,30 +64,37 @@ class Gather:
         return self.values.shape[-1] // 2
 
     def variance(self, share: float | FloatArray) -> FloatArray:
-        """Return each ray's error if a share of its energy, and its noise, cannot be modelled.
+        """Return each station-phase's error if a share of its energy, and its noise, cannot be
+        modelled.
 
-        It grows with the ray's own energy, so that a loud station does not outvote the rest.
+        It grows with the station-phase's own energy, so that a loud station does not outvote the
+        rest.
         """
         return share * (1 + self.energy) / 2 + self.noise
 
     def windows(self, starts: IntArray, length: int, stride: int = 1) -> FloatArray:
-        """Return the samples from ``starts`` (..., rays): shape (..., rays, channels, samples)."""
+        """Return samples from ``starts`` (..., phases) as (..., phases, channels, samples)."""
         runs = sliding_window_view(self.values, length, axis=-1)[..., ::stride]
         return runs[np.arange(len(runs)), :, np.clip(starts, 0, runs.shape[2] - 1)]
 
 
 def phases(is_s: BoolArray) -> list[IntArray]:
-    """Return the rays of P and those of S, as far as there are any."""
-    return [rays for rays in (np.flatnonzero(~is_s), np.flatnonzero(is_s)) if len(rays)]
+    """Return the station-phases of P and those of S, as far as there are any."""
+    return [
+        station_phases
+        for station_phases in (np.flatnonzero(~is_s), np.flatnonzero(is_s))
+        if len(station_phases)
+    ]
 
 
 def survey(
     motions: Sequence[Sequence[Motion]], arrivals_s: FloatArray, is_s: BoolArray, band_hz: Band
 ) -> tuple[BoolArray, float]:
-    """Return the rays of the phases that can be seen, and their dominant period in seconds.
+    """Return the station-phases of the phases that can be seen, and their dominant period in
+    seconds.
 
-    A phase is seen if its median ray peaks above the time before it; the clearer always is.
-    S often fails on vertical sensors, and P in weak events.
+    A phase is seen if its median station-phase peaks above the time before it; the clearer always
+    is. S often fails on vertical sensors, and P in weak events.
     """
     step_s, length_s = 1 / (4 * band_hz[1]), 3 / band_hz[0]
     offsets_s = np.arange(-length_s / 3, 2 * length_s / 3, step_s)
@@ -120,7 +127,7 @@ def origin_shift_s(
 
 
 def onsets(values: FloatArray) -> FloatArray:
-    """Return the log ratio of the power in the next period to that in the last two, by ray."""
+    """Return the log ratio of the power in the next period to that in the last two, by phase."""
     power = np.square(values).sum(axis=1)
     power += 0.01 * power.max(axis=1, keepdims=True) + 1e-99
     return np.nan_to_num(np.log(window_mean(power, 0, PERIOD) / window_mean(power, -2 * PERIOD, 0)))
@@ -130,7 +137,7 @@ def _sampled(
     motions: Sequence[Sequence[Motion]], arrivals_s: FloatArray, offsets_s: FloatArray
 ) -> FloatArray:
     values = np.zeros((len(motions), 3, len(offsets_s)))
-    for ray, own in enumerate(motions):
+    for station_phase, own in enumerate(motions):
         for channel, motion in enumerate(own):
-            values[ray, channel] = motion.at(arrivals_s[ray] + offsets_s)
+            values[station_phase, channel] = motion.at(arrivals_s[station_phase] + offsets_s)
     return values

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.source.gather import PERIOD, Gather
-from gpuloc.source.radiation import Paths
+from gpuloc.source.radiation import RayPaths
 
 SEARCH_PERIODS = 3
 """How far either side of the origin time the stack is formed."""
@@ -14,12 +14,12 @@ _TERMS = 2_000_000
 
 
 def tensor_image(
-    gather: Gather, paths: Paths, arrivals_s: FloatArray, points_m: FloatArray, basis: FloatArray
+    gather: Gather, paths: RayPaths, arrivals_s: FloatArray, points_m: FloatArray, basis: FloatArray
 ) -> FloatArray:
     """Return, at each point, the share of the arrivals' energy that a source there explains.
 
     With ``G`` the radiation patterns and ``u(t)`` the records moved back by the travel times,
-    both over each ray's error, the stack is ``b(t) = Gᵀu(t)``, the tensor is
+    both over each station-phase's error, the stack is ``b(t) = Gᵀu(t)``, the tensor is
     ``m(t) = (GᵀG)⁻¹b(t)``, and the image is the greatest sum of ``b·m`` over one period. A
     record of either sign adds, as long as the tensor predicts that sign.
     """

@@ -20,7 +20,7 @@ from gpuloc.source.fit import fit_tensor
 from gpuloc.source.gather import PERIOD, Gather, origin_shift_s, phases, survey
 from gpuloc.source.image import SEARCH_PERIODS, tensor_image
 from gpuloc.source.motion import Motion, covering, ground_motion
-from gpuloc.source.radiation import Paths
+from gpuloc.source.radiation import RayPaths
 from gpuloc.source.tensor import BASIS, describe
 from gpuloc.source.wavelet import match, reach
 
@@ -40,7 +40,7 @@ class Solution:
     peak_m: FloatArray
     """Where the tensor image is greatest."""
     coherence: float
-    """The image there: the share of the energy explained with no ray shifted."""
+    """The image there: the share of the energy explained with no station-phase shifted."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,9 +78,9 @@ class TensorImager:
         basis = BASIS[:5] if self.deviatoric else BASIS
         arrivals_s = paths.times.at(xyz[None])[0]
         seen, period_s = survey(motions, arrivals_s, paths.is_s, self.band_hz)
-        rays = np.flatnonzero(seen).tolist()
-        paths, arrivals_s = paths.select(rays), arrivals_s[rays]
-        motions = [motions[ray] for ray in rays]
+        station_phases = np.flatnonzero(seen).tolist()
+        paths, arrivals_s = paths.select(station_phases), arrivals_s[station_phases]
+        motions = [motions[each] for each in station_phases]
         step_s = period_s / PERIOD
         slowness = self._slowness(xyz)
         nodes = self._nodes(xyz, period_s / slowness)
@@ -90,7 +90,9 @@ class TensorImager:
         doubt = 3 * loose
         farthest_m = float(np.linalg.norm(nodes - xyz, axis=1).max())
         reach_s = 2 * farthest_m * slowness + (reach(doubt) + SEARCH_PERIODS * PERIOD) * step_s
-        distances_m = np.linalg.norm(positions([r.station for r in paths.times.rays]) - xyz, axis=1)
+        distances_m = np.linalg.norm(
+            positions([r.station for r in paths.times.station_phases]) - xyz, axis=1
+        )
         onsets_s = arrivals_s + origin_shift_s(motions, arrivals_s, period_s, 2 / self.band_hz[0])
         gather = Gather.of(
             motions, onsets_s, distances_m, paths.is_s, period_s, doubt * step_s, reach_s
@@ -115,8 +117,8 @@ class TensorImager:
 
     def _recorded(
         self, origin_ns: int, xyz: FloatArray, records: Mapping[Station, Sequence[Segment]]
-    ) -> tuple[Paths, list[list[Motion]]]:
-        """Return the rays that have live records of their arrival, and the velocity on each."""
+    ) -> tuple[RayPaths, list[list[Motion]]]:
+        """Return the phases that have live records of their arrival, and the velocity on each."""
         margin_s, period_s = self.margin_s(xyz), 1 / self.band_hz[0]
         columns, axes, motions = [], [], []
         for column, arrival_s in enumerate(self.times.at(xyz[None])[0].tolist()):
@@ -125,7 +127,7 @@ class TensorImager:
             window_ns = [origin_ns + to_ns(arrival_s + side * period_s) for side in (-1, 2)]
             span_s = arrival_s - margin_s, arrival_s + margin_s
             directions, own = np.zeros((3, 3)), list[Motion]()
-            for segment in records.get(self.times.rays[column].station, ()):
+            for segment in records.get(self.times.station_phases[column].station, ()):
                 response = response_at(self.responses, segment.channel, origin_ns)
                 known = segment.channel in self.axes and (response or not self.responses)
                 if known and len(own) < 3 and self._is_live(segment, *window_ns):
@@ -139,11 +141,11 @@ class TensorImager:
                 columns.append(column)
                 axes.append(directions)
                 motions.append(own)
-        count = len({self.times.rays[column].station for column in columns})
+        count = len({self.times.station_phases[column].station for column in columns})
         if count < MIN_STATIONS:
             raise EventError(f"it needs records from {MIN_STATIONS} stations, and has {count}")
         speeds_m_s = self.receiver_speeds_m_s[columns]
-        paths = Paths(self.times.select(columns), np.array(axes), speeds_m_s, self.north_deg)
+        paths = RayPaths(self.times.select(columns), np.array(axes), speeds_m_s, self.north_deg)
         return paths, motions
 
     def _is_live(self, segment: Segment, start_ns: int, end_ns: int) -> bool:

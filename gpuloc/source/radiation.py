@@ -22,7 +22,7 @@ def sensor_axis(station: Station, channel: ChannelId) -> FloatArray | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
+class RayPaths:
     """Rays from any point of the grid to the sensors that recorded an event."""
 
     times: TravelTimes
@@ -35,12 +35,14 @@ class Paths:
 
     @property
     def is_s(self) -> BoolArray:
-        return np.array([ray.phase == "S" for ray in self.times.rays])
+        return np.array([each.phase == "S" for each in self.times.station_phases])
 
-    def select(self, rays: list[int]) -> "Paths":
+    def select(self, station_phases: list[int]) -> "RayPaths":
         """Return some of the rays."""
-        speeds_m_s = self.receiver_speeds_m_s[rays]
-        return Paths(self.times.select(rays), self.axes[rays], speeds_m_s, self.north_deg)
+        speeds_m_s = self.receiver_speeds_m_s[station_phases]
+        return RayPaths(
+            self.times.select(station_phases), self.axes[station_phases], speeds_m_s, self.north_deg
+        )
 
     def patterns(self, points_m: FloatArray, basis: FloatArray) -> FloatArray:
         """Return the amplitude (points, rays, channels, tensors), without spreading.
@@ -54,7 +56,7 @@ class Paths:
         azimuth = np.arctan2(slowness[..., 0], slowness[..., 1]) - np.radians(self.north_deg)
         leaving = np.arctan2(horizontal, slowness[..., 2])
         arriving = np.arcsin(np.minimum(horizontal * self.receiver_speeds_m_s, 1))
-        depths_m = np.array([ray.station.place.depth_m for ray in self.times.rays])
+        depths_m = np.array([each.station.place.depth_m for each in self.times.station_phases])
         rising = (depths_m <= points_m[:, 2:]) | (slowness[..., 2] < 0)
         arriving = np.where(rising, np.pi - arriving, arriving)
         arriving = np.where(np.isnan(arriving), leaving, arriving)

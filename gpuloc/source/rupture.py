@@ -131,7 +131,7 @@ class _Model:
         from scipy.ndimage import gaussian_filter1d
 
         self._times, self.centre_m, self.period_s = envelopes.times, centre_m, envelopes.period_s
-        self._sites_m = positions([ray.station for ray in self._times.rays[::2]])
+        self._sites_m = positions([each.station for each in self._times.station_phases[::2]])
         slowness = np.linalg.norm(self._times.gradient(centre_m[None])[0, 1::2], axis=1)
         self.unit_m = self.period_s / float(np.median(slowness))
         live = np.isfinite(envelopes.energy)
@@ -205,21 +205,21 @@ class _Model:
         from scipy.fft import irfft, rfft
 
         points_m, breaks = self.trace(line)
-        n_rays, size = len(self._times.rays), self._size
+        n_phases, size = len(self._times.station_phases), self._size
         arrivals = breaks[:, None] + self._times.at(points_m) / self.period_s
         squares = np.sum((points_m[:, None] - self._sites_m) ** 2, axis=2) + self.unit_m**2
         strength = np.repeat(self.unit_m**2 / squares, 2, axis=1) * (
             (arrivals >= 0) & (arrivals < size)
         )
         whole, part = np.divmod(arrivals.clip(0, size), 1)
-        cells = (whole.astype(int) + self._length * np.arange(n_rays)).ravel()
+        cells = (whole.astype(int) + self._length * np.arange(n_phases)).ravel()
         spikes = sum(
-            np.bincount(cells + shift, (strength * share).ravel(), n_rays * self._length)
+            np.bincount(cells + shift, (strength * share).ravel(), n_phases * self._length)
             for shift, share in enumerate((1 - part, part))
         )
         fade = math.exp(-math.exp(-line[8]))
         coda = 1 - line[7] + line[7] * (1 - fade) / (1 - fade * np.exp(-1j * self._omega))
-        spectra = rfft(np.reshape(spikes, (n_rays, -1)).astype(np.float32))
+        spectra = rfft(np.reshape(spikes, (n_phases, -1)).astype(np.float32))
         spectra *= self._blur * coda.astype(np.complex64)
         waves = irfft(spectra, self._length)[:, self._fitted]
-        return np.maximum(waves, 0, dtype=float).reshape(n_rays // 2, 2, -1)
+        return np.maximum(waves, 0, dtype=float).reshape(n_phases // 2, 2, -1)

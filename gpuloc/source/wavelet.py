@@ -1,4 +1,4 @@
-"""The wavelet that one phase's rays share, and how much of it each holds at each time shift."""
+"""The wavelet that one phase's phases share, and how much of it each holds at each time shift."""
 
 from dataclasses import dataclass
 
@@ -18,18 +18,18 @@ FIRST_SWING = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Matches:
-    """The correlation of some rays with their wavelet, which has unit energy."""
+    """The correlation of some station-phases with their wavelet, which has unit energy."""
 
-    rays: IntArray
+    station_phases: IntArray
     wavelet: FloatArray
     amplitudes: FloatArray
-    """Shape (rays, shifts, channels)."""
+    """Shape (station-phases, shifts, channels)."""
     energies: FloatArray
-    """Of the records in the wavelet's window: shape (rays, shifts)."""
+    """Of the records in the wavelet's window: shape (station-phases, shifts)."""
     log_prior: FloatArray
-    """Shape (rays, shifts)."""
+    """Shape (station-phases, shifts)."""
     most: FloatArray
-    """The greatest energy that each ray's wavelet could have."""
+    """The greatest energy that each station-phase's wavelet could have."""
 
     def first_motion(self) -> tuple[float, float]:
         """Return the sign of the first swing, and the share of the peak that comes before it."""
@@ -45,16 +45,21 @@ def reach(doubt: FloatArray) -> int:
 
 
 def match(
-    gather: Gather, rays: IntArray, delays: IntArray, sigma: FloatArray, doubt: FloatArray
+    gather: Gather, station_phases: IntArray, delays: IntArray, sigma: FloatArray, doubt: FloatArray
 ) -> Matches:
-    """Align some of a gather's rays whatever their sign, and take the shape that they share.
+    """Align some of a gather's station-phases whatever their sign, and take the shape that they
+    share.
 
-    Each ray is due ``delays`` samples after the middle, give or take ``sigma``, and at most
-    ``doubt``. Onsets give the first alignment, since they do not skip cycles.
+    Each station-phase is due ``delays`` samples after the middle, give or take ``sigma``, and at
+    most ``doubt``. Onsets give the first alignment, since they do not skip cycles.
     """
     middle = reach(doubt)
-    values = gather.windows(gather.middle - middle + delays, 2 * middle + 1)[rays]
-    sigma, doubt, each = sigma[rays, None], doubt[rays, None], np.arange(len(rays))
+    values = gather.windows(gather.middle - middle + delays, 2 * middle + 1)[station_phases]
+    sigma, doubt, each = (
+        sigma[station_phases, None],
+        doubt[station_phases, None],
+        np.arange(len(station_phases)),
+    )
     shifts = np.arange(-int(doubt.max()), int(doubt.max()) + 1)
     log_prior = -0.5 * (shifts / sigma) ** 2
 
@@ -67,7 +72,7 @@ def match(
 
     starts = firsts[common] - LEAD + np.arange(len(shifts))
     windows = sliding_window_view(values, LENGTH, axis=-1)[:, :, starts].swapaxes(1, 2)
-    weights = 1 / np.sqrt(gather.variance(1.0)[rays, None, None])
+    weights = 1 / np.sqrt(gather.variance(1.0)[station_phases, None, None])
     for _ in range(4):
         rows = (windows[each, chosen] * weights).reshape(-1, LENGTH)
         wavelet = np.linalg.eigh(rows.T @ rows)[1][:, -1]
@@ -76,4 +81,4 @@ def match(
         chosen = np.argmax(held * np.exp(log_prior / 4), axis=1)
     energies = np.einsum("rscn,rscn->rs", windows, windows)
     most = np.max(held * (np.abs(shifts) <= doubt), axis=1)
-    return Matches(rays, wavelet, amplitudes, energies, log_prior, most)
+    return Matches(station_phases, wavelet, amplitudes, energies, log_prior, most)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import WHOLE, Box, Grid
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.core.times import TravelTimes
 from gpuloc.traveltime.lattice import interpolate, resample
 
@@ -17,26 +17,28 @@ class CorrectedTimes:
     """Other times, plus terms that are linear between the nodes of a lattice.
 
     Beyond the lattice the terms keep the value at its edge. Gradients stay the model's, since
-    the directions of rays are read from them.
+    the directions of station-phases are read from them.
     """
 
     base: TravelTimes
     lattice: Grid
     terms_s: FloatArray
-    """Shape (*lattice.shape, rays)."""
+    """Shape (*lattice.shape, station-phases)."""
 
     @property
     def grid(self) -> Grid:
         return self.base.grid
 
     @property
-    def rays(self) -> tuple[Ray, ...]:
-        return self.base.rays
+    def station_phases(self) -> tuple[StationPhase, ...]:
+        return self.base.station_phases
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
         onto = [axis[part] for axis, part in zip(self.grid.axes, box, strict=True)]
         terms_s = resample(self.terms_s, self.lattice.axes, onto)
-        return self.base.nodes(box) + terms_s.reshape(-1, len(self.rays)).astype(np.float32)
+        return self.base.nodes(box) + terms_s.reshape(-1, len(self.station_phases)).astype(
+            np.float32
+        )
 
     def at(self, points_m: FloatArray) -> FloatArray:
         terms_s = interpolate(self.terms_s, self.lattice.axes, list(points_m.T))

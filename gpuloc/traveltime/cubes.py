@@ -1,4 +1,4 @@
-"""Travel times of a 3-D medium, read from a stored cube for each ray."""
+"""Travel times of a 3-D medium, read from a stored cube for each station-phase."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.grid import WHOLE, Box, Grid
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.traveltime.lattice import cells
 from gpuloc.traveltime.store import BRICK, Rereadable, Tables
 from gpuloc.traveltime.straight import direction
@@ -53,15 +53,17 @@ class CubeTimes:
     """Between nodes, ``T = R I(T) / I(R)``: see `lattice.resample_times`."""
 
     bricks: Bricks
-    rays: tuple[Ray, ...]
+    station_phases: tuple[StationPhase, ...]
     cubes: IntArray
     stations_m: FloatArray
 
     @classmethod
-    def open(cls, tables: Tables, rays: Sequence[Ray]) -> "CubeTimes":
-        """Take the stored cubes to be those of the rays, in order."""
+    def open(cls, tables: Tables, station_phases: Sequence[StationPhase]) -> "CubeTimes":
+        """Take the stored cubes to be those of the station-phases, in order."""
         stations_m = np.array([source.xyz_m for source in tables.plan.sources])
-        return cls(Bricks(tables), tuple(rays), np.arange(len(rays)), stations_m)
+        return cls(
+            Bricks(tables), tuple(station_phases), np.arange(len(station_phases)), stations_m
+        )
 
     @property
     def tables(self) -> Tables:
@@ -73,9 +75,12 @@ class CubeTimes:
 
     def select(self, columns: Sequence[int]) -> "CubeTimes":
         chosen = list(columns)
-        rays = tuple(self.rays[column] for column in chosen)
+        station_phases = tuple(self.station_phases[column] for column in chosen)
         return replace(
-            self, rays=rays, cubes=self.cubes[chosen], stations_m=self.stations_m[chosen]
+            self,
+            station_phases=station_phases,
+            cubes=self.cubes[chosen],
+            stations_m=self.stations_m[chosen],
         )
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
@@ -83,7 +88,7 @@ class CubeTimes:
         return np.ascontiguousarray(times.reshape(len(times), np.prod(times.shape[1:])).T)
 
     def at(self, points_m: FloatArray) -> FloatArray:
-        times = np.empty((len(points_m), len(self.rays)))
+        times = np.empty((len(points_m), len(self.station_phases)))
         for part in self._batches(len(points_m)):
             weights, _, corner_s, corner_m = self._corners(points_m[part])
             slowness = _ratio(weights @ corner_s, weights @ corner_m)[:, 0]
@@ -93,7 +98,7 @@ class CubeTimes:
 
     def gradient(self, points_m: FloatArray) -> FloatArray:
         """Return ``s ∇R + R ∇s`` with ``s = I(T) / I(R)``, the exact derivative of `at`."""
-        gradients = np.empty((len(points_m), len(self.rays), 3))
+        gradients = np.empty((len(points_m), len(self.station_phases), 3))
         for part in self._batches(len(points_m)):
             weights, slopes, corner_s, corner_m = self._corners(points_m[part])
             mean_m = weights @ corner_m
@@ -105,14 +110,14 @@ class CubeTimes:
         return gradients
 
     def _batches(self, n_points: int) -> list[slice]:
-        size = max(1, _BATCH // max(1, len(self.rays)))
+        size = max(1, _BATCH // max(1, len(self.station_phases)))
         return [slice(first, first + size) for first in range(0, n_points, size)]
 
     def _corners(self, points_m: FloatArray) -> tuple[FloatArray, ...]:
         """Describe the eight nodes round each point.
 
         Return their weights (n, 1, 8), the weights' gradients (n, 3, 8), and their times and
-        distances from the stations (n, 8, rays).
+        distances from the stations (n, 8, station-phases).
         """
         low, spacing = self.grid.low_m, np.array(self.grid.spacing_m)
         shape = np.array(self.grid.shape)

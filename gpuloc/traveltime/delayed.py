@@ -7,13 +7,13 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import WHOLE, Box, Grid
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.core.times import TravelTimes
 
 
 @dataclass(frozen=True, eq=False)
 class DelayedTimes:
-    """Other times, plus a constant for each ray."""
+    """Other times, plus a constant for each station-phase."""
 
     base: TravelTimes
     delays_s: FloatArray
@@ -23,8 +23,8 @@ class DelayedTimes:
         return self.base.grid
 
     @property
-    def rays(self) -> tuple[Ray, ...]:
-        return self.base.rays
+    def station_phases(self) -> tuple[StationPhase, ...]:
+        return self.base.station_phases
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
         return self.base.nodes(box) + self.delays_s.astype(np.float32)
@@ -39,13 +39,13 @@ class DelayedTimes:
         return DelayedTimes(self.base.select(columns), self.delays_s[list(columns)])
 
 
-def station_delay(ray: Ray) -> float:
-    """Return a ray's delay in seconds. PmP with none of its own takes that of P."""
-    delays_s = ray.station.delays_s
-    return delays_s.get(ray.phase, delays_s.get(ray.phase[0], 0.0))
+def station_delay(station_phase: StationPhase) -> float:
+    """Return a station-phase's delay in seconds. PmP with none of its own takes that of P."""
+    delays_s = station_phase.station.delays_s
+    return delays_s.get(station_phase.phase, delays_s.get(station_phase.phase[0], 0.0))
 
 
 def with_station_delays(times: TravelTimes) -> TravelTimes:
     """Return times that include the delays of their stations."""
-    delays_s = np.array([station_delay(ray) for ray in times.rays])
+    delays_s = np.array([station_delay(each) for each in times.station_phases])
     return DelayedTimes(times, delays_s) if delays_s.any() else times

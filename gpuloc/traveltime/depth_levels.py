@@ -14,7 +14,7 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.core.station import Ray, positions
+from gpuloc.core.station import StationPhase, positions
 from gpuloc.traveltime.eikonal import depths_reached
 from gpuloc.traveltime.lattice import cell_size, farthest_ranges
 from gpuloc.traveltime.models import Profile
@@ -30,28 +30,32 @@ _MOST_RUNGS = 32
 logger = logging.getLogger(__name__)
 
 
-def plan_sheets(model: Profile, grid: Grid, projection: Projection, rays: Sequence[Ray]) -> Plan:
-    """Return the sheets that serve some rays anywhere in a grid."""
-    stations_m = positions([ray.station for ray in rays])
+def plan_sheets(
+    model: Profile, grid: Grid, projection: Projection, station_phases: Sequence[StationPhase]
+) -> Plan:
+    """Return the sheets that serve some station-phases anywhere in a grid."""
+    stations_m = positions([each.station for each in station_phases])
     lattice = _lattice(model, grid, stations_m)
     step_m = max(lattice.spacing_m[2], cell_size(grid) / _ROWS_PER_CELL)
     sources = [
         Source("", phase, (0.0, 0.0, depth_m))
-        for phase in dict.fromkeys(ray.phase for ray in rays)
+        for phase in dict.fromkeys(each.phase for each in station_phases)
         for depth_m in rungs(model, phase, stations_m[:, 2], step_m)
     ]
-    _warn_of_strays(grid, lattice, rays, farthest_ranges(grid, stations_m))
+    _warn_of_strays(grid, lattice, station_phases, farthest_ranges(grid, stations_m))
     return Plan("sheets", grid, projection, lattice, tuple(sources))
 
 
-def _warn_of_strays(grid: Grid, lattice: Grid, rays: Sequence[Ray], ranges_m: FloatArray) -> None:
+def _warn_of_strays(
+    grid: Grid, lattice: Grid, station_phases: Sequence[StationPhase], ranges_m: FloatArray
+) -> None:
     """Name a station, perhaps misplaced, that alone makes every sheet coarse."""
     is_coarse = lattice.spacing_m[0] > cell_size(grid)
     if is_coarse and ranges_m.max() > 10 * np.quantile(ranges_m, 0.75):
         logger.warning(
             "Station %s is %.4g km from the grid, far beyond most. To reach it, all travel times "
             "are solved in range steps of %.3g m. Is its position right?",
-            rays[int(ranges_m.argmax())].station.name,
+            station_phases[int(ranges_m.argmax())].station.name,
             ranges_m.max() / 1000,
             lattice.spacing_m[0],
         )

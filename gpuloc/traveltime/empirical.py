@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.grid import WHOLE, Box, Grid
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.core.times import TravelTimes
 from gpuloc.traveltime.lattice import bracket
 
@@ -130,8 +130,8 @@ class EmpiricalTimes:
         return self.base.grid
 
     @property
-    def rays(self) -> tuple[Ray, ...]:
-        return self.base.rays
+    def station_phases(self) -> tuple[StationPhase, ...]:
+        return self.base.station_phases
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
         times, depths_m = self.base.nodes(box), self.grid.axes[2][box[2]]
@@ -160,5 +160,5 @@ class EmpiricalTimes:
             times[:, columns] = curves(times[:, columns], depth_m)
 
     def _columns(self) -> list[tuple[Curves, IntArray]]:
-        waves = np.array([ray.phase[0] for ray in self.rays])
+        waves = np.array([each.phase[0] for each in self.station_phases])
         return [(curves, np.flatnonzero(waves == wave)) for wave, curves in self.curves.items()]

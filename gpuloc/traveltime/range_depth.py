@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.grid import WHOLE, Box, Grid
-from gpuloc.core.station import Ray, positions
+from gpuloc.core.station import StationPhase, positions
 from gpuloc.traveltime.lattice import bracket, cells
 from gpuloc.traveltime.reflection import REFLECTIONS
 from gpuloc.traveltime.store import Rereadable, Tables
@@ -59,40 +59,49 @@ class Sheets(Rereadable):
 
 @dataclass(frozen=True, eq=False)
 class SheetTimes:
-    """Rays that each mix the two sheets of the nearest depths."""
+    """Station-phases that each mix the two sheets of the nearest depths."""
 
     sheets: Sheets
-    rays: tuple[Ray, ...]
+    station_phases: tuple[StationPhase, ...]
     stations_m: FloatArray
     detours_m: FloatArray
     pairs: IntArray
-    """The sheets of each ray: shape (2, rays)."""
+    """The sheets of each station-phase: shape (2, station-phases)."""
     shares: FloatArray
     """Their weights."""
 
     @classmethod
     def open(
-        cls, tables: Tables, rays: Sequence[Ray], stations_m: FloatArray | None = None
+        cls,
+        tables: Tables,
+        station_phases: Sequence[StationPhase],
+        stations_m: FloatArray | None = None,
     ) -> "SheetTimes":
-        """Match rays to sheets: to their station's own if there is one, else by depth.
+        """Match station-phases to sheets: to their station's own if there is one, else by depth.
 
-        ``stations_m`` replaces the positions of the rays' stations.
+        ``stations_m`` replaces the positions of the station-phases' stations.
         """
         if stations_m is None:
-            stations_m = positions([ray.station for ray in rays])
+            stations_m = positions([each.station for each in station_phases])
         ladders: dict[tuple[str, str], list[int]] = {}
         for index, source in enumerate(tables.plan.sources):
             ladders.setdefault((source.name, source.phase), []).append(index)
         depths_m = np.array([source.xyz_m[2] for source in tables.plan.sources])
-        pairs, shares = np.empty((2, len(rays)), np.intp), np.empty((2, len(rays)))
-        for column, ray in enumerate(rays):
-            ladder = ladders.get((ray.station.name, ray.phase)) or ladders["", ray.phase]
+        pairs, shares = (
+            np.empty((2, len(station_phases)), np.intp),
+            np.empty((2, len(station_phases))),
+        )
+        for column, station_phase in enumerate(station_phases):
+            ladder = (
+                ladders.get((station_phase.station.name, station_phase.phase))
+                or ladders["", station_phase.phase]
+            )
             above, below, share = bracket(depths_m[ladder], stations_m[column, 2])
             pairs[:, column] = ladder[above], ladder[below]
             shares[:, column] = 1 - share, share
         sheets = Sheets(tables)
-        detours_m = np.array([sheets.detour_m(ray.phase) for ray in rays])
-        return cls(sheets, tuple(rays), stations_m, detours_m, pairs, shares)
+        detours_m = np.array([sheets.detour_m(each.phase) for each in station_phases])
+        return cls(sheets, tuple(station_phases), stations_m, detours_m, pairs, shares)
 
     @property
     def tables(self) -> Tables:
@@ -106,7 +115,7 @@ class SheetTimes:
         chosen = list(columns)
         return replace(
             self,
-            rays=tuple(self.rays[column] for column in chosen),
+            station_phases=tuple(self.station_phases[column] for column in chosen),
             stations_m=self.stations_m[chosen],
             detours_m=self.detours_m[chosen],
             pairs=self.pairs[:, chosen],
@@ -130,10 +139,10 @@ class SheetTimes:
             np.add(range2.astype(np.float32)[:, None], down2, out=out)
             np.sqrt(out, out=out)
             out *= self._columns(table, np.sqrt(range2)).transpose(0, 2, 1)
-        return times.reshape(n_columns * len(down2), len(self.rays))
+        return times.reshape(n_columns * len(down2), len(self.station_phases))
 
     def _columns(self, table: Float32Array, range_m: FloatArray) -> Float32Array:
-        """Return the apparent slowness under epicentres: shape (epicentres, rays, depths)."""
+        """Return the apparent slowness under epicentres: shape (epicentres, phases, depths)."""
         from scipy.sparse import csr_array  # It mixes rows four times as fast as NumPy.
 
         rows, passed = self._rows(range_m)
@@ -148,7 +157,7 @@ class SheetTimes:
         return (mixing @ table).reshape(*range_m.shape, table.shape[1])
 
     def at(self, points_m: FloatArray) -> FloatArray:
-        times = np.empty((len(points_m), len(self.rays)))
+        times = np.empty((len(points_m), len(self.station_phases)))
         for part in self._batches(len(points_m)):
             _, _, distance, slowness, _, _ = self._look_up(points_m[part])
             times[part] = distance * slowness
@@ -156,7 +165,7 @@ class SheetTimes:
 
     def gradient(self, points_m: FloatArray) -> FloatArray:
         """Return ``s ∇R + R ∇s``, the exact derivative of `at`."""
-        gradients = np.empty((len(points_m), len(self.rays), 3))
+        gradients = np.empty((len(points_m), len(self.station_phases), 3))
         for part in self._batches(len(points_m)):
             offset, range_m, distance, slowness, by_range, by_depth = self._look_up(points_m[part])
             radial = slowness / np.where(distance > 0, distance, np.inf)
@@ -166,7 +175,7 @@ class SheetTimes:
         return gradients
 
     def _batches(self, n_points: int) -> list[slice]:
-        size = max(1, _BATCH // (16 * max(1, len(self.rays))))
+        size = max(1, _BATCH // (16 * max(1, len(self.station_phases))))
         return [slice(first, first + size) for first in range(0, n_points, size)]
 
     def _rows(self, range_m: FloatArray) -> tuple[IntArray, FloatArray]:
@@ -176,7 +185,7 @@ class SheetTimes:
         return self.pairs[:, None] * lattice.shape[0] + cell, passed
 
     def _look_up(self, points_m: FloatArray) -> tuple[FloatArray, ...]:
-        """Return offset, range, ``R``, ``s``, ``∂s/∂range`` and ``∂s/∂depth`` by point and ray."""
+        """Return offset, range, ``R``, ``s``, ``∂s/∂range``, ``∂s/∂depth`` by point and phase."""
         lattice, table = self.sheets.lattice, self.sheets.fine.reshape(-1)
         (range_step, _, depth_step), n_depths = lattice.spacing_m, lattice.shape[2]
         offset = points_m[:, None] - self.stations_m

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import WHOLE, Box, Grid
-from gpuloc.core.station import Ray, positions
+from gpuloc.core.station import StationPhase, positions
 from gpuloc.traveltime.models import Profile
 
 
@@ -17,16 +17,18 @@ class StraightTimes:
     """``T = distance / speed``. Nothing is solved and nothing stored."""
 
     grid: Grid
-    rays: tuple[Ray, ...]
+    station_phases: tuple[StationPhase, ...]
     model: Profile
 
     @cached_property
     def _stations_m(self) -> FloatArray:
-        return positions([ray.station for ray in self.rays])
+        return positions([each.station for each in self.station_phases])
 
     @cached_property
     def _slowness(self) -> FloatArray:
-        return np.array([1 / self.model.speeds_m_s[ray.phase[0]][0] for ray in self.rays])
+        return np.array(
+            [1 / self.model.speeds_m_s[each.phase[0]][0] for each in self.station_phases]
+        )
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
         x, y, z = (
@@ -34,7 +36,9 @@ class StraightTimes:
             for axis, part, station in zip(self.grid.axes, box, self._stations_m.T, strict=True)
         )
         squares = (x[:, None] + y)[:, :, None] + z
-        return np.sqrt(squares, out=squares).reshape(len(x) * len(y) * len(z), len(self.rays))
+        return np.sqrt(squares, out=squares).reshape(
+            len(x) * len(y) * len(z), len(self.station_phases)
+        )
 
     def at(self, points_m: FloatArray) -> FloatArray:
         return np.linalg.norm(points_m[:, None] - self._stations_m, axis=-1) * self._slowness
@@ -43,7 +47,9 @@ class StraightTimes:
         return direction(points_m[:, None] - self._stations_m) * self._slowness[:, None]
 
     def select(self, columns: Sequence[int]) -> "StraightTimes":
-        return replace(self, rays=tuple(self.rays[column] for column in columns))
+        return replace(
+            self, station_phases=tuple(self.station_phases[column] for column in columns)
+        )
 
 
 def direction(vectors: FloatArray) -> FloatArray:

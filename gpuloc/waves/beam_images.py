@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array
 from gpuloc.waves.peaks import peak_near
-from gpuloc.waves.scene import WATER_LEVEL, Gather
+from gpuloc.waves.scene import WATER_LEVEL, ReceiverGather
 
 _SHIFTS = 8
 """Steps of delay in a frame."""
@@ -39,7 +39,7 @@ class ClusterImage:
 
 
 def multiply(
-    gather: Gather, times_s: FloatArray, span_s: tuple[float, float], frame_s: float
+    gather: ReceiverGather, times_s: FloatArray, span_s: tuple[float, float], frame_s: float
 ) -> tuple[Float32Array, Float32Array]:
     """Return ``(Σ_t Π_m |record m at times_s[m] + t|)^(1/M)`` at each node, and the t of its peak.
 

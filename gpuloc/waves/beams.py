@@ -23,7 +23,7 @@ from gpuloc.waves.beam_images import BeamImage, ClusterImage, multiply, sum_in_t
 from gpuloc.waves.beamform import Arrival, Beamformer
 from gpuloc.waves.peaks import focus_at
 from gpuloc.waves.rays import SmoothMedium, fan_times, trace
-from gpuloc.waves.scene import NODES_PER_WAVELENGTH, Focus, Gather, Scene
+from gpuloc.waves.scene import NODES_PER_WAVELENGTH, Focus, ReceiverGather, Scene
 
 _WAIST_RANGES = 8
 """The grid lies this many times as far as a beam stays near its waist: fronts there are round."""
@@ -56,17 +56,17 @@ class Beams(Rereadable):
             self._bytes_needed, lambda lower: replace(self, scene=lower)._bytes_needed, memory_bytes
         )
 
-    def split(self, gather: Gather) -> list[Gather]:
+    def split(self, gather: ReceiverGather) -> list[ReceiverGather]:
         return gather.clusters(self.cluster_size)
 
-    def propagate(self, gather: Gather, threads: int = 1) -> ClusterImage:
+    def propagate(self, gather: ReceiverGather, threads: int = 1) -> ClusterImage:
         """Return one cluster's beams."""
         phases = gather.by_phase()
         if not all(self._sees_one_direction(part) for part in phases):
             return ClusterImage(list(self._fan_images(gather)))
         return ClusterImage([image for part in phases for image in self._steered_images(part)])
 
-    def focus(self, parts: Iterable[ClusterImage], gather: Gather) -> list[Focus]:
+    def focus(self, parts: Iterable[ClusterImage], gather: ReceiverGather) -> list[Focus]:
         """Find sources in turn, taking away the beams that each one explains."""
         clusters = list(parts)
         beams = [beam for cluster in clusters for beam in cluster.beams]
@@ -80,14 +80,14 @@ class Beams(Rereadable):
             beams = [b for b, s in zip(beams, misses_s, strict=True) if all(s > 3 * tolerance_s)]
         return found
 
-    def _limits_from(self, gather: Gather) -> FloatArray:
+    def _limits_from(self, gather: ReceiverGather) -> FloatArray:
         """Return the grid's low and high corner, from the centre of a cluster."""
         grid = self.scene.grid
         return (np.array([grid.low_m, grid.high_m]) - gather.positions_m.mean(axis=0))[
             :, self.scene.axes
         ]
 
-    def _sees_one_direction(self, gather: Gather) -> bool:
+    def _sees_one_direction(self, gather: ReceiverGather) -> bool:
         """Tell whether a cluster is small beside its range, and not a point or, in 3-D, a line."""
         offsets_m = (gather.positions_m - gather.positions_m.mean(axis=0))[:, self.scene.axes]
         squares = np.linalg.eigvalsh(offsets_m.T @ offsets_m)
@@ -96,7 +96,7 @@ class Beams(Rereadable):
             squares[1] > 0.01 * squares[-1] and np.linalg.norm(offsets_m, axis=1).max() < widest_m
         )
 
-    def _steered_images(self, gather: Gather) -> Iterator[BeamImage]:
+    def _steered_images(self, gather: ReceiverGather) -> Iterator[BeamImage]:
         """Yield an image for each arrival of one phase that leads back into the grid."""
         scene, sensors_m = self.scene, gather.positions_m[:, self.scene.axes]
         slowness = float(self._media[gather.phases[0]].at(sensors_m)[0].mean())
@@ -110,7 +110,7 @@ class Beams(Rereadable):
                 yield image
 
     def _image(
-        self, gather: Gather, former: Beamformer, arrival: Arrival, waist_range_m: float
+        self, gather: ReceiverGather, former: Beamformer, arrival: Arrival, waist_range_m: float
     ) -> BeamImage | None:
         """Return the image along one arrival's direction, unless that misses the grid."""
         sensors_m = gather.positions_m[:, self.scene.axes]
@@ -142,7 +142,7 @@ class Beams(Rereadable):
         time_s = former.retimed(arrival, delays_s[:, values.argmax()])
         return BeamImage(nodes.astype(np.int32), values, (time_s - mean_s).astype(np.float32))
 
-    def _fan_images(self, gather: Gather) -> Iterator[BeamImage]:
+    def _fan_images(self, gather: ReceiverGather) -> Iterator[BeamImage]:
         """Yield an image for each source: what fades when the strongest arrivals are muted."""
         times_s = np.array(list(map(self._fan, gather.positions_m, gather.phases)))
         samples_s = np.arange(gather.traces.shape[1]) / gather.rate_hz

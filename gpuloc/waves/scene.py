@@ -103,7 +103,7 @@ class Scene:
 
 
 @dataclass(frozen=True, eq=False)
-class Gather:
+class ReceiverGather:
     """The records of one event, each with a peak of one. Times count from the first sample."""
 
     positions_m: FloatArray
@@ -115,18 +115,18 @@ class Gather:
     origins_s: tuple[float, float]
     """The earliest and the latest origin time to consider."""
 
-    def by_phase(self) -> list["Gather"]:
+    def by_phase(self) -> list["ReceiverGather"]:
         return [self._part(self.phases == phase) for phase in np.unique(self.phases)]
 
-    def clusters(self, size: int) -> list["Gather"]:
+    def clusters(self, size: int) -> list["ReceiverGather"]:
         """Return compact clusters with about ``size`` sensors each."""
         sensors_m, sensor = np.unique(self.positions_m, axis=0, return_inverse=True)
         labels = cluster(sensors_m, math.ceil(len(sensors_m) / size))[sensor.ravel()]
         return [self._part(labels == label) for label in np.unique(labels)]
 
-    def _part(self, kept: BoolArray) -> "Gather":
+    def _part(self, kept: BoolArray) -> "ReceiverGather":
         rows = self.positions_m[kept], self.phases[kept], self.traces[kept]
-        return Gather(*rows, self.rate_hz, self.origins_s)
+        return ReceiverGather(*rows, self.rate_hz, self.origins_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +141,7 @@ class Focus:
     """At the nodes of the scene's grid, in its shape."""
 
 
-class Method(Protocol):
+class WaveMethod(Protocol):
     """A way to image. Its groups of sensors can be propagated on different machines."""
 
     @property
@@ -150,13 +150,13 @@ class Method(Protocol):
     def check(self, span_s: float, memory_bytes: int | None) -> None:
         """Refuse what cannot work, for origin times that are sought over some span."""
 
-    def split(self, gather: Gather) -> list[Gather]:
+    def split(self, gather: ReceiverGather) -> list[ReceiverGather]:
         """Return the groups of sensors that are propagated separately."""
 
-    def propagate(self, gather: Gather, threads: int = 1) -> Any:
+    def propagate(self, gather: ReceiverGather, threads: int = 1) -> Any:
         """Return what one group adds to the image. It has ``nbytes``, as arrays do."""
 
-    def focus(self, parts: Iterable[Any], gather: Gather) -> Sequence[Focus]:
+    def focus(self, parts: Iterable[Any], gather: ReceiverGather) -> Sequence[Focus]:
         """Return the sources that the groups' results show, the strongest first."""
 
 

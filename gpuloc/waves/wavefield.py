@@ -24,9 +24,16 @@ from gpuloc.traveltime.store import Rereadable
 from gpuloc.waves import limits, schemes
 from gpuloc.waves.engine import Simulation, Sources
 from gpuloc.waves.peaks import focus_at, peak_near
-from gpuloc.waves.scene import BAND_KEY, NODES_PER_WAVELENGTH, WATER_LEVEL, Focus, Gather, Scene
+from gpuloc.waves.scene import (
+    BAND_KEY,
+    NODES_PER_WAVELENGTH,
+    WATER_LEVEL,
+    Focus,
+    ReceiverGather,
+    Scene,
+)
 
-Condition = Literal["maximum", "geometric", "clustered"]
+WaveCondition = Literal["maximum", "geometric", "clustered"]
 
 USUAL_CELLS, FEWEST_CELLS = 4, 3
 """In the shortest wavelength."""
@@ -40,7 +47,7 @@ class Wavefield(Rereadable):
     """The method for one scene. A cell or step that is left out follows from the band."""
 
     scene: Scene
-    condition: Condition
+    condition: WaveCondition
     cluster_size: int = 6
     sources: int = 1
     cell_m: float | None = None
@@ -75,11 +82,11 @@ class Wavefield(Rereadable):
             remedy = "Lengthen [reverse] step_s, or leave it out."
             limits.check_memory(signal_bytes, memory_bytes, remedy)
 
-    def split(self, gather: Gather) -> list[Gather]:
+    def split(self, gather: ReceiverGather) -> list[ReceiverGather]:
         size = {"maximum": len(gather.traces), "clustered": self.cluster_size, "geometric": 1}
         return [part for near in gather.clusters(size[self.condition]) for part in near.by_phase()]
 
-    def propagate(self, gather: Gather, threads: int = 1) -> Float32Array:
+    def propagate(self, gather: ReceiverGather, threads: int = 1) -> Float32Array:
         """Return the wavefield (frames, nodes) from the latest origin time back, less spreading."""
         phase, frame_s, axes = str(gather.phases[0]), self._frame_s, self.scene.axes
         step_s = self.step_of(phase)
@@ -101,7 +108,7 @@ class Wavefield(Rereadable):
         movie /= self._spreading(gather.positions_m)
         return movie
 
-    def focus(self, parts: Iterable[Float32Array], gather: Gather) -> list[Focus]:
+    def focus(self, parts: Iterable[Float32Array], gather: ReceiverGather) -> list[Focus]:
         from scipy.ndimage import maximum_filter
 
         movie, count = _geometric_mean(parts)
@@ -147,7 +154,7 @@ class Wavefield(Rereadable):
     def _in_cells(self, points_m: FloatArray) -> FloatArray:
         return ((points_m - self.mesh.low_m) / self.mesh.spacing_m)[:, self.scene.axes]
 
-    def _sources(self, gather: Gather, times_s: FloatArray, courant: FloatArray) -> Sources:
+    def _sources(self, gather: ReceiverGather, times_s: FloatArray, courant: FloatArray) -> Sources:
         """Return sources that send out each record's own shape, as ``1/R`` or in 2-D ``1/√R``."""
         from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 

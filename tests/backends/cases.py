@@ -47,7 +47,7 @@ def distances(rng, shape, n_stations):
 
 
 def random_migration(rng, shape, n_channels, condition="sum", *, weighted=False, slowness=2.0):
-    """Return straight-ray delays. Weights, if any, are quarters, often with zeros."""
+    """Return straight-station-phase delays. Weights, if any, are quarters, often with zeros."""
     delays = np.rint(slowness * distances(rng, shape, n_channels))
     weights = (rng.integers(rng.choice([0, 0, 1]), 5, delays.shape) / 4).astype(np.float32)
     groups = tuple(len(part) for part in np.array_split(range(n_channels), min(3, n_channels)))

@@ -11,9 +11,9 @@ SHAPE = (9, 6, 5)
 NORMS = pytest.mark.parametrize("norm", ["l1", "l2"])
 
 
-def problem(rng, n_events, n_rays=9):
+def problem(rng, n_events, n_phases=9):
     """Return times, and noisy arrivals and weights with some picks missing."""
-    times = (distances(rng, SHAPE, n_rays) / 5).astype(np.float32)
+    times = (distances(rng, SHAPE, n_phases) / 5).astype(np.float32)
     arrivals = times[rng.integers(len(times), size=n_events)] + 3
     arrivals += rng.laplace(scale=0.05, size=arrivals.shape)
     weights = rng.choice([0, 0.3, 1, 1, 2.7], arrivals.shape).astype(np.float32)

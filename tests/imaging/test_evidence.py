@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpuloc.backends import open_backend
-from gpuloc.core.features import Features
+from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.grid import Grid
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.core.time import Clock
 from gpuloc.imaging.conditions import CONDITIONS
 from gpuloc.imaging.detection import Detector
@@ -20,7 +20,7 @@ from gpuloc.traveltime.models import Profile
 from gpuloc.traveltime.straight import StraightTimes
 from tests.network import STATIONS
 
-RAYS = tuple(Ray(station, phase) for station in STATIONS for phase in "PS")
+RAYS = tuple(StationPhase(station, phase) for station in STATIONS for phase in "PS")
 GRID = Grid.spanning([-6e3, -6e3, 1e3], [6e3, 6e3, 9e3], 1000)
 LAYOUT = Layout(
     StraightTimes(GRID, RAYS, Profile.uniform(6000, 3500)),
@@ -35,13 +35,13 @@ CPU = open_backend("cpu")
 
 def evidence_of(values, live=None):
     live = np.ones(values.shape, bool) if live is None else live
-    return Evidence(Features(0, (values * live).astype(np.float32), live), LAYOUT)
+    return Evidence(CharacteristicFunctions(0, (values * live).astype(np.float32), live), LAYOUT)
 
 
 def humps(xyz_m, origin, length=500):
-    """Return features that peak at straight-ray times."""
+    """Return features that peak at straight-station-phase times."""
     speeds = np.tile([6000, 3500], len(STATIONS))
-    distances = np.array([np.linalg.norm(ray.station.place.xyz - xyz_m) for ray in RAYS])
+    distances = np.array([np.linalg.norm(each.station.place.xyz - xyz_m) for each in RAYS])
     return 2 * np.exp(
         -0.5 * ((np.arange(length) - origin - 20 * (distances / speeds)[:, None]) / 2) ** 2
     )

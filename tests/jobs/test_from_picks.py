@@ -20,7 +20,7 @@ from gpuloc.formats.events.quakeml import to_obspy
 from gpuloc.formats.models.corrections import read_corrections
 from gpuloc.formats.picks import read_picks, write_picks
 from gpuloc.project.inputs import Project
-from gpuloc.signal.synthetic import Medium, Source, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 from tests.picks.uniform import (
     START_NS,
     STATIONS,
@@ -117,7 +117,7 @@ def test_a_new_place_keeps_the_doubt_of_a_mechanism_and_a_far_one_is_named(tmp_p
 def test_relocate_measures_delays_from_the_records(tmp_path):
     random, true_m = np.random.default_rng(0), sources(10, 60)
     tensor = np.array([[0.2, 1, 0.4], [1, -0.5, 0.6], [0.4, 0.6, 0.3]])
-    shots = [Source(tuple(xyz), 4.0 * row, 100, tensor) for row, xyz in enumerate(true_m)]
+    shots = [SyntheticSource(tuple(xyz), 4.0 * row, 100, tensor) for row, xyz in enumerate(true_m)]
     segments = synthesize(
         STATIONS, shots, Medium(coda=0), duration_s=40, rate_hz=200, frequency_hz=15
     )
@@ -176,7 +176,7 @@ def test_corrections_reach_the_times_that_imaging_uses(tmp_path):
 
 def test_stored_corrections_open_and_others_are_named(tmp_path):
     stored = read_corrections(STORED)
-    assert stored.rays == (("XX.S0", "P"), ("XX.S1", "S")) and stored.static_s[1] == -0.04
+    assert stored.station_phases == (("XX.S0", "P"), ("XX.S1", "S")) and stored.static_s[1] == -0.04
     assert stored.sources[0].depth_m == 3000 and np.isnan(stored.remainders_s[0, 1])
     document = json.loads(STORED.read_text())
     for change, words in (({"version": 2}, "version 2"), ({"static": [{}]}, "damaged")):

@@ -4,11 +4,14 @@ import pytest
 
 import gpuloc
 from gpuloc.project.inputs import Project
-from gpuloc.signal.synthetic import Source
+from gpuloc.signal.synthetic import SyntheticSource
 from tests.cuda.device import cuda_device
 from tests.network import assert_found, catalog, config, stream
 
-FIRST, SECOND = Source((1340, -2710, 5450), 20.3, 40), Source((-3200, 2600, 7100), 41.7, 10)
+FIRST, SECOND = (
+    SyntheticSource((1340, -2710, 5450), 20.3, 40),
+    SyntheticSource((-3200, 2600, 7100), 41.7, 10),
+)
 
 
 def rows(result):
@@ -26,7 +29,7 @@ def test_locate_keeps_ids_and_the_row_of_an_event_with_no_records(tmp_path):
 
 
 def test_noise_and_a_source_outside_the_grid_are_not_trusted(tmp_path):
-    records = stream([Source((9500, 0, 5000), 40, 40)])
+    records = stream([SyntheticSource((9500, 0, 5000), 40, 40)])
     noise, outside = gpuloc.locate(
         config(tmp_path), catalog(tmp_path, [20, 40]), waveforms=records
     ).events
@@ -44,7 +47,7 @@ def test_a_glitch_on_all_stations_at_once_is_flagged(tmp_path):
 
 
 def test_locate_reports_only_as_many_as_there_are(tmp_path):
-    sources = [FIRST, Source((-4000, 4000, 4000), 23.0, 30)]
+    sources = [FIRST, SyntheticSource((-4000, 4000, 4000), 23.0, 30)]
     result = gpuloc.locate(
         config(tmp_path),
         catalog(tmp_path, [21]),
@@ -57,7 +60,10 @@ def test_locate_reports_only_as_many_as_there_are(tmp_path):
 
 
 def test_a_loud_event_leaves_no_ghost_and_a_small_one_in_its_coda_is_found(tmp_path):
-    sources = [Source((0, 500, 6000), 20, 300), Source((2500, -1500, 5000), 22.8, 30)]
+    sources = [
+        SyntheticSource((0, 500, 6000), 20, 300),
+        SyntheticSource((2500, -1500, 5000), 22.8, 30),
+    ]
     assert_found(gpuloc.scan(config(tmp_path), waveforms=stream(sources)).events, sources, 800)
 
 
@@ -177,5 +183,5 @@ def test_a_3d_model_needs_no_cubes_for_a_station_without_records(tmp_path):
     events = gpuloc.locate(settings, catalog(tmp_path, [20]), waveforms=records).events
     assert_found(events, [FIRST])
     assert events[0].magnitude and events[0].picks
-    rays = Project.open(settings, waveforms=records).around_records().times.rays
-    assert len(rays) == 18
+    station_phases = Project.open(settings, waveforms=records).around_records().times.station_phases
+    assert len(station_phases) == 18

@@ -164,7 +164,9 @@ def test_a_missing_compiler_is_named(project, tmp_path):
 def test_the_wavefield_solver_fills_the_usual_store(project):
     project[0].write_text(CONFIG + 'solver = "wavefield"\nfrequency_hz = 8\n')
     built = gpuloc.tables(project[0], threads=1)
-    ranges_m = np.array([np.linalg.norm(r.station.place.xyz - SOURCE_M) for r in built.times.rays])
+    ranges_m = np.array(
+        [np.linalg.norm(r.station.place.xyz - SOURCE_M) for r in built.times.station_phases]
+    )
     exact_s = ranges_m / np.tile([2000, 1100], 25)
     assert built.file.is_file()
     assert 1e-5 < np.abs(built.times.at(SOURCE_M[None])[0] - exact_s).max() < 0.1 / 8

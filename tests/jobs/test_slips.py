@@ -5,7 +5,7 @@ import pytest
 import gpuloc
 from gpuloc.core.place import Projection
 from gpuloc.project.inputs import Project
-from gpuloc.signal.synthetic import Source
+from gpuloc.signal.synthetic import SyntheticSource
 from tests.network import STATIONS, assert_found, catalog, config, stream
 
 GRID = {"x_km": [-6, 6], "y_km": [-6, 6], "depth_km": [1, 9], "spacing_km": 2}
@@ -13,7 +13,7 @@ GRID = {"x_km": [-6, 6], "y_km": [-6, 6], "depth_km": [1, 9], "spacing_km": 2}
 
 @pytest.fixture(scope="module")
 def records():
-    return stream([Source((1000, -500, 5000), 10, 30)], duration_s=20)
+    return stream([SyntheticSource((1000, -500, 5000), 10, 30)], duration_s=20)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,10 @@ def test_a_dead_station_gives_one_warning_and_a_fixed_depth_a_flag(tmp_path, rec
 
 
 def test_close_rows_of_a_catalogue_do_not_both_take_the_stronger_event(tmp_path):
-    sources = [Source((1340, -2710, 5450), 10.2, 60), Source((-3200, 2600, 7100), 11.7, 30)]
+    sources = [
+        SyntheticSource((1340, -2710, 5450), 10.2, 60),
+        SyntheticSource((-3200, 2600, 7100), 11.7, 30),
+    ]
     project, records = config(tmp_path), stream(sources, duration_s=25)
     events = gpuloc.locate(project, catalog(tmp_path, [10, 12]), waveforms=records).events
     assert_found(events, sources, 1200)

@@ -13,9 +13,9 @@ from gpuloc.core.place import Projection
 from gpuloc.core.station import Station
 from gpuloc.core.time import to_ns
 from gpuloc.formats.events.quakeml import to_obspy
-from gpuloc.pipeline.magnitudes import Sizer
+from gpuloc.pipeline.magnitudes import MagnitudeEstimator
 from gpuloc.project.inputs import Project
-from gpuloc.signal.synthetic import Medium, Source, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 from gpuloc.source.tensor import double_couple, kagan_angle
 
 FRAME = Projection.centred(46, 8)
@@ -35,7 +35,7 @@ def project_of(
     stations = [Station(network="XX", code=f"S{i}", place=p) for i, p in enumerate(places)]
     segments = synthesize(
         stations,
-        [Source(tuple(XYZ), 8.0, 30.0, tensor)],
+        [SyntheticSource(tuple(XYZ), 8.0, 30.0, tensor)],
         Medium(model_error=error),
         duration_s=20,
         rate_hz=100,
@@ -70,12 +70,12 @@ def project_of(
 
 
 def measured(project, mechanism=True, off_m=(0, 0, 0)):
-    sizer = pickle.loads(pickle.dumps(Sizer.of(project, (2.0, 20.0), mechanism)))
+    magnitudes = pickle.loads(pickle.dumps(MagnitudeEstimator.of(project, (2.0, 20.0), mechanism)))
     place = project.projection.complete(FRAME.place(XYZ + off_m))
     event = Event(id="a", time_ns=to_ns(8.04), place=place)
-    window_ns = sizer.window_ns(event.time_ns, event.time_ns)
+    window_ns = magnitudes.window_ns(event.time_ns, event.time_ns)
     records = {s: project.archive.read(*window_ns, own) for s, own in project.matched.items()}
-    return sizer.measure(event, records)
+    return magnitudes.measure(event, records)
 
 
 def error_deg(event, sign=1):
@@ -137,12 +137,14 @@ def test_a_file_of_responses_that_has_none_is_refused(tmp_path):
     project = project_of(count=4, magnitude={"responses": tmp_path / "bare.xml"})
     project.station_source.write(tmp_path / "bare.xml", "STATIONXML")
     with pytest.raises(InputError, match=r"bare\.xml: this has no response for any channel"):
-        Sizer.of(project, (2.0, 20.0))
+        MagnitudeEstimator.of(project, (2.0, 20.0))
 
 
 def test_a_failed_event_passes_through():
     failed = Event(id="a", time_ns=0, reason="no data")
-    assert Sizer.of(project_of(count=4), (2.0, 20.0), True).measure(failed, {}) is failed
+    assert (
+        MagnitudeEstimator.of(project_of(count=4), (2.0, 20.0), True).measure(failed, {}) is failed
+    )
 
 
 def test_locate_reads_what_a_band_below_that_of_imaging_needs():

@@ -8,7 +8,7 @@ from gpuloc.core.event import Event
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.picks.aic import aic
 from gpuloc.picks.picker import pick_event
-from gpuloc.signal.synthetic import Medium, Source, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 from tests.picks.uniform import RAYS, STATIONS, travel_s
 
 BAND_HZ = (8.0, 50.0)
@@ -18,7 +18,7 @@ EVENT = Event(id="e", time_ns=3 * NS_PER_S)
 
 
 def records(amplitude, change=lambda segment: [segment], seed=0):
-    source = Source(XYZ, 3.0, amplitude)
+    source = SyntheticSource(XYZ, 3.0, amplitude)
     segments = synthesize(
         STATIONS, [source], Medium(), duration_s=7, rate_hz=200, frequency_hz=20, seed=seed
     )

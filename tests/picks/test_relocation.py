@@ -82,8 +82,14 @@ def test_far_clusters_keep_their_own_centres():
 
 def test_an_event_that_only_hangs_on_an_unlinked_one_is_unlinked_too():
     rows = [(0, 1, r) for r in range(4)] + [(1, 2, r) for r in range(3)] + [(2, 3, 3)]
-    first, second, ray = np.array(rows).T
-    delays = Delays(first=first, second=second, ray=ray, delay_s=np.zeros(8), weight=np.ones(8))
+    first, second, station_phase = np.array(rows).T
+    delays = Delays(
+        first=first,
+        second=second,
+        station_phase=station_phase,
+        delay_s=np.zeros(8),
+        weight=np.ones(8),
+    )
     assert well_linked(delays, 4, 4).tolist() == [True] * 4 + [False] * 4
 
 
@@ -94,16 +100,22 @@ def test_correlation_finds_a_hundredth_of_a_sample_and_refuses_unlike_waves():
     samples[4], samples[5] = np.random.default_rng(0).normal(size=(2, 100)), 0
     windows = Windows(samples.astype(np.float32), np.arange(6.0), 100.0, 10)
     delays = correlate(windows, np.array([(i, 0) for i in range(1, 6)]), 7, 0.7)
-    assert delays.first.tolist() == [1, 2, 3] and set(delays.ray) == {7}
+    assert delays.first.tolist() == [1, 2, 3] and set(delays.station_phase) == {7}
     assert delays.delay_s == pytest.approx([1, 2, 3] + shifts[1:4] / 100, abs=1e-4)
     assert delays.weight == pytest.approx(1, abs=0.01)
 
 
 def test_a_pair_needs_four_delays_that_agree():
     delay_s = np.array([0.50, 0.51, 0.49, 0.52, 1.1, 0.01, 0.02, 0.0])
-    first, ray = np.repeat([1, 2], [5, 3]), np.arange(8)
-    delays = Delays(first=first, second=0 * first, ray=ray, delay_s=delay_s, weight=np.ones(8))
-    assert confirmed(delays, np.zeros((3, 8))).ray.tolist() == [0, 1, 2, 3]
+    first, station_phase = np.repeat([1, 2], [5, 3]), np.arange(8)
+    delays = Delays(
+        first=first,
+        second=0 * first,
+        station_phase=station_phase,
+        delay_s=delay_s,
+        weight=np.ones(8),
+    )
+    assert confirmed(delays, np.zeros((3, 8))).station_phase.tolist() == [0, 1, 2, 3]
 
 
 def test_a_wild_or_missing_pick_is_replaced_by_the_likeliest_time():

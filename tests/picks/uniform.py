@@ -5,7 +5,7 @@ import numpy as np
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.traveltime.models import Profile
 from gpuloc.traveltime.straight import StraightTimes
@@ -19,7 +19,7 @@ STATIONS = [
     Station(code=f"S{i}", network="XX", place=Place(x_m=x, y_m=y, depth_m=z))
     for i, (x, y, z) in enumerate(STATIONS_M.tolist())
 ]
-RAYS = tuple(Ray(station, phase) for station in STATIONS for phase in SPEEDS)
+RAYS = tuple(StationPhase(station, phase) for station in STATIONS for phase in SPEEDS)
 GRID = Grid.spanning([-3000, -3000, 0], [3000, 3000, 6000], 500)
 TIMES = StraightTimes(GRID, RAYS, Profile.uniform(*SPEEDS.values()))
 
@@ -41,8 +41,8 @@ def picked_events(times_s, places_m=None, apart_s=60):
     for row, own in enumerate(times_s):
         time_ns = START_NS + row * apart_s * NS_PER_S
         picks = tuple(
-            Pick(station=ray.station.code, phase=ray.phase, time_ns=time_ns + to_ns(seconds))
-            for ray, seconds in zip(RAYS, own, strict=True)
+            Pick(station=each.station.code, phase=each.phase, time_ns=time_ns + to_ns(seconds))
+            for each, seconds in zip(RAYS, own, strict=True)
             if np.isfinite(seconds)
         )
         place = None

@@ -6,10 +6,10 @@ from gpuloc.config.root import Config
 from gpuloc.core.event import Event, Magnitude, Mechanism, Pick, StationMagnitude
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.time import to_ns
 from gpuloc.pipeline.views import save_timeline, save_view
-from gpuloc.plotting.view import EventView, RayTrace, Slices
+from gpuloc.plotting.view import EventView, PhaseTrace, Slices
 from gpuloc.runtime.run import Run
 
 ORIGIN_NS = 1_700_000_000_000_000_000
@@ -37,7 +37,9 @@ def made_up(size_m=30e3, n_stations=8, projection=Projection(), names=()):  # no
             due_s = np.linalg.norm(station.place.xyz - xyz) / speed
             age = (time_s - due_s).clip(0) * rate_hz
             values = np.sin(age / 3) * np.exp(-age / 25) + 0.04 * rng.normal(size=age.size)
-            traces.append(RayTrace(Ray(station, phase), ORIGIN_NS, rate_hz, values, due_s))
+            traces.append(
+                PhaseTrace(StationPhase(station, phase), ORIGIN_NS, rate_hz, values, due_s)
+            )
             late_s = rng.normal() * 3 / rate_hz
             time_ns = ORIGIN_NS + to_ns(due_s + late_s)
             picks.append(

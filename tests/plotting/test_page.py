@@ -14,7 +14,7 @@ import gpuloc
 from gpuloc.cli.group import gpuloc as cli
 from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.core.time import Clock
 from gpuloc.pipeline.views import view_path
 from gpuloc.plotting.timeline import Timeline
@@ -78,9 +78,14 @@ def swarm(tmp_path_factory):
         for n in range(1, 200)
     ]
     events.append(Event(id=MARKUP, time_ns=ORIGIN_NS, reason=MARKUP))
-    clock, rays = Clock.from_rate(10), [Ray(station, "P") for station in stations]
+    clock, station_phases = (
+        Clock.from_rate(10),
+        [StationPhase(station, "P") for station in stations],
+    )
     present = np.arange(2000) < np.array([[500]] + [[2000]] * 7)
-    page = Timeline.of(clock, clock.sample(ORIGIN_NS), np.arange(2000) % 10, 8, rays, present)
+    page = Timeline.of(
+        clock, clock.sample(ORIGIN_NS), np.arange(2000) % 10, 8, station_phases, present
+    )
     folder = tmp_path_factory.mktemp("swarm") / "out"
     views = [(event, view) for event in events[:2]]
     return write_run(folder, events, stations, FRAME, grid, views, [page], {MARKUP: MARKUP})

@@ -5,11 +5,11 @@ import pytest
 
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.time import Clock
 from gpuloc.plotting import stored
 from gpuloc.plotting.timeline import Timeline
-from gpuloc.plotting.view import LEVELS, MAX_CELLS, MAX_STATIONS, EventView, RayTrace, Slices
+from gpuloc.plotting.view import LEVELS, MAX_CELLS, MAX_STATIONS, EventView, PhaseTrace, Slices
 from tests.plotting.scenes import made_up
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -33,7 +33,7 @@ def test_an_outline_keeps_a_spike_at_its_time():
     _, _, event, _ = made_up()
     values = np.zeros(100_000)
     values[32_000], values[40_000:41_000] = -3, np.nan
-    trace = RayTrace(Ray(STATION, "P"), event.time_ns - 10**9, 1e4, values, 2.0)
+    trace = PhaseTrace(StationPhase(STATION, "P"), event.time_ns - 10**9, 1e4, values, 2.0)
     [outline] = EventView.of(event, None, [trace]).outlines
     [at] = np.flatnonzero(outline.levels[:, 0])
     assert outline.start_s + at * outline.step_s == pytest.approx(2.2, abs=outline.step_s / 2)
@@ -53,9 +53,11 @@ def test_pages_join_with_their_peaks_and_gaps():
     value, present = np.ones(9000), np.ones((2, 9000), bool)
     value[4321], value[6000:7500] = 9, -np.inf
     present[0, 100:200] = present[:, 5000:5500] = False
-    rays = [Ray(STATION, phase) for phase in "PS"]
+    station_phases = [StationPhase(STATION, phase) for phase in "PS"]
     stored_pages = [
-        Timeline.of(Clock(10), at, value[at : at + 3000], 4.0, rays, present[:, at:]).encode()
+        Timeline.of(
+            Clock(10), at, value[at : at + 3000], 4.0, station_phases, present[:, at:]
+        ).encode()
         for at in (6000, 0, 3000)
     ]
     joined = Timeline.joined([Timeline.decode(page) for page in stored_pages], 300)
@@ -67,7 +69,7 @@ def test_pages_join_with_their_peaks_and_gaps():
 
 def test_time_before_and_after_all_data_is_dropped():
     present = np.array([[False, False, True, True, False]])
-    page = Timeline.of(Clock(10), 0, np.arange(5.0), 9, [Ray(STATION, "P")], present)
+    page = Timeline.of(Clock(10), 0, np.arange(5.0), 9, [StationPhase(STATION, "P")], present)
     joined = Timeline.joined([page], 100)
     assert (joined.start_ns, joined.end_ns, joined.value.tolist()) == (20, 40, [2, 3])
 

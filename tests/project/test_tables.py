@@ -80,7 +80,7 @@ def test_cubes_are_solved_only_for_the_stations_needed(tmp_path, monkeypatch):
 
     def names(config, needed):
         times = open_times(config, grid, Projection(), stations_at(STATIONS), needed=needed)
-        return {ray.station.name for ray in times.rays}
+        return {each.station.name for each in times.station_phases}
 
     monkeypatch.setenv("GPULOC_CACHE", str(tmp_path))
     monkeypatch.setattr(CubeSolver, "__call__", solve)

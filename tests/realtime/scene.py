@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuloc.core.place import Place
 from gpuloc.core.station import Station
-from gpuloc.signal.synthetic import Medium, Source, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 
 START_NS = 1_700_000_000 * 10**9
 _SITES_KM = [(-9, -8), (0, -10), (9, -7), (10, 2), (7, 9), (-2, 10), (-10, 4), (2, 1)]
@@ -13,8 +13,8 @@ STATIONS = [
     for n, (x, y) in enumerate(_SITES_KM)
 ]
 SOURCES = [
-    Source((-3000.0, 2000.0, 5000.0), 20.0, 80.0),
-    Source((4000.0, -3000.0, 4000.0), 55.0, 80.0),
+    SyntheticSource((-3000.0, 2000.0, 5000.0), 20.0, 80.0),
+    SyntheticSource((4000.0, -3000.0, 4000.0), 55.0, 80.0),
 ]
 DURATION_S = 70
 

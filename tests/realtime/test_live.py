@@ -14,9 +14,9 @@ import gpuloc
 from gpuloc.cli.group import gpuloc as cli
 from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.formats.times import parse_time
-from gpuloc.realtime.state import Logbook
+from gpuloc.realtime.state import LiveState
 from gpuloc.runtime.manifest import read_record
-from gpuloc.signal.synthetic import Source
+from gpuloc.signal.synthetic import SyntheticSource
 from tests.realtime import scene
 from tests.realtime.server import Server, records_of, shuffled
 from tests.streams import as_stream
@@ -150,14 +150,14 @@ def test_a_month_of_silence_is_passed_over(config):
 def test_a_crash_between_writing_and_announcing_loses_and_repeats_nothing(
     config, replayed, tmp_path, monkeypatch
 ):
-    write, packets = Logbook.write, scene.packets(WHOLE, 200)
+    write, packets = LiveState.write, scene.packets(WHOLE, 200)
 
     def crash(self, event):
         write(self, event)
         raise SystemExit
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(Logbook, "write", crash)
+        patch.setattr(LiveState, "write", crash)
         pushed(config, packets, out=tmp_path)
     assert len(read_catalog(tmp_path)) == 1
     locator, _ = pushed(config, packets, out=tmp_path)
@@ -235,6 +235,6 @@ def test_empirical_times_and_a_moho_reflection_work_live(tmp_path):
     config = scene.write_project(tmp_path, model='reference = "reference"\nmoho_depth_km = 14')
     text = config.read_text().replace("vp_km_s = 6.0", "vp_km_s = 4.8").replace("= 3.5", "= 2.8")
     config.write_text(text)
-    source = Source((-3000.0, 2000.0, 5000.0), 15.0, 80.0)
+    source = SyntheticSource((-3000.0, 2000.0, 5000.0), 15.0, 80.0)
     locator, _ = pushed(config, scene.packets(scene.segments([source], 30), 200))
     scene.assert_found(locator.close().events, [source])

@@ -10,7 +10,7 @@ import gpuloc
 from gpuloc.core.place import Place
 from gpuloc.core.station import Station
 from gpuloc.core.time import format_time
-from gpuloc.signal.synthetic import Medium, Source, random_double_couple, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, random_double_couple, synthesize
 from tests.realtime import scene
 from tests.streams import as_stream
 
@@ -34,7 +34,7 @@ def wide_project(folder, sources, live=""):
 
 
 def test_a_movie_peaks_where_and_when_the_source_is(tmp_path):
-    source = Source((6000.0, -10000.0, 5000.0), 30.0, 100.0)
+    source = SyntheticSource((6000.0, -10000.0, 5000.0), 30.0, 100.0)
     config, stream = wide_project(tmp_path, [source])
     out = tmp_path / "out"
     result = gpuloc.movie(
@@ -59,7 +59,7 @@ def test_live_images_the_rupture_of_a_large_event(tmp_path):
     tensor = random_double_couple(np.random.default_rng(0))
     along = np.array([math.sin(math.radians(240)), math.cos(math.radians(240)), 0])
     sources = [
-        Source(tuple([15e3, 10e3, 5e3] + far_m * along), 25 + far_m / 2500, 50.0, tensor)
+        SyntheticSource(tuple([15e3, 10e3, 5e3] + far_m * along), 25 + far_m / 2500, 50.0, tensor)
         for far_m in np.linspace(0, 40e3, 41)
     ]
     config, stream = wide_project(tmp_path, sources, "rupture_magnitude = -9")

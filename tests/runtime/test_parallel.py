@@ -74,13 +74,13 @@ def test_results_warnings_times_and_progress_come_back(where, caplog):
 
     worker = Squarer()
     assert worker.upload
-    with recording() as journal, showing(display):
+    with recording() as log, showing(display):
         tasks = run_tasks(worker.square, range(12), label="Squaring", prepare=worker.read, **where)
         results = dict(tasks)
     assert [results[index][0] for index in range(12)] == [n**2 for n in range(1, 13)]
-    assert sorted(journal.warnings) == sorted(set(caplog.messages) & {"read 0", "read 1"})
-    assert len(journal.warnings) == 2
-    assert journal.stages_s["square"] >= 12 * 0.02
+    assert sorted(log.warnings) == sorted(set(caplog.messages) & {"read 0", "read 1"})
+    assert len(log.warnings) == 2
+    assert log.stages_s["square"] >= 12 * 0.02
     assert steps == [("Squaring", 12)] * 12
     _, processes, uploads, threads = map(set, zip(*results.values(), strict=True))
     assert len(uploads) == len(processes)

@@ -227,11 +227,11 @@ def test_a_command_keeps_the_fingerprint_that_it_was_released_with(tmp_path):
 
 
 def test_the_stored_sample_of_a_part_opens():
-    part, journal = read_part(SAMPLES / "part-1.zip")
+    part, log = read_part(SAMPLES / "part-1.zip")
     (event,) = part.events
     assert (event.id, event.picks[0].time_ns) == ("e2", 2_000_000_007)
     assert part.arrays["trace"].tolist() == [0, 1]
-    assert list(journal.warnings) == ["task 2"]
+    assert list(log.warnings) == ["task 2"]
 
 
 @pytest.mark.parametrize(

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId, Segment
-from gpuloc.core.station import Ray, Station
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.time import Clock
 from gpuloc.signal.band import best_band
-from gpuloc.signal.features import Featurizer, Recipe
+from gpuloc.signal.features import CfMaker, CfSettings
 from gpuloc.signal.filters import band_passed, window_mean
 from gpuloc.signal.meter import Meter
 
@@ -32,9 +32,9 @@ def with_burst(segment, at_s=30.0, frequency_hz=8):
 
 
 def features(segments, function="onset"):
-    recipe = Recipe(function, None if function == "as-is" else (3.0, 20.0), CLOCK, 0.2, 3.0)
-    ray = Ray(Station(code="A", place=Place(depth_m=0)), "P")
-    return Featurizer(recipe, (ray,), ((CHANNEL,),)).from_segments(segments, 0, 1500)
+    cf = CfSettings(function, None if function == "as-is" else (3.0, 20.0), CLOCK, 0.2, 3.0)
+    station_phase = StationPhase(Station(code="A", place=Place(depth_m=0)), "P")
+    return CfMaker(cf, (station_phase,), ((CHANNEL,),)).from_segments(segments, 0, 1500)
 
 
 @given(st.integers(-40, 10), st.integers(1, 45))

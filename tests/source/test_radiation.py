@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 
 from gpuloc.core.place import Place
-from gpuloc.core.station import Ray, Station
-from gpuloc.source.radiation import Paths
+from gpuloc.core.station import Station, StationPhase
+from gpuloc.source.radiation import RayPaths
 
 
 def motion(tensor, phase, slowness, receiver_speed, north_deg=0.0):
     """Return north, east and down at a surface station, for a ray that leaves with a slowness."""
     station = Station(code="A", place=Place(x_m=9e3, y_m=0, depth_m=0))
-    times = SimpleNamespace(rays=[Ray(station, phase)], gradient=lambda _: -np.array([[slowness]]))
-    paths = Paths(times, np.eye(3)[None], np.array([receiver_speed]), north_deg)
+    times = SimpleNamespace(
+        station_phases=[StationPhase(station, phase)], gradient=lambda _: -np.array([[slowness]])
+    )
+    paths = RayPaths(times, np.eye(3)[None], np.array([receiver_speed]), north_deg)
     return paths.patterns(np.array([[0, 0, 5e3]]), np.array([tensor], dtype=float))[0, 0, :, 0]
 
 

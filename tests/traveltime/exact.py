@@ -20,7 +20,9 @@ def stations_at(points_m):
 
 def local_times(config, grid, stations_m, phase=None):
     times = open_times(config, grid, Projection(), stations_at(stations_m), threads=1)
-    return times.select([i for i, ray in enumerate(times.rays) if phase in (None, ray.phase)])
+    return times.select(
+        [i for i, each in enumerate(times.station_phases) if phase in (None, each.phase)]
+    )
 
 
 def profile_config(folder, depths_m, vp_m_s, interpolation, **keys):
@@ -37,7 +39,7 @@ def volume_config(folder, axes, speed, **keys):
 
 
 class Gradient:
-    """A speed of ``v + g·x``, where rays are arcs of circles."""
+    """A speed of ``v + g·x``, where station-phases are arcs of circles."""
 
     def __init__(self, origin_m_s, gradient):
         self.origin_m_s, self.gradient = origin_m_s, np.array(gradient)
@@ -58,7 +60,7 @@ class Gradient:
 
 
 def layered_times(tops_m, speeds_m_s, points_m, stations_m):
-    """Return the earliest of the direct ray and the head waves, in layers of rising speed."""
+    """Return the earliest of the direct phase and the head waves, in layers of rising speed."""
     slowness = 1 / np.array(speeds_m_s, dtype=float)
     edges = np.array([-np.inf, *tops_m[1:], np.inf])
     ranges = np.linalg.norm(points_m[:, None, :2] - stations_m[:, :2], axis=-1)
@@ -67,7 +69,7 @@ def layered_times(tops_m, speeds_m_s, points_m, stations_m):
     def crossed(a, b):
         return np.diff(np.clip(edges, np.minimum(a, b)[..., None], np.maximum(a, b)[..., None]))
 
-    def ray(p, thickness):
+    def station_phase(p, thickness):
         vertical = np.sqrt(np.maximum(slowness**2 - p[..., None] ** 2, 1e-40))
         return p * (thickness / vertical).sum(-1), p * ranges + (thickness * vertical).sum(-1)
 
@@ -75,11 +77,13 @@ def layered_times(tops_m, speeds_m_s, points_m, stations_m):
     low, high = np.zeros_like(ranges), np.where(thickness > 0, slowness, np.inf).min(-1)
     for _ in range(45):
         middle = (low + high) / 2
-        is_short = ray(middle, thickness)[0] < ranges
+        is_short = station_phase(middle, thickness)[0] < ranges
         low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-    times = ray(low, thickness)[1]
+    times = station_phase(low, thickness)[1]
     for top, p in zip(tops_m[1:], slowness[1:], strict=True):
-        critical, head = ray(np.full_like(ranges, p), crossed(source, top) + crossed(station, top))
+        critical, head = station_phase(
+            np.full_like(ranges, p), crossed(source, top) + crossed(station, top)
+        )
         exists = (np.maximum(source, station) <= top) & (ranges >= critical)
         times = np.where(exists, np.minimum(times, head), times)
     return times

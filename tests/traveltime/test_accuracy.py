@@ -6,7 +6,7 @@ import pytest
 from gpuloc.config.model import ModelConfig
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.traveltime.depth_levels import plan_sheets
 from gpuloc.traveltime.marching import first_arrivals
 from gpuloc.traveltime.models import Profile
@@ -35,7 +35,7 @@ def gradient_config(folder, medium, scale=1.0):
 
 @pytest.mark.parametrize("scale", [0.15 / 8000, 1, 500_000 / 8000], ids=["15cm", "8km", "500km"])
 def test_gradient_in_one_dimension(tmp_path, scale):
-    """The outside station's rays dive below the grid."""
+    """The outside station's station-phases dive below the grid."""
     medium = Gradient(3000, [0, 0, 0.3 / scale])
     grid = Grid.spanning(GRID.low_m, GRID.high_m * scale, 500 * scale)
     stations = scale * np.array([ABOVE, OUTSIDE, BOREHOLE][: 3 if scale == 1 else 2])
@@ -105,7 +105,7 @@ def test_reflections_come_from_the_mirrored_station():
     config = ModelConfig(vp_km_s=6, vs_km_s=3.5, moho_depth_km=3.2)
     stations = np.array([ABOVE, OUTSIDE])
     times, points = local_times(config, GRID, stations), GRID.points()
-    assert [ray.phase for ray in times.rays[:4]] == ["P", "S", "PmP", "SmS"]
+    assert [each.phase for each in times.station_phases[:4]] == ["P", "S", "PmP", "SmS"]
     direct = np.linalg.norm(points[:, None] - stations, axis=-1)
     mirrored = np.linalg.norm(points[:, None] - (stations * [1, 1, -1] + [0, 0, 6400]), axis=-1)
     paths = np.where(points[:, 2:] < 3200, mirrored, direct)
@@ -114,7 +114,7 @@ def test_reflections_come_from_the_mirrored_station():
 
 
 def test_a_reflection_bends_through_layers(tmp_path):
-    """Unfolded about the reflector, it is the direct ray through the doubled layers."""
+    """Unfolded about the reflector, it is the direct station-phase through the doubled layers."""
     config = profile_config(
         tmp_path, [0, 1000, 5000], [3000, 6000, 8000], "layers", moho_depth_km=5
     )
@@ -142,5 +142,5 @@ def test_marching_leaves_no_holes_at_wild_contrasts():
 def test_a_misplaced_station_is_named(caplog):
     stations = stations_at([ABOVE, OUTSIDE, BOREHOLE, ABOVE, (7e6, 0, 0)])
     model = Profile.linear([0, 90_000], [5000, 8000], [3000, 4500])
-    plan_sheets(model, GRID, Projection(), [Ray(station, "P") for station in stations])
+    plan_sheets(model, GRID, Projection(), [StationPhase(station, "P") for station in stations])
     assert "Station S4 is 7000 km" in caplog.text

@@ -9,7 +9,7 @@ import pytest
 from gpuloc.config.model import ModelConfig
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.core.station import Ray
+from gpuloc.core.station import StationPhase
 from gpuloc.project.travel_times import open_times
 from gpuloc.traveltime.corrected import CorrectedTimes
 from gpuloc.traveltime.delayed import DelayedTimes, station_delay
@@ -47,7 +47,7 @@ def test_a_box_of_some_rays_has_the_same_bits_as_the_whole(times):
     box, columns = (slice(3, 18), slice(1, None, 2), slice(2, 5)), [1, 0]
     whole = times.nodes().reshape(*GRID.shape, -1)
     chosen = times.select(columns)
-    assert chosen.rays == (times.rays[1], times.rays[0])
+    assert chosen.station_phases == (times.station_phases[1], times.station_phases[0])
     np.testing.assert_array_equal(chosen.nodes(box), whole[box][..., columns].reshape(-1, 2))
 
 
@@ -59,7 +59,7 @@ def test_the_gradient_is_the_derivative_also_outside_the_grid(times):
 
 def test_at_a_station_and_with_no_points(times):
     assert np.isfinite(times.gradient(np.array(STATIONS[:1], dtype=float))).all()
-    assert times.at(np.empty((0, 3))).shape == (0, len(times.rays))
+    assert times.at(np.empty((0, 3))).shape == (0, len(times.station_phases))
 
 
 def test_it_travels_to_another_process_without_its_tables(times):
@@ -89,4 +89,4 @@ def test_station_delays_are_added_and_rebuild_nothing(tmp_path):
     delayed = open_times(config, GRID, Projection(), [late]).nodes()
     np.testing.assert_allclose(delayed, plain + np.array([0.25, -0.5]), atol=1e-6)
     assert store.stat().st_mtime_ns == built
-    assert station_delay(Ray(late, "PmP")) == 0.25
+    assert station_delay(StationPhase(late, "PmP")) == 0.25

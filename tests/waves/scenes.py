@@ -5,7 +5,7 @@ import numpy as np
 from gpuloc.core.grid import Grid
 from gpuloc.traveltime.models import Profile
 from gpuloc.waves.onsets import ricker
-from gpuloc.waves.scene import Gather, Scene
+from gpuloc.waves.scene import ReceiverGather, Scene
 
 SPEED_M_S, FREQUENCY_HZ, RATE_HZ = 2000.0, 20.0, 400.0
 HALF_WAVELENGTH_M = SPEED_M_S / FREQUENCY_HZ / 2
@@ -40,7 +40,7 @@ def records(sensors_m, sources, seconds=0.8):
 def locate(method, traces):
     sensors_m = method.scene.sensors_m
     phases = np.full(len(traces), "P")
-    gather = Gather(sensors_m, phases, traces.astype(np.float32), RATE_HZ, (0.0, 0.3))
+    gather = ReceiverGather(sensors_m, phases, traces.astype(np.float32), RATE_HZ, (0.0, 0.3))
     return method.focus(map(method.propagate, method.split(gather)), gather)
 
 

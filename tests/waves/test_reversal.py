@@ -10,7 +10,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.waves.beams import Beams
 from gpuloc.waves.peaks import focus_at
-from gpuloc.waves.scene import Gather
+from gpuloc.waves.scene import ReceiverGather
 from gpuloc.waves.wavefield import Wavefield
 from tests.waves.scenes import HALF_WAVELENGTH_M, LINE, PATCH, RATE_HZ, locate, miss_m, records
 
@@ -74,7 +74,7 @@ def test_two_sources_are_told_apart(name):
 
 def test_beams_send_far_fewer_bytes_and_count_them():
     traces = records(LINE.sensors_m, [(IN_PLANE, 0.1)]).astype(np.float32)
-    gather = Gather(LINE.sensors_m, np.full(24, "P"), traces, RATE_HZ, (0.0, 0.3))
+    gather = ReceiverGather(LINE.sensors_m, np.full(24, "P"), traces, RATE_HZ, (0.0, 0.3))
     cluster = gather.clusters(6)[1]
     image, movie = (METHODS[name].propagate(cluster) for name in ("beams", "clustered"))
     assert 0 < image.nbytes < len(pickle.dumps(image)) < image.nbytes + 1000

@@ -102,8 +102,9 @@ class Ranges:
             np.maximum.reduceat(self.greatest, starts),
         )
 
-    def rays(self, migration: Migration) -> tuple[BoolArray, Int32Array]:
-        """Return which channels each cell needs, and those as the kernels' ``Ray`` records.
+    def station_phases(self, migration: Migration) -> tuple[BoolArray, Int32Array]:
+        """Return which channels each cell needs, and those as the kernels' ``Station-phase``
+        records.
 
         A channel with no weight in a cell is left out, unless it is there to close a group.
         """
@@ -116,19 +117,19 @@ class Ranges:
 
 
 @dataclass(frozen=True)
-class Bricks:
-    """What the gather kernel reads, with a row of offsets and of weights for each ray."""
+class NodeBricks:
+    """What the gather kernel reads, with a row of offsets and of weights for each station-phase."""
 
     ranges: Ranges
     first_ray: Int32Array
-    rays: Int32Array
+    station_phases: Int32Array
     offsets: IntArray
-    """Delays less the ray's lowest: uint16 if they fit."""
+    """Delays less the station-phase's lowest: uint16 if they fit."""
     weights: Float32Array
     """Empty if the migration has none."""
 
 
-def pack_bricks(migration: Migration, nodes: Int32Array) -> Bricks:
+def pack_bricks(migration: Migration, nodes: Int32Array) -> NodeBricks:
     """Lay out the delays and weights of bricks (bricks, 64) for coalesced reading."""
     delays = migration.delays.take(nodes.T, axis=0)  # (64, bricks, channels) reduces fastest
     low, high = delays.min(axis=0), delays.max(axis=0)
@@ -138,12 +139,12 @@ def pack_bricks(migration: Migration, nodes: Int32Array) -> Bricks:
         ranges = Ranges(low, high, ones, ones)
     else:
         ranges = Ranges(low, high, weights.min(axis=0), weights.max(axis=0))
-    needed, rays = ranges.rays(migration)
+    needed, station_phases = ranges.station_phases(migration)
     delays -= low
     narrow = (high - low).max() <= np.iinfo(np.uint16).max
     offsets = _by_ray(delays.astype(np.uint16 if narrow else np.int32, copy=False), needed)
     packed = np.empty(0, dtype=np.float32) if weights is None else _by_ray(weights, needed)
-    return Bricks(ranges, run_starts(needed), rays, offsets, packed)
+    return NodeBricks(ranges, run_starts(needed), station_phases, offsets, packed)
 
 
 def _by_ray(values: NDArray[Any], needed: BoolArray) -> NDArray[Any]:

@@ -19,14 +19,14 @@ class CudaMisfit:
 
     def __init__(self, gpus: list[Gpu], times_s: Float32Array, shape: tuple[int, int, int]) -> None:
         times_s = checked_times(times_s, shape)
-        n_nodes, self._n_rays = times_s.shape
+        n_nodes, self._n_phases = times_s.shape
         shares = zip(gpus, slabs((n_nodes,), len(gpus)), strict=False)
         self._slabs = [_Slab(gpu, times_s, run) for gpu, (run, _) in shares]
 
     def minimum(
         self, arrivals: Float32Array, weights: Float32Array, norm: Norm, *, prune: bool = True
     ) -> tuple[Float32Array, Int32Array]:
-        arrivals, weights = checked_picks(arrivals, weights, norm, self._n_rays)
+        arrivals, weights = checked_picks(arrivals, weights, norm, self._n_phases)
         if not len(arrivals):
             return np.empty(0, dtype=np.float32), np.empty(0, dtype=np.int32)
         results = [slab.minimum(arrivals, weights, norm) for slab in self._slabs]
@@ -34,7 +34,7 @@ class CudaMisfit:
         return -negated, node
 
     def volume(self, arrivals: Float32Array, weights: Float32Array, norm: Norm) -> Float32Array:
-        arrivals, weights = checked_picks([arrivals], [weights], norm, self._n_rays)
+        arrivals, weights = checked_picks([arrivals], [weights], norm, self._n_phases)
         results = [slab.volume(arrivals, weights, norm) for slab in self._slabs]
         return np.concatenate([work.download(volume) for work, volume in results])
 
@@ -79,7 +79,7 @@ class _Slab:
 
 
 def _picks(work: Work, arrivals: Float32Array, weights: Float32Array) -> list[DeviceArray]:
-    """Upload the ray, arrival and weight of each pick, so that a missing one costs nothing."""
+    """Upload the phase, arrival and weight of each pick, so that a missing one costs nothing."""
     picked = weights > 0
-    rays = np.nonzero(picked)[1].astype(np.int32)
-    return [work.upload(column) for column in (rays, arrivals[picked], weights[picked])]
+    station_phases = np.nonzero(picked)[1].astype(np.int32)
+    return [work.upload(column) for column in (station_phases, arrivals[picked], weights[picked])]

@@ -61,7 +61,7 @@ class _Gather:
         self.ranges, self.size = bricks.ranges, len(nodes)
         self._gpu = gpu
         self._nodes = work.upload(nodes)
-        tables = bricks.first_ray, bricks.rays, bricks.offsets, bricks.weights
+        tables = bricks.first_ray, bricks.station_phases, bricks.offsets, bricks.weights
         self._tables = [work.upload(table) for table in tables]
         self._defines = (
             f"CONDITION={CONDITION_CODES[migration.condition]}",
@@ -98,9 +98,9 @@ class _Level:
         lowest_node: Int32Array,
         first_child: Int32Array,
     ) -> None:
-        needed, rays = ranges.rays(migration)
+        needed, station_phases = ranges.station_phases(migration)
         weights = np.stack([ranges.least[needed], ranges.greatest[needed]], axis=1)
-        tables = lowest_node, run_starts(needed), rays, weights, first_child
+        tables = lowest_node, run_starts(needed), station_phases, weights, first_child
         self.size = len(lowest_node)
         self._gpu, self._condition = gpu, CONDITION_CODES[migration.condition]
         self._n_children = int(first_child[-1])
@@ -120,7 +120,7 @@ class _Level:
         return kept
 
 
-class Search:
+class PrunedSearch:
     """A slab of the grid, uploaded once."""
 
     def __init__(self, gpu: Gpu, migration: Migration, run: slice, shape: Shape) -> None:

@@ -9,7 +9,7 @@ from gpuloc.backends.arguments import checked_features, checked_floor, checked_m
 from gpuloc.backends.cuda.gpu import N_STREAMS, DeviceArray, Gpu, Work
 from gpuloc.backends.cuda.keys import Keys, collect_keys, floor_keys, split_keys
 from gpuloc.backends.cuda.layout import slabs
-from gpuloc.backends.cuda.search import CHUNK_TILES, TILE, Chunk, Search
+from gpuloc.backends.cuda.search import CHUNK_TILES, TILE, Chunk, PrunedSearch
 from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
 from gpuloc.core.stack import Migration
 
@@ -22,7 +22,7 @@ class CudaStack:
         self._n_nodes, self._n_channels = migration.delays.shape
         shares = slabs(migration.shape or (1, 1, self._n_nodes), len(gpus))
         self._searches = [
-            Search(gpu, migration, *share) for gpu, share in zip(gpus, shares, strict=False)
+            PrunedSearch(gpu, migration, *share) for gpu, share in zip(gpus, shares, strict=False)
         ]
         self._pinned = gpus[0].pinned
 

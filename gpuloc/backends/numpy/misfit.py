@@ -1,7 +1,7 @@
 """The misfit of arrival times at every node.
 
-Each operation is rounded to float32 and sums run in ray order, so that all back ends give the
-same bits and hence the same node.
+Each operation is rounded to float32 and sums run in station-phase order, so that all back ends give
+the same bits and hence the same node.
 """
 
 from collections.abc import Iterable
@@ -34,13 +34,13 @@ class NumpyMisfit:
 
     def volume(self, arrivals: Float32Array, weights: Float32Array, norm: Norm) -> Float32Array:
         (arrivals,), (weights,) = checked_picks([arrivals], [weights], norm, self._times.shape[1])
-        rays = np.flatnonzero(weights)
+        station_phases = np.flatnonzero(weights)
         deviation = _absolute_deviation if norm == "l1" else _standard_deviation
         volume = np.empty(len(self._times), dtype=np.float32)
         for first in range(0, len(volume), _TILE_NODES):
             nodes = slice(first, first + _TILE_NODES)
-            origins = arrivals[rays, None] - self._times[nodes].T[rays]
-            volume[nodes] = deviation(origins, weights[rays])
+            origins = arrivals[station_phases, None] - self._times[nodes].T[station_phases]
+            volume[nodes] = deviation(origins, weights[station_phases])
         return volume
 
 

@@ -44,7 +44,7 @@ def command(
         radius_m=radius_km and radius_km * 1000,
     )
     low_s, high_s = result.static_s.min(), result.static_s.max()
-    click.echo(f"{len(result.rays)} static terms, from {low_s:.3g} to {high_s:.3g} s.")
+    click.echo(f"{len(result.station_phases)} static terms, from {low_s:.3g} to {high_s:.3g} s.")
     if result.radius_m:
         click.echo(f"Source-specific terms reach {result.radius_m / 1000:.3g} km.")
     click.echo(f"To use them, add to [model]: corrections = '{out.resolve()}'")

@@ -24,10 +24,12 @@ def command(
     from gpuloc.jobs.tables import tables
 
     built = tables(config, nonlinloc=nonlinloc, threads=threads, scheduler=scheduler)
-    rays, grid = built.times.rays, built.times.grid
-    phases = ", ".join(dict.fromkeys(ray.phase for ray in rays))
+    station_phases, grid = built.times.station_phases, built.times.grid
+    phases = ", ".join(dict.fromkeys(each.phase for each in station_phases))
     nodes = " × ".join(map(str, grid.shape))
-    click.echo(f"{phases} at {len({ray.station for ray in rays})} stations, on {nodes} nodes.")
+    click.echo(
+        f"{phases} at {len({each.station for each in station_phases})} stations, on {nodes} nodes."
+    )
     if built.file:
         click.echo(f"They are in {built.file} ({built.file.stat().st_size / 1e6:,.1f} MB).")
     else:

@@ -24,7 +24,9 @@ def write_corrections(corrections: Corrections, path: Path) -> None:
     """Write one line for each static term and for each source, so that people can read it."""
     static = [
         {"station": station, "phase": phase, "delay_s": significant(delay_s, 6)}
-        for (station, phase), delay_s in zip(corrections.rays, corrections.static_s, strict=True)
+        for (station, phase), delay_s in zip(
+            corrections.station_phases, corrections.static_s, strict=True
+        )
     ]
     sources = [
         {key: value for key, value in asdict(place).items() if not math.isnan(value)}
@@ -65,7 +67,7 @@ def _parse(document: dict[str, Any]) -> Corrections:
     if sources and not 0 < radius_m < math.inf:
         raise ValueError("radius_m is not a length")
     return Corrections(
-        rays=tuple((str(row["station"]), str(row["phase"])) for row in static),
+        station_phases=tuple((str(row["station"]), str(row["phase"])) for row in static),
         static_s=static_s,
         radius_m=radius_m,
         sources=tuple(Place(**{k: float(v) for k, v in source.items()}) for source in sources),

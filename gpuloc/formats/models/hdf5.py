@@ -12,7 +12,7 @@ from gpuloc.traveltime.store import open_hdf5
 
 MAX_MODEL_NODES = 1_000_000_000
 
-Contents = tuple[
+ModelContents = tuple[
     tuple[FloatArray, FloatArray, FloatArray], dict[str, FloatArray], Projection | None
 ]
 """Rising axes east, north and down; m/s by phase; and the axes' frame, or None for degrees."""
@@ -30,7 +30,7 @@ def recognises(path: Path) -> bool:
         return False  # The table reader says why.
 
 
-def read(path: Path) -> Contents:
+def read(path: Path) -> ModelContents:
     with open_hdf5(path) as file:
         try:
             return _contents(file, path)
@@ -40,7 +40,7 @@ def read(path: Path) -> Contents:
             raise InputError("this HDF5 file is cut short or damaged.", file=path) from error
 
 
-def _contents(file: Any, path: Path) -> Contents:
+def _contents(file: Any, path: Path) -> ModelContents:
     def dataset(name: str, units: dict[str, float]) -> FloatArray:
         for unit, factor in units.items():
             found = file.get(name + unit)

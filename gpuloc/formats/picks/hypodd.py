@@ -28,11 +28,11 @@ _NO_CORRECTION = -999.0
 
 
 class NamedDelays(NamedTuple):
-    """Delays, and what their numbers of events and rays stand for."""
+    """Delays, and what their numbers of events and station-phases stand for."""
 
     delays: Delays
     event_ids: list[str]
-    rays: list[tuple[str, str]]
+    station_phases: list[tuple[str, str]]
     """Station and phase."""
 
 
@@ -89,7 +89,7 @@ def write(events: Sequence[Event], path: Path) -> None:
 def read_delays(path: Path) -> NamedDelays:
     """Read dt.cc, and take each pair's correction of origin time from its delays."""
     events: dict[str, int] = {}
-    rays: dict[tuple[str, str], int] = {}
+    station_phases: dict[tuple[str, str], int] = {}
     rows, uncorrected = [], []
     for header, lines in _blocks(read_text(path), path, _PAIR):
         correction_s = header.seconds(3, "the correction") if len(header.cells) > 3 else 0.0
@@ -98,9 +98,11 @@ def read_delays(path: Path) -> NamedDelays:
             continue
         pair = [events.setdefault(name, len(events)) for name in header.cells[1:3]]
         for line in lines:
-            ray = rays.setdefault((line.cells[0], line.cells[3]), len(rays))
+            station_phase = station_phases.setdefault(
+                (line.cells[0], line.cells[3]), len(station_phases)
+            )
             delay_s = line.seconds(1, "the delay") - correction_s
-            rows.append((*pair, ray, delay_s, abs(line.value(2, "the weight"))))
+            rows.append((*pair, station_phase, delay_s, abs(line.value(2, "the weight"))))
     if not rows:
         remedy = "Give '# id1 id2 correction' for each pair, then 'station delay weight phase'."
         raise InputError("it holds no usable delays.", file=path, remedy=remedy)
@@ -109,8 +111,10 @@ def read_delays(path: Path) -> NamedDelays:
         logger.warning(message, path, uncorrected[0], len(uncorrected))
     columns = np.array(rows).T
     first, second, numbers = columns[:3].astype(np.int32)
-    delays = Delays(first=first, second=second, ray=numbers, delay_s=columns[3], weight=columns[4])
-    return NamedDelays(delays, list(events), list(rays))
+    delays = Delays(
+        first=first, second=second, station_phase=numbers, delay_s=columns[3], weight=columns[4]
+    )
+    return NamedDelays(delays, list(events), list(station_phases))
 
 
 def _blocks(text: str, path: Path, is_header: re.Pattern[str]) -> Iterator[tuple[Line, list[Line]]]:

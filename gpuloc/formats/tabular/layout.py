@@ -25,7 +25,7 @@ _CONTINUES = re.compile(
 logger = logging.getLogger(__name__)
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     separator: str
     header_line: int
     header: list[str]
@@ -33,7 +33,9 @@ class Layout(NamedTuple):
     """Each with its line number."""
 
 
-def split_table(text: str, keys: Mapping[str, str], path: str | os.PathLike[str]) -> Layout | None:
+def split_table(
+    text: str, keys: Mapping[str, str], path: str | os.PathLike[str]
+) -> TableLayout | None:
     """Return the table under the line that names the most known columns; None if none does."""
     lines = text.split("\n")
     top = [(n, line) for n, line in enumerate(lines[:_HEADER_WITHIN_LINES]) if line.strip()]
@@ -56,7 +58,7 @@ def split_table(text: str, keys: Mapping[str, str], path: str | os.PathLike[str]
         header = [_with_unit(label, units.get(i, ""), keys) for i, label in enumerate(header)]
     if rows and _TOTAL.fullmatch(next(filter(None, rows[-1][1]), "")):
         logger.warning("%s, line %d: skipped as a row of totals.", path, rows.pop()[0])
-    return Layout(separator, number + 1, header, rows)
+    return TableLayout(separator, number + 1, header, rows)
 
 
 def _header_score(

@@ -16,7 +16,7 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.formats.atomic import atomic_path
 from gpuloc.formats.tabular import cells
-from gpuloc.formats.tabular.layout import Layout, split_table
+from gpuloc.formats.tabular.layout import TableLayout, split_table
 from gpuloc.formats.text import read_text
 
 Columns = Mapping[str, Sequence[str]]
@@ -66,7 +66,7 @@ class Table:
     Wherever there is a ``default``, it stands for an empty cell and for an absent column.
     """
 
-    def __init__(self, path: str | os.PathLike[str], layout: Layout, keys: Mapping[str, str]):
+    def __init__(self, path: str | os.PathLike[str], layout: TableLayout, keys: Mapping[str, str]):
         self.path = path
         self.header = layout.header
         self._layout = layout

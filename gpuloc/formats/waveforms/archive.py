@@ -18,7 +18,15 @@ from gpuloc.formats.waveforms import streams
 from gpuloc.formats.waveforms.files import File
 from gpuloc.formats.waveforms.index import index_files
 from gpuloc.formats.waveforms.receivers import number_receivers
-from gpuloc.formats.waveforms.runs import Chain, Damaged, Part, Run, Samples, Sampling, chains
+from gpuloc.formats.waveforms.runs import (
+    Chain,
+    Damaged,
+    FilePart,
+    SampleRun,
+    Samples,
+    Sampling,
+    chains,
+)
 
 if TYPE_CHECKING:
     from obspy import Stream, Trace
@@ -33,17 +41,17 @@ class _Memory(NamedTuple):
 
     data: list[Samples]
 
-    def read(self, parts: Sequence[Part]) -> list[Samples]:
+    def read(self, parts: Sequence[FilePart]) -> list[Samples]:
         return [self.data[run.number][first:stop] for run, first, stop in parts]
 
 
 class IndexedArchive:
     """An `Archive` that holds no open file and never changes, so threads may share it."""
 
-    def __init__(self, name: str, found: Sequence[tuple[File | _Memory, list[Run]]]) -> None:
+    def __init__(self, name: str, found: Sequence[tuple[File | _Memory, list[SampleRun]]]) -> None:
         self.name = name
         self._sources = [source for source, _ in found]
-        by_channel: dict[ChannelId, list[tuple[int, Run]]] = defaultdict(list)
+        by_channel: dict[ChannelId, list[tuple[int, SampleRun]]] = defaultdict(list)
         for number, runs in enumerate(number_receivers([runs for _, runs in found])):
             for run in runs:
                 if run.count:
@@ -68,7 +76,7 @@ class IndexedArchive:
         spans = [coverage.spans_ns for coverage in self._channels.values()]
         return min(span[0][0] for span in spans), max(span[-1][1] for span in spans)
 
-    def runs(self) -> Iterator[Run]:
+    def runs(self) -> Iterator[SampleRun]:
         """Yield the headers of the records in use."""
         for laid in self._chains.values():
             for chain in laid:
@@ -77,7 +85,7 @@ class IndexedArchive:
     def read(self, start_ns: int, end_ns: int, channels: Collection[ChannelId]) -> list[Segment]:
         """Return the samples in a half-open window, sorted by channel and time."""
         start_ns, end_ns = int(start_ns), int(end_ns)
-        wanted: dict[int, list[Part]] = defaultdict(list)
+        wanted: dict[int, list[FilePart]] = defaultdict(list)
         plans = []
         for channel in sorted(self._chains.keys() & channels):
             laid = self._chains[channel]
@@ -98,7 +106,9 @@ class IndexedArchive:
             for segment in _segments(channel, sampling, first, [next(got[s]) for s in sources])
         ]
 
-    def _warn_of_overlaps(self, by_channel: Mapping[ChannelId, list[tuple[int, Run]]]) -> None:
+    def _warn_of_overlaps(
+        self, by_channel: Mapping[ChannelId, list[tuple[int, SampleRun]]]
+    ) -> None:
         """Say where more than a second, or a tenth of a channel, was recorded twice."""
         overlapping = []
         for channel, runs in by_channel.items():
@@ -148,7 +158,7 @@ def packet_segments(packets: "Trace | Stream") -> list[Segment]:
 
 def header_stations(archive: IndexedArchive) -> list[Station]:
     """Return the stations whose positions are in SAC, SEG-Y or SEG-2 headers."""
-    by_station: dict[tuple[str, str], list[Run]] = defaultdict(list)
+    by_station: dict[tuple[str, str], list[SampleRun]] = defaultdict(list)
     for run in archive.runs():
         by_station[run.channel.network, run.channel.station].append(run)
     stations = []
@@ -189,14 +199,14 @@ def _coverage(laid: Sequence[Chain]) -> Coverage:
     return Coverage(min(chain.sampling.rate_hz for chain in laid), tuple(spans))
 
 
-def _links(chain: Chain, first: int, stop: int) -> Iterator[tuple[int, Part]]:
+def _links(chain: Chain, first: int, stop: int) -> Iterator[tuple[int, FilePart]]:
     """Yield the source and part of each run that holds some of a range of a chain's samples."""
     link = bisect_right(chain.firsts, first) - 1
     while first < stop:
         source, part = chain.links[link]
         start = part.first + first - chain.firsts[link]
         count = min(part.stop - start, stop - first)
-        yield source, Part(part.run, start, start + count)
+        yield source, FilePart(part.run, start, start + count)
         first, link = first + count, link + 1
 
 

@@ -16,7 +16,7 @@ from typing import IO, Any, NamedTuple
 
 from gpuloc.core.errors import InputError
 from gpuloc.formats.waveforms import miniseed, sac, seg2, segy, streams
-from gpuloc.formats.waveforms.runs import Contents, Damaged, Part, Samples
+from gpuloc.formats.waveforms.runs import Contents, Damaged, FilePart, Samples
 
 MAX_WHOLE_BYTES = 2_000_000_000
 """Of a file that is read whole: a packed one, or one in none of the three formats below."""
@@ -37,7 +37,7 @@ class File(NamedTuple):
     modified_ns: int
     format: str
 
-    def read(self, parts: Sequence[Part]) -> list[Samples]:
+    def read(self, parts: Sequence[FilePart]) -> list[Samples]:
         try:
             if Path(self.path).stat().st_size < self.size:
                 raise Damaged("it has changed since it was indexed")
@@ -108,7 +108,7 @@ def _load_member(path: Path) -> streams.Loaded | None:
     for module in _BY_WINDOW.values():
         if module.recognises(start):
             runs, notes = module.scan(path)
-            data = module.read(path, [Part(run, 0, run.count) for run in runs])
+            data = module.read(path, [FilePart(run, 0, run.count) for run in runs])
             return Contents([replace(run, number=n) for n, run in enumerate(runs)], notes), data
     return streams.load(path) if start else None
 

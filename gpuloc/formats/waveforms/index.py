@@ -21,7 +21,7 @@ from gpuloc.core.units import few
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.waveforms import files
 from gpuloc.formats.waveforms.files import File
-from gpuloc.formats.waveforms.runs import Contents, Damaged, Run
+from gpuloc.formats.waveforms.runs import Contents, Damaged, SampleRun
 
 MAX_FILES = 1_000_000
 
@@ -40,7 +40,7 @@ _OTHER_NAME = re.compile(
 logger = logging.getLogger(__name__)
 
 
-def index_files(source: Path) -> list[tuple[File, list[Run]]]:
+def index_files(source: Path) -> list[tuple[File, list[SampleRun]]]:
     """Return the waveform files that a file, folder or pattern names, each with its runs."""
     source = source.absolute()
     is_named = source.is_file()
@@ -152,7 +152,7 @@ class _Store:
                 write_text(cache_folder() / self._name, text)
 
 
-def _encode(run: Run) -> dict[str, Any]:
+def _encode(run: SampleRun) -> dict[str, Any]:
     values = {field.name: getattr(run, field.name) for field in fields(run)}
     offsets = run.offsets
     return values | {
@@ -163,7 +163,7 @@ def _encode(run: Run) -> dict[str, Any]:
     }
 
 
-def _decode(values: dict[str, Any]) -> Run:
+def _decode(values: dict[str, Any]) -> SampleRun:
     even, orientation = values.pop("range"), values["orientation_deg"]
     typed: dict[str, Any] = {
         "channel": ChannelId(*values["channel"]),
@@ -172,4 +172,4 @@ def _decode(values: dict[str, Any]) -> Run:
         "place": values["place"] and Place(**values["place"]),
         "orientation_deg": orientation and tuple(orientation),
     }
-    return Run(**(values | typed))
+    return SampleRun(**(values | typed))

@@ -14,7 +14,14 @@ import numpy as np
 from gpuloc.core.arrays import IntArray
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import NS_PER_S
-from gpuloc.formats.waveforms.runs import Contents, Damaged, Part, Run, Samples, keeps_pace
+from gpuloc.formats.waveforms.runs import (
+    Contents,
+    Damaged,
+    FilePart,
+    SampleRun,
+    Samples,
+    keeps_pace,
+)
 
 # Version 2: a sequence number, a quality letter, the codes and a year in either byte order.
 _RECORD_START = re.compile(rb"[0-9 \0]{6}[DRQM][ \0][ -~\0]{12}.?[\x07\x08]|MS\x03", re.DOTALL)
@@ -87,10 +94,10 @@ class _Growing:
         self.count += int(counts[:n_records].sum())
         return n_records
 
-    def run(self, channel: ChannelId) -> Run:
+    def run(self, channel: ChannelId) -> SampleRun:
         even = range(self.offsets[0], self.offsets[-1] + 1, self.record_bytes)
         is_even = len(even) == len(self.offsets) and array("q", even) == self.offsets
-        return Run(
+        return SampleRun(
             self.start_ns,
             self.rate_hz,
             self.count,
@@ -118,7 +125,7 @@ def scan(path: Path) -> Contents:
     return Contents(found, [note.format(lost[0].start, n_lost)] if lost else [])
 
 
-def read(path: Path, parts: Sequence[Part]) -> list[Samples]:
+def read(path: Path, parts: Sequence[FilePart]) -> list[Samples]:
     with path.open("rb") as file:
         return [_samples(file, path, part) for part in parts]
 
@@ -204,7 +211,7 @@ def _like_first(data: memoryview, length: int, most: int) -> tuple[IntArray, Int
     return times_ns[1:] - times_ns[0], counts[1:]
 
 
-def _samples(file: BinaryIO, path: Path, part: Part) -> Samples:
+def _samples(file: BinaryIO, path: Path, part: FilePart) -> Samples:
     from pymseed import MiniSEEDError, MS3Record
 
     run, first, stop = part

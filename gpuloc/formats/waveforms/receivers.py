@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
-from gpuloc.formats.waveforms.runs import Run
+from gpuloc.formats.waveforms.runs import SampleRun
 
 
-def name_traces(runs: Sequence[Run], records: Sequence[Hashable]) -> list[Run]:
+def name_traces(runs: Sequence[SampleRun], records: Sequence[Hashable]) -> list[SampleRun]:
     """Give component codes to one file's traces; ``records`` tells which were shot together.
 
     A trace that states no component is Z if it is alone at its position, or else 1, 2, 3 in
@@ -37,11 +37,11 @@ def name_traces(runs: Sequence[Run], records: Sequence[Hashable]) -> list[Run]:
     return named
 
 
-def number_receivers(files: Sequence[Sequence[Run]]) -> list[list[Run]]:
+def number_receivers(files: Sequence[Sequence[SampleRun]]) -> list[list[SampleRun]]:
     """Call the receivers known by position 1, 2, 3..., as they first appear in any file."""
     codes: dict[str, str] = {}  # Keyed by text, because a place holds NaN and equals no copy.
 
-    def numbered(run: Run) -> Run:
+    def numbered(run: SampleRun) -> SampleRun:
         if run.channel.station or run.place is None:
             return run
         code = codes.setdefault(repr(run.place), str(len(codes) + 1))
@@ -50,7 +50,7 @@ def number_receivers(files: Sequence[Sequence[Run]]) -> list[list[Run]]:
     return [[numbered(run) for run in runs] for runs in files]
 
 
-def _has_geometry(runs: Sequence[Run], records: Sequence[Hashable]) -> bool:
+def _has_geometry(runs: Sequence[SampleRun], records: Sequence[Hashable]) -> bool:
     """Tell positions from blanks: zeros throughout, or one place for more than one sensor."""
     places = {repr(run.place): run.place for run in runs if run.place}
     if not runs or not all(run.place for run in runs):

@@ -48,7 +48,7 @@ class Sampling:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Run(Sampling):
+class SampleRun(Sampling):
     """Samples of one channel in one file, with no gap that the headers show."""
 
     channel: ChannelId
@@ -75,15 +75,15 @@ def ordinal_ns(year: int, day: int, hour: int, minute: int, second: int) -> int:
 
 
 class Contents(NamedTuple):
-    runs: list[Run]
+    runs: list[SampleRun]
     notes: list[str]
     """What the user should be told each time that the file is used."""
 
 
-class Part(NamedTuple):
+class FilePart(NamedTuple):
     """Samples ``first`` up to ``stop`` of a run."""
 
-    run: Run
+    run: SampleRun
     first: int
     stop: int
 
@@ -93,12 +93,12 @@ class Chain:
     """Runs that continue each other, timed from the first."""
 
     sampling: Sampling
-    links: list[tuple[int, Part]] = field(default_factory=list)
+    links: list[tuple[int, FilePart]] = field(default_factory=list)
     """The number of a file, and the part of its run that is used."""
     firsts: list[int] = field(default_factory=list)
     """Where each link starts in the chain."""
 
-    def extend(self, file: int, part: Part) -> None:
+    def extend(self, file: int, part: FilePart) -> None:
         before = self.sampling
         self.links.append((file, part))
         self.firsts.append(before.count)
@@ -114,7 +114,7 @@ def keeps_pace(rate_hz: float, other_hz: float, count: int) -> bool:
     return abs(rate_hz - other_hz) * count < 0.1 * other_hz
 
 
-def chains(runs: Iterable[tuple[int, Run]]) -> list[Chain]:
+def chains(runs: Iterable[tuple[int, SampleRun]]) -> list[Chain]:
     """Lay one channel's runs, each with its file's number, in order and with no instant twice.
 
     Of two that overlap, the one that starts first is kept. A run joins a chain if it starts
@@ -132,5 +132,5 @@ def chains(runs: Iterable[tuple[int, Run]]) -> list[Chain]:
         if first < run.count:
             if not joins:
                 laid.append(Chain(Sampling(run.time_ns(first), run.rate_hz, 0)))
-            laid[-1].extend(file, Part(run, first, run.count))
+            laid[-1].extend(file, FilePart(run, first, run.count))
     return laid

@@ -10,7 +10,14 @@ from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.formats.tabular.places import geographic
-from gpuloc.formats.waveforms.runs import Contents, Damaged, Part, Run, Samples, ordinal_ns
+from gpuloc.formats.waveforms.runs import (
+    Contents,
+    Damaged,
+    FilePart,
+    SampleRun,
+    Samples,
+    ordinal_ns,
+)
 
 _HEADER_BYTES = 632
 _UNSET = -12345
@@ -47,7 +54,7 @@ def scan(path: Path) -> Contents:
     if not 1 / NS_PER_S <= header["delta"] < np.inf:
         raise Damaged(f"its sample interval is {header['delta']}")
     network, station, location, code = (_text(raw[at : at + 8]) for at in _TEXTS)
-    run = Run(
+    run = SampleRun(
         _reference_ns(integers[:6]) + to_ns(_value(header, "b") or 0),
         _rate_hz(header["delta"]),
         count,
@@ -59,7 +66,7 @@ def scan(path: Path) -> Contents:
     return Contents([run], [note] if integers[0] == _UNSET else [])
 
 
-def read(path: Path, parts: Sequence[Part]) -> list[Samples]:
+def read(path: Path, parts: Sequence[FilePart]) -> list[Samples]:
     with path.open("rb") as file:
         kind = f"{_byte_order(file.read(_HEADER_BYTES))}f4"
         found = []

@@ -12,7 +12,7 @@ from gpuloc.core.records import ChannelId
 from gpuloc.core.time import to_ns
 from gpuloc.formats.times import parse_time
 from gpuloc.formats.waveforms.receivers import name_traces
-from gpuloc.formats.waveforms.runs import Contents, Damaged, Run
+from gpuloc.formats.waveforms.runs import Contents, Damaged, SampleRun
 
 _UNITS_M = {"METERS": 1.0, "METER": 1.0, "FEET": 0.3048, "INCHES": 0.0254, "CENTIMETERS": 0.01}
 _SAMPLE_BYTES = {1: 2, 2: 4, 3: 2.5, 4: 4, 5: 8}
@@ -57,10 +57,10 @@ def describe(traces: Sequence[Any]) -> Contents:
     return Contents(runs, notes)
 
 
-def _run(number: int, trace: Any) -> Run:
+def _run(number: int, trace: Any) -> SampleRun:
     header = trace.stats.seg2
     direction = header.get("REGISTRATION_DIRECTION", header.get("COMPONENT", ""))
-    return Run(
+    return SampleRun(
         _start_ns(trace.stats),
         float(f"{trace.stats.sampling_rate:.15g}"),
         len(trace.data),

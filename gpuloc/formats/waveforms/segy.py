@@ -10,7 +10,14 @@ from gpuloc.core.records import ChannelId
 from gpuloc.core.time import to_ns
 from gpuloc.formats.tabular.places import geographic
 from gpuloc.formats.waveforms.receivers import name_traces
-from gpuloc.formats.waveforms.runs import Contents, Damaged, Part, Run, Samples, ordinal_ns
+from gpuloc.formats.waveforms.runs import (
+    Contents,
+    Damaged,
+    FilePart,
+    SampleRun,
+    Samples,
+    ordinal_ns,
+)
 
 FIELDS = {
     "record": (9, "original_field_record_number"),
@@ -73,7 +80,7 @@ def scan(path: Path) -> Contents:
     return describe(headers, sizes, length_unit)
 
 
-def read(path: Path, parts: Sequence[Part]) -> list[Samples]:
+def read(path: Path, parts: Sequence[FilePart]) -> list[Samples]:
     with _open(path) as file:
         return [file.trace[run.number, first:stop] for run, first, stop in parts]
 
@@ -84,7 +91,7 @@ def describe(
     """Return the runs of traces, given their `FIELDS` and each one's rate and sample count."""
     used = [number for number, header in enumerate(headers) if header["kind"] not in _AUXILIARY]
     runs = [
-        Run(
+        SampleRun(
             _start_ns(headers[number]),
             *sizes[number],
             channel=ChannelId("", "", "", _COMPONENTS.get(headers[number]["kind"], "")),

@@ -11,7 +11,7 @@ from gpuloc.core.records import ChannelId
 from gpuloc.core.time import NS_PER_S
 from gpuloc.formats.waveforms import sac, seg2, segy
 from gpuloc.formats.waveforms.receivers import name_traces
-from gpuloc.formats.waveforms.runs import Contents, Damaged, Run, Samples
+from gpuloc.formats.waveforms.runs import Contents, Damaged, SampleRun, Samples
 
 Loaded = tuple[Contents, list[Samples]]
 """Runs, and the samples of each by its number."""
@@ -63,10 +63,10 @@ def from_stream(stream: Any) -> Loaded:
     return Contents(name_traces(runs, [run.start_ns for run in runs]), []), data
 
 
-def _run(number: int, trace: Any) -> Run:
+def _run(number: int, trace: Any) -> SampleRun:
     stats = trace.stats
     header = stats.get("sac", {})
-    return Run(
+    return SampleRun(
         stats.starttime.ns,
         float(stats.sampling_rate),
         len(trace.data),

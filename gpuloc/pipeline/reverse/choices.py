@@ -12,13 +12,13 @@ from gpuloc.config.signal import SignalConfig
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId
-from gpuloc.core.station import Ray, Station, positions
+from gpuloc.core.station import Station, StationPhase, positions
 from gpuloc.core.time import Clock
 from gpuloc.pipeline.parameters import choose_band
 from gpuloc.pipeline.reverse.recorder import FEWEST_SENSORS, Recorder
 from gpuloc.project.inputs import Project
 from gpuloc.signal.channels import phase_channels
-from gpuloc.signal.features import Recipe
+from gpuloc.signal.features import CfSettings
 from gpuloc.signal.filters import HIGHEST_CORNER, Band, passes
 from gpuloc.signal.functions import FUNCTIONS
 from gpuloc.traveltime.lattice import cell_size
@@ -51,7 +51,7 @@ class Choices:
         """Return what run.json keeps."""
         method, recorder = self.method, self.recorder
         common = {
-            "signal": "envelope" if recorder.recipe else "waveform",
+            "signal": "envelope" if recorder.cf else "waveform",
             "phases": method.scene.phases,
             "band_hz": recorder.band_hz,
             "window_s": recorder.window_s,
@@ -83,8 +83,8 @@ def choose(
     is_sparse = not is_waveform and len(stations) < _MANY_STATIONS
     usual = "PS" if is_sparse else "P"
     channels = _channels(project, stations, config.phases or list(signal.channels or usual))
-    phases = tuple(sorted({ray.phase for ray in channels}))
-    used = {ray.station for ray in channels}
+    phases = tuple(sorted({each.phase for each in channels}))
+    used = {each.station for each in channels}
     unfed = f"it has no channel for {' or '.join(phases)}"
     dropped |= {station.name: unfed for station in stations if station not in used}
 
@@ -95,17 +95,17 @@ def choose(
         scene = replace(scene, band_hz=config.band_hz or _envelope_band(scene))
     if project.config.grid.spacing_m is not None:
         _check_grid(scene)
-    recipe = None if is_waveform else _recipe(signal, records_hz, scene.band_hz[1])
+    cf = None if is_waveform else _recipe(signal, records_hz, scene.band_hz[1])
     longest_s = _longest_time(scene)
     window_s = window_s or float(np.clip(_USUAL_WINDOW_S, longest_s / 20, 20 * longest_s))
-    recorder = Recorder(project.archive, channels, scene.band_hz, recipe, window_s, longest_s)
+    recorder = Recorder(project.archive, channels, scene.band_hz, cf, window_s, longest_s)
 
     size = config.cluster_size or (
         len(stations) if is_sparse and name == "beams" else _USUAL_CLUSTER
     )
     method: Wavefield | Beams = Beams(scene, size, config.sources)
     if name == "wavefield":
-        condition = config.condition or ("maximum" if recipe else "clustered")
+        condition = config.condition or ("maximum" if cf else "clustered")
         method = Wavefield(scene, condition, size, config.sources, config.cell_m, config.step_s)
     spans_ns = [project.archive.channels[c].spans_ns for own in channels.values() for c in own]
     recorded_s = (max(s[-1][1] for s in spans_ns) - min(s[0][0] for s in spans_ns)) / 1e9
@@ -136,10 +136,10 @@ def _stations(project: Project) -> tuple[list[Station], dict[str, str]]:
 
 def _channels(
     project: Project, stations: list[Station], phases: Sequence[str]
-) -> dict[Ray, list[ChannelId]]:
+) -> dict[StationPhase, list[ChannelId]]:
     patterns = project.config.signal.patterns
     channels = {
-        Ray(station, phase): own
+        StationPhase(station, phase): own
         for station, phase in product(stations, phases)
         if (own := phase_channels(project.matched[station], phase, patterns))
     }
@@ -169,11 +169,11 @@ def _envelope_band(scene: Scene) -> Band:
     return limits.rounded_down(top_hz / 10), top_hz
 
 
-def _recipe(signal: SignalConfig, records_hz: Band | None, top_hz: float) -> Recipe:
+def _recipe(signal: SignalConfig, records_hz: Band | None, top_hz: float) -> CfSettings:
     short_s = signal.short_s or 0.25 / top_hz
     long_s = signal.long_s or FUNCTIONS[signal.function].long_per_short * short_s
     clock = Clock.from_rate(max(4 / short_s, 8 * top_hz))
-    return Recipe(signal.function, records_hz, clock, short_s, long_s)
+    return CfSettings(signal.function, records_hz, clock, short_s, long_s)
 
 
 def _within(band_hz: Band, rate_hz: float) -> Band:

@@ -15,7 +15,7 @@ from gpuloc.formats.atomic import safe_name
 from gpuloc.formats.volume import write_volume
 from gpuloc.pipeline.reverse.recorder import Recording, delay_ns
 from gpuloc.pipeline.views import view_path
-from gpuloc.plotting.view import EventView, RayTrace, Slices
+from gpuloc.plotting.view import EventView, PhaseTrace, Slices
 from gpuloc.traveltime.marching import first_arrivals
 from gpuloc.traveltime.models import VelocityModel
 from gpuloc.waves.scene import Focus, Scene
@@ -33,10 +33,12 @@ def source_files(
         p: _travel_times(scene.model, p, focus.xyz, gather.positions_m) for p in scene.phases
     }
     traces = []
-    for row, ray in enumerate(recording.rays):
-        start_ns = recording.start_ns + delay_ns(ray)
-        time_s = times_s[ray.phase][row] + delay_ns(ray) / NS_PER_S
-        traces.append(RayTrace(ray, start_ns, gather.rate_hz, gather.traces[row], time_s))
+    for row, station_phase in enumerate(recording.station_phases):
+        start_ns = recording.start_ns + delay_ns(station_phase)
+        time_s = times_s[station_phase.phase][row] + delay_ns(station_phase) / NS_PER_S
+        traces.append(
+            PhaseTrace(station_phase, start_ns, gather.rate_hz, gather.traces[row], time_s)
+        )
     view = EventView.of(event, Slices.through(focus.image, scene.grid, focus.xyz, "focus"), traces)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "image.nc")

@@ -10,12 +10,12 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import EventError
 from gpuloc.core.records import Archive, ChannelId, Segment
-from gpuloc.core.station import Ray, Station, positions
+from gpuloc.core.station import Station, StationPhase, positions
 from gpuloc.core.time import NS_PER_S, Clock, to_ns
-from gpuloc.signal.features import Featurizer, Recipe
+from gpuloc.signal.features import CfMaker, CfSettings
 from gpuloc.signal.filters import Band, band_passed
 from gpuloc.traveltime.delayed import station_delay
-from gpuloc.waves.scene import Gather
+from gpuloc.waves.scene import ReceiverGather
 
 FEWEST_SENSORS = 3
 _SAMPLES_PER_PERIOD = 8
@@ -26,14 +26,14 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Recording:
-    gather: Gather
-    rays: list[Ray]
+    gather: ReceiverGather
+    station_phases: list[StationPhase]
     """One for each trace."""
     start_ns: int
 
     @property
     def stations(self) -> list[Station]:
-        return list(dict.fromkeys(ray.station for ray in self.rays))
+        return list(dict.fromkeys(each.station for each in self.station_phases))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +41,9 @@ class Recorder:
     """Cuts, filters and equalises the records round a time, and takes off station delays."""
 
     archive: Archive
-    channels: Mapping[Ray, Sequence[ChannelId]]
+    channels: Mapping[StationPhase, Sequence[ChannelId]]
     band_hz: Band
-    recipe: Recipe | None
+    cf: CfSettings | None
     """How envelopes are made. Without one, waveforms are sent back."""
     window_s: float
     """Origins are sought this far to each side of an event's time."""
@@ -65,63 +65,69 @@ class Recorder:
         first = clock.sample(time_ns - to_ns(self.window_s + pulse_s))
         count = clock.samples(2 * (self.window_s + pulse_s) + self.longest_s)
         traces, reach = self._traces(clock.time_ns(first), count), clock.samples(pulse_s / 2)
-        live = {ray.station for ray in traces}
+        live = {each.station for each in traces}
         if len(live) < FEWEST_SENSORS:
             what = "records"
-            if self.recipe:
-                what = f"an envelope, which takes {self.recipe.long_s:.3g} s of record to start"
+            if self.cf:
+                what = f"an envelope, which takes {self.cf.long_s:.3g} s of record to start"
             raise EventError(f"{len(live)} stations have {what}; {FEWEST_SENSORS} are needed")
-        for name in sorted({ray.station.name for ray in self.channels if ray.station not in live}):
+        for name in sorted(
+            {each.station.name for each in self.channels if each.station not in live}
+        ):
             logger.warning("%s is dead or has no records at some events.", name)
 
         values = np.array(list(traces.values()))
         held = np.flatnonzero(values.any(axis=0))
         values = _faded(values[:, held[0] : held[-1] + 1], reach)
         values /= np.maximum(np.abs(values).max(axis=1, keepdims=True), np.finfo(float).tiny)
-        start_ns, rays = clock.time_ns(first + held[0]), list(traces)
+        start_ns, station_phases = clock.time_ns(first + held[0]), list(traces)
         middle_s = (time_ns - start_ns) / NS_PER_S
         earliest_s = max(middle_s - self.window_s, -self.longest_s)
         latest_s = min(middle_s + self.window_s, values.shape[1] * clock.period_s)
         origins_s = earliest_s, max(latest_s, earliest_s + pulse_s)
-        places_m = positions([ray.station for ray in rays])
-        phases = np.array([ray.phase for ray in rays])
-        gather = Gather(places_m, phases, values.astype(np.float32), clock.rate_hz, origins_s)
-        return Recording(gather, rays, start_ns)
+        places_m = positions([each.station for each in station_phases])
+        phases = np.array([each.phase for each in station_phases])
+        gather = ReceiverGather(
+            places_m, phases, values.astype(np.float32), clock.rate_hz, origins_s
+        )
+        return Recording(gather, station_phases, start_ns)
 
-    def _traces(self, start_ns: int, count: int) -> dict[Ray, FloatArray]:
-        """Return the traces of the rays that have any, with zeros in their gaps."""
-        delays_ns = {ray: delay_ns(ray) for ray in self.channels}
+    def _traces(self, start_ns: int, count: int) -> dict[StationPhase, FloatArray]:
+        """Return the traces of the station-phases that have any, with zeros in their gaps."""
+        delays_ns = {each: delay_ns(each) for each in self.channels}
         margin_ns = to_ns(1 / self.band_hz[0]) + max(map(abs, delays_ns.values()))
         span_ns = start_ns - margin_ns, start_ns + count * self.clock.period_ns + margin_ns
-        held = self._envelopes(self.recipe, *span_ns) if self.recipe else self._waveforms(*span_ns)
+        held = self._envelopes(self.cf, *span_ns) if self.cf else self._waveforms(*span_ns)
         traces = {
-            ray: np.sum([self._sampled(s, start_ns + delays_ns[ray], count) for s in own], axis=0)
-            for ray, own in held.items()
+            each: np.sum([self._sampled(s, start_ns + delays_ns[each], count) for s in own], axis=0)
+            for each, own in held.items()
         }
-        return {ray: trace for ray, trace in traces.items() if trace.any()}
+        return {each: trace for each, trace in traces.items() if trace.any()}
 
-    def _waveforms(self, start_ns: int, end_ns: int) -> dict[Ray, list[Segment]]:
-        """Return the segments of each ray's first channel that is alive."""
+    def _waveforms(self, start_ns: int, end_ns: int) -> dict[StationPhase, list[Segment]]:
+        """Return the segments of each station-phase's first channel that is alive."""
         wanted = {channel for channels in self.channels.values() for channel in channels}
         segments = defaultdict(list)
         for segment in self.archive.read(start_ns, end_ns, wanted):
             if len(segment.data) > 3 and segment.data.min() < segment.data.max():
                 segments[segment.channel].append(segment)
         return {
-            ray: next((segments[channel] for channel in own if channel in segments), [])
-            for ray, own in self.channels.items()
+            each: next((segments[channel] for channel in own if channel in segments), [])
+            for each, own in self.channels.items()
         }
 
-    def _envelopes(self, recipe: Recipe, start_ns: int, end_ns: int) -> dict[Ray, list[Segment]]:
-        """Return each ray's feature, where it is above the background."""
-        clock, feeds = recipe.clock, tuple(map(tuple, self.channels.values()))
-        featurizer = Featurizer(recipe, tuple(self.channels), feeds)
+    def _envelopes(
+        self, cf: CfSettings, start_ns: int, end_ns: int
+    ) -> dict[StationPhase, list[Segment]]:
+        """Return each station-phase's feature, where it is above the background."""
+        clock, feeds = cf.clock, tuple(map(tuple, self.channels.values()))
+        cf_maker = CfMaker(cf, tuple(self.channels), feeds)
         samples = clock.sample(start_ns), clock.sample(end_ns)
-        segments = self.archive.read(*featurizer.window_ns(*samples), featurizer.channels)
-        rows = np.maximum(featurizer.from_segments(segments, *samples).values, 0)
+        segments = self.archive.read(*cf_maker.window_ns(*samples), cf_maker.channels)
+        rows = np.maximum(cf_maker.from_segments(segments, *samples).values, 0)
         return {
-            ray: [Segment(own[0], clock.time_ns(samples[0]), clock.rate_hz, row)]
-            for (ray, own), row in zip(self.channels.items(), rows, strict=True)
+            each: [Segment(own[0], clock.time_ns(samples[0]), clock.rate_hz, row)]
+            for (each, own), row in zip(self.channels.items(), rows, strict=True)
         }
 
     def _sampled(self, segment: Segment, first_ns: int, count: int) -> FloatArray:
@@ -137,9 +143,9 @@ class Recorder:
         return np.nan_to_num(spline(ticks_ns * (segment.rate_hz / NS_PER_S)))
 
 
-def delay_ns(ray: Ray) -> int:
-    """Return the station delay by which a ray's trace is moved earlier."""
-    return to_ns(station_delay(ray))
+def delay_ns(station_phase: StationPhase) -> int:
+    """Return the station delay by which a station-phase's trace is moved earlier."""
+    return to_ns(station_delay(station_phase))
 
 
 def _faded(values: FloatArray, samples: int) -> FloatArray:

@@ -1,6 +1,6 @@
 """Lists of tasks, run in this process, in a pool of processes or on a Dask cluster."""
 
-from gpuloc.runtime.parallel.tasks import run_journalled, run_tasks
+from gpuloc.runtime.parallel.tasks import run_logged, run_tasks
 from gpuloc.runtime.parallel.worker import Worker, threads_here
 
-__all__ = ["Worker", "run_journalled", "run_tasks", "threads_here"]
+__all__ = ["Worker", "run_logged", "run_tasks", "threads_here"]

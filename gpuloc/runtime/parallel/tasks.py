@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import Any, TypeVar
 
-from gpuloc.runtime.log import Journal, absorb
+from gpuloc.runtime.log import RunLog, absorb
 from gpuloc.runtime.parallel.cluster import on_cluster
 from gpuloc.runtime.parallel.local import in_pool, in_turn
 from gpuloc.runtime.parallel.worker import Steps
@@ -31,13 +31,13 @@ def run_tasks(
     >>> list(run_tasks(abs, [-2, 3], label="Rectifying"))
     [(0, 2), (1, 3)]
     """
-    for index, result, _ in run_journalled(
+    for index, result, _ in run_logged(
         compute, tasks, label=label, prepare=prepare, scheduler=scheduler, processes=processes
     ):
         yield index, result
 
 
-def run_journalled(
+def run_logged(
     compute: Callable[[Any], Value],
     tasks: Sequence[Any],
     *,
@@ -45,7 +45,7 @@ def run_journalled(
     prepare: Callable[[Any], Any] | None = None,
     scheduler: str | None = None,
     processes: int = 1,
-) -> Iterator[tuple[int, Value, Journal]]:
+) -> Iterator[tuple[int, Value, RunLog]]:
     """Do as `run_tasks`, and yield each task's own journal too."""
     if not tasks:
         return
@@ -58,7 +58,7 @@ def run_journalled(
     else:
         outcomes = in_turn(steps, tasks)
     with closing(outcomes), progress(label, len(tasks)) as advance:
-        for index, (result, journal) in outcomes:
-            absorb(journal, announce=bool(scheduler) or processes > 1)
+        for index, (result, log) in outcomes:
+            absorb(log, announce=bool(scheduler) or processes > 1)
             advance()
-            yield index, result, journal
+            yield index, result, log

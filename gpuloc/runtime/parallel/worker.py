@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from gpuloc.runtime.log import Journal, recording
+from gpuloc.runtime.log import RunLog, recording
 
-Outcome = tuple[Any, Journal]
+Outcome = tuple[Any, RunLog]
 
 thread_share: ContextVar[int | None] = ContextVar("thread_share", default=None)
 
@@ -48,12 +48,12 @@ class Steps:
     """However many threads a Dask worker has, it holds one task's records and the next's."""
 
     def first(self, task: Any) -> Outcome:
-        with self._preparing, recording() as journal:
-            return (self.prepare(task) if self.prepare else task), journal
+        with self._preparing, recording() as log:
+            return (self.prepare(task) if self.prepare else task), log
 
-    def second(self, prepared: Any, journal: Journal) -> Outcome:
-        with self._computing, recording(journal):
-            return self.compute(prepared), journal
+    def second(self, prepared: Any, log: RunLog) -> Outcome:
+        with self._computing, recording(log):
+            return self.compute(prepared), log
 
     def run(self, task: Any) -> Outcome:
         with self._in_memory:
