@@ -27,8 +27,8 @@ from gpuloc.core.station import coverage, positions
 from gpuloc.core.time import format_time
 from gpuloc.formats.times import parse_time
 from gpuloc.imaging.frames import open_frames
-from gpuloc.pipeline.engine import Settings
-from gpuloc.pipeline.setup import start_engine
+from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.project.inputs import Project
 from gpuloc.signal.synthetic import SyntheticSource, random_double_couple
 from tests.streams import as_stream
@@ -138,7 +138,7 @@ def scatter(folder: Path) -> Figures:
     """Each form of the frames by itself, with every node stacked."""
     stream = as_stream(trinet.records([], 10, seed=6))
     project = Project.open(trinet.write_project(folder), waveforms=stream)
-    search = start_engine(project, Settings("cpu", 2, True), "equal", False).detector.search
+    search = Engine(ImagingPlan.of(project), Settings("cpu", 2, True)).detector.search
     station_phases = len(search.layout.times.station_phases)
     for form in ("gather", "scatter"):
         frames = open_frames(search, form)

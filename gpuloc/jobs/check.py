@@ -13,10 +13,10 @@ from gpuloc.core.time import NS_PER_S, format_time
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.layout import thinned
 from gpuloc.imaging.out_of_core import node_bytes
-from gpuloc.pipeline.blocks import Scanner
+from gpuloc.pipeline.blocks import BlockReader
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.parameters import recorded_spans
-from gpuloc.pipeline.setup import require_long_records, start_engine, working_bytes
+from gpuloc.pipeline.setup import plan_imaging, require_long_records, working_bytes
 from gpuloc.project.inputs import ConfigSource, Project
 
 _PROBE_ADDITIONS, _PROBE_SAMPLES = 1e9, 1024
@@ -53,20 +53,21 @@ def check(
     """Validate a project, build its travel times and time a sample of the work."""
     project = Project.open(config, waveforms=waveforms, stations=stations, threads=threads)
     project = project.around_records()
-    engine = start_engine(project, Settings(backend, threads), "equal", mechanism=False)
-    plan, grid = engine.plan, project.grid
+    settings = Settings(backend, threads)
+    plan, grid = plan_imaging(project, settings, "equal"), project.grid
+    engine = Engine(plan, settings)
     require_long_records(project, plan)
     spans = recorded_spans(project, plan.cf_maker.channels)
-    scanner = Scanner(engine, project.archive, None, None)
-    blocks = scanner.blocks(spans)
+    reader = BlockReader(plan, project.archive)
+    blocks = reader.blocks(spans)
 
     began_s = time.perf_counter()
-    (features,) = scanner.read([blocks[len(blocks) // 2]])[1].values()
+    (features,) = reader.read([blocks[len(blocks) // 2]])[1].values()
     evidence = Evidence(features, plan.layout)
-    engine.threshold(evidence, scanner.block)
+    engine.threshold(evidence, reader.block)
     least_s = (time.perf_counter() - began_s) * len(blocks)
-    samples = min(_duration_s(spans) * plan.cf.clock.rate_hz, len(blocks) * scanner.block)
-    stack_s = samples * scanner.length / scanner.block * _seconds_a_sample(engine, evidence)
+    samples = min(_duration_s(spans) * plan.clock.rate_hz, len(blocks) * reader.block)
+    stack_s = samples * reader.length / reader.block * _seconds_a_sample(engine, evidence)
 
     is_weighted = engine.detector.search.is_weighted
     delay_bytes = grid.size * node_bytes(len(plan.layout.times.station_phases), is_weighted)
@@ -82,7 +83,7 @@ def check(
         gap_deg=float(coverage((grid.low_m + grid.high_m) / 2, list(plan.channels))["gap_deg"]),
         choices=plan.choices,
         seconds=(least_s, least_s + stack_s),
-        memory_bytes=working_bytes(engine, scanner.length) + delay_bytes,
+        memory_bytes=working_bytes(plan, reader.length) + delay_bytes,
     )
 
 

@@ -23,9 +23,8 @@ from gpuloc.imaging.layout import Layout
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.pictures import VolumeFormat
 from gpuloc.pipeline.plan import FEWEST_STATIONS
-from gpuloc.pipeline.setup import finish_run, limit_memory, require_long_records, start_engine
+from gpuloc.pipeline.setup import finish_run, plan_imaging, require_long_records, stack_bytes
 from gpuloc.project.inputs import ConfigSource, Project
-from gpuloc.runtime.parallel import Worker
 from gpuloc.runtime.part import Part
 from gpuloc.runtime.result import Result
 from gpuloc.runtime.run import Run
@@ -81,41 +80,42 @@ def locate(
             Event(id=e.id, time_ns=e.time_ns, magnitude=e.magnitude) for e in read_catalog(catalog)
         ]
         project = project.around_records()
-        engine = start_engine(
-            project, Settings(backend, threads, exhaustive, volumes=volumes), None, mechanism
-        )
-        require_long_records(project, engine.plan)
-        locator = _Locator(engine, project.archive, _half_window(engine, window_s), max_events)
-        _require_records(
-            project, wanted, to_ns(locator.half * engine.plan.cf.clock.period_s), catalog
-        )
-        limit_memory(engine, memory_bytes, locator.length)
-        engine.settings = replace(engine.settings, folder=run.staging)
-        locator.taken = frozenset(event.id for event in wanted)
-        locator.times_ns = sorted(event.time_ns for event in wanted)
+        settings = Settings(backend, threads, exhaustive, volumes=volumes)
+        plan = plan_imaging(project, settings, None, mechanism)
+        require_long_records(project, plan)
+        half = _half_window(plan.layout, window_s)
+        _require_records(project, wanted, plan.clock.time_ns(half), catalog)
+        room = stack_bytes(plan, memory_bytes, 2 * (_lead(plan.layout) + half) + 1)
+        engine = Engine(plan, replace(settings, stack_bytes=room, folder=run.staging))
+        ids, times_ns = frozenset(e.id for e in wanted), sorted(e.time_ns for e in wanted)
+        locator = _Locator(engine, project.archive, half, max_events, ids, times_ns)
         parts = run.parts(
             locator.locate, wanted, label="Locating", prepare=locator.read, scheduler=scheduler
         )
-        events = _flag_repeats([e for part in parts for e in part.events], engine.plan.layout)
+        events = _flag_repeats([e for part in parts for e in part.events], plan.layout)
         return finish_run(run, project, engine, events, figures)
 
 
-@dataclass(eq=False)
-class _Locator(Worker):
+def _lead(layout: Layout) -> int:
+    """Return the samples before the window: they show each station-phase's background."""
+    return layout.reach + 2 * layout.long
+
+
+@dataclass(frozen=True, eq=False)
+class _Locator:
     engine: Engine
     archive: Archive
     half: int
     """Samples searched either side of a catalogue's time."""
     max_events: int
-    taken: frozenset[str] = frozenset()
+    taken: frozenset[str]
     """The ids of the catalogue."""
-    times_ns: Sequence[int] = ()
+    times_ns: Sequence[int]
     """Its times, in order."""
 
     @property
     def lead(self) -> int:
-        """Samples before the window: they show each station-phase's background."""
-        return self.engine.plan.layout.reach + 2 * self.engine.plan.layout.long
+        return _lead(self.engine.plan.layout)
 
     @property
     def window(self) -> tuple[int, int]:
@@ -127,13 +127,13 @@ class _Locator(Worker):
         return 2 * (self.lead + self.half) + 1
 
     def read(self, event: Event) -> tuple[Event, Sequence[Segment], CharacteristicFunctions | None]:
-        start = self.engine.plan.cf.clock.sample(event.time_ns) - self.half - self.lead
+        start = self.engine.plan.clock.sample(event.time_ns) - self.half - self.lead
         origins = start + self.window[0], start + self.window[1]
         try:
-            segments = self.engine.read(self.archive, start, start + self.length, origins)
+            segments = self.engine.plan.read(self.archive, start, start + self.length, origins)
         except GpulocError as error:
             return replace(event, reason=str(error)), (), None
-        return event, segments, self.engine.features(segments, start, start + self.length)
+        return event, segments, self.engine.plan.functions(segments, start, start + self.length)
 
     def locate(
         self, prepared: tuple[Event, Sequence[Segment], CharacteristicFunctions | None]
@@ -168,7 +168,7 @@ class _Locator(Worker):
 
     def _others_ns(self, time_ns: int) -> Sequence[int]:
         """Return the other times of the catalogue whose windows overlap that of a time."""
-        reach_ns = 2 * self.half * self.engine.plan.cf.clock.period_ns
+        reach_ns = 2 * self.half * self.engine.plan.clock.period_ns
         first, stop = (bisect(self.times_ns, time_ns + side * reach_ns) for side in (-1, 1))
         return [other for other in self.times_ns[first:stop] if other != time_ns]
 
@@ -208,10 +208,10 @@ def _flag_repeats(events: Sequence[Event], layout: Layout) -> list[Event]:
     return [replace(e, flags=(*e.flags, "repeated")) if e.id in repeated else e for e in events]
 
 
-def _half_window(engine: Engine, window_s: float | None) -> int:
-    clock = engine.plan.cf.clock
+def _half_window(layout: Layout, window_s: float | None) -> int:
+    clock = layout.clock
     if window_s is None:
-        return max(min(clock.samples(_WINDOW_S), _WINDOW_SAMPLES), 2 * engine.plan.layout.width)
+        return max(min(clock.samples(_WINDOW_S), _WINDOW_SAMPLES), 2 * layout.width)
     if clock.samples(window_s) > _LONGEST_WINDOW_SAMPLES:
         raise InputError(
             f"a window of {window_s:g} s is over {_LONGEST_WINDOW_SAMPLES:,} samples each side.",

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from gpuloc.core.arrays import Float32Array
@@ -19,8 +20,9 @@ from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.blocks import id_decimals, spans_within
 from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.rupture import rupture_window_ns, save_movie, with_rupture
-from gpuloc.pipeline.setup import finish_run, start_engine
+from gpuloc.pipeline.setup import finish_run, plan_imaging
 from gpuloc.plotting.movie import MOST_PICTURES
 from gpuloc.project.inputs import ConfigSource, Project
 from gpuloc.runtime.log import stage
@@ -62,26 +64,27 @@ def movie(
     ) as run:
         project = project.around_records()
         spans_within(project, *span_ns)
-        engine = start_engine(project, Settings(backend, threads), "equal", mechanism=False)
-        layout = engine.plan.layout
+        settings = Settings(backend, threads)
+        plan = plan_imaging(project, settings, "equal")
+        layout = plan.layout
         first = layout.clock.sample(span_ns[0])
         count = max(1, layout.clock.sample(span_ns[1]) - first)
         step = layout.clock.samples(step_s) if step_s else math.ceil(count / MOST_PICTURES)
         _require_within_limits(count, math.ceil(count / step) * project.grid.size)
-        engine.settings = replace(engine.settings, folder=run.staging)
+        engine = Engine(plan, replace(settings, folder=run.staging))
 
         margin = layout.overlap
         samples = first - margin, first + count + margin + layout.reach
-        segments = engine.read(project.archive, *samples, (first, first + count))
-        evidence = Evidence(engine.features(segments, *samples), layout)
+        segments = plan.read(project.archive, *samples, (first, first + count))
+        evidence = Evidence(plan.functions(segments, *samples), layout)
         search, starts = engine.detector.focuser, range(margin, margin + count, step)
         times_ns = [layout.clock.time_ns(evidence.start + column) for column in starts]
         frames, label = _frames(search, evidence, starts), CONDITIONS[search.condition].label
         with stage("movie"):
-            save_movie(run.path("movie.h5").parent, engine, project.grid, times_ns, frames, label)
+            save_movie(run.path("movie.h5").parent, plan, project.grid, times_ns, frames, label)
         event = _brightest(engine, evidence, (margin, margin + count), segments)
         if rupture:
-            event = _ruptured(engine, event, project.archive)
+            event = _ruptured(plan, event, project.archive, run.staging)
         return finish_run(run, project, engine, [event], figures=True)
 
 
@@ -102,14 +105,14 @@ def _brightest(
     return engine.finish(finding, evidence, segments, event_id)
 
 
-def _ruptured(engine: Engine, event: Event, archive: Archive) -> Event:
-    if engine.magnitudes is None:
+def _ruptured(plan: ImagingPlan, event: Event, archive: Archive, folder: Path | None) -> Event:
+    if plan.magnitudes is None:
         raise InputError(
             'a rupture needs ground motion, and function = "as-is" says that these are not.',
             remedy="Leave --rupture out.",
         )
-    segments = archive.read(*rupture_window_ns(engine, event), engine.plan.all_channels)
-    return with_rupture(engine, event, segments)
+    segments = archive.read(*rupture_window_ns(plan, event), plan.all_channels)
+    return with_rupture(plan, event, segments, folder)
 
 
 def _require_within_limits(samples: int, values: int) -> None:

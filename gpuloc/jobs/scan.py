@@ -9,10 +9,10 @@ from typing import Any
 from gpuloc.config.size import parse_size
 from gpuloc.core.errors import InputError
 from gpuloc.formats.times import parse_time
-from gpuloc.pipeline.blocks import Scanner, once_each, spans_within
-from gpuloc.pipeline.engine import Settings
+from gpuloc.pipeline.blocks import BlockReader, Scanner, once_each, spans_within
+from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.pictures import VolumeFormat
-from gpuloc.pipeline.setup import finish_run, limit_memory, require_long_records, start_engine
+from gpuloc.pipeline.setup import finish_run, plan_imaging, require_long_records, stack_bytes
 from gpuloc.project.inputs import ConfigSource, Project
 from gpuloc.runtime.result import Result
 from gpuloc.runtime.run import Run
@@ -63,26 +63,26 @@ def scan(
         project = project.around_records()
         spans_ns = spans_within(project, start_ns, end_ns)
         settings = Settings(backend, threads, exhaustive, volumes=volumes)
-        engine = start_engine(project, settings, "equal", mechanism)
-        require_long_records(project, engine.plan)
-        scanner = Scanner(engine, project.archive, start_ns, end_ns)
-        blocks_a_chunk = max(
-            1, round((chunk_s or 0) * engine.plan.cf.clock.rate_hz / scanner.block)
-        )
+        plan = plan_imaging(project, settings, "equal", mechanism)
+        require_long_records(project, plan)
+        reader = BlockReader(plan, project.archive, start_ns, end_ns)
+        blocks_a_chunk = max(1, round((chunk_s or 0) * plan.clock.rate_hz / reader.block))
         chunks = [
             tuple(blocks)
-            for _, blocks in groupby(
-                scanner.blocks(spans_ns), lambda block: block // blocks_a_chunk
-            )
+            for _, blocks in groupby(reader.blocks(spans_ns), lambda block: block // blocks_a_chunk)
         ]
-        limit_memory(engine, memory_bytes, blocks_a_chunk * scanner.length)
-        engine.settings = replace(engine.settings, folder=run.staging)
+        room = stack_bytes(plan, memory_bytes, blocks_a_chunk * reader.length)
+        engine = Engine(plan, replace(settings, stack_bytes=room, folder=run.staging))
         parts = run.parts(
-            scanner.scan, chunks, label="Scanning", prepare=scanner.read, scheduler=scheduler
+            Scanner(engine, reader).scan,
+            chunks,
+            label="Scanning",
+            prepare=reader.read,
+            scheduler=scheduler,
         )
         found = [
             (int(block), event)
             for part in parts
             for block, event in zip(part.arrays["page"], part.events, strict=True)
         ]
-        return finish_run(run, project, engine, once_each(found, engine.plan.layout), figures)
+        return finish_run(run, project, engine, once_each(found, plan.layout), figures)

@@ -24,10 +24,10 @@ from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.maxima import Maxima
 from gpuloc.pipeline.engine import Engine
 from gpuloc.pipeline.parameters import recorded_spans
+from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.views import save_timeline
 from gpuloc.plotting.timeline import Timeline
 from gpuloc.project.inputs import Project
-from gpuloc.runtime.parallel import Worker
 from gpuloc.runtime.part import Part
 
 _PAGE_SAMPLES = 4096
@@ -37,33 +37,27 @@ _MARGINS_A_PAGE = 12
 Span = tuple[int, int]
 
 
-def block_samples(layout: Layout) -> int:
-    """Return the length of a page."""
-    return max(_PAGE_SAMPLES, _MARGINS_A_PAGE * layout.overlap)
+@dataclass(frozen=True, eq=False)
+class BlockReader:
+    """Reads numbered blocks. Block ``n`` holds the origin times from sample ``n * block`` on."""
 
-
-@dataclass(eq=False)
-class Scanner(Worker):
-    """Images numbered pages. Page ``n`` holds the origin times from sample ``n * page`` on."""
-
-    engine: Engine
+    plan: ImagingPlan
     archive: Archive
-    start_ns: int | None
-    end_ns: int | None
+    start_ns: int | None = None
+    end_ns: int | None = None
 
     @property
     def block(self) -> int:
-        return block_samples(self.engine.plan.layout)
+        return max(_PAGE_SAMPLES, _MARGINS_A_PAGE * self.plan.layout.overlap)
 
     @property
     def length(self) -> int:
-        """The samples of features that a page needs."""
-        layout = self.engine.plan.layout
-        return self.block + 2 * layout.overlap + layout.reach
+        """The samples of the characteristic functions that a block needs."""
+        return self.block + 2 * self.plan.layout.overlap + self.plan.layout.reach
 
     def blocks(self, spans_ns: Iterable[Span]) -> list[int]:
         """Return the pages from which arrivals could fall in some spans of time."""
-        layout = self.engine.plan.layout
+        layout = self.plan.layout
         clock, blocks = layout.clock, set[int]()
         for start_ns, end_ns in spans_ns:
             first = clock.sample(start_ns) - int(layout.limits[1].min())
@@ -74,15 +68,23 @@ class Scanner(Worker):
     def read(
         self, blocks: Sequence[int]
     ) -> tuple[list[Segment], dict[int, CharacteristicFunctions]]:
-        layout = self.engine.plan.layout
+        layout = self.plan.layout
         starts = [block * self.block - layout.overlap for block in blocks]
         origins = (
             blocks[0] * self.block - layout.slack,
             (blocks[-1] + 1) * self.block + layout.slack,
         )
-        segments = self.engine.read(self.archive, starts[0], starts[-1] + self.length, origins)
-        features = (self.engine.features(segments, start, start + self.length) for start in starts)
+        segments = self.plan.read(self.archive, starts[0], starts[-1] + self.length, origins)
+        features = (self.plan.functions(segments, start, start + self.length) for start in starts)
         return segments, dict(zip(blocks, features, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Scanner:
+    """Images the blocks that a reader has read."""
+
+    engine: Engine
+    reader: BlockReader
 
     def scan(self, prepared: tuple[list[Segment], dict[int, CharacteristicFunctions]]) -> Part:
         segments, features = prepared
@@ -95,11 +97,11 @@ class Scanner(Worker):
     ) -> list[Event]:
         engine, layout = self.engine, self.engine.plan.layout
         clock, margin = layout.clock, layout.overlap
-        first, stop = margin, margin + self.block
-        if self.start_ns is not None:
-            first = max(first, clock.sample(self.start_ns) - features.start)
-        if self.end_ns is not None:
-            stop = min(stop, clock.sample(self.end_ns) - features.start)
+        first, stop = margin, margin + self.reader.block
+        if self.reader.start_ns is not None:
+            first = max(first, clock.sample(self.reader.start_ns) - features.start)
+        if self.reader.end_ns is not None:
+            stop = min(stop, clock.sample(self.reader.end_ns) - features.start)
 
         evidence = Evidence(features, layout)
         thresholds = partial(engine.threshold, evidence, stop + margin)
@@ -133,8 +135,8 @@ class Scanner(Worker):
         return events
 
     def _is_asked_for(self, time_ns: int) -> bool:
-        is_early = self.start_ns is not None and time_ns < self.start_ns
-        return not is_early and (self.end_ns is None or time_ns < self.end_ns)
+        is_early = self.reader.start_ns is not None and time_ns < self.reader.start_ns
+        return not is_early and (self.reader.end_ns is None or time_ns < self.reader.end_ns)
 
 
 def id_decimals(clock: Clock) -> int:

@@ -1,22 +1,16 @@
 """What `locate`, `scan` and `live` do with a run of records, in whichever process they run."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from gpuloc.backends import open_backend
-from gpuloc.config.root import Config
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.event import Event
-from gpuloc.core.features import CharacteristicFunctions
-from gpuloc.core.place import Projection
-from gpuloc.core.records import Archive, ChannelId, Segment
+from gpuloc.core.records import Segment
 from gpuloc.core.stack import Backend
-from gpuloc.core.station import Station
 from gpuloc.imaging.assessment import Finding, as_event
 from gpuloc.imaging.conditions import ConditionName
 from gpuloc.imaging.detection import Detector
@@ -25,7 +19,6 @@ from gpuloc.imaging.layout import Weighting
 from gpuloc.imaging.search import Search
 from gpuloc.imaging.threshold import automatic_threshold, fixed_threshold
 from gpuloc.picks.picker import pick_event
-from gpuloc.pipeline.magnitudes import MagnitudeEstimator
 from gpuloc.pipeline.pictures import VolumeFormat, save_pictures
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.runtime.log import stage
@@ -51,17 +44,12 @@ class Settings:
     volumes: VolumeFormat | None = None
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Engine(Worker):
-    """The steps from records to finished events."""
+    """A plan on a back end: it detects events, and gives each its picks, magnitude and plots."""
 
-    config: Config
     plan: ImagingPlan
-    projection: Projection
-    magnitudes: MagnitudeEstimator | None
     settings: Settings
-    weighting: Weighting
-    """Of the search that places events."""
 
     @cached_property
     def backend(self) -> Backend:
@@ -69,49 +57,18 @@ class Engine(Worker):
 
     @cached_property
     def detector(self) -> Detector:
-        config = self.config.imaging
+        config = self.plan.config.imaging
         search = self._search("geometric", config.weights or "equal")
-        is_same = (config.condition, self.weighting) == (search.condition, search.weighting)
-        focuser = search if is_same else self._search(config.condition, self.weighting)
+        is_same = (config.condition, self.plan.weighting) == (search.condition, search.weighting)
+        focuser = search if is_same else self._search(config.condition, self.plan.weighting)
         return Detector(search, focuser, config.min_stations)
-
-    @property
-    def choices(self) -> dict[str, Any]:
-        """The settings in force, by section and key of the configuration."""
-        choices = self.plan.choices
-        return choices | {"imaging": choices["imaging"] | {"weights": self.weighting}}
-
-    def window_ns(self, start: int, stop: int, origins: tuple[int, int]) -> tuple[int, int]:
-        """Return the time of the records for a run of features, and for sizing events in a run."""
-        start_ns, end_ns = self.plan.cf_maker.window_ns(start, stop)
-        if self.magnitudes is None:
-            return start_ns, end_ns
-        first_ns, last_ns = self.magnitudes.window_ns(*map(self.plan.cf.clock.time_ns, origins))
-        return min(start_ns, first_ns), max(end_ns, last_ns)
-
-    def read(
-        self, archive: Archive, start: int, stop: int, origins: tuple[int, int]
-    ) -> list[Segment]:
-        """Return the records of `window_ns`."""
-        with stage("read"):
-            return archive.read(*self.window_ns(start, stop, origins), self.plan.all_channels)
-
-    def features(
-        self, segments: Sequence[Segment], start: int, stop: int
-    ) -> CharacteristicFunctions:
-        """Return a run of features, and warn of channels that hold no motion."""
-        cf_maker = self.plan.cf_maker
-        with stage("features"):
-            if cf_maker.cf.band_hz:
-                _warn_of_dead(segments)
-            return cf_maker.from_segments(segments, start, stop)
 
     def threshold(self, evidence: Evidence, n_samples: int, found: int = 0) -> Float32Array:
         """Return the threshold for the first origin times of some evidence.
 
         Where many events have been ``found``, a small share of their number may be false.
         """
-        config = self.config.imaging
+        config = self.plan.config.imaging
         with stage("threshold"):
             if config.threshold:
                 return fixed_threshold(evidence, config.threshold, n_samples)
@@ -126,9 +83,9 @@ class Engine(Worker):
     ) -> Event:
         """Return a finding as an event with its picks and its size, and keep its pictures."""
         plan = self.plan
-        event = as_event(finding, evidence, self.projection, event_id)
-        travel_s = finding.focus.delays * plan.cf.clock.period_s
-        records = self._by_station(segments)
+        event = as_event(finding, evidence, plan.projection, event_id)
+        travel_s = finding.focus.delays * plan.clock.period_s
+        records = plan.by_station(segments)
         if band_hz := plan.cf.band_hz:
             with stage("pick"):
                 picks = pick_event(
@@ -137,13 +94,13 @@ class Engine(Worker):
                     travel_s,
                     records,
                     band_hz,
-                    least_snr=self.config.picks.min_snr,
-                    patterns=self.config.signal.patterns,
+                    least_snr=plan.config.picks.min_snr,
+                    patterns=plan.config.signal.patterns,
                 )
                 event = replace(event, picks=picks)
-        if self.magnitudes:
+        if plan.magnitudes:
             with stage("source"):
-                event = self.magnitudes.measure(event, records)
+                event = plan.magnitudes.measure(event, records)
         if folder := self.settings.folder:
             with stage("pictures"):
                 save_pictures(
@@ -154,19 +111,10 @@ class Engine(Worker):
                     self.detector.focuser,
                     plan,
                     records,
-                    self.projection,
+                    plan.projection,
                     self.settings.volumes,
                 )
         return event
-
-    def _by_station(self, segments: Sequence[Segment]) -> dict[Station, list[Segment]]:
-        by_channel = defaultdict(list)
-        for segment in segments:
-            by_channel[segment.channel].append(segment)
-        return {
-            station: [segment for channel in own for segment in by_channel[channel]]
-            for station, own in self.plan.channels.items()
-        }
 
     def _search(self, condition: ConditionName, weighting: Weighting) -> Search:
         settings = self.settings
@@ -180,17 +128,3 @@ class Engine(Worker):
             threads=threads_here(settings.threads),
             timer=stage,
         )
-
-
-def _warn_of_dead(segments: Sequence[Segment]) -> None:
-    moving: dict[ChannelId, bool] = defaultdict(bool)
-    for segment in segments:
-        if len(segment.data) > 100:
-            moving[segment.channel] |= bool(segment.data.min() < segment.data.max())
-    by_station = defaultdict(list)
-    for channel in moving:
-        by_station[channel.station_name].append(channel)
-    for station, own in by_station.items():
-        dead = [str(channel) for channel in own if not moving[channel]]
-        for name in [station] if len(dead) == len(own) else dead:
-            logger.warning("%s is constant in places, and counts as a gap there.", name)

@@ -2,20 +2,26 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Container, Sized
+from collections.abc import Container, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpuloc.config.root import Config
 from gpuloc.core.errors import InputError
+from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.groups import station_groups
-from gpuloc.core.records import ChannelId
+from gpuloc.core.place import Projection
+from gpuloc.core.records import Archive, ChannelId, Segment
 from gpuloc.core.station import Station, StationPhase
+from gpuloc.core.time import Clock
 from gpuloc.core.units import few, round_to_digits, with_unit
-from gpuloc.imaging.layout import Layout
+from gpuloc.imaging.layout import Layout, Weighting
+from gpuloc.pipeline.magnitudes import MagnitudeEstimator
 from gpuloc.pipeline.parameters import choose_cf
 from gpuloc.project.inputs import Project
+from gpuloc.runtime.log import stage
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.features import CfMaker, CfSettings
 from gpuloc.signal.filters import passes
@@ -34,6 +40,8 @@ LONGEST_DELAY = 2_000_000
 class ImagingPlan:
     """How a project's records are imaged. It holds no records, so it can be sent to workers."""
 
+    config: Config
+    projection: Projection
     cf_maker: CfMaker
     layout: Layout
     channels: dict[Station, list[ChannelId]]
@@ -42,6 +50,13 @@ class ImagingPlan:
     """The reason for each channel or station left out."""
     choices: dict[str, Any]
     """The settings in force, by section and key of the configuration."""
+    weighting: Weighting
+    """Of the search that places events."""
+    magnitudes: MagnitudeEstimator | None = None
+
+    @property
+    def clock(self) -> Clock:
+        return self.cf.clock
 
     @property
     def cf(self) -> CfSettings:
@@ -52,8 +67,11 @@ class ImagingPlan:
         return [channel for own in self.channels.values() for channel in own]
 
     @classmethod
-    def of(cls, project: Project) -> "ImagingPlan":
-        """Decide what a project's configuration leaves open. Builds missing travel times."""
+    def of(cls, project: Project, weighting: Weighting | None = "equal") -> "ImagingPlan":
+        """Decide what a project's configuration leaves open. Builds missing travel times.
+
+        Without a weighting, near stations count for more if that is affordable.
+        """
         config = project.config
         _require_stations(project.matched, project.selection.dropped)
         station_phases = project.times.station_phases
@@ -90,13 +108,54 @@ class ImagingPlan:
             groups=tuple(groups.tolist()),
         )
         _require_within_limits(layout)
+        if weighting is None:
+            is_small = project.grid.size * len(columns) <= 30_000_000
+            is_sum = config.imaging.condition == "geometric"
+            weighting = "distance" if is_small and is_sum else "equal"
+        weighting = config.imaging.weights or weighting
         return cls(
+            config,
+            project.projection,
             CfMaker(cf, times.station_phases, tuple(feeds[column] for column in columns)),
             layout,
             {s: [c for c in project.matched[s] if c not in slow] for s in stations},
             dropped,
-            _choices(project, cf, layout),
+            _choices(project, cf, layout, weighting),
+            weighting,
         )
+
+    def window_ns(self, start: int, stop: int, origins: tuple[int, int]) -> tuple[int, int]:
+        """Return the time of the records for a run of features, and for sizing events in a run."""
+        start_ns, end_ns = self.cf_maker.window_ns(start, stop)
+        if self.magnitudes is None:
+            return start_ns, end_ns
+        first_ns, last_ns = self.magnitudes.window_ns(*map(self.clock.time_ns, origins))
+        return min(start_ns, first_ns), max(end_ns, last_ns)
+
+    def read(
+        self, archive: Archive, start: int, stop: int, origins: tuple[int, int]
+    ) -> list[Segment]:
+        """Return the records of `window_ns`."""
+        with stage("read"):
+            return archive.read(*self.window_ns(start, stop, origins), self.all_channels)
+
+    def functions(
+        self, segments: Sequence[Segment], start: int, stop: int
+    ) -> CharacteristicFunctions:
+        """Return a run of features, and warn of channels that hold no motion."""
+        with stage("features"):
+            if self.cf.band_hz:
+                _warn_of_dead(segments)
+            return self.cf_maker.from_segments(segments, start, stop)
+
+    def by_station(self, segments: Sequence[Segment]) -> dict[Station, list[Segment]]:
+        by_channel = defaultdict(list)
+        for segment in segments:
+            by_channel[segment.channel].append(segment)
+        return {
+            station: [segment for channel in own for segment in by_channel[channel]]
+            for station, own in self.channels.items()
+        }
 
     def announce(self) -> None:
         """Log the choices, and what is left out."""
@@ -126,6 +185,20 @@ class ImagingPlan:
             by_reason[reason].append(name)
         for reason, names in by_reason.items():
             logger.warning("left out %s: %s.", few(names), reason)
+
+
+def _warn_of_dead(segments: Sequence[Segment]) -> None:
+    moving: dict[ChannelId, bool] = defaultdict(bool)
+    for segment in segments:
+        if len(segment.data) > 100:
+            moving[segment.channel] |= bool(segment.data.min() < segment.data.max())
+    by_station = defaultdict(list)
+    for channel in moving:
+        by_station[channel.station_name].append(channel)
+    for station, own in by_station.items():
+        dead = [str(channel) for channel in own if not moving[channel]]
+        for name in [station] if len(dead) == len(own) else dead:
+            logger.warning("%s is constant in places, and counts as a gap there.", name)
 
 
 def _feed(
@@ -177,7 +250,9 @@ def _require_within_limits(layout: Layout) -> None:
         )
 
 
-def _choices(project: Project, cf: CfSettings, layout: Layout) -> dict[str, Any]:
+def _choices(
+    project: Project, cf: CfSettings, layout: Layout, weighting: Weighting
+) -> dict[str, Any]:
     grid = project.grid
     signal = {"function": cf.function, "rate_hz": round_to_digits(cf.clock.rate_hz, 6)}
     windows = {"band_hz": cf.band_hz, "long_s": cf.long_s} if cf.band_hz else {}
@@ -185,5 +260,6 @@ def _choices(project: Project, cf: CfSettings, layout: Layout) -> dict[str, Any]
         "grid": {"shape": grid.shape, "spacing_m": grid.spacing_m},
         "signal": {**signal, "short_s": cf.short_s, **windows},
         "imaging": project.config.imaging.model_dump(exclude_none=True)
+        | {"weights": weighting}
         | ({"groups": len(layout.groups)} if layout.groups else {}),
     }

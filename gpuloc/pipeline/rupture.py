@@ -21,7 +21,7 @@ from gpuloc.formats.atomic import atomic_path, safe_name
 from gpuloc.formats.events.rows import significant
 from gpuloc.formats.movie import write_movie
 from gpuloc.formats.tabular.table import write_table
-from gpuloc.pipeline.engine import Engine
+from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.plotting.movie import Animation
 from gpuloc.runtime.log import stage
 from gpuloc.signal.meter import Meter
@@ -38,45 +38,47 @@ _PLANE_NODES = 100
 _LEAST_ENERGY = 10.0
 
 
-def with_rupture(engine: Engine, event: Event, segments: Sequence[Segment]) -> Event:
+def with_rupture(
+    plan: ImagingPlan, event: Event, segments: Sequence[Segment], folder: Path | None
+) -> Event:
     """Return an event with its rupture's measures, or else with a warning that says why not."""
     assert event.place
     hypocentre_m = event.place.xyz
     try:
         with stage("rupture"):
-            start_ns, envelopes = _envelopes(engine, event, segments)
+            start_ns, envelopes = _envelopes(plan, event, segments)
             plane = _plane(envelopes, hypocentre_m)
             frames = envelopes.frames(plane.points(), _LEAD + _LONGEST)
             hypocentre = hypocentre_m, (event.time_ns - start_ns) / NS_PER_S
-            error = engine.config.imaging.model_error
+            error = plan.config.imaging.model_error
             rupture = image_rupture(envelopes, plane, frames, hypocentre, error)
         if rupture is None:
             raise EventError("a point source fits its records about as well.")
     except EventError as error:
         logger.warning("event %s has no rupture: %s", event.id, error)
         return event
-    if folder := engine.settings.folder:
+    if folder:
         with stage("pictures"):
             folder = folder / "ruptures" / safe_name(event.id)
             breaks_ns = [start_ns + to_ns(time_s) for time_s in rupture.times_s]
-            _write_trace(folder / "trace.csv", rupture.trace_m, breaks_ns, engine.projection)
+            _write_trace(folder / "trace.csv", rupture.trace_m, breaks_ns, plan.projection)
             frames = frames[: round(rupture.times_s.max() / envelopes.period_s) + _LEAD]
             times_ns = [start_ns + to_ns(n * envelopes.period_s) for n in range(len(frames))]
             trace = rupture.trace_m, breaks_ns
-            save_movie(folder, engine, plane, times_ns, iter(frames), "energy", trace)
-    return replace(event, measures={**event.measures, **_measures(rupture, engine.projection)})
+            save_movie(folder, plan, plane, times_ns, iter(frames), "energy", trace)
+    return replace(event, measures={**event.measures, **_measures(rupture, plan.projection)})
 
 
-def rupture_window_ns(engine: Engine, event: Event) -> tuple[int, int]:
+def rupture_window_ns(plan: ImagingPlan, event: Event) -> tuple[int, int]:
     """Return the stretch of record that `with_rupture` can use."""
-    _, clock, last_s = _nearest(engine, event)
-    lead_ns = _LEAD * clock.period_ns + to_ns(engine.plan.cf.long_s)
+    _, clock, last_s = _nearest(plan, event)
+    lead_ns = _LEAD * clock.period_ns + to_ns(plan.cf.long_s)
     return event.time_ns - lead_ns, event.time_ns + _LONGEST * clock.period_ns + to_ns(2 * last_s)
 
 
 def save_movie(
     folder: Path,
-    engine: Engine,
+    plan: ImagingPlan,
     grid: Grid,
     times_ns: Sequence[int],
     frames: Iterator[Float32Array],
@@ -86,34 +88,36 @@ def save_movie(
     """Write frames as movie.h5 and movie.gif."""
     animation = Animation(grid, times_ns, quantity)
     watched = animation.watch(frames)
-    write_movie(folder / "movie.h5", grid, engine.projection, times_ns, watched, quantity)
+    write_movie(folder / "movie.h5", grid, plan.projection, times_ns, watched, quantity)
     with atomic_path(folder / "movie.gif") as temporary:
-        animation.save(temporary, list(engine.plan.channels), trace)
+        animation.save(temporary, list(plan.channels), trace)
 
 
-def _nearest(engine: Engine, event: Event) -> tuple[dict[Station, int], Clock, float]:
-    """Return the nearest stations' numbers in the sizer, a clock for energy, and the last S."""
-    if engine.magnitudes is None:
+def _nearest(plan: ImagingPlan, event: Event) -> tuple[dict[Station, int], Clock, float]:
+    """Return the nearest stations' numbers in the plan, a clock for energy, and the last S."""
+    if plan.magnitudes is None:
         raise EventError('that needs ground motion, and function = "as-is" says there is none.')
     assert event.place
-    travel_s = engine.magnitudes.times.at(event.place.xyz[None])[0, 1::2]
-    numbers = [n for n, s in enumerate(engine.magnitudes.stations) if s in engine.plan.channels]
+    travel_s = plan.magnitudes.times.at(event.place.xyz[None])[0, 1::2]
+    numbers = [n for n, s in enumerate(plan.magnitudes.stations) if s in plan.channels]
     numbers = sorted(numbers, key=lambda number: travel_s[number])[:_MOST_STATIONS]
     period_s = float(np.median(travel_s[numbers])) / _SAMPLES_ON_THE_WAY
-    clock = Clock(to_ns(max(period_s, engine.plan.cf.short_s)))
-    return {engine.magnitudes.stations[n]: n for n in numbers}, clock, float(travel_s[numbers[-1]])
+    clock = Clock(to_ns(max(period_s, plan.cf.short_s)))
+    return {plan.magnitudes.stations[n]: n for n in numbers}, clock, float(travel_s[numbers[-1]])
 
 
-def _envelopes(engine: Engine, event: Event, segments: Sequence[Segment]) -> tuple[int, Envelopes]:
+def _envelopes(
+    plan: ImagingPlan, event: Event, segments: Sequence[Segment]
+) -> tuple[int, Envelopes]:
     """Return a first instant and, from then on, the energy at stations that heard the event."""
-    numbers, clock, _ = _nearest(engine, event)
-    band_hz, window_ns = engine.plan.cf.band_hz, rupture_window_ns(engine, event)
-    assert engine.magnitudes and band_hz
+    numbers, clock, _ = _nearest(plan, event)
+    band_hz, window_ns = plan.cf.band_hz, rupture_window_ns(plan, event)
+    assert plan.magnitudes and band_hz
     start = clock.sample(event.time_ns) - _LEAD
     length, rows = clock.sample(window_ns[1]) - start, {}
     for station, number in numbers.items():
         ratios = []
-        for channel in engine.plan.channels[station]:
+        for channel in plan.channels[station]:
             power, meter = np.full(length, np.nan), Meter(clock, [band_hz], [2])
             for segment in (s.within(*window_ns) for s in segments if s.channel == channel):
                 for at, values in meter.push(segment):
@@ -129,9 +133,7 @@ def _envelopes(engine: Engine, event: Event, segments: Sequence[Segment]) -> tup
             f"that needs {_FEWEST_STATIONS} stations with noise before it and a clear signal, "
             f"and there are {len(rows)}."
         )
-    times = engine.magnitudes.times.select(
-        [2 * number + wave for number in rows for wave in (0, 1)]
-    )
+    times = plan.magnitudes.times.select([2 * number + wave for number in rows for wave in (0, 1)])
     energy = np.array([*rows.values()])
     last = np.flatnonzero(np.any(energy >= _LEAST_ENERGY, axis=0))[-1]
     return clock.time_ns(start), Envelopes(times, energy[:, : last + _LEAD], clock.period_s)

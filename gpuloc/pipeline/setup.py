@@ -30,32 +30,24 @@ _BYTES_A_FEATURE = 60
 """For a phase and a sample: its records, features and evidence, for this run and the next."""
 
 
-def start_engine(
-    project: Project, settings: Settings, weighting: Weighting | None, mechanism: bool
-) -> Engine:
-    """Decide and announce how to image a project. Without a weighting, distance if affordable."""
+def plan_imaging(
+    project: Project, settings: Settings, weighting: Weighting | None, mechanism: bool = False
+) -> ImagingPlan:
+    """Check the settings, then decide and announce how to image a project."""
     if settings.volumes and settings.volumes not in get_args(VolumeFormat):
         raise InputError(f"volumes are 'nc' or 'vti', not {settings.volumes!r}.")
     with stage("prepare"):
-        backend = open_backend(settings.backend, settings.threads)
-        plan = ImagingPlan.of(project)
+        open_backend(settings.backend, settings.threads)
+        plan = ImagingPlan.of(project, weighting)
         plan.announce()
-        band_hz = plan.cf.band_hz
-        if mechanism and not band_hz:
-            raise InputError(
-                'a mechanism needs ground motion, and function = "as-is" says that these are not.',
-                remedy="Leave --mechanism out.",
-            )
-        magnitudes = MagnitudeEstimator.of(project, band_hz, mechanism) if band_hz else None
-    config = project.config.imaging
-    if weighting is None:
-        is_small = project.grid.size * len(plan.layout.times.station_phases) <= 30_000_000
-        weighting = "distance" if is_small and config.condition == "geometric" else "equal"
-    engine = Engine(
-        project.config, plan, project.projection, magnitudes, settings, config.weights or weighting
-    )
-    engine.backend = backend
-    return engine
+        if band_hz := plan.cf.band_hz:
+            return replace(plan, magnitudes=MagnitudeEstimator.of(project, band_hz, mechanism))
+    if mechanism:
+        raise InputError(
+            'a mechanism needs ground motion, and function = "as-is" says that these are not.',
+            remedy="Leave --mechanism out.",
+        )
+    return plan
 
 
 def require_long_records(project: Project, plan: ImagingPlan) -> None:
@@ -71,26 +63,26 @@ def require_long_records(project: Project, plan: ImagingPlan) -> None:
         )
 
 
-def working_bytes(engine: Engine, samples: int) -> int:
+def working_bytes(plan: ImagingPlan, samples: int) -> int:
     """Return about what a process needs, beside the delays, to image a run of features."""
-    station_phases = len(engine.plan.layout.times.station_phases)
+    station_phases = len(plan.layout.times.station_phases)
     return int(
         _PROCESS_BYTES + station_phases * (2 * _THREAD_BYTES_A_RAY + _BYTES_A_FEATURE * samples)
     )
 
 
-def limit_memory(engine: Engine, memory_bytes: int | None, samples: int) -> None:
-    """Give the delays what is left of a limit, when runs of so many samples are imaged."""
+def stack_bytes(plan: ImagingPlan, memory_bytes: int | None, samples: int) -> int | None:
+    """Return what a limit leaves for the delays, when runs of so many samples are imaged."""
     if memory_bytes is None:
-        return
-    working = working_bytes(engine, samples)
+        return None
+    working = working_bytes(plan, samples)
     if memory_bytes < 1.1 * working:
         raise InputError(
             f"{memory_bytes / 1e6:.0f} MB is too little memory for this job.",
             remedy=f"Allow at least {1.1 * working / 1e6 + 1:.0f} MB.",
         )
-    searches = 1 if engine.config.imaging.condition == "geometric" else 2
-    engine.settings = replace(engine.settings, stack_bytes=(memory_bytes - working) // searches)
+    searches = 1 if plan.config.imaging.condition == "geometric" else 2
+    return (memory_bytes - working) // searches
 
 
 def finish_run(
@@ -106,6 +98,6 @@ def finish_run(
         projection=project.projection,
         grid=project.grid,
         backend=engine.backend,
-        choices=engine.choices,
+        choices=engine.plan.choices,
         dropped=engine.plan.dropped,
     )

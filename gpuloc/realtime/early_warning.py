@@ -10,7 +10,7 @@ from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Segment
 from gpuloc.core.time import NS_PER_S, Clock
 from gpuloc.imaging.alerts import FEWEST_STATIONS, Alert, Associator
-from gpuloc.pipeline.engine import Engine
+from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.realtime.rolling import Rolling
 from gpuloc.runtime.log import stage
 from gpuloc.signal.features import CfMaker, CfSettings
@@ -48,12 +48,12 @@ class Powers:
 class EarlyWarning:
     """Seeks alerts in the P station-phases, with as short a window as the band allows."""
 
-    def __init__(self, engine: Engine) -> None:
-        whole, cf = engine.plan.cf_maker, _hasty(engine.plan.cf)
+    def __init__(self, plan: ImagingPlan) -> None:
+        whole, cf = plan.cf_maker, _hasty(plan.cf)
         short = np.array([cf.short(each.phase) for each in whole.station_phases])
-        layout = replace(engine.plan.layout, clock=cf.clock, short=short)
+        layout = replace(plan.layout, clock=cf.clock, short=short)
         with stage("delays"):
-            self.associator = Associator(layout, engine.config.live.alert_stations)
+            self.associator = Associator(layout, plan.config.live.alert_stations)
         station_phases = tuple(whole.station_phases[row] for row in self.associator.rows)
         feeds = tuple(whole.feeds[row] for row in self.associator.rows)
         self.cf_maker, self.clock = CfMaker(cf, station_phases, feeds), cf.clock
@@ -61,10 +61,10 @@ class EarlyWarning:
         self.window_ns = self.clock.time_ns(self.associator.window + 2 * self.associator.step)
 
     @classmethod
-    def of(cls, engine: Engine) -> "EarlyWarning | None":
+    def of(cls, plan: ImagingPlan) -> "EarlyWarning | None":
         """Return a lookout, unless too few stations have a P station-phase."""
-        count = sum(each.phase == "P" for each in engine.plan.cf_maker.station_phases)
-        return cls(engine) if count >= FEWEST_STATIONS else None
+        count = sum(each.phase == "P" for each in plan.cf_maker.station_phases)
+        return cls(plan) if count >= FEWEST_STATIONS else None
 
     def steps(self, after_ns: int, until_ns: int) -> range:
         """Return the samples at which alerts are sought: the same, however packets are cut."""

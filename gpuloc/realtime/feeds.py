@@ -28,7 +28,7 @@ def replayed(session: Session, speed: float) -> Feed:
     session.link = lambda: {"feed": f"replay at {speed:g}×" if speed else "replay, unpaced"}
     engine = session.start(project)
     channels = engine.plan.all_channels
-    most_ns = _READ_SAMPLES * engine.plan.cf.clock.period_ns
+    most_ns = _READ_SAMPLES * engine.plan.clock.period_ns
     for first_ns, last_ns in spans:
         # Silence is passed over, and so is what a restart has seen before.
         now_ns, began = max(first_ns, since_ns), time.monotonic()

@@ -15,7 +15,7 @@ from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import format_time
 from gpuloc.imaging.alerts import Alert
 from gpuloc.pipeline.engine import Engine, Settings
-from gpuloc.pipeline.setup import start_engine
+from gpuloc.pipeline.setup import plan_imaging
 from gpuloc.project.inputs import Project
 from gpuloc.realtime.buffer import FOR_EVER, NEVER, PacketBuffer
 from gpuloc.realtime.planner import hearing
@@ -73,7 +73,7 @@ class Session:
     def start(self, project: Project) -> Engine:
         """Image a project's channels from the checkpoint on, in place of any others."""
         self.collect(wait=True)
-        engine = start_engine(project, self._settings, "equal", mechanism=False)
+        engine = Engine(plan_imaging(project, self._settings, "equal"), self._settings)
         used = set(engine.plan.all_channels)
         self._rates_hz = {c: held.rate_hz for c, held in project.archive.channels.items()}
         if self._tracker:

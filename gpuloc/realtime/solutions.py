@@ -18,6 +18,7 @@ from gpuloc.core.arrays import Float32Array
 from gpuloc.core.event import Event
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Segment
+from gpuloc.core.time import Clock
 from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.imaging.alerts import Alert, Associator
 from gpuloc.imaging.assessment import Finding, origin_ns, same_arrivals
@@ -65,7 +66,7 @@ class FinalSolutions:
     def __init__(self, engine: Engine, start: int, final_ns: int, written: Sequence[Event]) -> None:
         self._engine, self._layout = engine, engine.plan.layout
         layout, search = self._layout, engine.detector.search
-        self._frames = open_frames(search, engine.config.live.frames)
+        self._frames = open_frames(search, engine.plan.config.live.frames)
         self.block = max(_LEAST_BLOCK, layout.overlap)
         self.first = start - start % self.block
         # Evidence is widened, so its last samples still depend on those to come.
@@ -113,7 +114,9 @@ class FinalSolutions:
                 event_id = self._name(finding, evidence, associator, alerts)
                 event = engine.finish(finding, evidence, records, event_id)
                 events.append(
-                    with_rupture(engine, event, records) if self._is_large(event) else event
+                    with_rupture(engine.plan, event, records, engine.settings.folder)
+                    if self._is_large(event)
+                    else event
                 )
                 self._written.append(events[-1])
             self._final = final
@@ -124,7 +127,7 @@ class FinalSolutions:
             [alert for alert in alerts if min(alert.onsets_ns.values()) < final_ns],
             clock.time_ns(new.stop),
             final_ns,
-            engine.window_ns(evidence.start, new.stop, (self._final, complete))[0],
+            engine.plan.window_ns(evidence.start, new.stop, (self._final, complete))[0],
         )
 
     def _evidence(self, new: CharacteristicFunctions, final: int) -> Evidence:
@@ -175,7 +178,7 @@ class FinalSolutions:
             value = np.maximum(value[first : final - start], sketch)
 
         minutes = (self.block + layout.overlap) * layout.clock.period_s / 60
-        most = max(2, math.ceil(engine.config.live.max_events_per_minute * minutes))
+        most = max(2, math.ceil(engine.plan.config.live.max_events_per_minute * minutes))
         findings = engine.detector.step_down(evidence, maxima, threshold, thresholds)
         for count, finding in enumerate(islice(findings, most), 1):
             if finding.focus.origin < final - start and not self._is_written(finding, evidence):
@@ -187,13 +190,13 @@ class FinalSolutions:
 
     def _is_written(self, finding: Finding, evidence: Evidence) -> bool:
         """Tell whether this is only what is left of an event of an earlier hop."""
-        place = self._engine.projection.place(finding.focus.xyz_m)
+        place = self._engine.plan.projection.place(finding.focus.xyz_m)
         event = Event(id="", time_ns=origin_ns(evidence, finding.focus), place=place)
         return any(same_arrivals(event, other, self._layout) for other in self._written)
 
     def _is_large(self, event: Event) -> bool:
         """Tell whether an event's rupture is wanted, and it is no part of one already imaged."""
-        least, layout = self._engine.config.live.rupture_magnitude, self._layout
+        least, layout = self._engine.plan.config.live.rupture_magnitude, self._layout
         size = event.magnitude.value if event.magnitude else None
         ruptures_ns = (e.time_ns for e in self._written if "rupture_length_km" in e.measures)
         apart = (abs(event.time_ns - ns) / layout.clock.period_ns for ns in ruptures_ns)
@@ -214,7 +217,7 @@ class FinalSolutions:
             if min(misfits) < 1:
                 return alerts.pop(int(np.argmin(misfits))).id
         taken = [event.id for event in self._written] + [alert.id for alert in alerts]
-        return new_id(self._engine, time_ns, taken)
+        return new_id(self._layout.clock, time_ns, taken)
 
     def _keep_timeline(
         self, evidence: Evidence, value: Float32Array, threshold: Float32Array
@@ -230,9 +233,9 @@ class FinalSolutions:
         save_timeline(self._engine.settings.folder, Timeline.joined(self._pages, 4 * MAX_BINS))
 
 
-def new_id(engine: Engine, time_ns: int, taken: Sequence[str]) -> str:
+def new_id(clock: Clock, time_ns: int, taken: Sequence[str]) -> str:
     """Return an id like `scan`'s that is not among some others."""
-    ids = ids_from_times([time_ns] * (len(taken) + 1), id_decimals(engine.plan.layout.clock))
+    ids = ids_from_times([time_ns] * (len(taken) + 1), id_decimals(clock))
     return next(name for name in ids if name not in taken)
 
 

@@ -76,7 +76,7 @@ def describe_run(
         fingerprint={},
         config=project.config,
         arguments=arguments,
-        choices=engine.choices,
+        choices=engine.plan.choices,
         backend={"name": engine.backend.name, "description": engine.backend.description},
         versions=versions(),
         stages_s={name: round(seconds, 3) for name, seconds in stages_s.items()},

@@ -27,7 +27,7 @@ class Tracker:
     ) -> None:
         assert checkpoint.needed_ns is not None
         self._engine, self._buffer, self._checkpoint = engine, buffer, checkpoint
-        cf, config = engine.plan.cf, engine.config.live
+        cf, config = engine.plan.cf, engine.plan.config.live
         self._clock = cf.clock
         self.channels = engine.plan.all_channels
         start = self._clock.sample(checkpoint.needed_ns)
@@ -38,7 +38,7 @@ class Tracker:
         slowest_hz = min(buffer.channels[channel].rate_hz for channel in self.channels)
         self._ahead = cf.ahead + self._clock.samples((FLAT_SAMPLES + 1) / slowest_hz) + 1
         self._lead = self._ahead + min(self._clock.samples(config.latency_s), _MOST_LEAD)
-        self._warning = warning = EarlyWarning.of(engine)
+        self._warning = warning = EarlyWarning.of(engine.plan)
         first_ns = self._clock.time_ns(self._solutions.first)
         length_ns = self._clock.time_ns(self._solutions.block + self._lead)
         length_ns += warning.window_ns if warning else 0
@@ -71,7 +71,7 @@ class Tracker:
             checkpoint.alerted_ns = data_ns
             kind = "update" if alert.id else "alert"
             if not alert.id:
-                alert.id = new_id(self._engine, alert.time_ns, [other.id for other in alerts])
+                alert.id = new_id(self._clock, alert.time_ns, [other.id for other in alerts])
                 alerts.append(alert)
             yield kind, alert, data_ns
         checkpoint.alerted_ns = warning.clock.time_ns(steps[-1])
