@@ -70,3 +70,12 @@ class Grid:
         """
         margin = np.minimum(xyz - self.low_m, self.high_m - xyz) / self.spacing_m
         return bool(np.any((margin < 0.5) & (np.array(self.shape) > 1)))
+
+
+def thinned(grid: Grid, nodes: int) -> Box:
+    """Return about so many evenly spread nodes of a grid."""
+    step = 1
+    while math.prod(max(1, count // step) for count in grid.shape) > nodes:
+        step += 1
+    x, y, z = (slice((count - 1) % step // 2, count, step) for count in grid.shape)
+    return x, y, z

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+import numpy as np
+
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import WHOLE, Box, Grid
 from gpuloc.core.station import StationPhase
@@ -28,3 +30,16 @@ class TravelTimes(Protocol):
 
     def select(self, columns: Sequence[int]) -> "TravelTimes":
         """Return a view of some station-phases, in the order given."""
+
+
+def slowness_s_m(times: TravelTimes) -> FloatArray:
+    """Return each station-phase's slowness in the middle of the grid."""
+    middle_m = (times.grid.low_m + times.grid.high_m) / 2
+    return np.linalg.norm(times.gradient(middle_m[None])[0], axis=1)
+
+
+def crossing_s(times: TravelTimes) -> FloatArray:
+    """Return the time that each station-phase takes to cross a cell in the middle of the grid."""
+    grid = times.grid
+    spacings = [step for step, count in zip(grid.spacing_m, grid.shape, strict=True) if count > 1]
+    return slowness_s_m(times) * float(np.mean(spacings or [0.0]))

@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
-from gpuloc.imaging.layout import Layout, thinned
+from gpuloc.core.grid import thinned
+from gpuloc.imaging.layout import Layout
 
 FEWEST_STATIONS = 4
 CLEAR = 1.2

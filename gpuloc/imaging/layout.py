@@ -9,10 +9,10 @@ from typing import Literal
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
-from gpuloc.core.grid import Box, Grid
+from gpuloc.core.grid import thinned
 from gpuloc.core.station import positions
 from gpuloc.core.time import Clock
-from gpuloc.core.times import TravelTimes
+from gpuloc.core.times import TravelTimes, crossing_s, slowness_s_m
 
 Weighting = Literal["equal", "distance"]
 
@@ -24,15 +24,6 @@ _FALL_OFF = 0.7
 """The power of distance by which a far station's weight falls."""
 
 
-def thinned(grid: Grid, nodes: int) -> Box:
-    """Return about so many evenly spread nodes of a grid."""
-    step = 1
-    while math.prod(max(1, count // step) for count in grid.shape) > nodes:
-        step += 1
-    x, y, z = (slice((count - 1) % step // 2, count, step) for count in grid.shape)
-    return x, y, z
-
-
 def typical_times_s(times: TravelTimes) -> FloatArray:
     """Return each station-phase's median travel time over the grid."""
     return np.median(times.nodes(thinned(times.grid, _SURVEY_NODES)), axis=0).astype(float)
@@ -42,19 +33,6 @@ def near_time_s(times: TravelTimes) -> float:
     """Return the usual travel time to the stations that locate a source: the nearest two dozen."""
     ordered = np.sort(times.nodes(thinned(times.grid, _SURVEY_NODES)), axis=1)
     return float(np.median(np.median(ordered[:, :_NEAR_RAYS], axis=0)))
-
-
-def slowness_s_m(times: TravelTimes) -> FloatArray:
-    """Return each station-phase's slowness in the middle of the grid."""
-    middle_m = (times.grid.low_m + times.grid.high_m) / 2
-    return np.linalg.norm(times.gradient(middle_m[None])[0], axis=1)
-
-
-def crossing_s(times: TravelTimes) -> FloatArray:
-    """Return the time that each station-phase takes to cross a cell in the middle of the grid."""
-    grid = times.grid
-    spacings = [step for step, count in zip(grid.spacing_m, grid.shape, strict=True) if count > 1]
-    return slowness_s_m(times) * float(np.mean(spacings or [0.0]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
-from gpuloc.core.grid import WHOLE, Box
+from gpuloc.core.grid import WHOLE, Box, thinned
 from gpuloc.core.stack import Backend, Migration, Stack
 from gpuloc.imaging.conditions import CONDITIONS, ConditionName
 from gpuloc.imaging.evidence import Evidence
-from gpuloc.imaging.layout import Layout, Weighting, thinned
+from gpuloc.imaging.layout import Layout, Weighting
 from gpuloc.imaging.out_of_core import GridStack, Weigh, open_stack
 
 StackMaxima = tuple[Float32Array, Int32Array]

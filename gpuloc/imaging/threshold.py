@@ -14,8 +14,9 @@ import math
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
+from gpuloc.core.grid import thinned
 from gpuloc.imaging.evidence import Evidence
-from gpuloc.imaging.layout import Layout, Weighting, thinned
+from gpuloc.imaging.layout import Layout, Weighting
 
 _DRAWS = 4096
 _SLACK = 12

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from gpuloc.core.grid import thinned
 from gpuloc.core.station import coverage
 from gpuloc.core.time import NS_PER_S, format_time
 from gpuloc.imaging.evidence import Evidence
-from gpuloc.imaging.layout import thinned
 from gpuloc.imaging.out_of_core import node_bytes
 from gpuloc.pipeline.blocks import BlockReader
 from gpuloc.pipeline.engine import Engine, Settings

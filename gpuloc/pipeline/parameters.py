@@ -5,9 +5,9 @@ import numpy as np
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId
 from gpuloc.core.time import Clock, merge_spans, to_ns
-from gpuloc.core.times import TravelTimes
+from gpuloc.core.times import TravelTimes, crossing_s
 from gpuloc.core.units import round_to_digits, with_unit
-from gpuloc.imaging.layout import crossing_s, near_time_s, typical_times_s
+from gpuloc.imaging.layout import near_time_s, typical_times_s
 from gpuloc.project.inputs import Project
 from gpuloc.signal.band import best_band, expected_band
 from gpuloc.signal.features import CfSettings
