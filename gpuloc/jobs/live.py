@@ -5,23 +5,22 @@ import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from os import PathLike
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self
 
 from gpuloc.core.errors import GpulocError, InputError
 from gpuloc.core.time import format_time
 from gpuloc.formats.waveforms.archive import packet_segments
 from gpuloc.pipeline.engine import Settings
+from gpuloc.pipeline.parameters import recorded_spans
 from gpuloc.project.inputs import ConfigSource, Project
-from gpuloc.realtime.feeds import replayed, streamed
+from gpuloc.realtime.feeds import Delivery, Feed, replayed, streamed
 from gpuloc.realtime.planner import for_stream
 from gpuloc.realtime.session import Session
 from gpuloc.realtime.state import LiveState, Message
-from gpuloc.runtime.fingerprint import Fingerprint, fingerprint
-from gpuloc.runtime.folder import Folder
+from gpuloc.runtime.fingerprint import fingerprint
 from gpuloc.runtime.log import recording
 from gpuloc.runtime.result import Result
 
@@ -51,7 +50,7 @@ def live(
 
     A replay runs at ``speed`` times real time, or unpaced at 0. ``on_message`` is given each
     alert, update, final solution and retraction; ``on_status``, several times a second, what
-    status.json holds. It returns when the records end, or on Ctrl-C. The same call then goes on
+    status.json holds. It returns when the waveforms end, or on Ctrl-C. The same call then goes on
     from where it stopped.
     """
     _require_one_feed(seedlink, replay, speed)
@@ -62,16 +61,16 @@ def live(
     session = Session(
         project if replay else for_stream(project),
         Settings(backend, threads, exhaustive),
-        _state(path, digests, overwrite),
+        LiveState(path, digests, overwrite),
         {"replay": True, "speed": speed} if replay else {"seedlink": seedlink},
         on_message or (lambda message: None),
     )
-    feed = streamed(session, seedlink) if seedlink else replayed(session, speed)
     has_ended = False
     with recording(session.log):
         try:
-            with _stop_requests() as stop, closing(feed):
-                for _ in feed:
+            with _stop_requests() as stop, closing(_feed(session, seedlink, speed)) as feed:
+                for batch in feed:
+                    session.add(batch)
                     session.work(stop.is_set)
                     session.collect(wait=False)
                     if on_status:
@@ -108,11 +107,11 @@ class LiveLocator:
         threads: int | None = None,
     ) -> None:
         project = for_stream(Project.open(config, stations=stations, threads=threads))
-        logger.info("Waiting for the records of %d stations.", len(project.stations))
+        logger.info("Waiting for the waveforms of %d stations.", len(project.stations))
         self._messages: list[Message] = []
         self._result: Result | None = None
         self._has_ended = False
-        state = _state(_path(out), _STREAM, overwrite)
+        state = LiveState(_path(out), _STREAM, overwrite)
         self._session = Session(
             project, Settings(backend, threads), state, {}, self._messages.append
         )
@@ -120,12 +119,7 @@ class LiveLocator:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.close()
 
     @property
@@ -135,21 +129,20 @@ class LiveLocator:
 
     @property
     def needed_since(self) -> str | None:
-        """The time from which a restart needs the records again; None before any came."""
+        """The time from which a restart needs the waveforms again; None before any came."""
         needed_ns = self._session.checkpoint.needed_ns
         return None if needed_ns is None else format_time(needed_ns)
 
     def push(self, packets: Any) -> list[Message]:
         """Take an ObsPy ``Trace`` or ``Stream``; return the messages that it gives rise to."""
         with self._working() as session:
-            session.add(packet_segments(packets))
-            session.buffer.follow()
+            session.add(Delivery(packet_segments(packets)))
             session.work()
             session.collect(wait=True)
         return self._take_messages()
 
     def finish(self) -> list[Message]:
-        """Say that the records have ended; return the finals and retractions still due."""
+        """Say that the waveforms have ended; return the finals and retractions still due."""
         with self._working() as session:
             self._has_ended = True
             session.finish()
@@ -177,7 +170,7 @@ class LiveLocator:
 def _require_one_feed(seedlink: str | None, replay: bool, speed: float) -> None:
     if bool(seedlink) == replay:
         raise InputError(
-            "live takes its records from exactly one feed.",
+            "live takes its waveforms from exactly one feed.",
             remedy="Give either --seedlink HOST:PORT or --replay.",
         )
     if not (math.isfinite(speed) and speed >= 0):
@@ -190,26 +183,29 @@ def _path(out: str | PathLike[str] | None) -> Path | None:
     return None if out is None else Path(out).expanduser().absolute()
 
 
-def _state(path: Path | None, digests: Fingerprint, overwrite: bool) -> LiveState:
-    return LiveState(Folder(path, digests, overwrite) if path else None, overwrite)
+def _feed(session: Session, seedlink: str | None, speed: float) -> Feed:
+    """Open a feed where the session's checkpoint left off."""
+    project, at = session.project, session.checkpoint
+    if seedlink:
+        return streamed(project, seedlink, at.sequence_numbers if at.server == seedlink else {})
+    spans_ns = recorded_spans(project, project.channels)
+    plan = session.start(project, spans_ns[0][0]).plan
+    assert at.needed_ns is not None
+    spans_ns = [(max(first, at.needed_ns), last) for first, last in spans_ns]
+    return replayed(project, plan, spans_ns, at.alerted_ns, speed)
 
 
 @contextmanager
 def _stop_requests() -> Iterator[threading.Event]:
     """Turn a first Ctrl-C or SIGTERM into a request to stop. A second acts as usual."""
-    stop, usual = threading.Event(), dict[int, Any]()
-
-    def restore() -> None:
-        for number, handler in usual.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    stop, usual = threading.Event(), ExitStack()
 
     def request(number: int, frame: object) -> None:
         stop.set()
-        restore()
+        usual.close()
 
-    if threading.current_thread() is threading.main_thread():
-        usual |= {n: signal.signal(n, request) for n in (signal.SIGINT, signal.SIGTERM)}
-    try:
+    with usual:
+        if threading.current_thread() is threading.main_thread():
+            for n in (signal.SIGINT, signal.SIGTERM):
+                usual.callback(signal.signal, n, signal.signal(n, request) or signal.SIG_DFL)
         yield stop
-    finally:
-        restore()

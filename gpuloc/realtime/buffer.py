@@ -6,10 +6,11 @@ missing before it is given up.
 """
 
 import logging
+import time
 from bisect import bisect_right, insort
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,7 +23,9 @@ logger = logging.getLogger(__name__)
 BACKLOG_NS = 3600 * NS_PER_S
 """The most that is held while a server catches up station by station."""
 NEVER, FOR_EVER = -(2**62), 2**62
-_HOLES_REMEMBERED = 64
+_GAPS_REMEMBERED = 64
+_SURGE = 3.0
+"""Samples that come this many times faster than they were recorded are a backlog."""
 
 
 @dataclass
@@ -33,7 +36,7 @@ class _Channel:
     newest_ns: int = NEVER
     waiting: list[Segment] = field(default_factory=list)
     """Sorted and disjoint."""
-    holes: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=_HOLES_REMEMBERED))
+    gaps: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=_GAPS_REMEMBERED))
 
     @property
     def slack_ns(self) -> int:
@@ -70,8 +73,8 @@ class _Channel:
     def _give_up(self, until_ns: int) -> int:
         if (lost_ns := until_ns - self.whole_ns) <= self.slack_ns:
             return 0
-        is_same = bool(self.holes) and self.holes[-1][1] == self.whole_ns
-        self.holes.append((self.holes.pop()[0] if is_same else self.whole_ns, until_ns))
+        is_same = bool(self.gaps) and self.gaps[-1][1] == self.whole_ns
+        self.gaps.append((self.gaps.pop()[0] if is_same else self.whole_ns, until_ns))
         self.whole_ns = until_ns
         return lost_ns
 
@@ -102,25 +105,27 @@ class PacketBuffer:
         """By ``NET.STA``: packets, late, repeated, out_of_order, wrong_clock and missing_s."""
         self.ends_ns: dict[str, int] = {}
         """Where each station's latest packets ended."""
-        self._ignored: set[ChannelId] = set()
+        self.ignored: set[ChannelId] = set()
         self._flow_s = 0.0
         """Seconds received, for the mean channel: a clock that no time stamp can upset."""
-        self._heard_at: dict[str, float] = {}
+        self._flows: deque[tuple[float, float]] = deque([(time.monotonic(), 0.0)])
+        """The wall clock and `_flow_s`, over the last latency."""
+        self._sent_at: dict[str, float] = {}
         self._touched: set[ChannelId] = set()
 
     def add(self, packets: Iterable[Segment]) -> None:
         ends_ns: dict[str, int] = {}
         for packet in packets:
-            if packet.channel not in self._ignored and len(packet.data):
+            if packet.channel not in self.ignored and len(packet.data):
                 name, end_ns = packet.channel.station_name, packet.end_ns
                 self._add(packet, name)
                 ends_ns[name] = max(end_ns, ends_ns.get(name, end_ns))
                 self._flow_s += len(packet.data) / packet.rate_hz / len(self.channels)
         self.ends_ns |= ends_ns
-        self._heard_at |= dict.fromkeys(ends_ns, self._flow_s)
+        self._sent_at |= dict.fromkeys(ends_ns, self._flow_s)
 
     def expect(self, channel: ChannelId, rate_hz: float) -> _Channel:
-        """Wait for a channel from now on, whether or not it has been heard."""
+        """Wait for a channel from now on, whether or not it has sent a packet."""
         if channel not in self.channels:
             start_ns = max(self.horizon_ns, NEVER if self.start_ns is None else self.start_ns)
             self.channels[channel] = _Channel(rate_hz, start_ns)
@@ -131,19 +136,24 @@ class PacketBuffer:
         for piece in reversed(pieces):
             self.channels[piece.channel].waiting.insert(0, piece)
 
-    def is_ignored(self, channel: ChannelId) -> bool:
-        return channel in self._ignored
-
     def ignore(self, channels: Collection[ChannelId]) -> None:
         """Forget some channels, and take no more of their packets."""
-        self._ignored.update(channels)
-        self.channels = {c: held for c, held in self.channels.items() if c not in self._ignored}
-        self._touched -= self._ignored
+        self.ignored.update(channels)
+        self.channels = {c: held for c, held in self.channels.items() if c not in self.ignored}
+        self._touched -= self.ignored
+
+    def is_surging(self) -> bool:
+        """Tell whether a server is catching up. It may do so one station after another."""
+        now, latency_s = time.monotonic(), self.latency_ns / NS_PER_S
+        self._flows.append((now, self._flow_s))
+        while self._flows[1][0] < now - latency_s:
+            self._flows.popleft()
+        return self._flow_s - self._flows[0][1] > _SURGE * latency_s
 
     def follow(self, is_catching_up: bool = False) -> None:
         """Move the head and the horizon. While a backlog comes in, little is given up."""
         since = self._flow_s - self.latency_ns / NS_PER_S
-        ends_ns = sorted(self.ends_ns[name] for name, at in self._heard_at.items() if at >= since)
+        ends_ns = sorted(self.ends_ns[name] for name, at in self._sent_at.items() if at >= since)
         before = self.head_ns
         if len(ends_ns) >= FEWEST_STATIONS:
             self.head_ns = max(before, ends_ns[(len(ends_ns) - 1) // 2])
@@ -166,7 +176,7 @@ class PacketBuffer:
         self._touched = set()
 
     def end(self) -> int:
-        """Give up all that has not come, and return the time at which the records end."""
+        """Give up all that has not come, and return the time at which the waveforms end."""
         if self.head_ns > NEVER:
             self._drop_far_ahead()
         end_ns = max(held.newest_ns for held in self.channels.values())
@@ -210,7 +220,7 @@ class PacketBuffer:
             return False
         start_ns, end_ns = packet.start_ns + held.slack_ns, packet.end_ns - held.slack_ns
         is_ancient = end_ns < self.horizon_ns - BACKLOG_NS
-        return is_ancient or any(a < end_ns and start_ns < b for a, b in held.holes)
+        return is_ancient or any(a < end_ns and start_ns < b for a, b in held.gaps)
 
     def _begin(self, horizon_ns: int) -> bool:
         """Start at the first sample that is not a stray, once no earlier one is waited for."""
@@ -264,7 +274,7 @@ def joined(pieces: Iterable[Segment]) -> list[Segment]:
         else:
             runs.append([piece])
             count = len(piece.data)
-    return [_concatenated(run) for run in runs]
+    return [replace(run[0], data=np.concatenate([piece.data for piece in run])) for run in runs]
 
 
 def _meet(first: Segment, then: Segment, count: int | None = None) -> bool:
@@ -272,9 +282,3 @@ def _meet(first: Segment, then: Segment, count: int | None = None) -> bool:
     steps = (then.start_ns - first.start_ns) / NS_PER_S * first.rate_hz
     is_same_rate = abs(then.rate_hz / first.rate_hz - 1) < 1e-4
     return is_same_rate and abs(steps - (count or len(first.data))) <= 0.5
-
-
-def _concatenated(run: Sequence[Segment]) -> Segment:
-    first = run[0]
-    data = np.concatenate([piece.data for piece in run])
-    return Segment(first.channel, first.start_ns, first.rate_hz, data)

@@ -1,4 +1,4 @@
-"""The front of the stream: records become powers and features as they come, and raise alerts."""
+"""Early warning: waveforms become characteristic functions as they come, and raise alerts."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Segment
 from gpuloc.core.time import NS_PER_S, Clock
-from gpuloc.imaging.alerts import FEWEST_STATIONS, Alert, Associator
+from gpuloc.picks.association import Alert, Associator
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.realtime.rolling import Rolling
 from gpuloc.runtime.log import stage
@@ -20,7 +20,7 @@ _INDEPENDENT_SAMPLES, _TICKS = 3.5, 4
 
 
 class Powers:
-    """Each channel's meter, and what they have read in the last ``length_ns``."""
+    """Each channel's band-passed power over the last ``length_ns``."""
 
     def __init__(self, cf_maker: CfMaker, start_ns: int, length_ns: int) -> None:
         cf = cf_maker.cf
@@ -49,22 +49,16 @@ class EarlyWarning:
     """Seeks alerts in the P station-phases, with as short a window as the band allows."""
 
     def __init__(self, plan: ImagingPlan) -> None:
-        whole, cf = plan.cf_maker, _hasty(plan.cf)
-        short = np.array([cf.short(each.phase) for each in whole.station_phases])
-        layout = replace(plan.layout, clock=cf.clock, short=short)
+        whole, cf = plan.cf_maker, _shortened(plan.cf)
+        times, fewest = plan.layout.times, plan.config.live.alert_stations
+        error = plan.layout.model_error
         with stage("delays"):
-            self.associator = Associator(layout, plan.config.live.alert_stations)
+            self.associator = Associator(times, cf.clock, cf.short("P"), error, fewest)
         station_phases = tuple(whole.station_phases[row] for row in self.associator.rows)
         feeds = tuple(whole.feeds[row] for row in self.associator.rows)
         self.cf_maker, self.clock = CfMaker(cf, station_phases, feeds), cf.clock
         self.channels = self.cf_maker.channels
         self.window_ns = self.clock.time_ns(self.associator.window + 2 * self.associator.step)
-
-    @classmethod
-    def of(cls, plan: ImagingPlan) -> "EarlyWarning | None":
-        """Return a lookout, unless too few stations have a P station-phase."""
-        count = sum(each.phase == "P" for each in plan.cf_maker.station_phases)
-        return cls(plan) if count >= FEWEST_STATIONS else None
 
     def steps(self, after_ns: int, until_ns: int) -> range:
         """Return the samples at which alerts are sought: the same, however packets are cut."""
@@ -74,9 +68,9 @@ class EarlyWarning:
 
     def alerts(
         self, powers: Powers, steps: range, alerts: Sequence[Alert]
-    ) -> Iterator[tuple[int, Alert]]:
-        """Yield each alert that is new or has moved, with the time of the records that it took."""
-        # A feature looks one short window ahead, and a meter holds its last sample back.
+    ) -> Iterator[tuple[int, list[Alert]]]:
+        """Yield each step's data time, and the alerts that are new or have moved in it."""
+        # The STA looks one short window ahead, and a meter holds its last sample back.
         lag, window = self.associator.step + 1, self.associator.window
         start = steps[0] - lag - window
         features = powers.features(self.cf_maker, start, steps[-1] - lag)
@@ -85,11 +79,11 @@ class EarlyWarning:
             recent = values[:, now - lag - start - window : now - lag - start]
             with stage("alerts"):
                 moved = list(self.associator.advance(recent, now - lag, alerts))
-            yield from ((self.clock.time_ns(now), alert) for alert in moved)
+            yield self.clock.time_ns(now), moved
 
 
-def _hasty(cf: CfSettings) -> CfSettings:
-    """Return a recipe whose window is not widened for the model's error, on a clock to suit."""
+def _shortened(cf: CfSettings) -> CfSettings:
+    """Return settings whose STA is not widened for the model's error, on a clock to suit."""
     if cf.band_hz is None:
         return cf
     short_s = _INDEPENDENT_SAMPLES / (cf.band_hz[1] - cf.band_hz[0])

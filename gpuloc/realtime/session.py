@@ -1,26 +1,26 @@
-"""A live run: it plans from the channels heard, follows the stream, and writes what it finds."""
+"""A live run: it plans from the channels received, follows the stream, and writes what it finds."""
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
 from dataclasses import asdict, replace
 from typing import Any
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.place import Place
-from gpuloc.core.records import ChannelId, Segment
-from gpuloc.core.time import format_time
-from gpuloc.imaging.alerts import Alert
+from gpuloc.core.records import ChannelId
+from gpuloc.core.time import format_time, to_ns
+from gpuloc.picks.association import Alert
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.setup import plan_imaging
 from gpuloc.project.inputs import Project
-from gpuloc.realtime.buffer import FOR_EVER, NEVER, PacketBuffer
+from gpuloc.realtime.buffer import BACKLOG_NS, FOR_EVER, NEVER, PacketBuffer
+from gpuloc.realtime.feeds import Delivery
 from gpuloc.realtime.planner import hearing
-from gpuloc.realtime.solutions import SettledBlock
-from gpuloc.realtime.state import LiveState, Message, as_message
+from gpuloc.realtime.solutions import SettledBlock, new_id
+from gpuloc.realtime.state import LiveState, Message
 from gpuloc.realtime.status import describe_run, stream_status
 from gpuloc.realtime.tracker import Tracker
 from gpuloc.runtime.log import RunLog, recording
@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 
 
 class Session:
-    """Give it packets with `add`, say how far they go with the intake, and let it `work`."""
+    """Give it batches of packets with `add`, and let it `work`. It owns the checkpoint."""
 
     def __init__(
         self,
@@ -41,15 +41,13 @@ class Session:
         arguments: dict[str, Any],
         tell: Callable[[Message], object],
     ) -> None:
-        self.project, self.checkpoint = project, state.checkpoint
+        self.project, self.checkpoint = project, state.load()
         self.buffer = PacketBuffer(project.config.live.latency_s, self.checkpoint.needed_ns)
         self.log = RunLog()
-        self.link: Callable[[], dict[str, Any]] = dict
-        """Describes the feed, for the status."""
-        self.before_saving: Callable[[], None] = lambda: None
+        self._batch = Delivery([])
+        """The latest."""
         self._settings, self._state = replace(settings, folder=state.path), state
         self._arguments, self._tell, self._started_ns = arguments, tell, time.time_ns()
-        self._codes: set[str] = set()
         self._rates_hz: dict[ChannelId, float] = {}
         """Of the channels that a plan has considered."""
         self._engine: Engine | None = None
@@ -59,19 +57,27 @@ class Session:
         self._pool = ThreadPoolExecutor(1, "frames")
         self._running: Future[SettledBlock] | None = None
 
-    def add(self, packets: Iterable[Segment]) -> None:
-        self._codes = self._codes or {station.code.upper() for station in self.project.stations}
-        listed = []
-        for packet in packets:
-            if packet.channel.station.upper() in self._codes:
-                listed.append(packet)
-            elif not self.buffer.is_ignored(packet.channel):
-                logger.warning("left out %s: its station is not in the list.", packet.channel)
-                self.buffer.ignore([packet.channel])
-        self.buffer.add(listed)
+    def add(self, batch: Delivery) -> None:
+        """Put a batch into the buffer, and move the stream's time."""
+        self._batch, buffer = batch, self.buffer
+        if new := {p.channel for p in batch.packets} - buffer.channels.keys() - buffer.ignored:
+            codes = {station.code.upper() for station in self.project.stations}
+            for channel in sorted(c for c in new if c.station.upper() not in codes):
+                logger.warning("left out %s: its station is not in the list.", channel)
+                buffer.ignore([channel])
+        buffer.add(batch.packets)
+        if batch.complete_ns is not None:
+            buffer.head_ns = batch.complete_ns
+            buffer.give_up(batch.complete_ns)
+        elif batch.connected_s is None:
+            buffer.follow()
+        else:
+            buffer.follow(buffer.is_surging() or to_ns(batch.connected_s) < buffer.latency_ns)
 
-    def start(self, project: Project) -> Engine:
-        """Image a project's channels from the checkpoint on, in place of any others."""
+    def start(self, project: Project, start_ns: int) -> Engine:
+        """Image a project's channels in place of any others, from the checkpoint or else a time."""
+        if self.checkpoint.needed_ns is None:
+            self.checkpoint.needed_ns = self.buffer.start_ns = start_ns
         self.collect(wait=True)
         engine = Engine(plan_imaging(project, self._settings, "equal"), self._settings)
         used = set(engine.plan.all_channels)
@@ -82,12 +88,10 @@ class Session:
             self.buffer.expect(channel, self._rates_hz[channel])
         self.buffer.ignore(self._rates_hz.keys() - used)
         is_first, self.project, self._engine = self._engine is None, project, engine
-        if self.checkpoint.needed_ns is None:
-            self.checkpoint.needed_ns = self.buffer.start_ns
         if is_first:
             self._state.begin()
         written = self._state.events(project.projection)
-        self._tracker = Tracker(engine, self.buffer, self.checkpoint, written)
+        self._track(written)
         if is_first:
             self._recover(written)
         self._save()
@@ -95,27 +99,25 @@ class Session:
         return engine
 
     def work(self, should_stop: Callable[[], bool] = bool) -> None:
-        """Do all that the packets so far allow. The last hop may still be running afterwards."""
-        self._welcome()
+        """Do all that the packets so far allow. The last block may still be running afterwards."""
+        self._admit_channels()
         while (tracker := self._tracker) and not should_stop():
-            for kind, alert, data_ns in tracker.alerts(self._alerts, self._end_ns):
-                self._save()
-                self._post(kind, self._as_event(alert), data_ns)
+            self._seek_alerts(tracker)
             if not tracker.has_block():
                 break
             self.collect(wait=True)
             next_ns = self._end_of_silence(tracker)
             if next_ns is None:
-                self._running = self._pool.submit(self._run, tracker.next_block(self._alerts))
+                block = tracker.next_block(self._alerts)
+                self._running = self._pool.submit(recording(self.log)(block))
             elif next_ns >= self._end_ns:
                 break
             else:
-                assert self._engine
                 self.checkpoint.needed_ns = next_ns
-                self._tracker = Tracker(self._engine, self.buffer, self.checkpoint, [])
+                self._track([])
 
     def collect(self, *, wait: bool) -> None:
-        """Write and announce what the hop that is running has settled, if it has."""
+        """Write and announce what the block that is running has settled, if it has."""
         if self._running and (wait or self._running.done()):
             running, self._running = self._running, None
             self._settle(running.result())
@@ -126,8 +128,8 @@ class Session:
         """Take it that no more packets will come, and settle all that is open."""
         if not self.buffer.channels:
             raise InputError(
-                "no records came from any station of the list.",
-                remedy="Make the codes in the list match those in the records' headers.",
+                "no waveforms came from any station of the list.",
+                remedy="Make the codes in the list match those in the waveforms' headers.",
             )
         self._end_ns = self.buffer.end()
         self.work()
@@ -135,49 +137,63 @@ class Session:
 
     def close(self, is_complete: bool = False) -> Result:
         """Leave the folder up to date, and return all its events."""
-        with ExitStack() as exits:
-            exits.callback(lambda: self._state.close(is_complete))
-            exits.callback(self._pool.shutdown)
+        try:
             if self._engine is None:
                 return Result((), warnings=tuple(self.log.warnings))
             self.collect(wait=True)
             self._state.refresh(self._describe, at_once=True)
-            projection, record = self.project.projection, self._describe()[0]
+            projection, run = self.project.projection, self._describe()[0]
             events = tuple(self._state.events(projection))
-            return Result(
-                events, self._state.path, plain(record.choices), record.warnings, projection
-            )
+            return Result(events, self._state.path, plain(run.choices), run.warnings, projection)
+        finally:
+            self._pool.shutdown()
+            self._state.close(is_complete)
 
     def status(self) -> dict[str, Any]:
-        progress = {"events": self._n_events, "open_alerts": len(self._alerts), **self.link()}
+        progress = {"events": self._n_events, "open_alerts": len(self._alerts), **self._batch.link}
         return stream_status(self.buffer, self.project.stations, self.checkpoint.final_ns, progress)
 
-    def _welcome(self) -> None:
+    def _track(self, written: list[Event]) -> None:
+        """Begin a new stretch of the stream at the checkpoint."""
+        at = self.checkpoint
+        assert self._engine and at.needed_ns is not None
+        self._tracker = Tracker(self._engine, self.buffer, at.needed_ns, at.final_ns, written)
+        at.alerted_ns = max(at.alerted_ns, at.needed_ns)
+
+    def _seek_alerts(self, tracker: Tracker) -> None:
+        alerts, checkpoint = self._alerts, self.checkpoint
+        for data_ns, moved in tracker.alerts(alerts, checkpoint.alerted_ns, self._end_ns):
+            checkpoint.alerted_ns = data_ns
+            for alert in moved:
+                kind = "update" if alert.id else "alert"
+                if not alert.id:
+                    alert.id = new_id(tracker.clock, alert.time_ns, [other.id for other in alerts])
+                    alerts.append(alert)
+                self._save()
+                self._post(kind, self._as_event(alert), data_ns)
+
+    def _admit_channels(self) -> None:
         """Plan afresh once new channels have had the latency to bring their companions."""
         buffer = self.buffer
         new = buffer.channels.keys() - self._rates_hz.keys()
         first_ns = buffer.next_start_ns(new)
         if buffer.start_ns is None or first_ns == FOR_EVER or first_ns > buffer.horizon_ns:
             return
-        heard = {c: buffer.channels[c].rate_hz for c in new if buffer.channels[c].waiting}
-        project = hearing(self.project, self._rates_hz | heard, buffer.start_ns)
+        received = {c: buffer.channels[c].rate_hz for c in new if buffer.channels[c].waiting}
+        project = hearing(self.project, self._rates_hz | received, buffer.start_ns)
         if self._engine and project.matched == self.project.matched:
-            self._rates_hz |= heard
-            buffer.ignore(heard)
+            self._rates_hz |= received
+            buffer.ignore(received)
         else:
-            self.start(project)
+            self.start(project, buffer.start_ns)
 
     def _end_of_silence(self, tracker: Tracker) -> int | None:
-        """Return when records begin again, if all so far are settled and that is far off."""
+        """Return when waveforms begin again, if all so far are settled and that is far off."""
         final_ns = self.checkpoint.final_ns
         if self._alerts or any(piece.end_ns > final_ns for piece in tracker.history):
             return None
         next_ns = min(self.buffer.next_start_ns(tracker.channels), self.buffer.horizon_ns)
         return next_ns if next_ns >= min(tracker.far_ns, self._end_ns) else None
-
-    def _run(self, block: Callable[[], SettledBlock]) -> SettledBlock:
-        with recording(self.log):
-            return block()
 
     def _settle(self, block: SettledBlock) -> None:
         """Write events before the checkpoint passes them, and announce them after."""
@@ -189,7 +205,8 @@ class Session:
         assert self._tracker and checkpoint.needed_ns is not None
         checkpoint.final_ns = block.final_ns
         checkpoint.needed_ns = max(checkpoint.needed_ns, min(block.needed_ns, self._end_ns))
-        self._tracker.forget_before(checkpoint.needed_ns)
+        history = self._tracker.history
+        history[:] = [p for p in history if p.end_ns > checkpoint.needed_ns]
         self._n_events += len(block.events)
         self._save()
         for event in block.events:
@@ -214,25 +231,26 @@ class Session:
             logger.info("Resuming at %s, with %d events written.", since, len(written))
 
     def _save(self) -> None:
+        """Store the checkpoint, which claims nothing about times after the waveforms' end."""
         if self._state.path is None:
             return
-        place = self.project.projection.place
-        self.checkpoint.alerts = [
+        at, place = self.checkpoint, self.project.projection.place
+        at.alerts = [
             {name: value for name, value in vars(alert).items() if name != "xyz_m"}
             | {"place": asdict(place(alert.xyz_m))}
             for alert in self._alerts
         ]
-        self.before_saving()
-        self._state.save(self._end_ns)
+        if (bookmarks := self._batch.bookmarks) and (ns := at.needed_ns) is not None:
+            at.server = self._arguments["seedlink"]
+            at.sequence_numbers = bookmarks(ns, max(ns, self.buffer.head_ns) + BACKLOG_NS)
+        self._state.save(replace(at, final_ns=min(at.final_ns, self._end_ns)))
 
     def _as_event(self, alert: Alert) -> Event:
         place, measures = self.project.projection.place(alert.xyz_m), {"stations": alert.stations}
         return Event(id=alert.id, time_ns=alert.time_ns, place=place, measures=measures)
 
     def _post(self, kind: str, event: Event, data_ns: int) -> None:
-        message = as_message(kind, event, data_ns)
-        self._state.post(message)
-        self._tell(message)
+        self._tell(self._state.post(kind, event, data_ns))
 
     def _describe(self) -> tuple[RunRecord, dict[str, Any]]:
         assert self._engine

@@ -20,13 +20,13 @@ from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Segment
 from gpuloc.core.time import Clock
 from gpuloc.formats.events.catalog import ids_from_times
-from gpuloc.imaging.alerts import Alert, Associator
 from gpuloc.imaging.assessment import Finding, origin_ns, same_arrivals
 from gpuloc.imaging.detection import Thresholds
 from gpuloc.imaging.evidence import Evidence
 from gpuloc.imaging.frames import open_frames
 from gpuloc.imaging.hypocentre import Hypocentre
 from gpuloc.imaging.maxima import FLOOR, Maxima
+from gpuloc.picks.association import Alert, Associator
 from gpuloc.pipeline.blocks import id_decimals
 from gpuloc.pipeline.engine import Engine
 from gpuloc.pipeline.rupture import with_rupture

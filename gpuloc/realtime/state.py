@@ -22,6 +22,7 @@ from gpuloc.formats.events.rows import to_row
 from gpuloc.formats.events.stored import from_json, to_json
 from gpuloc.pipeline.views import TIMELINE
 from gpuloc.realtime.buffer import NEVER
+from gpuloc.runtime.fingerprint import Fingerprint
 from gpuloc.runtime.folder import Folder
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.manifest import RunRecord, plain, write_record
@@ -40,44 +41,50 @@ _REST_PER_WORK, _LEAST_REST_S, _LONGEST_REST_S = 20, 1.0, 10.0
 
 @dataclass
 class Checkpoint:
-    """Where a restart goes on from."""
+    """Where a restart goes on from. Only the session changes it."""
 
     needed_ns: int | None = None
-    """Records are needed again from here."""
+    """Waveforms are needed again from here."""
     final_ns: int = NEVER
     """All events before this origin time are written."""
     alerted_ns: int = NEVER
-    """Alerts have been sought in the records up to here."""
+    """Alerts have been sought in the waveforms up to here."""
     alerts: list[dict[str, Any]] = field(default_factory=list)
     server: str = ""
     sequence_numbers: dict[str, int] = field(default_factory=dict)
     """By station. They mean nothing to another server."""
 
 
-def as_message(kind: str, event: Event, data_ns: int) -> Message:
-    """Return an event's columns of the catalogue, but for its covariance, as a message."""
-    row = {name: value for name, value in to_row(event).items() if not name.startswith("cov_")}
-    start = {"version": FORMAT_VERSION, "type": kind, "event_id": event.id}
-    return plain({**start, "data_time": format_time(data_ns), **row})
-
-
 class LiveState:
     """Keeps events in a folder or, with none, in memory."""
 
-    def __init__(self, folder: Folder | None, overwrite: bool) -> None:
-        self._folder, self._is_stale = folder, overwrite
+    def __init__(self, path: Path | None, digests: Fingerprint, overwrite: bool) -> None:
+        self.path, self._is_stale = path, overwrite
+        self._folder = Folder(path, digests, overwrite) if path else None
         self._in_memory: list[Event] = []
         self._has_news, self._refreshed_at, self._rest_s = True, -_LONGEST_REST_S, 0.0
-        self.checkpoint = Checkpoint()
-        if folder:
-            folder.check()
-            if not overwrite:
-                folder.open()
-                self._load(folder.parts / _CHECKPOINT)
 
-    @property
-    def path(self) -> Path | None:
-        return self._folder.path if self._folder else None
+    def load(self) -> Checkpoint:
+        """Take the folder, and return the checkpoint of an earlier attempt or else a new one."""
+        if not (folder := self._folder):
+            return Checkpoint()
+        folder.check()
+        if not self._is_stale:
+            folder.open()
+        if self._is_stale or not (path := folder.parts / _CHECKPOINT).is_file():
+            return Checkpoint()
+        try:
+            content = json.loads(path.read_bytes())
+            if content.pop("format_version") != FORMAT_VERSION:
+                raise ValueError("another version")
+            return Checkpoint(**content)
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            self.close(False)
+            raise InputError(
+                "this is damaged, or another version of gpuloc wrote it.",
+                file=path,
+                remedy="Delete it to go on from the present, with the events so far.",
+            ) from error
 
     def begin(self) -> None:
         """Give up the results that are being overwritten, now that new ones are on their way."""
@@ -92,7 +99,7 @@ class LiveState:
         self._is_stale = False
 
     def events(self, projection: Projection) -> list[Event]:
-        """Return the written events in order of time, in a frame that may be a new one."""
+        """Return the written events in order of time, in a projection that may be a new one."""
         events = self._in_memory
         if self._folder:
             paths = self._folder.parts.glob("event-*.json")
@@ -108,17 +115,20 @@ class LiveState:
         else:
             self._in_memory.append(event)
 
-    def save(self, end_ns: int) -> None:
-        """Store the checkpoint, which claims nothing about times after the records' end."""
+    def save(self, checkpoint: Checkpoint) -> None:
         if self._folder:
-            checkpoint = replace(self.checkpoint, final_ns=min(self.checkpoint.final_ns, end_ns))
             content = {"format_version": FORMAT_VERSION, **asdict(checkpoint)}
             write_text(self._folder.parts / _CHECKPOINT, json.dumps(content))
 
-    def post(self, message: Message) -> None:
+    def post(self, kind: str, event: Event, data_ns: int) -> Message:
+        """Log and return a message: an event's columns of the catalogue, but for its covariance."""
+        row = {name: value for name, value in to_row(event).items() if not name.startswith("cov_")}
+        start = {"version": FORMAT_VERSION, "type": kind, "event_id": event.id}
+        message: Message = plain({**start, "data_time": format_time(data_ns), **row})
         if self.path:
             with (self.path / _MESSAGES).open("a", encoding="utf-8") as file:
                 file.write(json.dumps(message) + "\n")
+        return message
 
     def posted_finals(self) -> set[str]:
         """Return the ids whose final message was given. A line that a crash cut short goes."""
@@ -154,19 +164,3 @@ class LiveState:
         """Give the folder up. Unless the run is complete, the same command goes on in it."""
         if self._folder:
             self._folder.close(is_complete)
-
-    def _load(self, path: Path) -> None:
-        if not path.is_file():
-            return
-        try:
-            content = json.loads(path.read_bytes())
-            if content.pop("format_version") != FORMAT_VERSION:
-                raise ValueError("another version")
-            self.checkpoint = Checkpoint(**content)
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
-            self.close(False)
-            raise InputError(
-                "this is damaged, or another version of gpuloc wrote it.",
-                file=path,
-                remedy="Delete it to go on from the present, with the events so far.",
-            ) from error

@@ -23,23 +23,19 @@ def stream_status(
 
     A station's delay is how far its latest packet is behind the median station's.
     """
-    heard = {name.rpartition(".")[2].upper() for name in buffer.ends_ns}
-    names = [*buffer.ends_ns, *(s.name for s in listed if s.code.upper() not in heard)]
+    sending = {name.rpartition(".")[2].upper() for name in buffer.ends_ns}
+    names = [*buffer.ends_ns, *(s.name for s in listed if s.code.upper() not in sending)]
     stations: dict[str, dict[str, Any]] = {}
     for name in sorted(names):
         counts: Mapping[str, float] = buffer.counts.get(name, {})
-        end_ns = buffer.ends_ns.get(name)
-        is_timed = end_ns is not None and buffer.head_ns > NEVER
-        delay_s = round((buffer.head_ns - (end_ns or 0)) / NS_PER_S, 2) if is_timed else None
-        stations[name] = {"delay_s": delay_s} | {
-            key: round(counts.get(key, 0), 2) for key in COUNTS
-        }
+        is_timed = name in buffer.ends_ns and buffer.head_ns > NEVER
+        delay_s = round((buffer.head_ns - buffer.ends_ns[name]) / NS_PER_S, 2) if is_timed else None
+        stations[name] = {"delay_s": delay_s, **{k: round(counts.get(k, 0), 2) for k in COUNTS}}
+    final_ns = min(final_ns, buffer.head_ns)
     return {
         "version": FORMAT_VERSION,
         "data_time": format_time(buffer.head_ns) if buffer.head_ns > NEVER else None,
-        "final_time": format_time(min(final_ns, buffer.head_ns))
-        if min(final_ns, buffer.head_ns) > NEVER
-        else None,
+        "final_time": format_time(final_ns) if final_ns > NEVER else None,
         "latency_s": buffer.latency_ns / NS_PER_S,
         **progress,
         "totals": {key: round(sum(own[key] for own in stations.values()), 2) for key in COUNTS},
@@ -51,7 +47,7 @@ def losses(status: Mapping[str, Any]) -> list[str]:
     """Return a warning that sums up what was lost, if anything was."""
     totals = status["totals"]
     parts = {
-        f"{totals['missing_s']:g} s of channels' records missing": totals["missing_s"],
+        f"{totals['missing_s']:g} s of channels' waveforms missing": totals["missing_s"],
         f"{totals['late']} packets late": totals["late"],
         f"{totals['wrong_clock']} packets with a wrong clock": totals["wrong_clock"],
         f"{status.get('damaged')} packets damaged": status.get("damaged"),

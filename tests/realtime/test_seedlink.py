@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gpuloc.core.errors import InputError
-from gpuloc.formats.waveforms.seedlink import Bookmarks, SeedLinkStream
+from gpuloc.formats.waveforms.seedlink import SeedLinkStream
 from tests.realtime import scene
 from tests.realtime.server import V3_NUMBERS, Server, garbled, records_of
 
@@ -17,9 +17,7 @@ RECORDS = records_of(WHOLE)
 
 
 def read_all(stream):
-    packets = []
-    while (batch := stream.take(0.05)) is not None:
-        packets += batch
+    packets = [packet for batch in stream.batches(0.05) for packet in batch]
     stream.close()
     return packets
 
@@ -30,7 +28,7 @@ def test_a_dropped_connection_loses_and_repeats_nothing(version, format_version)
     # Each station has had four packets at the first drop, so in protocol 3 its number wraps there.
     with Server(records, version, hang_ups=[32, 45], first_number=V3_NUMBERS - 4) as server:
         packets = read_all(stream := SeedLinkStream(server.address, scene.STATIONS))
-    assert (stream.reconnects, server.sent) == (2, len(records))
+    assert (stream.counts["reconnects"], server.sent) == (2, len(records))
     assert ("DATA 0" if version == 3 else f"DATA {V3_NUMBERS}") in server.commands
     for segment in WHOLE:
         own = [p.segment for p in packets if p.segment.channel == segment.channel]
@@ -50,7 +48,7 @@ def test_the_server_supplies_networks_and_applies_selectors(version):
 def test_a_damaged_packet_is_counted_and_passed_over(version):
     with Server([*RECORDS[:20], garbled(RECORDS[20]), *RECORDS[21:]], version) as server:
         packets = read_all(stream := SeedLinkStream(server.address, scene.STATIONS))
-    assert (stream.damaged, len(packets)) == (1, len(RECORDS) - 1)
+    assert (stream.counts["damaged"], len(packets)) == (1, len(RECORDS) - 1)
 
 
 def test_no_server_is_a_mistake_at_first_and_an_outage_later():
@@ -73,9 +71,6 @@ def test_an_address_must_be_one():
 
 def test_bookmarks_stay_before_the_first_packet_that_is_needed():
     with Server(RECORDS) as server:
-        packets = read_all(SeedLinkStream(server.address, scene.STATIONS[:1]))
-    bookmarks = Bookmarks({})
-    for packet in packets:
-        bookmarks.note(packet)
+        read_all(bookmarks := SeedLinkStream(server.address, scene.STATIONS[:1]))
     assert bookmarks.before(scene.START_NS, 2**62) == {"XX_S0": -1}
     assert bookmarks.before(scene.START_NS + 6 * 10**9, 2**62) == {"XX_S0": 3}

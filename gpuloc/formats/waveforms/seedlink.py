@@ -1,11 +1,10 @@
 """Packets from a SeedLink 3 or 4 server, over a connection that mends itself."""
 
 import logging
-import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -49,32 +48,41 @@ class SeedLinkStream:
     ) -> None:
         self.address = address
         self.state = "connecting"
-        self.reconnects = self.damaged = 0
+        self.counts = {"reconnects": 0, "damaged": 0}
         self.connected_at = time.monotonic()
         self._library = require("seedlink_client", "live")
         self._stations, self._selectors, self._after = stations, list(selectors), dict(after or {})
-        self._queue: queue.Queue[Packet | BaseException | None] = queue.Queue(_QUEUED_PACKETS)
+        self._queue: deque[Packet] = deque()
         self._stopping = threading.Event()
         self._client = self._new_client()
-        self._has_ended = False
+        self._error: Exception | None = None
+        self._done_with = dict(self._after)
+        """For each station, the last sequence number whose samples will never be needed again."""
+        self._since: dict[str, deque[tuple[int, int]]] = {}
         self._thread = threading.Thread(target=self._read, name="seedlink", daemon=True)
         self._thread.start()
 
-    def take(self, wait_s: float) -> list[Packet] | None:
-        """Return the packets that have come after a wait, or None once the server has ended."""
-        if self._has_ended:
-            return None
-        self._thread.join(wait_s)
-        packets = []
-        for _ in range(self._queue.qsize()):
-            item = self._queue.get()
-            if isinstance(item, BaseException):
-                raise item
-            if item is None:
-                self._has_ended = True
-            else:
-                packets.append(item)
-        return packets
+    def batches(self, wait_s: float) -> Iterator[list[Packet]]:
+        """Yield the packets that have come after each wait, until the server ends."""
+        is_reading = True
+        while is_reading:
+            self._thread.join(wait_s)
+            is_reading = self._thread.is_alive()
+            packets = [self._queue.popleft() for _ in range(len(self._queue))]
+            for station_id, number, segment in packets:
+                self._done_with.setdefault(station_id, number - 1)
+                since = self._since.setdefault(station_id, deque(maxlen=_QUEUED_PACKETS))
+                since.append((segment.end_ns, number))
+            yield packets
+        if self._error:
+            raise self._error
+
+    def before(self, start_ns: int, end_ns: int) -> dict[str, int]:
+        """Return the numbers to resume after, for no sample in a window of time to be missed."""
+        for station_id, since in self._since.items():
+            while since and not start_ns < since[0][0] <= end_ns:
+                self._done_with[station_id] = since.popleft()[1]
+        return dict(self._done_with)
 
     def close(self) -> None:
         self._stopping.set()
@@ -103,9 +111,8 @@ class SeedLinkStream:
     def _read(self) -> None:
         try:
             self._keep_connected()
-            self._put(None)
-        except Exception as error:  # The reader of the queue raises it.
-            self._put(error)
+        except Exception as error:  # `batches` raises it.
+            self._error = error
         finally:
             self._hang_up()
 
@@ -136,9 +143,10 @@ class SeedLinkStream:
                 bad_packets = 0 if has_moved or "miniSEED" not in str(error) else bad_packets + 1
             if bad_packets >= _TRIES_AT_BAD_PACKET:
                 logger.warning("%s keeps sending a damaged packet; skipping ahead.", self.address)
-                self._after, self.damaged, bad_packets = {}, self.damaged + 1, 0
+                self._after, bad_packets = {}, 0
+                self.counts["damaged"] += 1
             retry_s = _FIRST_RETRY_S if has_moved else min(2 * retry_s, _LONGEST_RETRY_S)
-            self.reconnects += self.state != "reconnecting"
+            self.counts["reconnects"] += self.state != "reconnecting"
             self.state = "reconnecting"
             self._stopping.wait(retry_s)
             self._client = self._new_client()
@@ -175,34 +183,12 @@ class SeedLinkStream:
         if packet.payload_format not in "23":
             return
         try:
-            if segment := read_packet(packet.payload):
-                self._put(Packet(packet.station_id, packet.seqnum, segment))
+            segment = read_packet(packet.payload)
         except Damaged as error:
-            self.damaged += 1
+            self.counts["damaged"] += 1
             logger.warning("a packet of %s counts as a gap: %s.", packet.station_id, error)
-
-    def _put(self, item: Packet | BaseException | None) -> None:
-        while not self._stopping.is_set():
-            with suppress(queue.Full):
-                return self._queue.put(item, timeout=0.5)
-        return None
-
-
-class Bookmarks:
-    """For each station, the last sequence number whose samples will never be needed again."""
-
-    def __init__(self, after: Mapping[str, int]) -> None:
-        self._after = dict(after)
-        self._since: dict[str, deque[tuple[int, int]]] = {}
-
-    def note(self, packet: Packet) -> None:
-        self._after.setdefault(packet.station_id, packet.number - 1)
-        since = self._since.setdefault(packet.station_id, deque(maxlen=_QUEUED_PACKETS))
-        since.append((packet.segment.end_ns, packet.number))
-
-    def before(self, start_ns: int, end_ns: int) -> dict[str, int]:
-        """Return the numbers to resume after, for no sample in a window of time to be missed."""
-        for station_id, since in self._since.items():
-            while since and not start_ns < since[0][0] <= end_ns:
-                self._after[station_id] = since.popleft()[1]
-        return dict(self._after)
+            return
+        while len(self._queue) >= _QUEUED_PACKETS and not self._stopping.is_set():
+            time.sleep(0.1)
+        if segment:
+            self._queue.append(Packet(packet.station_id, packet.seqnum, segment))
