@@ -23,6 +23,7 @@ class Grid:
     ((3, 5, 2), [0.0, 50.0, 50.0])
     """
 
+    _hashed_as = "Grid"
     origin_m: tuple[float, float, float]
     spacing_m: tuple[float, float, float]
     shape: tuple[int, int, int]

@@ -51,6 +51,7 @@ class Projection:
     clockwise from the projection's north.
     """
 
+    _hashed_as = "Projection"
     definition: str = ""
     rotation_deg: float = 0.0
 

@@ -48,7 +48,7 @@ def corrections(
         raise InputError(f"the radius, {radius_m:g} m, is not a length.")
     project = Project.open(config, stations=stations)
     model = project.config.model.model_copy(update={"corrections": None})
-    project = replace(project, config=project.config.model_copy(update={"model": model}))
+    project = Project.open(project.config.model_copy(update={"model": model}), stations=stations)
     events = in_frame(project, read_picks(picks))
     located = [(event, event.place) for event in events if event.place and event.picks]
     if not located:

@@ -105,7 +105,7 @@ def _relocate(
     of_picks, choices = len(delays), dict[str, Any]()
     if given:
         delays = Delays.join([delays, _renumbered(given, events, times.station_phases, master)])
-    elif config.correlate and project.waveform_source is not None and len(pairs):
+    elif config.correlate and project.waveforms.source is not None and len(pairs):
         with stage("correlate"):
             band_hz = choices["band_hz"] = project.config.signal.band_hz or choose_band(project)
             measured = measure_delays(

@@ -3,7 +3,7 @@
 import shutil
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,6 @@ from gpuloc.core.place import Projection
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.models.nonlinloc import label_for, write_time_grid
 from gpuloc.project.inputs import ConfigSource, Project
-from gpuloc.project.table_cache import TableCache
-from gpuloc.project.travel_times import adjusted_times, model_times
 from gpuloc.runtime.progress import progress
 from gpuloc.traveltime.straight import StraightTimes
 
@@ -41,16 +39,17 @@ def tables(
 
     With ``nonlinloc``, also write the model's times as grids, ``nonlinloc.PHASE.STATION.time``.
     """
-    project = Project.open(config, stations=stations, waveforms=waveforms)
+    project = Project.open(
+        config, stations=stations, waveforms=waveforms, threads=threads, scheduler=scheduler
+    )
     with suppress(InputError):  # Tables need no records; with some, they take the grid of a scan.
         project = project.around_records()
     model, projection = project.config.model, project.projection
     root = None if nonlinloc is None else Path(nonlinloc)
     if root and model.nonlinloc and root.resolve() == model.nonlinloc.resolve():
         raise InputError("the export would overwrite the project's own time grids.", file=root)
-    cache = TableCache(model.cubes, threads, scheduler)
-    plain = model_times(model, project.grid, projection, project.stations, cache)
-    times = adjusted_times(model, plain, projection)
+    volume = replace(project.volume, needed=None)
+    plain, times = volume.model_times, volume.times
     if root:
         _export(plain, projection, root)
     return BuiltTables(times, None if isinstance(plain, StraightTimes) else plain.tables.path)

@@ -1,7 +1,7 @@
 """Locating events from their picks, in batches."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from gpuloc.backends import open_backend
@@ -25,8 +25,12 @@ _BATCH_CELLS = 2**17
 @dataclass(frozen=True)
 class Batch:
     first: int
-    events: Sequence[Event] = field(repr=False)
-    picks: Sequence[Matched] = field(repr=False)
+    events: Sequence[Event]
+    picks: Sequence[Matched]
+
+    def __repr__(self) -> str:
+        """Return the key under which an unfinished run holds the batch's result."""
+        return f"Batch(first={self.first})"
 
 
 def batches(events: Sequence[Event], picks: Sequence[Matched], n_phases: int) -> list[Batch]:

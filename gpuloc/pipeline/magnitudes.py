@@ -127,12 +127,12 @@ class MagnitudeEstimator:
 def _responses(project: Project) -> Responses:
     """Return those that [magnitude] names, or else any that came with the stations."""
     named = project.config.magnitude.responses
-    source = named or project.station_source
+    source = named or project.network.source
     if isinstance(source, str | PathLike):
         source = open_inventory(Path(source)) if named or is_stationxml(Path(source)) else None
     if source is None:
         return {}
-    used = {c: project.archive.channels[c] for c in project.channels}
+    used = {c: project.waveforms.channels[c] for c in project.channels}
     responses = read_responses(source, used)
     if named and not responses:
         raise InputError(

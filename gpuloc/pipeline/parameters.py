@@ -68,14 +68,15 @@ def choose_band(project: Project) -> Band:
     stations = list(project.matched.values())
     channels = [c for own in stations[:: -(-len(stations) // _SAMPLE_STATIONS)] for c in own]
     windows = _spread_windows(project, channels, to_ns(_WINDOW_TRAVEL_TIMES * travel_s))
-    samples = (project.archive.read(*window, channels) for window in windows)
+    is_stored = project.waveforms.streamed is None
+    samples = (project.archive.read(*window, channels) for window in windows if is_stored)
     low, high = best_band(samples, expected_band(travel_s, rate_hz), rate_hz)
     return round_to_digits(low), round_to_digits(high)
 
 
 def recorded_spans(project: Project, channels: list[ChannelId]) -> list[tuple[int, int]]:
     """Return the sorted, disjoint times at which any of some channels has records."""
-    return merge_spans({s for c in channels for s in project.archive.channels[c].spans_ns})
+    return merge_spans({s for c in channels for s in project.waveforms.channels[c].spans_ns})
 
 
 def _spread_windows(
@@ -92,5 +93,5 @@ def _spread_windows(
 
 
 def _usual_rate_hz(project: Project) -> float:
-    held = project.archive.channels
+    held = project.waveforms.channels
     return float(np.median([held[c].rate_hz for c in project.channels]))

@@ -213,7 +213,7 @@ def _feed(
 
 
 def _too_slow(project: Project, cf: CfSettings) -> dict[ChannelId, str]:
-    rates = {channel: project.archive.channels[channel].rate_hz for channel in project.channels}
+    rates = {channel: project.waveforms.channels[channel].rate_hz for channel in project.channels}
     return {
         channel: f"its rate, {with_unit(rate_hz, 'Hz')}, is too low for the band"
         for channel, rate_hz in rates.items()

@@ -30,6 +30,7 @@ logger = logging.getLogger(__name__)
 class TimeGrid:
     """One station's grid of one phase. A 2-D one is seen as a sheet, with its range along x."""
 
+    _hashed_as = "TimeGrid"
     header: Header
     scale: float = 1.0
     """Turns P times into S times."""
@@ -79,6 +80,7 @@ class TimeGrid:
 
 @dataclass(frozen=True)
 class _Importer:
+    _hashed_as = "_Importer"
     grids: Mapping[tuple[str, str], TimeGrid]
 
     def __call__(self, source: Source, lattice: Grid) -> FloatArray:
@@ -91,7 +93,7 @@ class _Importer:
         return _BYTES_PER_NODE * (self.grids[source.name, source.phase].lattice.size + lattice.size)
 
 
-def imported_frame(root: Path) -> tuple[Grid, Projection]:
+def imported_grid(root: Path) -> tuple[Grid, Projection]:
     """Return the grid and projection of some time grids.
 
     2-D grids have no extent on the map. They get that of their stations with a margin of a

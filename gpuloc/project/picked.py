@@ -14,7 +14,6 @@ from gpuloc.core.station import positions
 from gpuloc.core.units import with_unit
 from gpuloc.picks.matching import StationNames, name_events
 from gpuloc.project.inputs import Project
-from gpuloc.project.travel_times import fixed_frame
 from gpuloc.project.volume import FARTHEST_M
 
 logger = logging.getLogger(__name__)
@@ -72,7 +71,7 @@ def around_events(project: Project, points_m: FloatArray) -> Project:
 
     It goes no higher than the highest station or event. Ready-made time grids keep their own.
     """
-    if fixed_frame(project.config.model):
+    if project.volume.imported:
         return project
     stations_m = positions(project.stations)
     margin_m = _MARGIN_SHARE * station_distance_m(project, points_m)

@@ -26,6 +26,7 @@ from gpuloc.traveltime.reflection import REFLECTIONS
 from gpuloc.traveltime.store import Plan, Solver, Source
 from gpuloc.traveltime.straight import StraightTimes
 
+ModelTimes = StraightTimes | SheetTimes | CubeTimes
 MOST_NODES = 2**31 - 1
 """Nodes are numbered in 32 bits."""
 
@@ -50,18 +51,6 @@ def load_model(config: ModelConfig, projection: Projection) -> Profile | Volume:
     return Profile.uniform(*speeds)
 
 
-def fixed_frame(config: ModelConfig) -> tuple[Grid, Projection] | None:
-    """Return the grid and projection that come with the travel times, if any do."""
-    return imported_times.imported_frame(config.nonlinloc) if config.nonlinloc else None
-
-
-def stations_with_times(config: ModelConfig, stations: Sequence[Station]) -> list[Station]:
-    """Return the stations that travel times can be had for, and warn of any others."""
-    if config.nonlinloc:
-        return imported_times.stations_with_grids(config.nonlinloc, stations)
-    return list(stations)
-
-
 def open_times(
     config: ModelConfig,
     grid: Grid,
@@ -69,15 +58,9 @@ def open_times(
     stations: Sequence[Station],
     *,
     threads: int | None = None,
-    scheduler: str | None = None,
-    needed: Collection[str] | None = None,
 ) -> TravelTimes:
-    """Return the times of P, S and any reflections, station by station; build them if need be.
-
-    Stations whose names are not among those ``needed`` are left out where that saves solving.
-    """
-    cache = TableCache(config.cubes, threads, scheduler)
-    plain = model_times(config, grid, projection, stations, cache, needed)
+    """Return the times of P, S and any reflections, station by station; build them if need be."""
+    plain = model_times(config, grid, projection, stations, TableCache(config.cubes, threads))
     return adjusted_times(config, plain, projection)
 
 
@@ -100,7 +83,7 @@ def model_times(
     stations: Sequence[Station],
     cache: TableCache,
     needed: Collection[str] | None = None,
-) -> StraightTimes | SheetTimes | CubeTimes:
+) -> ModelTimes:
     """Return the times of the model alone, with no curves, delays or corrections."""
     _check_size(grid, stations)
     phases = ("P", "S", *(REFLECTIONS if config.moho_depth_m is not None else ()))

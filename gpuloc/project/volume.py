@@ -1,18 +1,27 @@
-"""From the [grid] section and the stations to a projection and a grid."""
+"""The volume that is searched: its coordinate system, its grid and its travel times."""
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gpuloc.config.grid import GridConfig
+from gpuloc.config.model import ModelConfig
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.station import Station, positions
-from gpuloc.core.units import with_unit
+from gpuloc.core.times import TravelTimes
+from gpuloc.core.units import few, with_unit
 from gpuloc.imaging.extent import enclosing_limits, node_spacing
+from gpuloc.project.imported_times import imported_grid, stations_with_grids
+from gpuloc.project.network import Network
+from gpuloc.project.table_cache import TableCache
+from gpuloc.project.travel_times import ModelTimes, adjusted_times, model_times
 
 logger = logging.getLogger(__name__)
 
@@ -21,6 +30,97 @@ FARTHEST_M = 2_000_000.0
 _DEEPEST_M = 800_000.0
 _OUTLYING = 20
 """Times the usual distance of a station from the middle of the network."""
+
+
+@dataclass(frozen=True, eq=False)
+class SearchVolume:
+    """A grid with a network placed around it. What is not given is derived when first needed."""
+
+    limits: GridConfig
+    model: ModelConfig
+    network: Network
+    cache: TableCache
+    given_projection: Projection | None = None
+    given_grid: Grid | None = None
+    given_stations: tuple[Station, ...] | None = None
+    needed: Collection[str] | None = None
+    """The names of the only stations that travel times must be solved for."""
+
+    @cached_property
+    def imported(self) -> tuple[Grid, Projection] | None:
+        """The grid and projection that come with NonLinLoc's time grids."""
+        return imported_grid(self.model.nonlinloc) if self.model.nonlinloc else None
+
+    @cached_property
+    def projection(self) -> Projection:
+        if self.imported:
+            return self.imported[1]
+        return self.given_projection or choose_projection(self.limits, self.network.stations)
+
+    @cached_property
+    def stations(self) -> tuple[Station, ...]:
+        listed = self.given_stations or self.network.stations
+        if self.model.nonlinloc:
+            return _placed(stations_with_grids(self.model.nonlinloc, listed), self.projection)
+        placed = _placed(listed, self.projection)
+        is_centred = self.given_grid or (self.limits.latitude and self.limits.longitude)
+        return _within_reach(placed) if is_centred and not self.given_stations else placed
+
+    @cached_property
+    def grid(self) -> Grid:
+        default = self.imported[0] if self.imported else None
+        return self.given_grid or choose_grid(self.limits, self.projection, self.stations, default)
+
+    @cached_property
+    def model_times(self) -> ModelTimes:
+        """The times of the model alone, with no curves, delays or corrections."""
+        where = self.grid, self.projection, self.stations
+        return model_times(self.model, *where, self.cache, self.needed)
+
+    @cached_property
+    def times(self) -> TravelTimes:
+        return adjusted_times(self.model, self.model_times, self.projection)
+
+    def changed(self, stations: Sequence[Station], grid: Grid | None) -> "SearchVolume":
+        """Return another volume in the same coordinates. [model] cubes is not its store."""
+        return replace(
+            self,
+            model=self.model.model_copy(update={"cubes": None}),
+            cache=replace(self.cache, named_file=None),
+            given_projection=self.projection,
+            given_grid=grid,
+            given_stations=tuple(stations),
+        )
+
+    def around(self, names: Collection[str]) -> "SearchVolume":
+        """Return the volume whose derived limits are drawn round some of the stations."""
+        given = self.limits
+        limits = given.x_m or given.longitude, given.y_m or given.latitude, given.depth_m
+        if all(limits) or self.imported or len(names) == 1:
+            return replace(self, needed=names)
+        named = [station for station in self.network.stations if station.name in names]
+        projection = choose_projection(given, named)
+        grid = choose_grid(given, projection, _placed(named, projection), None)
+        return replace(self, needed=names, given_projection=projection, given_grid=grid)
+
+
+def _placed(stations: Sequence[Station], projection: Projection) -> tuple[Station, ...]:
+    with np.errstate(invalid="ignore"):  # The projection does not reach round the globe.
+        return tuple(replace(s, place=projection.complete(s.place)) for s in stations)
+
+
+def _within_reach(stations: tuple[Station, ...]) -> tuple[Station, ...]:
+    """Leave out what a world-wide list holds far from the origin of a map's projection."""
+    near, far = [], []
+    for station in stations:
+        place = station.place
+        if place.is_geographic and not math.hypot(place.x_m, place.y_m) < FARTHEST_M:
+            far.append(station.name)
+        else:
+            near.append(station)
+    if near and far:
+        logger.warning("left out %s: over %.0f km from the grid.", few(far), FARTHEST_M / 1000)
+    return tuple(near) or stations
 
 
 def choose_projection(config: GridConfig, stations: Sequence[Station]) -> Projection:

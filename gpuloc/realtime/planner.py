@@ -1,36 +1,27 @@
-"""How to image a stream, which has no archive to say what channels it holds."""
+"""The project of a real-time stream, whose channels are learnt as they arrive."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
 
-from gpuloc.core.records import ChannelId, Coverage, Segment
+from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.project.inputs import Project
+from gpuloc.project.waveforms import Waveforms
 from gpuloc.realtime.buffer import FOR_EVER
-
-_KEPT = ("projection", "stations", "grid", "model", "times")
-
-
-@dataclass(frozen=True)
-class _Heard:
-    """An `Archive` of channels that will go on for ever, and of no samples."""
-
-    channels: Mapping[ChannelId, Coverage]
-    span_ns: tuple[int, int]
-
-    def read(self, start_ns: int, end_ns: int, channels: Collection[ChannelId]) -> list[Segment]:
-        return []
 
 
 def for_stream(project: Project) -> Project:
-    """Return a project that opens no stored records, unless its stations are in their headers."""
-    return project if project.station_source is None else replace(project, waveform_source=None)
+    """Return a project that opens no stored waveforms, unless its stations are in their headers."""
+    return project if project.network.source is None else _reopened(project, Waveforms())
 
 
 def hearing(project: Project, rates_hz: Mapping[ChannelId, float], since_ns: int) -> Project:
-    """Return the project of a stream with some channels. Once it has travel times, they stay."""
+    """Return the project of a stream with some channels. The first choose the station epochs."""
     channels = {c: Coverage(rates_hz[c], ((since_ns, FOR_EVER),)) for c in sorted(rates_hz)}
-    fixed: dict[str, Any] = {"archive": _Heard(channels, (since_ns, since_ns + 1))}
-    if "times" in vars(project) or project.station_source is None:
-        fixed |= {name: getattr(project, name) for name in _KEPT}
-    return replace(project, fixed=fixed)
+    if project.waveforms.source is None and project.waveforms.streamed is None:
+        return _reopened(project, Waveforms(streamed=channels))
+    return replace(project, waveforms=Waveforms(streamed=channels))
+
+
+def _reopened(project: Project, waveforms: Waveforms) -> Project:
+    stations, threads = project.network.source, project.threads
+    return Project.open(project.config, waveforms=waveforms, stations=stations, threads=threads)

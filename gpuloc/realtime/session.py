@@ -81,7 +81,7 @@ class Session:
         self.collect(wait=True)
         engine = Engine(plan_imaging(project, self._settings, "equal"), self._settings)
         used = set(engine.plan.all_channels)
-        self._rates_hz = {c: held.rate_hz for c, held in project.archive.channels.items()}
+        self._rates_hz = {c: held.rate_hz for c, held in project.waveforms.channels.items()}
         if self._tracker:
             self.buffer.take_back(self._tracker.history)
         for channel in used:

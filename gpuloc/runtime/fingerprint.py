@@ -8,10 +8,14 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from gpuloc.config.section import Section
+from gpuloc.core.event import Event, Magnitude, Mechanism, Pick, StationMagnitude
+from gpuloc.core.place import Place
+from gpuloc.core.station import Station
 from gpuloc.core.version import VERSION
 from gpuloc.runtime.manifest import RECORD_NAME, plain
 
@@ -20,6 +24,16 @@ Fingerprint = dict[str, str]
 UNFINISHED_NAME = ".unfinished"
 _CACHE_KEYS = ("cubes",)
 _READ_WHOLE_BYTES = 20_000_000
+_KEYS: dict[type, str] = {
+    Event: "Event id time_ns place covariance_m2 picks magnitude mechanism measures flags reason",
+    Magnitude: "Magnitude value kind uncertainty stations",
+    Mechanism: "Mechanism tensor planes_deg fit",
+    Pick: "Pick station phase time_ns uncertainty_s weight snr channel residual_s",
+    Place: "Place depth_m latitude longitude x_m y_m",
+    Station: "Station code place network group delays_s orientations",
+    StationMagnitude: "StationMagnitude station value amplitude rejected",
+}
+"""The words under which a type and its first fields are hashed. Users' folders depend on them."""
 
 
 def fingerprint(
@@ -40,6 +54,22 @@ def fingerprint(
 def changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
     """Return the ingredients that differ."""
     return [name for name in {**before, **now} if before.get(name) != now.get(name)]
+
+
+def stable_key(value: Any) -> str:
+    """Return a value's repr, as it is whatever the core types and their fields are now called.
+
+    >>> stable_key([(Place(depth_m=5.0),)])
+    '[(Place(depth_m=5.0, latitude=nan, longitude=nan, x_m=nan, y_m=nan),)]'
+    """
+    if type(value) in _KEYS:
+        name, *words = _KEYS[type(value)].split()
+        pairs = zip(words, fields(value), strict=False)
+        return f"{name}({', '.join(f'{w}={stable_key(getattr(value, f.name))}' for w, f in pairs)})"
+    if type(value) in (list, tuple):
+        items = ", ".join(map(stable_key, value))
+        return f"[{items}]" if type(value) is list else f"({items}{',' * (len(value) == 1)})"
+    return repr(value)
 
 
 def _digest(pieces: Iterable[str | bytes]) -> str:
@@ -69,14 +99,14 @@ def _of_input(item: Any, out: Path) -> Iterator[str | bytes]:
     elif hasattr(item, "networks"):
         from gpuloc.formats.stations.lists import read_stations
 
-        yield repr(read_stations(item))
+        yield stable_key(read_stations(item))
     elif hasattr(item, "resource_id"):
         from gpuloc.formats.events.catalog import read_catalog
 
         # An event that came without an id is given a random one.
-        yield from (repr((e.time_ns, e.place, e.picks)) for e in read_catalog(item))
+        yield from (stable_key((e.time_ns, e.place, e.picks)) for e in read_catalog(item))
     else:
-        yield repr(item)
+        yield stable_key(item)
 
 
 def _of_path(path: Path, out: Path) -> Iterator[str | bytes]:

@@ -21,7 +21,7 @@ from gpuloc.core.station import Station
 from gpuloc.core.time import format_time
 from gpuloc.formats.atomic import write_bytes
 from gpuloc.formats.events.outputs import write_catalog
-from gpuloc.runtime.fingerprint import fingerprint
+from gpuloc.runtime.fingerprint import fingerprint, stable_key
 from gpuloc.runtime.folder import Folder, is_inside
 from gpuloc.runtime.log import RunLog, absorb, recording, stage
 from gpuloc.runtime.manifest import RECORD_NAME, RunRecord, plain, versions, write_record
@@ -111,7 +111,7 @@ class Run:
     ) -> list[Part]:
         """Return the part of each task, computing those that an earlier attempt did not finish.
 
-        Tasks run as in `run_tasks`. A part is known again by its label, number and task's repr.
+        Tasks run as in `run_tasks`. A part is known again by its label, number and `stable_key`.
         """
         paths = self._part_paths(tasks, label)
         done: dict[int, Part] = {}
@@ -181,7 +181,7 @@ class Run:
         if self._folder is None:
             return []
         self._folder.open()
-        digests = (hashlib.sha256(repr((label, task)).encode()).hexdigest() for task in tasks)
+        digests = (hashlib.sha256(stable_key((label, t)).encode()).hexdigest() for t in tasks)
         return [self._folder.parts / f"{n}-{digest[:16]}.zip" for n, digest in enumerate(digests)]
 
     def _store(self, part: Part, log: RunLog, path: Path) -> None:

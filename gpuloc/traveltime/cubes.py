@@ -10,8 +10,9 @@ import numpy as np
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.grid import WHOLE, Box, Grid
 from gpuloc.core.station import StationPhase
+from gpuloc.core.worker import Worker
 from gpuloc.traveltime.lattice import cells
-from gpuloc.traveltime.store import BRICK, Rereadable, Tables
+from gpuloc.traveltime.store import BRICK, Tables
 from gpuloc.traveltime.straight import direction
 
 _KEPT_BYTES = 200_000_000
@@ -20,7 +21,7 @@ _CORNERS = np.array(list(product((0, 1), repeat=3)))
 
 
 @dataclass(frozen=True, eq=False)
-class Bricks(Rereadable):
+class Bricks(Worker):
     """Scattered nodes of all cubes. The parts of the file read last stay in memory."""
 
     tables: Tables

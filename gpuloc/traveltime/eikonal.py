@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 class SheetSolver:
     """Times by range and depth. Beside first arrivals, it gives reflections from one depth."""
 
+    _hashed_as = "SheetSolver"
     model: Profile
     reflector_m: float | None = None
 
@@ -79,6 +80,7 @@ def depths_reached(model: Profile, ends_m: list[float], range_m: float) -> tuple
 class CubeSolver:
     """First arrivals in a volume that holds the grid, the station and the rays between them."""
 
+    _hashed_as = "CubeSolver"
     model: Volume
 
     def __call__(self, source: Source, lattice: Grid) -> FloatArray:

@@ -31,6 +31,7 @@ class Profile:
     [5000.0, 5000.0, 6000.0]
     """
 
+    _hashed_as = "Profile"
     depths_m: FloatArray
     speeds_m_s: Mapping[str, FloatArray]
     """For ``P`` and for ``S``, at each knot."""
@@ -74,6 +75,7 @@ class Profile:
 class Volume:
     """Speeds that are trilinear between the nodes of three rising axes."""
 
+    _hashed_as = "Volume"
     axes: tuple[FloatArray, FloatArray, FloatArray]
     """East, north and depth."""
     speeds_m_s: Mapping[str, FloatArray]

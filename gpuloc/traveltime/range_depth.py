@@ -13,16 +13,17 @@ import numpy as np
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.grid import WHOLE, Box, Grid
 from gpuloc.core.station import StationPhase, positions
+from gpuloc.core.worker import Worker
 from gpuloc.traveltime.lattice import bracket, cells
 from gpuloc.traveltime.reflection import REFLECTIONS
-from gpuloc.traveltime.store import Rereadable, Tables
+from gpuloc.traveltime.store import Tables
 
 _BATCH = 1 << 18
 """Values looked up at once."""
 
 
 @dataclass(frozen=True, eq=False)
-class Sheets(Rereadable):
+class Sheets(Worker):
     """The apparent slowness of stored sheets: a row for each sheet and range."""
 
     tables: Tables

@@ -14,6 +14,7 @@ from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import WHOLE, Box, Grid
 from gpuloc.core.place import Projection
+from gpuloc.core.worker import Worker
 
 FORMAT = "gpuloc travel times"
 VERSION = 1
@@ -25,6 +26,7 @@ BRICK = 16
 class Source:
     """Where one table's times are measured from: by reciprocity, a station."""
 
+    _hashed_as = "Source"
     name: str
     """Empty for a sheet that stations share."""
     phase: str
@@ -46,6 +48,7 @@ class Solver(Protocol):
 class Plan:
     """What a file holds."""
 
+    _hashed_as = "Plan"
     kind: Literal["cubes", "sheets"]
     grid: Grid
     projection: Projection
@@ -59,9 +62,14 @@ class Plan:
 
 
 def digest(value: object) -> str:
-    """Return a hash of nested dataclasses, containers, arrays and plain values."""
+    """Return a hash of nested dataclasses, containers, arrays and plain values.
+
+    A dataclass counts as its ``_hashed_as`` and its fields' values in order, so it and its fields
+    can be renamed. Changing that key, or adding a field, makes users' stored tables stale.
+    """
     if is_dataclass(value):
-        content = [type(value).__name__, *(digest(getattr(value, f.name)) for f in fields(value))]
+        key: str = getattr(value, "_hashed_as")  # noqa: B009 (no common base class)
+        content = [key, *(digest(getattr(value, f.name)) for f in fields(value))]
     elif isinstance(value, np.ndarray):
         data = hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
         content = [str(value.dtype), str(value.shape), data]
@@ -179,16 +187,8 @@ def write_tables(path: Path, plan: Plan, inputs_hash: str, tables: Iterable[Floa
         raise raw.failure
 
 
-class Rereadable:
-    """A base for frozen dataclasses that are pickled without what they have read or cached."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        kept = getattr(self, "__dataclass_fields__")  # noqa: B009 (only subclasses have it)
-        return {name: value for name, value in vars(self).items() if name in kept}
-
-
 @dataclass(frozen=True, eq=False)
-class Tables(Rereadable):
+class Tables(Worker):
     """A stored file, opened on first use in each process."""
 
     path: Path

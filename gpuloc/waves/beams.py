@@ -18,7 +18,7 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import Grid
-from gpuloc.traveltime.store import Rereadable
+from gpuloc.core.worker import Worker
 from gpuloc.waves.beam_images import BeamImage, ClusterImage, multiply, sum_in_time
 from gpuloc.waves.beamform import Arrival, Beamformer
 from gpuloc.waves.peaks import focus_at
@@ -38,7 +38,7 @@ _WIDEST_CLUSTER = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Beams(Rereadable):
+class Beams(Worker):
     """The method for one scene."""
 
     scene: Scene

@@ -71,6 +71,7 @@ class _Mesh:
 class WaveSolver:
     """Solves for first arrivals of P or S, with a Ricker wavelet of some dominant frequency."""
 
+    _hashed_as = "WaveSolver"
     model: VelocityModel
     """With a 1-D model, x is the range from the source and the lattice has one node along y."""
     frequency_hz: float

@@ -19,8 +19,8 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.grid import Grid
+from gpuloc.core.worker import Worker
 from gpuloc.traveltime.lattice import distances
-from gpuloc.traveltime.store import Rereadable
 from gpuloc.waves import limits, schemes
 from gpuloc.waves.engine import Simulation, Sources
 from gpuloc.waves.peaks import focus_at, peak_near
@@ -43,7 +43,7 @@ _STEPS_PER_PERIOD = 15
 
 
 @dataclass(frozen=True, eq=False)
-class Wavefield(Rereadable):
+class Wavefield(Worker):
     """The method for one scene. A cell or step that is left out follows from the band."""
 
     scene: Scene

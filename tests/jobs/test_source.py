@@ -112,7 +112,7 @@ def test_a_full_tensor_finds_a_change_of_volume():
 
 def test_noise_is_flagged():
     project = project_of()
-    for trace in project.waveform_source:
+    for trace in project.waveforms.source:
         trace.data = np.random.default_rng(list(trace.id.encode())).normal(size=len(trace))
     assert measured(project).flags == ("doubtful-mechanism",)
 
@@ -135,7 +135,7 @@ def test_responses_in_the_station_list_give_ml():
 
 def test_a_file_of_responses_that_has_none_is_refused(tmp_path):
     project = project_of(count=4, magnitude={"responses": tmp_path / "bare.xml"})
-    project.station_source.write(tmp_path / "bare.xml", "STATIONXML")
+    project.network.source.write(tmp_path / "bare.xml", "STATIONXML")
     with pytest.raises(InputError, match=r"bare\.xml: this has no response for any channel"):
         MagnitudeEstimator.of(project, (2.0, 20.0))
 
@@ -150,6 +150,6 @@ def test_a_failed_event_passes_through():
 def test_locate_reads_what_a_band_below_that_of_imaging_needs():
     project = project_of(count=5, signal={"band_hz": [8, 40]}, magnitude={"band_hz": [0.25, 20]})
     given = to_obspy([Event(id="a", time_ns=to_ns(8))])
-    sources = {"waveforms": project.waveform_source, "stations": project.station_source}
+    sources = {"waveforms": project.waveforms.source, "stations": project.network.source}
     (event,) = gpuloc.locate(project.config, given, window_s=0.3, **sources).events
     assert "gap" not in [station.rejected for station in event.magnitude.stations]

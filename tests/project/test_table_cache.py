@@ -33,6 +33,7 @@ solved = []
 
 @dataclass(frozen=True)
 class Uniform:
+    _hashed_as = "Uniform"
     speed_m_s: float = 4000.0
 
     def __call__(self, source, lattice):

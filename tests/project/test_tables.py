@@ -13,8 +13,10 @@ from gpuloc.config.model import ModelConfig
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
+from gpuloc.project.imported_times import imported_grid, stations_with_grids
 from gpuloc.project.inputs import Project
-from gpuloc.project.travel_times import fixed_frame, load_model, open_times, stations_with_times
+from gpuloc.project.table_cache import TableCache
+from gpuloc.project.travel_times import load_model, model_times
 from gpuloc.traveltime.eikonal import CubeSolver
 from tests.traveltime.exact import Gradient, local_times, stations_at, volume_config
 
@@ -79,7 +81,9 @@ def test_cubes_are_solved_only_for_the_stations_needed(tmp_path, monkeypatch):
         return np.ones(lattice.shape)
 
     def names(config, needed):
-        times = open_times(config, grid, Projection(), stations_at(STATIONS), needed=needed)
+        times = model_times(
+            config, grid, Projection(), stations_at(STATIONS), TableCache(config.cubes), needed
+        )
         return {each.station.name for each in times.station_phases}
 
     monkeypatch.setenv("GPULOC_CACHE", str(tmp_path))
@@ -134,7 +138,7 @@ def write_peer_grids(folder, is_sheet, scale=1.0):
 @pytest.mark.parametrize("is_sheet", [True, False], ids=["2-D", "3-D"])
 def test_imported_time_grids(tmp_path, is_sheet):
     config = write_peer_grids(tmp_path, is_sheet)
-    own, projection = fixed_frame(config)
+    own, projection = imported_grid(config.nonlinloc)
     assert projection == Projection()
     assert (own.low_m <= STATIONS).all() and (own.high_m >= STATIONS).all()
     for grid in (own, Grid((1100, 2100, 130), (300, 300, 300), (9, 8, 7))):
@@ -149,9 +153,9 @@ def test_imported_time_grids(tmp_path, is_sheet):
 
 def test_time_grids_that_do_not_serve_the_project(tmp_path, caplog):
     config = write_peer_grids(tmp_path, is_sheet=True)
-    grid, _ = fixed_frame(config)
+    grid, _ = imported_grid(config.nonlinloc)
     stations = stations_at([*STATIONS, (0, 0, 0)])
-    assert stations_with_times(config, stations) == stations[:2]
+    assert stations_with_grids(config.nonlinloc, stations) == stations[:2]
     assert "no NonLinLoc time grid: S2" in caplog.text
     local_times(config, grid, STATIONS + 1000)
     assert "Station S0 is 1732 m from" in caplog.text
@@ -160,7 +164,7 @@ def test_time_grids_that_do_not_serve_the_project(tmp_path, caplog):
     with pytest.raises(InputError, match="beyond this time grid"):
         local_times(config, Grid((30_000, 0, 0), (500, 500, 500), (2, 2, 2)), STATIONS)
     with pytest.raises(InputError, match="no time grids named other"):
-        fixed_frame(ModelConfig(nonlinloc=tmp_path / "other"))
+        imported_grid(tmp_path / "other")
     (tmp_path / "layer.P.S1.time.buf").write_bytes(b"1234")
     with pytest.raises(InputError, match=r"S1\.time\.buf: it is cut short"):
         local_times(config, grid, STATIONS)

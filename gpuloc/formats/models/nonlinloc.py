@@ -48,6 +48,7 @@ _SPEED_TYPES = {
 class Header:
     """A grid on disk. In a ``TIME2D`` grid, y is the range from the station."""
 
+    _hashed_as = "Header"
     path: Path
     kind: str
     dtype: str

@@ -6,7 +6,6 @@ import uuid
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from gpuloc.runtime.log import RunLog, recording
@@ -19,21 +18,6 @@ thread_share: ContextVar[int | None] = ContextVar("thread_share", default=None)
 def threads_here(threads: int | None) -> int | None:
     """Return the threads asked for or, failing that, those of the Dask worker we are in."""
     return threads or thread_share.get()
-
-
-class Worker:
-    """A base for objects whose methods are run on tasks.
-
-    What a `functools.cached_property` holds, such as a back end and the cubes uploaded to it,
-    is not sent to other processes: each makes its own, once.
-    """
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
-        }
 
 
 @dataclass
