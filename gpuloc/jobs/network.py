@@ -132,9 +132,7 @@ def _site_times(project: Project, times: TravelTimes, sites: Grid) -> TravelTime
     grid = coarsened(project.grid, 2 * _SITE_NODES)
     if project.config.model.nonlinloc:
         slowness = np.median(np.linalg.norm(times.gradient(sites.points()), axis=-1), axis=0)
-        speeds = {
-            each.phase: 1 / each for each, each in zip(times.station_phases, slowness, strict=True)
-        }
+        speeds = {each.phase: 1 / s for each, s in zip(times.station_phases, slowness, strict=True)}
         station_phases = tuple(
             StationPhase(station, phase) for station in stations for phase in speeds
         )
