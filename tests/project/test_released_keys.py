@@ -31,8 +31,8 @@ SOLVERS = {
     "6287720c34245ed2": _Importer({("A", "P"): TimeGrid(HEADER, 1.7)}),
 }
 MODELS = {
-    "H4": 'file = "layers.csv"',
-    "H5": "vp_km_s = 6\nvs_km_s = 3.5\nmoho_depth_km = 3",
+    "25019b61321cd639784e44ccf89e9c3e": 'file = "layers.csv"\ninterpolation = "layers"',
+    "c679c87c076bb65299161e62c1733439": "vp_km_s = 6\nvs_km_s = 3.5\nmoho_depth_km = 3",
 }
 
 
