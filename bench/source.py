@@ -117,7 +117,7 @@ def _trial(seed: int, count: int, components: str, amplitude: float) -> float:
     imager = TensorImager(
         times=StraightTimes(grid, station_phases, Profile.uniform(medium.vp_m_s, medium.vs_m_s)),
         axes={channel: axis for channel, axis in axes.items() if axis is not None},
-        receiver_speeds_m_s=np.tile([medium.vp_m_s, medium.vs_m_s], count),
+        receiver_velocities_m_s=np.tile([medium.vp_m_s, medium.vs_m_s], count),
         north_deg=0,
         responses={},
         band_hz=(2, 20),

@@ -7,7 +7,7 @@ import numpy as np
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Delays:
     """One row for each pair of events and phase. Events and phases are numbered by the caller."""
 
@@ -28,9 +28,6 @@ class Delays:
     def join(cls, parts: "list[Delays]") -> "Delays":
         """Return the rows of all parts; no parts give no rows."""
         index, value = np.empty(0, np.int32), np.empty(0)
-        parts = [
-            cls(first=index, second=index, station_phase=index, delay_s=value, weight=value),
-            *parts,
-        ]
+        parts = [cls(index, index, index, value, value), *parts]
         names = (field.name for field in fields(cls))
         return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})

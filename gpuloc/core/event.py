@@ -22,7 +22,7 @@ class Pick:
     """Observed less predicted, once the event is located."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class StationMagnitude:
     station: str
     value: float | None

@@ -85,6 +85,14 @@ class Projection:
         longitude, latitude = _proj(self.definition)(east, north, inverse=True)
         return np.asarray(latitude), np.asarray(longitude)
 
+    def north(self, place: Place) -> tuple[float, float]:
+        """Return the unit vector, in x and y, of true north at a place."""
+        if not (self.is_geographic and place.is_geographic):
+            return 0.0, 1.0
+        latitude = min(place.latitude, 89.99)
+        x_m, y_m = np.diff(self.to_xy([latitude, latitude + 1e-3], [place.longitude] * 2))[:, 0]
+        return x_m / np.hypot(x_m, y_m), y_m / np.hypot(x_m, y_m)
+
     def place(self, xyz: ArrayLike) -> Place:
         """Return the place at x, y and depth in the frame."""
         x_m, y_m, depth_m = np.asarray(xyz, dtype=float).tolist()

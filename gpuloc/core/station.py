@@ -1,6 +1,6 @@
 """Stations, and the station-phases that end at them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -38,6 +38,11 @@ class StationPhase:
     @property
     def name(self) -> str:
         return f"{self.station.name} {self.phase}"
+
+
+def stations_of(station_phases: Iterable[StationPhase]) -> list[Station]:
+    """Return each station once, in order."""
+    return list({each.station.name: each.station for each in station_phases}.values())
 
 
 def positions(stations: Sequence[Station]) -> FloatArray:

@@ -16,20 +16,7 @@ if TYPE_CHECKING:
 _REMEDY = "Write times as 2024-03-01T12:30:05.25Z."
 _YEARS = range(1678, 2262)  # What 64 bits of nanoseconds hold.
 _EPOCH = date(1970, 1, 1)
-_MONTHS = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-]
+_MONTHS = "january february march april may june july august september october november december"
 # CST, CDT, IST and BST are left out: each names zones in several countries.
 _ZONE_HOURS = {
     **{"": 0, "z": 0, "ut": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2},
@@ -144,7 +131,7 @@ def _date(found: re.Match[str], day_first: bool | None) -> date:
             raise ValueError(f"{year} has no day {parts['ordinal']}")
         return day
     if "name" in parts:
-        for number, month in enumerate(_MONTHS, 1):
+        for number, month in enumerate(_MONTHS.split(), 1):
             if month.startswith(parts["name"]):
                 return date(year, number, int(parts["day"]))
         raise ValueError(f"{parts['name']!r} is not a month in English")

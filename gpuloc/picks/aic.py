@@ -1,4 +1,4 @@
-"""The onset of a wave, by Akaike's information criterion."""
+"""The onset of a wave, by Akaike's information criterion on the waveform (Maeda, 1985)."""
 
 import math
 from typing import NamedTuple

@@ -67,7 +67,7 @@ class Arrivals:
         """Return arrivals with σ² + (k T)², given the travel times T of their l1 solutions.
 
         Each event's k is the least that lets σ account for its median residual. Otherwise a
-        few sharp picks would rule the fit, however wrong the model is along their station-phases.
+        few sharp picks would rule the fit, however wrong the model is along their rays.
         """
         _, residuals_s = self.residuals(travel_s, "l1")
         size = np.abs(residuals_s) * self.precision

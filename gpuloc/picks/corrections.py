@@ -1,4 +1,4 @@
-"""Estimating station corrections from residuals."""
+"""Static and source-specific station terms (Richards-Dinger and Shearer, 2000), in seconds."""
 
 import numpy as np
 
@@ -15,8 +15,7 @@ _LATTICE_NODES = 33
 
 
 def static_terms(residuals_s: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Split residuals (events, station-phases), NaN for no pick, into a term a station-phase and
-    what remains.
+    """Split residuals (events, station-phases; NaN for no pick) into static terms and the rest.
 
     This is a median polish: each event's median is taken out too, as an error of its origin
     time. What remains is clipped at 3σ, so that no bad pick marks its neighbourhood.

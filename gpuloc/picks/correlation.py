@@ -10,7 +10,7 @@ from gpuloc.picks.cuts import middle_period_s
 from gpuloc.signal.filters import Band
 
 _PAIRS_AT_ONCE = 2048
-_LEAST_RAYS = 4
+_LEAST_DELAYS = 4
 _WILD_MEDIANS = 8.0
 _LEAD_PERIODS = 1.0
 _WAVE_PERIODS = {"P": 4.0, "S": 6.0}
@@ -19,7 +19,7 @@ _LAG_PERIODS = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Every event's filtered record round its arrival along one station-phase."""
+    """Every event's filtered waveform round its arrival at one station-phase."""
 
     samples: Float32Array
     """Shape (events, components, samples); zeros where there is no record."""
@@ -71,36 +71,27 @@ def correlate(
         back_lag, back_coefficient = best_lag(one, other, windows.margin)
         coefficient = (coefficient + back_coefficient) / 2
         offset_s = windows.start_s[first] - windows.start_s[second]
-        delays = Delays(
-            first=first,
-            second=second,
-            station_phase=np.full_like(first, station_phase),
-            delay_s=offset_s + (lag - back_lag) / 2 / windows.rate_hz,
-            weight=coefficient**2,
-        )
+        delay_s = offset_s + (lag - back_lag) / 2 / windows.rate_hz
+        delays = Delays(first, second, np.full_like(first, station_phase), delay_s, coefficient**2)
         parts.append(delays[(coefficient >= least_coefficient) & (np.abs(lag + back_lag) <= 1)])
     return Delays.join(parts)
 
 
 def confirmed(delays: Delays, predicted_s: FloatArray) -> Delays:
-    """Return the delays that the others of their pair bear out, given travel times (events,
-    station-phases).
+    """Return the delays that the others of their pair bear out.
 
-    A few station-phases correlate by chance, so a pair needs several. And a station-phase whose
-    residual is far from those of the others, by the pair's scatter and by the usual one, has
-    matched another event.
+    ``predicted_s`` has shape (events, station-phases). A few waveforms correlate by chance, so a
+    pair needs several. A delay whose residual is far from the others', by the pair's scatter and
+    by the usual one, has matched another event.
     """
     if not len(delays):
         return delays
     _, pair = np.unique(delays.first.astype(np.int64) << 32 | delays.second, return_inverse=True)
-    expected_s = (
-        predicted_s[delays.first, delays.station_phase]
-        - predicted_s[delays.second, delays.station_phase]
-    )
-    residual_s = delays.delay_s - expected_s
+    first_s, second_s = predicted_s[[delays.first, delays.second], delays.station_phase]
+    residual_s = delays.delay_s - (first_s - second_s)
     size_s = np.abs(residual_s - _medians(residual_s, pair))
     agrees = size_s <= _WILD_MEDIANS * np.maximum(_medians(size_s, pair), np.median(size_s))
-    return delays[agrees & (np.bincount(pair, agrees)[pair] >= _LEAST_RAYS)]
+    return delays[agrees & (np.bincount(pair, agrees)[pair] >= _LEAST_DELAYS)]
 
 
 def _medians(values: FloatArray, group: IntArray) -> FloatArray:

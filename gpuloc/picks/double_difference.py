@@ -1,4 +1,7 @@
-"""Relative relocation: fit differences of travel time, in which shared path errors cancel."""
+"""Double-difference relocation (Waldhauser and Ellsworth, 2000): shared path errors cancel.
+
+Points are (events, 3) in metres. Residuals and weights have one entry a delay, in s and 1/s².
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Geiger's method: linearise the travel times, step, and repeat. A batch moves at once."""
+"""Geiger's (1912) method: linearise the travel times, step, and repeat. A batch moves at once.
+
+Points are (events, 3) in metres, residuals (events, station-phases) in seconds, and gradients
+(events, station-phases, 3) in s/m.
+"""
 
 import numpy as np
 

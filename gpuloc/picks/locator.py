@@ -11,7 +11,7 @@ from gpuloc.core.event import Event, Pick
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.stack import Backend, Norm
-from gpuloc.core.station import StationPhase, coverage
+from gpuloc.core.station import StationPhase, coverage, stations_of
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.arrivals import Arrivals, first_pick_ns
@@ -83,8 +83,8 @@ class Locator:
     def _tamed(self, arrivals: Arrivals) -> Arrivals:
         """Draw in picks that no source could explain, such as those with a wrong date.
 
-        They stay outliers, on the same side, so the l1 solution is the same. But their size no
-        longer swamps the misfit of the others.
+        They stay outliers, on the same side, so the l1 solution is the same. But their residuals
+        no longer swamp the misfit of the others.
         """
         corners_m = coarsened(self.grid, 2).points()
         return arrivals.within(_WILD_TRAVEL_TIMES * float(self.times.at(corners_m).max()))
@@ -94,16 +94,14 @@ class Locator:
         return coarse.positions(best_nodes(self.backend, self.times, coarse, arrivals, "l1"))
 
     def _why_not(self, picks: Matched) -> str:
-        station_phases = self.times.station_phases
-        used = [
-            station_phases[column].station.name for column, pick in picks.items() if pick.weight > 0
-        ]
+        used = [self.times.station_phases[c] for c, pick in picks.items() if pick.weight > 0]
+        count = len(stations_of(used))
         unknowns = count_unknowns(self.grid)
         stations = min(LEAST_STATIONS, unknowns - 1)
-        if len(used) >= unknowns and len(set(used)) >= stations:
+        if len(used) >= unknowns and count >= stations:
             return ""
         return (
-            f"too few picks: {len(used)} usable at {len(set(used))} station(s), "
+            f"too few picks: {len(used)} usable at {count} station(s), "
             f"and it takes {unknowns} at {stations}"
         )
 
@@ -132,20 +130,17 @@ class Locator:
             time_ns = first_pick_ns(own) + to_ns(origins_s[row])
             used = np.flatnonzero(kept.precision[row]).tolist()
             rejected = np.flatnonzero(out[row]).tolist()
-            stations = list(
-                {station_phases[c].station.name: station_phases[c].station for c in used}.values()
-            )
+            stations = stations_of(station_phases[c] for c in used)
             counts = {"picks": len(used), "rejected_picks": len(rejected)}
             flags = {"edge": self.grid.on_edge(xyz), "fixed_depth": self.grid.shape[2] == 1}
+            timed = with_residuals(event, own, station_phases, time_ns, travel_s[row], rejected)
             located.append(
                 replace(
                     event,
                     time_ns=time_ns,
                     place=self.projection.place(xyz),
                     covariance_m2=quality.covariance_m2[row],
-                    picks=with_residuals(
-                        event, own, station_phases, time_ns, travel_s[row], rejected
-                    ),
+                    picks=timed,
                     measures=coverage(xyz, stations) | counts | quality.measures(row),
                     flags=lasting_flags(event) + tuple(name for name in flags if flags[name]),
                     reason="",
@@ -155,7 +150,7 @@ class Locator:
 
 
 def failed(event: Event, reason: str) -> Event:
-    """Return the row of an event that has no solution. It keeps its picks and its size."""
+    """Return the row of an event that has no solution. It keeps its picks and its magnitude."""
     flags = lasting_flags(event)
     return replace(event, place=None, covariance_m2=None, measures={}, flags=flags, reason=reason)
 

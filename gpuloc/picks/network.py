@@ -1,6 +1,5 @@
 """What a layout of stations can resolve, and where one more would help most."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.ellipsoid import standard_errors_m
 from gpuloc.core.grid import Grid
-from gpuloc.core.station import StationPhase, azimuthal_gap, positions
+from gpuloc.core.station import azimuthal_gap, positions, stations_of
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.quality import formal_covariance
 
@@ -29,9 +28,7 @@ class Resolution:
 
 def resolution(times: TravelTimes, points_m: FloatArray, pick_error_s: float) -> Resolution:
     """Return the gap, the distance to the nearest station, and the errors from σ² (GᵀG)⁻¹."""
-    stations_m = positions(
-        list({each.station.name: each.station for each in times.station_phases}.values())
-    )
+    stations_m = positions(stations_of(times.station_phases))
     offsets_m = (stations_m[:, :2] - point[:2] for point in points_m)
     gap_deg, nearest_m = np.array(
         [(azimuthal_gap(np.degrees(np.arctan2(*o.T))), np.hypot(*o.T).min()) for o in offsets_m]
@@ -43,7 +40,8 @@ def resolution(times: TravelTimes, points_m: FloatArray, pick_error_s: float) ->
 def information(times: TravelTimes, points_m: FloatArray, pick_error_s: float) -> FloatArray:
     """Return GᵀWG for x, y, depth and origin time at each point: shape (points, 4, 4)."""
     step = max(1, _CELLS_AT_ONCE // len(times.station_phases))
-    precision = _precision(times.station_phases, pick_error_s)
+    factors = [S_ERROR_FACTOR if each.phase == "S" else 1 for each in times.station_phases]
+    precision = 1 / (pick_error_s * np.array(factors))
     parts = []
     for start in range(0, len(points_m), step):
         gradients = times.gradient(points_m[start : start + step])
@@ -71,12 +69,6 @@ def errors_with_one_more(
         )
         for name, own in columns.items()
     }
-
-
-def _precision(station_phases: Sequence[StationPhase], pick_error_s: float) -> FloatArray:
-    return 1 / (
-        pick_error_s * np.array([S_ERROR_FACTOR if r.phase == "S" else 1 for r in station_phases])
-    )
 
 
 def _covariance(matrices: FloatArray, grid: Grid) -> FloatArray:

@@ -43,7 +43,7 @@ class Observed:
         return cls(travel_s, weight)
 
     def likeliest_s(self, predicted_s: FloatArray) -> FloatArray:
-        """Return the likeliest travel time along every station-phase, picked or not.
+        """Return the likeliest travel time of every station-phase, picked or not.
 
         It is the pick, or else the prediction plus the median residuals of its station-phase and of
         its event. A pick is passed over if it is 4σ from that, by the catalogue's scatter and by
@@ -109,7 +109,7 @@ def master_pairs(
 
 
 def pick_delays(observed: Observed, pairs: IntArray) -> Delays:
-    """Return the difference of each pair's picks along every station-phase that both have.
+    """Return the difference of each pair's picks at every station-phase that both have.
 
     Variances add, so the weight is √2 / √(1/w₁² + 1/w₂²): one for two picks of weight one.
     """
@@ -118,19 +118,9 @@ def pick_delays(observed: Observed, pairs: IntArray) -> Delays:
     parts = []
     for start in range(0, len(pairs), step):
         some = pairs[start : start + step].astype(np.int32)
-        pair, station_phase = np.nonzero(picked[some[:, 0]] & picked[some[:, 1]])
-        first, second = some[pair].T
-        inverse = np.hypot(
-            1 / observed.weight[first, station_phase], 1 / observed.weight[second, station_phase]
-        )
-        parts.append(
-            Delays(
-                first=first,
-                second=second,
-                station_phase=station_phase.astype(np.int32),
-                delay_s=observed.travel_s[first, station_phase]
-                - observed.travel_s[second, station_phase],
-                weight=np.sqrt(2) / inverse,
-            )
-        )
+        pair, column = np.nonzero(picked[some[:, 0]] & picked[some[:, 1]])
+        ends = some[pair].T
+        first_s, second_s = observed.travel_s[ends, column]
+        weight = np.sqrt(2) / np.hypot(*(1 / observed.weight[ends, column]))
+        parts.append(Delays(ends[0], ends[1], column.astype(np.int32), first_s - second_s, weight))
     return Delays.join(parts)

@@ -1,4 +1,4 @@
-"""A path is one station-phase from one event, and a delay is the difference of two paths' times."""
+"""A path is the ray from an event to a station. A delay is the difference of two paths' times."""
 
 from dataclasses import dataclass
 

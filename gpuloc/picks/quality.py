@@ -105,6 +105,6 @@ def formal_covariance(normal: FloatArray, grid: Grid) -> FloatArray:
 
 
 def _aperture_deg(gradients: FloatArray) -> FloatArray:
-    """Return the range of take-off angles. A phase leaves its source against the gradient."""
+    """Return the range of take-off angles. A ray leaves its source against the gradient."""
     angles = np.arctan2(np.hypot(gradients[..., 0], gradients[..., 1]), -gradients[..., 2])
     return np.degrees(np.nanmax(angles, axis=1) - np.nanmin(angles, axis=1))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from gpuloc.core.delays import Delays
 from gpuloc.core.ellipsoid import error_measures
 from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
-from gpuloc.core.station import coverage
+from gpuloc.core.station import coverage, stations_of
 from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.double_difference import Relocation
@@ -41,11 +42,7 @@ def relocated_events(
         if event.place is None or not seen[row].any():
             moved.append(failed(event, "unlinked: it shares too few rays with any event near it"))
             continue
-        used = {
-            station_phases[c].station.name: station_phases[c].station
-            for c in np.flatnonzero(seen[row]).tolist()
-        }
-        measures = coverage(xyz, list(used.values()))
+        measures = coverage(xyz, stations_of(compress(station_phases, seen[row])))
         measures["cluster"] = int(relocation.cluster[row]) + 1
         measures["moved_km"] = float(np.linalg.norm(xyz - event.place.xyz)) / 1000
         for kind, (number, rms_s) in fits.items():
@@ -74,14 +71,11 @@ def relocated_events(
 
 def residual_summary(relocation: Relocation, correlated: BoolArray) -> dict[str, dict[str, float]]:
     """Return, for each kind of delay, the size of all its residuals before and after."""
-    summary = {}
+    summary, residuals_s = {}, {"before": relocation.before_s, "after": relocation.after_s}
     for kind, rows in (("pick", ~correlated), ("correlation", correlated)):
         if rows.any():
             summary[kind] = {"delays": float(rows.sum())}
-            for when, residual_s in (
-                ("before", relocation.before_s),
-                ("after", relocation.after_s),
-            ):
+            for when, residual_s in residuals_s.items():
                 summary[kind][f"median_{when}_s"] = float(np.median(np.abs(residual_s[rows])))
                 summary[kind][f"rms_{when}_s"] = float(np.sqrt(np.mean(residual_s[rows] ** 2)))
     return summary

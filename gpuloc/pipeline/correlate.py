@@ -31,7 +31,7 @@ def measure_delays(
     pairs: IntArray,
     band_hz: Band,
 ) -> Delays:
-    """Correlate pairs of events along each phase that has records, given their travel times."""
+    """Correlate pairs of events at each station-phase with waveforms, given their travel times."""
     patterns = project.config.signal.patterns
     matched = {station.name: own for station, own in project.matched.items()}
     channels = {
@@ -45,8 +45,8 @@ def measure_delays(
     )
     least, parts = project.config.relocate.min_correlation, []
     with progress("Correlating", len(windows)) as advance:
-        for column, of_ray in windows.items():
-            parts.append(correlate(of_ray, pairs, column, least))
+        for column, own_windows in windows.items():
+            parts.append(correlate(own_windows, pairs, column, least))
             advance()
     delays = confirmed(Delays.join(parts), predicted_s)
     if not len(delays):

@@ -14,10 +14,9 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import EventError, InputError
 from gpuloc.core.event import Event
-from gpuloc.core.place import Projection
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.response import Responses
-from gpuloc.core.station import Station, positions
+from gpuloc.core.station import Station, StationPhase, positions
 from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.stations.responses import read_responses
@@ -51,10 +50,8 @@ class MagnitudeEstimator:
     def of(cls, project: Project, band_hz: Band, mechanism: bool = False) -> "MagnitudeEstimator":
         """Prepare for a project's events. ``band_hz`` is the band that they were imaged in."""
         stations = tuple(project.matched)
-        columns = {
-            (each.station, each.phase): i for i, each in enumerate(project.times.station_phases)
-        }
-        times = project.times.select([columns[s, phase] for s in stations for phase in "PS"])
+        columns = {each: column for column, each in enumerate(project.times.station_phases)}
+        times = project.times.select([columns[StationPhase(s, p)] for s in stations for p in "PS"])
         responses, config = _responses(project), project.config.magnitude
         law = config.attenuation
         scale = Scale(
@@ -151,15 +148,16 @@ def _imager(
 ) -> TensorImager:
     config = project.config.mechanism
     if project.config.model.nonlinloc:
-        speeds_m_s = np.full(len(times.station_phases), np.nan)
+        velocities_m_s = np.full(len(times.station_phases), np.nan)
     else:
         sites = positions(list(project.matched))
-        speeds_m_s = np.column_stack([project.model.speed(sites, p) for p in "PS"]).ravel()
+        velocities_m_s = np.column_stack([project.model.speed(sites, p) for p in "PS"]).ravel()
+    middle = project.projection.place((times.grid.low_m + times.grid.high_m) / 2)
     return TensorImager(
         times=times,
         axes=_axes(project),
-        receiver_speeds_m_s=speeds_m_s,
-        north_deg=_north_deg(project.projection, (times.grid.low_m + times.grid.high_m) / 2),
+        receiver_velocities_m_s=velocities_m_s,
+        north_deg=math.degrees(math.atan2(*project.projection.north(middle))),
         responses=responses,
         band_hz=band_hz,
         model_error=config.model_error,
@@ -191,12 +189,3 @@ def _axes(project: Project) -> dict[ChannelId, FloatArray]:
             unknown[0],
         )
     return axes
-
-
-def _north_deg(projection: Projection, xyz: FloatArray) -> float:
-    """Return the direction of true north at a point, clockwise from the frame's y axis."""
-    if not projection.is_geographic:
-        return 0.0
-    place = projection.place(xyz)
-    x_m, y_m = projection.to_xy(place.latitude + np.array([-1e-4, 0]), [place.longitude] * 2)
-    return math.degrees(math.atan2(x_m[1] - x_m[0], y_m[1] - y_m[0]))

@@ -109,7 +109,7 @@ def _nearest(plan: ImagingPlan, event: Event) -> tuple[dict[Station, int], Clock
 def _envelopes(
     plan: ImagingPlan, event: Event, segments: Sequence[Segment]
 ) -> tuple[int, Envelopes]:
-    """Return a first instant and, from then on, the energy at stations that heard the event."""
+    """Return a first instant and, from then on, the energy at stations that show the event."""
     numbers, clock, _ = _nearest(plan, event)
     band_hz, window_ns = plan.cf.band_hz, rupture_window_ns(plan, event)
     assert plan.magnitudes and band_hz
@@ -157,10 +157,10 @@ def _measures(rupture: Rupture, projection: Projection) -> dict[str, float | str
         north = latitude[1] - latitude[0]
     azimuth_deg = math.degrees(math.atan2(east, north)) % 360
     measures = {"length_km": rupture.length_m / 1000, "strike_deg": azimuth_deg % 180}
-    if math.isfinite(rupture.speed_m_s):
+    if math.isfinite(rupture.velocity_m_s):
         measures |= {
             "direction_deg": azimuth_deg,
-            "speed_km_s": rupture.speed_m_s / 1000,
+            "speed_km_s": rupture.velocity_m_s / 1000,
             "duration_s": float(np.ptp(rupture.times_s)),
             "forward_share": 1 - float(rupture.times_s.argmin()) / (len(rupture.times_s) - 1),
         }

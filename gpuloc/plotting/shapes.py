@@ -31,7 +31,7 @@ def first_motion(mechanism: Mechanism, east: FloatArray, north: FloatArray) -> F
 
 
 def axis_names(place: Place | None) -> tuple[str, str, str]:
-    """Return what the frame's axes are called in the project that a place belongs to."""
+    """Return what the grid's axes are called in the project that a place belongs to."""
     return ("East", "North", "Depth") if place and place.is_geographic else ("x", "y", "Depth")
 
 

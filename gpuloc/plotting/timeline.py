@@ -1,4 +1,4 @@
-"""The detection trace, its threshold and the stations' availability, a page of time at a time."""
+"""The maximum-stack series, its threshold and the stations' availability, a block at a time."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from gpuloc.core.time import Clock, merge_spans
 from gpuloc.plotting import stored
 
 MAX_BINS = 1000
-"""In one page."""
+"""In one block."""
 
 Spans = list[tuple[int, int]]
 
@@ -61,23 +61,25 @@ class Timeline:
         return cls(start_ns, end_ns, step_ns, maxima(value), maxima(threshold), spans_ns)
 
     @classmethod
-    def joined(cls, pages: Sequence["Timeline"], max_bins: int) -> "Timeline":
-        """Lay pages on one axis of at most ``max_bins`` bins, from the first data to the last."""
+    def joined(cls, blocks: Sequence["Timeline"], max_bins: int) -> "Timeline":
+        """Lay blocks on one axis of at most ``max_bins`` bins, from the first data to the last."""
         pooled: dict[str, Spans] = {}
-        for page in pages:
-            for name, spans in page.spans_ns.items():
+        for block in blocks:
+            for name, spans in block.spans_ns.items():
                 pooled.setdefault(name, []).extend(spans)
         spans_ns = {name: merge_spans(spans) for name, spans in pooled.items()}
         covered = [span for spans in spans_ns.values() for span in spans]
-        starts, ends = zip(*covered or [(p.start_ns, p.end_ns) for p in pages], strict=True)
+        starts, ends = zip(*covered or [(p.start_ns, p.end_ns) for p in blocks], strict=True)
         start_ns, end_ns = min(starts), max(ends)
-        step_ns = max(*(p.step_ns for p in pages), -(-(end_ns - start_ns) // max_bins))
+        step_ns = max(*(p.step_ns for p in blocks), -(-(end_ns - start_ns) // max_bins))
         value, threshold = np.full((2, -(-(end_ns - start_ns) // step_ns)), np.nan, np.float32)
-        for page in pages:
-            bins = (page.start_ns - start_ns + page.step_ns * np.arange(len(page.value))) // step_ns
+        for block in blocks:
+            bins = (
+                block.start_ns - start_ns + block.step_ns * np.arange(len(block.value))
+            ) // step_ns
             inside = (bins >= 0) & (bins < len(value))
-            np.fmax.at(value, bins[inside], page.value[inside])
-            np.fmax.at(threshold, bins[inside], page.threshold[inside])
+            np.fmax.at(value, bins[inside], block.value[inside])
+            np.fmax.at(threshold, bins[inside], block.threshold[inside])
         return cls(start_ns, end_ns, step_ns, value, threshold, spans_ns)
 
     def encode(self) -> bytes:
@@ -87,13 +89,8 @@ class Timeline:
 
     @classmethod
     def decode(cls, data: bytes) -> "Timeline":
-        """Return the page that `encode` stored."""
-        page = stored.decode("timeline", data)
-        return cls(
-            page["start_ns"],
-            page["end_ns"],
-            page["step_ns"],
-            stored.unpack(page["value"], "<f4"),
-            stored.unpack(page["threshold"], "<f4"),
-            {name: [(a, b) for a, b in spans] for name, spans in page["spans_ns"].items()},
-        )
+        """Return the block that `encode` stored."""
+        block = stored.decode("timeline", data)
+        value, threshold = (stored.unpack(block[name], "<f4") for name in ("value", "threshold"))
+        spans_ns = {name: [(a, b) for a, b in spans] for name, spans in block["spans_ns"].items()}
+        return cls(block["start_ns"], block["end_ns"], block["step_ns"], value, threshold, spans_ns)

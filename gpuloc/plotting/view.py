@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
-from gpuloc.core.station import Station, StationPhase, positions
+from gpuloc.core.station import Station, StationPhase, positions, stations_of
 from gpuloc.core.time import NS_PER_S
 from gpuloc.plotting import stored
 
@@ -92,7 +92,7 @@ class Slices:
 
 @dataclass(frozen=True, eq=False)
 class PhaseTrace:
-    """What a job has of one phase: a filtered waveform or a feature, with NaN in its gaps."""
+    """What a job has of one phase: a waveform or a characteristic function; NaN in gaps."""
 
     station_phase: StationPhase
     start_ns: int
@@ -133,16 +133,9 @@ class EventView:
         if event.place is None or not traces:
             return cls(slices, ())
         xyz = event.place.xyz
-        stations = list(
-            {
-                trace.station_phase.station.name: trace.station_phase.station for trace in traces
-            }.values()
-        )
-        rows = {station.name: row for row, station in enumerate(shown_stations(xyz, stations))}
-        shown = [trace for trace in traces if trace.station_phase.station.name in rows]
-        shown.sort(
-            key=lambda trace: (rows[trace.station_phase.station.name], trace.station_phase.phase)
-        )
+        stations = shown_stations(xyz, stations_of(trace.station_phase for trace in traces))
+        by_phase = sorted(traces, key=lambda trace: trace.station_phase.phase)
+        shown = [t for s in stations for t in by_phase if t.station_phase.station.name == s.name]
         span_s = shown_span_s([trace.travel_time_s for trace in shown])
         outlines = (_outline(trace, event.time_ns, xyz, span_s) for trace in shown)
         return cls(slices, tuple(outline for outline in outlines if len(outline.levels)))

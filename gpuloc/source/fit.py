@@ -51,7 +51,7 @@ def fit_tensor(
 ) -> Fit:
     """Fit each phase's matches with ``patterns`` (station-phases, channels, tensors)."""
     trials = _double_couples().reshape(-1, 9) @ basis.reshape(-1, 9).T
-    searches = [_search(gather, phase, patterns[phase.station_phases], trials) for phase in matches]
+    searches = [_search(gather, phase, patterns[phase.rows], trials) for phase in matches]
     scores, scales = np.array(searches).swapaxes(0, 1)
     fits = [
         _refine(gather, matches, patterns, trials[start], scales[:, start])
@@ -89,7 +89,7 @@ def _search(
     gather: Gather, matches: Matches, patterns: FloatArray, trials: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return each trial tensor's log-likelihood, and the signed scale that gives it."""
-    variance = gather.variance(_SHARE)[matches.station_phases]
+    variance = gather.variance(_SHARE)[matches.rows]
     energies = np.square(matches.amplitudes).sum(axis=2)
     merit = energies / (2 * variance[:, None]) + matches.log_prior
     padded = np.pad(merit, ((0, 0), (1, 1)), constant_values=-np.inf)
@@ -98,7 +98,7 @@ def _search(
 
     predicted = patterns @ trials.T
     strength = np.square(predicted).sum(axis=1)
-    signal = np.maximum(energies[kept][:, 0] - gather.noise[matches.station_phases], 0)
+    signal = np.maximum(energies[kept][:, 0] - gather.noise[matches.rows], 0)
     scale = np.sqrt(signal @ (1 / variance) / ((1 / variance) @ strength + 1e-30))
     agreement = matches.amplitudes[kept] @ predicted * scale
     base = (matches.most[:, None] + strength * scale**2)[:, None]
@@ -127,31 +127,29 @@ def _refine(
         stack = normal @ start
         likelihood = fitted = total = 0.0
         for index, phase in enumerate(matches):
-            own = patterns[phase.station_phases]
+            own = patterns[phase.rows]
             shape = own @ elements
             predicted = scales[index] * shape
             agreement = (phase.amplitudes @ predicted[..., None])[..., 0]
             misfit = (phase.most + np.square(predicted).sum(axis=1))[:, None] - 2 * agreement
-            scores = _log_likelihood(misfit, gather.variance(_SHARE)[phase.station_phases, None])
+            scores = _log_likelihood(misfit, gather.variance(_SHARE)[phase.rows, None])
             chosen = np.arange(len(own)), np.argmax(scores + phase.log_prior, axis=1)
             observed = phase.amplitudes[chosen]
             residual = np.square(observed - predicted).sum(axis=1)
 
             likelihood += np.sum(scores[chosen] + phase.log_prior[chosen])
-            size = gather.variance(1.0)[phase.station_phases]
+            size = gather.variance(1.0)[phase.rows]
             fitted += np.sum((np.square(observed).sum(axis=1) - residual) / size)
             total += np.sum(phase.energies[chosen] / size)
 
-            variance = gather.variance(shares[index])[phase.station_phases]
+            variance = gather.variance(shares[index])[phase.rows]
             weights = (_FREEDOM + 2) / (_FREEDOM * variance + residual)
-            shares[index] = np.clip(
-                np.median(residual / (1 + gather.energy[phase.station_phases])), 0.02, 1
-            )
+            shares[index] = np.clip(np.median(residual / (1 + gather.energy[phase.rows])), 0.02, 1)
             scales[index] = weights @ np.sum(observed * shape, axis=1)
             scales[index] /= weights @ np.square(shape).sum(axis=1) + 1e-30
-            rows = scales[index] * own.reshape(-1, len(start))
-            normal += rows.T * weights.repeat(3) @ rows
-            stack += rows.T * weights.repeat(3) @ observed.ravel()
+            design = scales[index] * own.reshape(-1, len(start))
+            normal += design.T * weights.repeat(3) @ design
+            stack += design.T * weights.repeat(3) @ observed.ravel()
         elements = np.linalg.solve(normal, stack)
     covariance = np.linalg.inv(normal - 0.9 * np.eye(len(start)) / _DAMPING**2)  # nearly undamped
     return _Refined(elements, covariance, scales, max(0.0, float(fitted / total)), likelihood)

@@ -64,11 +64,9 @@ class Gather:
         return self.values.shape[-1] // 2
 
     def variance(self, share: float | FloatArray) -> FloatArray:
-        """Return each station-phase's error if a share of its energy, and its noise, cannot be
-        modelled.
+        """Return each row's error if a share of its energy, and its noise, cannot be modelled.
 
-        It grows with the station-phase's own energy, so that a loud station does not outvote the
-        rest.
+        It grows with the row's own energy, so that a loud station does not outweigh the rest.
         """
         return share * (1 + self.energy) / 2 + self.noise
 
@@ -80,18 +78,13 @@ class Gather:
 
 def phases(is_s: BoolArray) -> list[IntArray]:
     """Return the station-phases of P and those of S, as far as there are any."""
-    return [
-        station_phases
-        for station_phases in (np.flatnonzero(~is_s), np.flatnonzero(is_s))
-        if len(station_phases)
-    ]
+    return [rows for rows in (np.flatnonzero(~is_s), np.flatnonzero(is_s)) if len(rows)]
 
 
 def survey(
     motions: Sequence[Sequence[Motion]], arrivals_s: FloatArray, is_s: BoolArray, band_hz: Band
 ) -> tuple[BoolArray, float]:
-    """Return the station-phases of the phases that can be seen, and their dominant period in
-    seconds.
+    """Mark the rows of the phases that can be seen, and return their dominant period in seconds.
 
     A phase is seen if its median station-phase peaks above the time before it; the clearer always
     is. S often fails on vertical sensors, and P in weak events.
@@ -137,7 +130,7 @@ def _sampled(
     motions: Sequence[Sequence[Motion]], arrivals_s: FloatArray, offsets_s: FloatArray
 ) -> FloatArray:
     values = np.zeros((len(motions), 3, len(offsets_s)))
-    for station_phase, own in enumerate(motions):
+    for row, own in enumerate(motions):
         for channel, motion in enumerate(own):
-            values[station_phase, channel] = motion.at(arrivals_s[station_phase] + offsets_s)
+            values[row, channel] = motion.at(arrivals_s[row] + offsets_s)
     return values

@@ -1,4 +1,7 @@
-"""Moment-tensor imaging: the signed stack, with a tensor solved for at every node."""
+"""Moment-tensor imaging: the signed stack, with a tensor solved for at every node.
+
+Baker, Granat and Clayton (2005) propose it as the elastic form of their reconstruction.
+"""
 
 import numpy as np
 

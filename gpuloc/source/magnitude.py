@@ -1,4 +1,4 @@
-"""Local magnitude from Wood–Anderson amplitudes, and a relative one from bare counts."""
+"""Local magnitude (Richter, 1935) from Wood–Anderson amplitudes, and a relative one from counts."""
 
 import math
 import statistics

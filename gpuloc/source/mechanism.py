@@ -40,7 +40,7 @@ class Solution:
     peak_m: FloatArray
     """Where the tensor image is greatest."""
     coherence: float
-    """The image there: the share of the energy explained with no station-phase shifted."""
+    """The image there: the share of the energy explained with no arrival shifted."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,7 +50,7 @@ class TensorImager:
     times: TravelTimes
     axes: Mapping[ChannelId, FloatArray]
     """Of the channels that may be used: the motion, in north, east and down, that reads as one."""
-    receiver_speeds_m_s: FloatArray
+    receiver_velocities_m_s: FloatArray
     north_deg: float
     responses: Responses
     """If there are any, a channel with none is left out."""
@@ -78,9 +78,9 @@ class TensorImager:
         basis = BASIS[:5] if self.deviatoric else BASIS
         arrivals_s = paths.times.at(xyz[None])[0]
         seen, period_s = survey(motions, arrivals_s, paths.is_s, self.band_hz)
-        station_phases = np.flatnonzero(seen).tolist()
-        paths, arrivals_s = paths.select(station_phases), arrivals_s[station_phases]
-        motions = [motions[each] for each in station_phases]
+        rays = np.flatnonzero(seen).tolist()
+        paths, arrivals_s = paths.select(rays), arrivals_s[rays]
+        motions = [motions[ray] for ray in rays]
         step_s = period_s / PERIOD
         slowness = self._slowness(xyz)
         nodes = self._nodes(xyz, period_s / slowness)
@@ -90,9 +90,8 @@ class TensorImager:
         doubt = 3 * loose
         farthest_m = float(np.linalg.norm(nodes - xyz, axis=1).max())
         reach_s = 2 * farthest_m * slowness + (reach(doubt) + SEARCH_PERIODS * PERIOD) * step_s
-        distances_m = np.linalg.norm(
-            positions([r.station for r in paths.times.station_phases]) - xyz, axis=1
-        )
+        sites_m = positions([each.station for each in paths.times.station_phases])
+        distances_m = np.linalg.norm(sites_m - xyz, axis=1)
         onsets_s = arrivals_s + origin_shift_s(motions, arrivals_s, period_s, 2 / self.band_hz[0])
         gather = Gather.of(
             motions, onsets_s, distances_m, paths.is_s, period_s, doubt * step_s, reach_s
@@ -144,8 +143,8 @@ class TensorImager:
         count = len({self.times.station_phases[column].station for column in columns})
         if count < MIN_STATIONS:
             raise EventError(f"it needs records from {MIN_STATIONS} stations, and has {count}")
-        speeds_m_s = self.receiver_speeds_m_s[columns]
-        paths = RayPaths(self.times.select(columns), np.array(axes), speeds_m_s, self.north_deg)
+        velocities_m_s = self.receiver_velocities_m_s[columns]
+        paths = RayPaths(self.times.select(columns), np.array(axes), velocities_m_s, self.north_deg)
         return paths, motions
 
     def _is_live(self, segment: Segment, start_ns: int, end_ns: int) -> bool:

@@ -1,4 +1,4 @@
-"""What each sensor would record of each elementary tensor, in the far field."""
+"""Far-field radiation of each elementary tensor at each sensor (Aki and Richards, 2002, ch. 4)."""
 
 from dataclasses import dataclass
 
@@ -28,21 +28,19 @@ class RayPaths:
     times: TravelTimes
     axes: FloatArray
     """Of each ray's channels, in north, east and down; zero for none: shape (rays, 3, 3)."""
-    receiver_speeds_m_s: FloatArray
+    receiver_velocities_m_s: FloatArray
     """NaN where the model is not known, which makes the ray straight."""
     north_deg: float
-    """The direction of north, clockwise from the frame's y axis."""
+    """The direction of north, clockwise from the grid's y axis."""
 
     @property
     def is_s(self) -> BoolArray:
         return np.array([each.phase == "S" for each in self.times.station_phases])
 
-    def select(self, station_phases: list[int]) -> "RayPaths":
+    def select(self, rays: list[int]) -> "RayPaths":
         """Return some of the rays."""
-        speeds_m_s = self.receiver_speeds_m_s[station_phases]
-        return RayPaths(
-            self.times.select(station_phases), self.axes[station_phases], speeds_m_s, self.north_deg
-        )
+        velocities_m_s = self.receiver_velocities_m_s[rays]
+        return RayPaths(self.times.select(rays), self.axes[rays], velocities_m_s, self.north_deg)
 
     def patterns(self, points_m: FloatArray, basis: FloatArray) -> FloatArray:
         """Return the amplitude (points, rays, channels, tensors), without spreading.
@@ -55,7 +53,7 @@ class RayPaths:
         horizontal = np.hypot(slowness[..., 0], slowness[..., 1])
         azimuth = np.arctan2(slowness[..., 0], slowness[..., 1]) - np.radians(self.north_deg)
         leaving = np.arctan2(horizontal, slowness[..., 2])
-        arriving = np.arcsin(np.minimum(horizontal * self.receiver_speeds_m_s, 1))
+        arriving = np.arcsin(np.minimum(horizontal * self.receiver_velocities_m_s, 1))
         depths_m = np.array([each.station.place.depth_m for each in self.times.station_phases])
         rising = (depths_m <= points_m[:, 2:]) | (slowness[..., 2] < 0)
         arriving = np.where(rising, np.pi - arriving, arriving)

@@ -1,9 +1,9 @@
 """The rupture of a large event, from the energy that each station records over time.
 
-Frames of that energy show a peak that moves along the fault. But a source that keeps sounding
-is also heard at wrong places and times, so the peak slides on towards the stations at the speed
-of S, and outlasts the rupture. Following it therefore gives only first guesses. Each is then
-moved until the energy that it predicts at every station,
+Frames of that energy show a peak that moves along the fault (Baker, Granat and Clayton, 2005).
+But a source that keeps radiating also stacks at wrong places and times, so the peak slides on
+towards the stations at the velocity of S, and outlasts the rupture. Following it therefore gives
+only first guesses. Each is then moved until the energy that it predicts at every station,
 
     E(t) = noise + Σ_k (a δ(t - t_k - P_k) + b δ(t - t_k - S_k)) / r_k² ∗ blur ∗ coda,
 
@@ -67,7 +67,7 @@ class Rupture:
     trace_m: FloatArray
     times_s: FloatArray
     """When each point broke."""
-    speed_m_s: float
+    velocity_m_s: float
     """Infinite if it cannot be told from all at once."""
     fit: float
     """The share of a point source's misfit that it removes."""
@@ -100,8 +100,8 @@ def image_rupture(
     order = slice(None, None, -1 if line[5] > 0.5 else 1)
     length_m = float(np.linalg.norm(trace_m[-1] - trace_m[0]))
     is_timed = np.ptp(breaks) > 2 * _BLURS[-1] and 3 * line[6] > length_m / sharp.unit_m
-    speed_m_s = length_m / (line[6] * envelopes.period_s) if is_timed else math.inf
-    return Rupture(trace_m[order], breaks[order] * envelopes.period_s, speed_m_s, gain)
+    velocity_m_s = length_m / (line[6] * envelopes.period_s) if is_timed else math.inf
+    return Rupture(trace_m[order], breaks[order] * envelopes.period_s, velocity_m_s, gain)
 
 
 def _guesses(model: "_Model", plane: Grid, frames: Float32Array, origin_s: float) -> FloatArray:
@@ -141,10 +141,8 @@ class _Model:
         )
         self._size = energy.shape[1]
         self._fitted = slice(0, self._size, math.ceil(blur))
-        energy, self._live = (
-            (energy / np.maximum(weight, 1e-9))[:, self._fitted],
-            live[:, self._fitted],
-        )
+        energy = (energy / np.maximum(weight, 1e-9))[:, self._fitted]
+        self._live = live[:, self._fitted]
         self._peak = energy.max(axis=1, keepdims=True)
         self._floor = 1 + _RANGE * self._peak
         self._observed = np.log(np.maximum(energy, 1e-9) + self._floor - 1)

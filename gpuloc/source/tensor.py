@@ -59,8 +59,8 @@ def kagan_angle(one: FloatArray, others: FloatArray) -> FloatArray:
     >>> kagan_angle(double_couple((0, 90, 0)), double_couple((20, 90, 0))).round().item()
     20.0
     """
-    frames = [np.linalg.eigh(tensor)[1] for tensor in (one, others)]
-    first, second = (frame * np.linalg.det(frame)[..., None, None] for frame in frames)
+    axes = [np.linalg.eigh(tensor)[1] for tensor in (one, others)]
+    first, second = (own * np.linalg.det(own)[..., None, None] for own in axes)
     half_turns = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
     trace = (np.sum(first * second, axis=-2) @ half_turns.T).max(axis=-1)
     return np.degrees(np.arccos(np.clip((trace - 1) / 2, -1, 1)))

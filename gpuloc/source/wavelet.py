@@ -1,4 +1,4 @@
-"""The wavelet that one phase's phases share, and how much of it each holds at each time shift."""
+"""The wavelet that the stations share for one phase, and how much each holds at each shift."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,8 @@ FIRST_SWING = 0.25
 class Matches:
     """The correlation of some station-phases with their wavelet, which has unit energy."""
 
-    station_phases: IntArray
+    rows: IntArray
+    """Of the gather."""
     wavelet: FloatArray
     amplitudes: FloatArray
     """Shape (station-phases, shifts, channels)."""
@@ -45,21 +46,16 @@ def reach(doubt: FloatArray) -> int:
 
 
 def match(
-    gather: Gather, station_phases: IntArray, delays: IntArray, sigma: FloatArray, doubt: FloatArray
+    gather: Gather, rows: IntArray, delays: IntArray, sigma: FloatArray, doubt: FloatArray
 ) -> Matches:
-    """Align some of a gather's station-phases whatever their sign, and take the shape that they
-    share.
+    """Align some rows of a gather whatever their sign, and take the shape that they share.
 
     Each station-phase is due ``delays`` samples after the middle, give or take ``sigma``, and at
     most ``doubt``. Onsets give the first alignment, since they do not skip cycles.
     """
     middle = reach(doubt)
-    values = gather.windows(gather.middle - middle + delays, 2 * middle + 1)[station_phases]
-    sigma, doubt, each = (
-        sigma[station_phases, None],
-        doubt[station_phases, None],
-        np.arange(len(station_phases)),
-    )
+    values = gather.windows(gather.middle - middle + delays, 2 * middle + 1)[rows]
+    sigma, doubt, each = sigma[rows, None], doubt[rows, None], np.arange(len(rows))
     shifts = np.arange(-int(doubt.max()), int(doubt.max()) + 1)
     log_prior = -0.5 * (shifts / sigma) ** 2
 
@@ -72,13 +68,13 @@ def match(
 
     starts = firsts[common] - LEAD + np.arange(len(shifts))
     windows = sliding_window_view(values, LENGTH, axis=-1)[:, :, starts].swapaxes(1, 2)
-    weights = 1 / np.sqrt(gather.variance(1.0)[station_phases, None, None])
+    weights = 1 / np.sqrt(gather.variance(1.0)[rows, None, None])
     for _ in range(4):
-        rows = (windows[each, chosen] * weights).reshape(-1, LENGTH)
-        wavelet = np.linalg.eigh(rows.T @ rows)[1][:, -1]
+        aligned = (windows[each, chosen] * weights).reshape(-1, LENGTH)
+        wavelet = np.linalg.eigh(aligned.T @ aligned)[1][:, -1]
         amplitudes = windows @ wavelet
         held = np.square(amplitudes).sum(axis=2)
         chosen = np.argmax(held * np.exp(log_prior / 4), axis=1)
     energies = np.einsum("rscn,rscn->rs", windows, windows)
     most = np.max(held * (np.abs(shifts) <= doubt), axis=1)
-    return Matches(station_phases, wavelet, amplitudes, energies, log_prior, most)
+    return Matches(rows, wavelet, amplitudes, energies, log_prior, most)

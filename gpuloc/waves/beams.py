@@ -1,5 +1,8 @@
 """Simplified Gaussian-beam time reversal.
 
+It follows "Efficient Seismic Source Localization Using Simplified Gaussian Beam Time Reversal
+Imaging".
+
 Each cluster of M sensors finds its arrivals by beamforming, and each sensor sends its record back
 along one beam in an arrival's direction. Inside the beam the cluster's image is
 ``(Σ_t Π_m |W_m|)^(1/M)``, and the image is the sum over clusters.

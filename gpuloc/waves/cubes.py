@@ -18,7 +18,7 @@ from gpuloc.traveltime.models import Profile, VelocityModel
 from gpuloc.traveltime.store import Source
 from gpuloc.waves import limits, schemes
 from gpuloc.waves.engine import Simulation, Sources
-from gpuloc.waves.medium import backus, slowest_speed, speeds
+from gpuloc.waves.medium import backus, slowest_velocity, velocities
 from gpuloc.waves.onsets import THRESHOLD, Picker, ricker_onset
 
 USUAL_CELLS, FEWEST_CELLS = 10, 6.5
@@ -109,7 +109,7 @@ class WaveSolver:
             reach_m = math.hypot(*(high - low)[:2])
             low[2], high[2] = max(low[2] - 0.05 * reach_m, top_m), high[2] + 0.2 * reach_m
 
-        slowest_m_s = slowest_speed(model, phase, low, high, self.frequency_hz)
+        slowest_m_s = slowest_velocity(model, phase, low, high, self.frequency_hz)
         wavelength_m = slowest_m_s / self.frequency_hz
         cell_m = self.cell_m or wavelength_m / USUAL_CELLS
         keys = "[model] cell_m", "[model] frequency_hz"
@@ -184,7 +184,7 @@ class WaveSolver:
             scaled = values * (step_s / cell_m) ** 2
             coefficients[name] = np.broadcast_to(scaled, whole).reshape(shape)
 
-        local_m_s = float(speeds(self.model, list(mesh.source_m[:, None]), phase).item())
+        local_m_s = float(velocities(self.model, list(mesh.source_m[:, None]), phase).item())
         periods = (np.arange(chunks * chunk * every) + 0.5) * step_s / period_s - _LEAD
         strength = 4 * np.pi * period_s / step_s * (local_m_s * step_s / cell_m) ** 2
         signal = strength * periods * np.exp(-np.square(np.pi * periods))
@@ -211,7 +211,7 @@ def usual_frequency(model: VelocityModel, grid: Grid) -> float:
     """Return the frequency at which the slowest S wave is ten nodes long, or five in 1-D."""
     axes = [np.linspace(low, high, 12) for low, high in zip(grid.low_m, grid.high_m, strict=True)]
     nodes = USUAL_CELLS / 2 if isinstance(model, Profile) else USUAL_CELLS
-    return limits.rounded_down(float(speeds(model, axes, "S").min()) / nodes / cell_size(grid))
+    return limits.rounded_down(float(velocities(model, axes, "S").min()) / nodes / cell_size(grid))
 
 
 def _accurate_step(periods: float) -> float:

@@ -17,16 +17,21 @@ def rounded_down(value: float) -> float:
 
 
 def check_sampling(
-    spacing_m: float, key: str, speed_m_s: float, frequency_hz: float, nodes: float, band_key: str
+    spacing_m: float,
+    key: str,
+    velocity_m_s: float,
+    frequency_hz: float,
+    nodes: float,
+    band_key: str,
 ) -> None:
     """Refuse a spacing that puts fewer than ``nodes`` in a wavelength. Keys name the settings."""
-    widest_m = speed_m_s / frequency_hz / nodes
+    widest_m = velocity_m_s / frequency_hz / nodes
     if spacing_m > widest_m * (1 + 1e-6):
         raise InputError(
             f"a spacing of {spacing_m:g} m is too coarse for {frequency_hz:.3g} Hz at "
-            f"{speed_m_s:.0f} m/s: a wavelength must span {nodes:g} times that.",
+            f"{velocity_m_s:.0f} m/s: a wavelength must span {nodes:g} times that.",
             remedy=f"Set {key} to {rounded_down(widest_m):g} or less, or bring {band_key} down to "
-            f"{rounded_down(speed_m_s / spacing_m / nodes):g} Hz.",
+            f"{rounded_down(velocity_m_s / spacing_m / nodes):g} Hz.",
         )
 
 

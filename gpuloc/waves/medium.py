@@ -7,17 +7,17 @@ from gpuloc.traveltime.lattice import Axes
 from gpuloc.traveltime.models import Profile, VelocityModel
 
 
-def speeds(model: VelocityModel, axes: Axes, phase: str) -> FloatArray:
+def velocities(model: VelocityModel, axes: Axes, phase: str) -> FloatArray:
     """Return m/s at the nodes of three axes. For a 1-D model the first two have length one."""
     if isinstance(model, Profile):
         return model.at_depth(axes[2], phase)[None, None]
     return 1 / model.slowness(axes, phase)
 
 
-def slowest_speed(
+def slowest_velocity(
     model: VelocityModel, phase: str, low_m: FloatArray, high_m: FloatArray, frequency_hz: float
 ) -> float:
-    """Return the least mean speed of a wave that goes down for half a period, from within a box."""
+    """Return the least mean velocity of a wave going down for half a period from within a box."""
     across = [
         np.unique(np.linspace(low, high, 24))
         for low, high in zip(low_m[:2], high_m[:2], strict=True)
@@ -25,7 +25,7 @@ def slowest_speed(
     half_period_s = 0.5 / frequency_hz
     below_m = 2 * half_period_s * float(model.speed(high_m[None], phase)[0])
     depths_m, step_m = np.linspace(low_m[2], high_m[2] + below_m, 1000, retstep=True)
-    times_s = np.cumsum(step_m / speeds(model, (*across, depths_m), phase), axis=-1)
+    times_s = np.cumsum(step_m / velocities(model, (*across, depths_m), phase), axis=-1)
     inside = depths_m <= high_m[2]
     reached_m = [
         np.interp(column[inside] + half_period_s, column, depths_m) - depths_m[inside]
@@ -47,7 +47,9 @@ def backus(model: VelocityModel, axes: Axes) -> dict[str, FloatArray]:
     compliance = ratio = plate = rigidity = slip = np.zeros(())
     for part in range(parts):
         within = (x_m, y_m, depths_m + cell_m * ((part + 0.5) / parts - 0.5))
-        modulus, mu = (np.square(speeds(model, within, phase), dtype=np.float32) for phase in "PS")
+        modulus, mu = (
+            np.square(velocities(model, within, phase), dtype=np.float32) for phase in "PS"
+        )
         lame = modulus - 2 * mu
         compliance = compliance + 1 / modulus / parts
         ratio = ratio + lame / modulus / parts

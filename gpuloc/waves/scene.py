@@ -15,7 +15,7 @@ from gpuloc.core.groups import cluster
 from gpuloc.signal.filters import Band
 from gpuloc.traveltime.models import VelocityModel
 from gpuloc.waves import limits
-from gpuloc.waves.medium import slowest_speed
+from gpuloc.waves.medium import slowest_velocity
 
 NODES_PER_WAVELENGTH = 2.5
 """Of an image, at the top of the band."""
@@ -62,7 +62,7 @@ class Scene:
     @cached_property
     def slowest_m_s(self) -> float:
         top_hz = self.band_hz[1]
-        return min(slowest_speed(self.model, p, *self.limits_m, top_hz) for p in self.phases)
+        return min(slowest_velocity(self.model, p, *self.limits_m, top_hz) for p in self.phases)
 
     @property
     def wavelength_m(self) -> float:

@@ -1,7 +1,7 @@
 """The wave equations, as finite differences of order 8 in space and 2 in time.
 
 Cells are cubes and density is constant. Stiffnesses are given as squared Courant numbers,
-``(speed * step / cell)²``, which leaves neither step nor cell in the equations.
+``(velocity * step / cell)²``, which leaves neither step nor cell in the equations.
 
 `elastic` and `shear` are on a staggered mesh. With three axes they are Cartesian. With two, the
 axes are range and depth about a vertical through the source: that solves the 3-D equation for a

@@ -39,7 +39,7 @@ USUAL_CELLS, FEWEST_CELLS = 4, 3
 """In the shortest wavelength."""
 _SINC_CELLS = 3
 _STEPS_PER_PERIOD = 15
-"""At the top of the band: a step this short changes the speed there by under 1%."""
+"""At the top of the band: a step this short changes the velocity there by under 1%."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ class Wavefield(Worker):
         times_s = latest_s + (unseen + 1) * frame_s - step_s * np.arange((unseen + frames) * every)
 
         shape = [self.mesh.shape[axis] for axis in axes]
-        courant = self._speeds_m_s[phase].reshape(shape) * np.float32(
+        courant = self._velocities_m_s[phase].reshape(shape) * np.float32(
             step_s / self.mesh.spacing_m[0]
         )
         coefficients = {"stiffness": courant**2, **schemes.sponge(shape, float(courant.mean()))}
@@ -139,13 +139,13 @@ class Wavefield(Worker):
         return self.step_s * max(1, frame_s // self.step_s) if self.step_s else frame_s
 
     @cached_property
-    def _speeds_m_s(self) -> dict[str, Float32Array]:
+    def _velocities_m_s(self) -> dict[str, Float32Array]:
         model, axes = self.scene.model, self.mesh.axes
         return {p: (1 / model.slowness(axes, p)).astype(np.float32) for p in self.scene.phases}
 
     def _stable_step_s(self, phase: str) -> float:
         courant = schemes.stable_courant(len(self.scene.axes), staggered=False)
-        return courant * self.mesh.spacing_m[0] / float(self._speeds_m_s[phase].max())
+        return courant * self.mesh.spacing_m[0] / float(self._velocities_m_s[phase].max())
 
     def _bytes_needed(self, span_s: float) -> float:
         frames = span_s / self._frame_s + 2
@@ -165,8 +165,8 @@ class Wavefield(Worker):
         if len(self.scene.axes) == 3:
             spectra = spectra / cell_m
         else:  # A line source half-integrates; time runs backwards, hence the minus.
-            speed_m_s = local * cell_m / (times_s[0] - times_s[1])
-            spectra = spectra * np.sqrt(-1j * rfftfreq(length, 1 / gather.rate_hz) / speed_m_s)
+            velocity_m_s = local * cell_m / (times_s[0] - times_s[1])
+            spectra = spectra * np.sqrt(-1j * rfftfreq(length, 1 / gather.rate_hz) / velocity_m_s)
         finer = math.ceil(30 * self.scene.band_hz[1] / gather.rate_hz)
         traces = irfft(spectra, finer * length)[:, : finer * gather.traces.shape[1]]
         traces *= 4 * np.pi * local**2 * finer

@@ -85,11 +85,8 @@ def ids_from_times(times_ns: Sequence[int], decimals: int = 3) -> list[str]:
     seen: Counter[str] = Counter()
     ids = []
     for time_ns in times_ns:
-        stamp = (
-            format_time(time_ns)[:-1]
-            .ljust(29, "0")[: 20 + decimals]
-            .translate(str.maketrans("T", "-", "-:"))
-        )
+        stamp = format_time(time_ns)[:-1].ljust(29, "0")[: 20 + decimals]
+        stamp = stamp.translate(str.maketrans("T", "-", "-:"))
         seen[stamp] += 1
         ids.append(stamp if seen[stamp] == 1 else f"{stamp}-{seen[stamp]}")
     return ids
@@ -162,19 +159,14 @@ def _depths_m(table: Table) -> FloatArray:
 
 
 def _magnitudes(table: Table) -> list[Magnitude | None]:
-    named = (
-        {"ml": "ML", "mw": "Mw"}.get(table.label("magnitude").lower(), "")
-        if "magnitude" in table
-        else ""
-    )
+    label = table.label("magnitude").lower() if "magnitude" in table else ""
+    named, kinds = {"ml": "ML", "mw": "Mw"}.get(label, ""), table.texts("magnitude_type", "")
     values, errors = (_optional(table, key) for key in ("magnitude", "magnitude_uncertainty"))
     return [
         Magnitude(value=value, kind=kind or named, uncertainty=error)
         if kind or value is not None
         else None
-        for value, kind, error in zip(
-            values, table.texts("magnitude_type", ""), errors, strict=True
-        )
+        for value, kind, error in zip(values, kinds, errors, strict=True)
     ]
 
 
@@ -196,15 +188,8 @@ def _read_folder(folder: Path) -> list[Event]:
     values, amplitudes = _optional(table, "magnitude"), _optional(table, "amplitude")
     stations, reasons = table.texts("station"), table.texts("rejected", "")
     by_event = defaultdict(list)
-    for row, name in enumerate(table.texts("event_id")):
-        by_event[name].append(
-            StationMagnitude(
-                station=stations[row],
-                value=values[row],
-                amplitude=amplitudes[row],
-                rejected=reasons[row],
-            )
-        )
+    for i, name in enumerate(table.texts("event_id")):
+        by_event[name].append(StationMagnitude(stations[i], values[i], amplitudes[i], reasons[i]))
     return [
         replace(event, magnitude=replace(event.magnitude, stations=tuple(by_event[event.id])))
         if event.magnitude

@@ -1,7 +1,6 @@
 """A covariance as the confidence ellipse and ellipsoid of QuakeML."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,56 +12,37 @@ _CHI_SQUARED = {2: 2.278869, 3: 3.505882}
 """Its quantile at that confidence, by degrees of freedom."""
 
 
-class Ellipse(NamedTuple):
-    minor_m: float
-    major_m: float
-    azimuth_deg: float
-
-
-class Ellipsoid(NamedTuple):
-    """Semi-axes and angles. With no rotation about the major axis, the minor one is level."""
-
-    major_m: float
-    minor_m: float
-    intermediate_m: float
-    plunge_deg: float
-    azimuth_deg: float
-    rotation_deg: float
-
-
 def north_east_down(
     covariance_m2: FloatArray, place: Place, projection: Projection | None
 ) -> FloatArray:
-    """Turn a covariance from the frame's x, y and depth to true north, east and down."""
-    east, north = 0.0, 1.0
-    if projection and projection.is_geographic and place.is_geographic:
-        latitude = min(place.latitude, 89.99)
-        x_m, y_m = projection.to_xy([latitude, latitude + 1e-3], [place.longitude] * 2)
-        step = np.array([x_m[1] - x_m[0], y_m[1] - y_m[0]])
-        east, north = step / np.hypot(*step)
+    """Turn a covariance from the grid's x, y and depth to true north, east and down."""
+    east, north = projection.north(place) if projection else (0.0, 1.0)
     turn = np.array([[east, north, 0], [north, -east, 0], [0, 0, 1]])
     return np.asarray(turn @ covariance_m2 @ turn.T)
 
 
-def ellipse(covariance_m2: FloatArray) -> Ellipse:
-    """Return the region of the epicentre, from a covariance of north, east and down.
+def ellipse(covariance_m2: FloatArray) -> tuple[float, ...]:
+    """Return the minor and major semi-axes and the azimuth, from a north-east-down covariance.
 
-    >>> round(ellipse(np.diag([1.0, 4.0, 9.0])).azimuth_deg)
+    >>> round(ellipse(np.diag([1.0, 4.0, 9.0]))[2])
     90
     """
     (minor_m, major_m), axes = _axes(covariance_m2[:2, :2])
-    return Ellipse(minor_m, major_m, math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180)
+    return minor_m, major_m, math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180
 
 
-def ellipsoid(covariance_m2: FloatArray) -> Ellipsoid:
-    """Return the region of the hypocentre, from a covariance of north, east and down."""
+def ellipsoid(covariance_m2: FloatArray) -> tuple[float, ...]:
+    """Return the major, minor and intermediate semi-axes, then plunge, azimuth and rotation.
+
+    With no rotation about the major axis, the minor one is level.
+    """
     (minor_m, intermediate_m, major_m), axes = _axes(covariance_m2)
     minor, major = axes[:, 0], axes[:, 2] * math.copysign(1, axes[2, 2])
     azimuth, plunge = math.atan2(major[1], major[0]), math.asin(min(major[2], 1))
     level = np.array([-math.sin(azimuth), math.cos(azimuth), 0])
     rotation = math.atan2(minor @ np.cross(major, level), minor @ level)
     angles = math.degrees(plunge), math.degrees(azimuth) % 360, math.degrees(rotation) % 180
-    return Ellipsoid(major_m, minor_m, intermediate_m, *angles)
+    return major_m, minor_m, intermediate_m, *angles
 
 
 def _axes(covariance_m2: FloatArray) -> tuple[list[float], FloatArray]:

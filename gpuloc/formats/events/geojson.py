@@ -14,8 +14,8 @@ from gpuloc.formats.events.rows import to_row
 def write_geojson(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
     """Write a feature an event, with the columns of events.csv as its properties.
 
-    A point is longitude, latitude and height in metres. The format has no other frame, so events
-    of a local project have no geometry, like those that failed.
+    A point is longitude, latitude and height in metres. The format has no other coordinates, so
+    events of a local project have no geometry, like those that failed.
     """
     features = ",\n".join(json.dumps(_feature(event), allow_nan=False) for event in events)
     write_text(path, f'{{"type": "FeatureCollection", "features": [\n{features}\n]}}\n')

@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 def write_quakeml(
     events: Sequence[Event], path: str | os.PathLike[str], projection: Projection | None = None
 ) -> None:
-    """Write QuakeML 1.2. ``projection`` turns uncertainties from the frame to true north."""
+    """Write QuakeML 1.2. ``projection`` turns uncertainties from the grid's axes to true north."""
     with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         file.writelines(document(events, projection))
 

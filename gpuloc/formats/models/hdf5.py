@@ -15,7 +15,7 @@ MAX_MODEL_NODES = 1_000_000_000
 ModelContents = tuple[
     tuple[FloatArray, FloatArray, FloatArray], dict[str, FloatArray], Projection | None
 ]
-"""Rising axes east, north and down; m/s by phase; and the axes' frame, or None for degrees."""
+"""Rising axes east, north and down; m/s by phase; and the axes' projection, or None for degrees."""
 
 _SIGNATURE = b"\x89HDF"
 
@@ -54,10 +54,10 @@ def _contents(file: Any, path: Path) -> ModelContents:
             "or along longitude, latitude and depth_km.",
         )
 
-    lengths, speed_units = {"_km": 1e3, "_m": 1.0}, {"_km_s": 1e3, "_m_s": 1.0}
-    speeds = {"P": dataset("vp", speed_units)}
-    if any(f"vs{unit}" in file for unit in speed_units):
-        speeds["S"] = dataset("vs", speed_units)
+    lengths, velocity_units = {"_km": 1e3, "_m": 1.0}, {"_km_s": 1e3, "_m_s": 1.0}
+    velocities = {"P": dataset("vp", velocity_units)}
+    if any(f"vs{unit}" in file for unit in velocity_units):
+        velocities["S"] = dataset("vs", velocity_units)
     projection = None
     if "longitude" in file:
         axes = {name: dataset(name, {"": 1.0}) for name in ("longitude", "latitude")}
@@ -68,18 +68,18 @@ def _contents(file: Any, path: Path) -> ModelContents:
     axes["depth"] = dataset("depth", lengths)
 
     shape = tuple(axis.size for axis in axes.values())
-    for phase, values in speeds.items():
+    for phase, values in velocities.items():
         if values.shape != shape:
             cause = f"v{phase.lower()} has shape {values.shape}, but the axes have {shape}."
             raise InputError(cause, file=path, remedy=f"Order it as ({', '.join(axes)}).")
     for dimension, (name, axis) in enumerate(axes.items()):
         if axis.flat[0] > axis.flat[-1]:
             axes[name] = axis = np.flip(axis)
-            speeds = {phase: np.flip(values, dimension) for phase, values in speeds.items()}
+            velocities = {phase: np.flip(values, dimension) for phase, values in velocities.items()}
         if axis.ndim != 1 or not np.isfinite(axis).all() or (np.diff(axis) <= 0).any():
             raise InputError(f"the {name} axis does not rise or fall steadily.", file=path)
     east, north, depth = axes.values()
-    return (east, north, depth), speeds, projection
+    return (east, north, depth), velocities, projection
 
 
 def _values(dataset: Any, path: Path) -> FloatArray:

@@ -32,7 +32,7 @@ _ELLIPSOIDS = {
     "Bessel": "+ellps=bessel",
     "Sphere": f"+R={_SPHERE_M}",
 }
-_SPEED_TYPES = {
+_VELOCITY_TYPES = {
     "VELOCITY": (1, 1e3),
     "VELOCITY_METERS": (1, 1.0),
     "SLOWNESS": (-1, 1e3),
@@ -41,7 +41,7 @@ _SPEED_TYPES = {
     "SLOW2": (-0.5, 1e3),
     "SLOW2_METERS": (-0.5, 1.0),
 }
-"""By type of grid, the power of a value that is a speed, and that speed's unit in m/s."""
+"""By type of grid, the power of a value that is a velocity, and that velocity's unit in m/s."""
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,10 @@ class Header:
         """Return the numbers, mapped from the file and not yet read."""
         return np.memmap(self.path.with_suffix(".buf"), self.dtype, "r", shape=self.grid.shape)
 
-    def speeds_m_s(self) -> FloatArray:
-        if self.kind not in _SPEED_TYPES:
+    def velocities_m_s(self) -> FloatArray:
+        if self.kind not in _VELOCITY_TYPES:
             raise InputError(f"a {self.kind} grid is not a velocity model.", file=self.path)
-        power, unit = _SPEED_TYPES[self.kind]
+        power, unit = _VELOCITY_TYPES[self.kind]
         values = np.array(self.values(), dtype=float)
         if self.kind == "SLOW_LEN":
             values /= self.grid.spacing_m[0] / 1e3

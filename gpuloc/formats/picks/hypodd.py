@@ -16,7 +16,6 @@ from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.picks.lines import Line, one_cell, split_lines, time_parts
 from gpuloc.formats.tabular.cells import is_missing
-from gpuloc.formats.tabular.places import geographic
 from gpuloc.formats.text import read_text
 
 logger = logging.getLogger(__name__)
@@ -89,7 +88,7 @@ def write(events: Sequence[Event], path: Path) -> None:
 def read_delays(path: Path) -> NamedDelays:
     """Read dt.cc, and take each pair's correction of origin time from its delays."""
     events: dict[str, int] = {}
-    station_phases: dict[tuple[str, str], int] = {}
+    columns: dict[tuple[str, str], int] = {}
     rows, uncorrected = [], []
     for header, lines in _blocks(read_text(path), path, _PAIR):
         correction_s = header.seconds(3, "the correction") if len(header.cells) > 3 else 0.0
@@ -98,23 +97,19 @@ def read_delays(path: Path) -> NamedDelays:
             continue
         pair = [events.setdefault(name, len(events)) for name in header.cells[1:3]]
         for line in lines:
-            station_phase = station_phases.setdefault(
-                (line.cells[0], line.cells[3]), len(station_phases)
-            )
+            column = columns.setdefault((line.cells[0], line.cells[3]), len(columns))
             delay_s = line.seconds(1, "the delay") - correction_s
-            rows.append((*pair, station_phase, delay_s, abs(line.value(2, "the weight"))))
+            rows.append((*pair, column, delay_s, abs(line.value(2, "the weight"))))
     if not rows:
         remedy = "Give '# id1 id2 correction' for each pair, then 'station delay weight phase'."
         raise InputError("it holds no usable delays.", file=path, remedy=remedy)
     if uncorrected:
         message = "%s, line %d: left out %d pair(s) whose correction of origin time is -999"
         logger.warning(message, path, uncorrected[0], len(uncorrected))
-    columns = np.array(rows).T
-    first, second, numbers = columns[:3].astype(np.int32)
-    delays = Delays(
-        first=first, second=second, station_phase=numbers, delay_s=columns[3], weight=columns[4]
-    )
-    return NamedDelays(delays, list(events), list(station_phases))
+    table = np.array(rows).T
+    first, second, numbers = table[:3].astype(np.int32)
+    delays = Delays(first, second, numbers, table[3], table[4])
+    return NamedDelays(delays, list(events), list(columns))
 
 
 def _blocks(text: str, path: Path, is_header: re.Pattern[str]) -> Iterator[tuple[Line, list[Line]]]:
@@ -145,10 +140,6 @@ def _event(line: Line) -> Event:
     if len(line.cells[1]) != 4:
         raise line.error(f"the year {line.cells[1]} has no century.", "Give four digits.")
     minute = "{}-{:0>2}-{:0>2}T{:0>2}:{:0>2}".format(*line.cells[1:6])
-    position = line.value(7, "latitude"), line.value(8, "longitude"), line.value(9, "depth") * 1000
-    try:
-        place = geographic(*position)
-    except ValueError as error:
-        raise line.error(str(error)) from error
-    size = None if is_missing(line.cells[10]) else Magnitude(value=line.value(10, "magnitude"))
-    return Event(id=line.cells[14], time_ns=line.instant(minute, 6), place=place, magnitude=size)
+    place, time_ns = line.place(7), line.instant(minute, 6)
+    magnitude = None if is_missing(line.cells[10]) else Magnitude(value=line.value(10, "magnitude"))
+    return Event(id=line.cells[14], time_ns=time_ns, place=place, magnitude=magnitude)

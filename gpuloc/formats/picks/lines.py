@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Pick
+from gpuloc.core.place import Place
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.formats.tabular.cells import plain_number
+from gpuloc.formats.tabular.places import geographic
 from gpuloc.formats.times import parse_time
 
 _DAY_S = 86_400
@@ -46,6 +48,15 @@ class Line(NamedTuple):
         if abs(value) > _DAY_S:
             raise self.error(f"{name} {value:g} is more than a day.", "Give it in seconds.")
         return value
+
+    def place(self, index: int) -> Place:
+        """Return the place in three cells: latitude, longitude and depth in km."""
+        angles = self.value(index, "latitude"), self.value(index + 1, "longitude")
+        depth_m = self.value(index + 2, "depth") * 1000
+        try:
+            return geographic(*angles, depth_m)
+        except ValueError as error:
+            raise self.error(str(error)) from error
 
     def instant(self, minute: str, seconds_index: int) -> int:
         """Return the time that is some seconds after a minute. They may be 60 or more."""

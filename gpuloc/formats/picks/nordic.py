@@ -1,15 +1,17 @@
-"""SEISAN's Nordic format, old and new: lines of 80 columns, typed by the last one."""
+"""SEISAN's Nordic format, old and new: lines of 80 columns, typed by the last one.
+
+ObsPy 1.5 gives the same picks for whole S-files. But it refuses a file with a title, fails on one
+with no column heading (line type 7), and names no line when a cell is damaged.
+"""
 
 import re
 from dataclasses import replace
 from pathlib import Path
 
 from gpuloc.core.event import Event, Magnitude, Pick
-from gpuloc.core.place import Place
 from gpuloc.core.time import NS_PER_S
 from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.formats.picks.lines import Line
-from gpuloc.formats.tabular.places import geographic
 
 S_FILES = "[0-9][0-9]-[0-9][0-9][0-9][0-9]-[0-9][0-9]?.S[0-9]*"
 """The names of the files in a SEISAN data base."""
@@ -58,7 +60,7 @@ def _cells(path: Path, number: int, row: str, columns: tuple[tuple[int, int], ..
 
 def _event(block: list[tuple[int, str]], path: Path) -> Event:
     origin = _cells(path, *block[0], _ORIGIN_CELLS)
-    size = Magnitude(value=origin.value(9, "magnitude")) if origin.cells[9] else None
+    magnitude = Magnitude(value=origin.value(9, "magnitude")) if origin.cells[9] else None
     precise = [_cells(path, *line, _PRECISE_ORIGIN_CELLS) for line in block if line[1][79] == "H"]
     origin = precise[0] if precise else origin
     origin.cells[5] = origin.cells[5] or "0"
@@ -72,17 +74,8 @@ def _event(block: list[tuple[int, str]], path: Path) -> Event:
             # Some writers start the hours again at midnight, and others count on from 24.
             next_day = pick.time_ns < time_ns - _DAY_NS // 2
             picks.append(replace(pick, time_ns=pick.time_ns + next_day * _DAY_NS))
-    return Event(id=name, time_ns=time_ns, place=_place(origin), magnitude=size, picks=tuple(picks))
-
-
-def _place(origin: Line) -> Place | None:
-    if not all(origin.cells[6:9]):
-        return None
-    position = origin.value(6, "latitude"), origin.value(7, "longitude"), origin.value(8, "depth")
-    try:
-        return geographic(*position[:2], position[2] * 1000)
-    except ValueError as error:
-        raise origin.error(str(error)) from error
+    place = origin.place(6) if all(origin.cells[6:9]) else None
+    return Event(id=name, time_ns=time_ns, place=place, magnitude=magnitude, picks=tuple(picks))
 
 
 def _pick(path: Path, number: int, row: str, date: str) -> Pick | None:

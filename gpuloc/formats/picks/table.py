@@ -5,15 +5,15 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.time import format_time
 from gpuloc.formats.picks.lines import first_time_ns
 from gpuloc.formats.tabular.cells import DURATION, protect, words
-from gpuloc.formats.tabular.table import Table, or_none, read_table, write_table
+from gpuloc.formats.tabular.table import or_none, read_table, write_table
 from gpuloc.formats.tabular.time_columns import TIME_COLUMNS, read_times
 
 _COLUMNS = {
@@ -46,7 +46,9 @@ def read(text: str, path: Path) -> list[Event]:
     uncertainties_s = table.quantities("uncertainty", DURATION, math.nan)
     weights = table.numbers("weight", 1.0)
     for key, values in (("uncertainty", uncertainties_s), ("weight", weights)):
-        _refuse_negative(table, key, values)
+        for row in np.flatnonzero(values < 0)[:1].tolist():
+            cause = f"{table.label(key)} {values[row]:g} is negative."
+            raise table.error(cause, row, "Leave the cell empty if it is not known.")
     if weights.max(initial=0) > 1 and np.isin(weights, [0, 1, 2, 3, 4, 9]).all():
         logger.warning(
             "%s: a pick of more weight counts more, and one of 0 not at all. If %s holds classes "
@@ -54,32 +56,19 @@ def read(text: str, path: Path) -> list[Event]:
             path,
             table.label("weight"),
         )
-    rows = zip(
-        table.texts("event_id"),
-        stations,
-        table.texts("phase"),
-        read_times(table),
-        or_none(uncertainties_s),
-        weights.tolist(),
-        or_none(table.numbers("snr", math.nan)),
-        table.texts("channel", ""),
-        or_none(table.quantities("residual", DURATION, math.nan)),
-        strict=True,
-    )
+    fields: dict[str, list[Any]] = {
+        "station": stations,
+        "phase": table.texts("phase"),
+        "time_ns": read_times(table),
+        "uncertainty_s": or_none(uncertainties_s),
+        "weight": weights.tolist(),
+        "snr": or_none(table.numbers("snr", math.nan)),
+        "channel": table.texts("channel", ""),
+        "residual_s": or_none(table.quantities("residual", DURATION, math.nan)),
+    }
     picks = defaultdict(list)
-    for event_id, station, phase, time_ns, uncertainty_s, weight, snr, channel, residual_s in rows:
-        picks[event_id].append(
-            Pick(
-                station=station,
-                phase=phase,
-                time_ns=time_ns,
-                uncertainty_s=uncertainty_s,
-                weight=weight,
-                snr=snr,
-                channel=channel,
-                residual_s=residual_s,
-            )
-        )
+    for row, event_id in enumerate(table.texts("event_id")):
+        picks[event_id].append(Pick(**{name: column[row] for name, column in fields.items()}))
     # Associators such as GaMMA give this index to the picks that fit no event.
     if words(table.label("event_id"))[-1] in ("index", "idx") and (loose := picks.pop("-1", [])):
         logger.warning("%s: left out %d pick(s) of event -1, which means none.", path, len(loose))
@@ -99,12 +88,6 @@ def write(events: Sequence[Event], path: Path) -> None:
         for pick in event.picks
     )
     write_table(path, _HEADER.split(), rows)
-
-
-def _refuse_negative(table: Table, key: str, values: FloatArray) -> None:
-    for row in np.flatnonzero(values < 0)[:1].tolist():
-        cause = f"{table.label(key)} {values[row]:g} is negative."
-        raise table.error(cause, row, "Leave the cell empty if it is not known.")
 
 
 def _cell(value: float | None) -> str:

@@ -17,7 +17,7 @@ class Units:
 
 
 LENGTH = Units({"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}, ("m", "km"))
-SPEED = Units({"m/s": 1.0, "km/s": 1e3, "ft/s": 0.3048}, ("m/s", "km/s"))
+VELOCITY = Units({"m/s": 1.0, "km/s": 1e3, "ft/s": 0.3048}, ("m/s", "km/s"))
 DURATION = Units({"s": 1.0, "ms": 1e-3, "us": 1e-6}, ("s",))
 ANGLE = Units({"deg": 1.0}, ("deg",))
 

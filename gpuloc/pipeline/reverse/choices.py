@@ -95,7 +95,7 @@ def choose(
         scene = replace(scene, band_hz=config.band_hz or _envelope_band(scene))
     if project.config.grid.spacing_m is not None:
         _check_grid(scene)
-    cf = None if is_waveform else _recipe(signal, records_hz, scene.band_hz[1])
+    cf = None if is_waveform else _cf_settings(signal, records_hz, scene.band_hz[1])
     longest_s = _longest_time(scene)
     window_s = window_s or float(np.clip(_USUAL_WINDOW_S, longest_s / 20, 20 * longest_s))
     recorder = Recorder(project.archive, channels, scene.band_hz, cf, window_s, longest_s)
@@ -169,7 +169,7 @@ def _envelope_band(scene: Scene) -> Band:
     return limits.rounded_down(top_hz / 10), top_hz
 
 
-def _recipe(signal: SignalConfig, records_hz: Band | None, top_hz: float) -> CfSettings:
+def _cf_settings(signal: SignalConfig, records_hz: Band | None, top_hz: float) -> CfSettings:
     short_s = signal.short_s or 0.25 / top_hz
     long_s = signal.long_s or FUNCTIONS[signal.function].long_per_short * short_s
     clock = Clock.from_rate(max(4 / short_s, 8 * top_hz))
@@ -188,9 +188,11 @@ def _within(band_hz: Band, rate_hz: float) -> Band:
 def _check_grid(scene: Scene) -> None:
     """Refuse a grid whose nodes would miss a focus, which is about half a wavelength wide."""
     diagonal_m = np.linspace(scene.grid.low_m, scene.grid.high_m, 33)
-    speed_m_s = float(np.median(scene.model.speed(diagonal_m, scene.phases[-1])))
+    velocity_m_s = float(np.median(scene.model.speed(diagonal_m, scene.phases[-1])))
     spacing_m = cell_size(scene.grid)
-    limits.check_sampling(spacing_m, "[grid] spacing_m", speed_m_s, scene.band_hz[1], 1, BAND_KEY)
+    limits.check_sampling(
+        spacing_m, "[grid] spacing_m", velocity_m_s, scene.band_hz[1], 1, BAND_KEY
+    )
 
 
 def _longest_time(scene: Scene) -> float:

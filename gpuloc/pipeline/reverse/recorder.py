@@ -10,7 +10,7 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import EventError
 from gpuloc.core.records import Archive, ChannelId, Segment
-from gpuloc.core.station import Station, StationPhase, positions
+from gpuloc.core.station import Station, StationPhase, positions, stations_of
 from gpuloc.core.time import NS_PER_S, Clock, to_ns
 from gpuloc.signal.features import CfMaker, CfSettings
 from gpuloc.signal.filters import Band, band_passed
@@ -33,7 +33,7 @@ class Recording:
 
     @property
     def stations(self) -> list[Station]:
-        return list(dict.fromkeys(each.station for each in self.station_phases))
+        return stations_of(self.station_phases)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +71,7 @@ class Recorder:
             if self.cf:
                 what = f"an envelope, which takes {self.cf.long_s:.3g} s of record to start"
             raise EventError(f"{len(live)} stations have {what}; {FEWEST_SENSORS} are needed")
-        for name in sorted(
-            {each.station.name for each in self.channels if each.station not in live}
-        ):
+        for name in sorted(s.name for s in stations_of(self.channels) if s not in live):
             logger.warning("%s is dead or has no records at some events.", name)
 
         values = np.array(list(traces.values()))
@@ -119,7 +117,7 @@ class Recorder:
     def _envelopes(
         self, cf: CfSettings, start_ns: int, end_ns: int
     ) -> dict[StationPhase, list[Segment]]:
-        """Return each station-phase's feature, where it is above the background."""
+        """Return each station-phase's characteristic function, where it is above the background."""
         clock, feeds = cf.clock, tuple(map(tuple, self.channels.values()))
         cf_maker = CfMaker(cf, tuple(self.channels), feeds)
         samples = clock.sample(start_ns), clock.sample(end_ns)

@@ -8,18 +8,8 @@ from importlib import resources
 from gpuloc.core.event import Event
 from gpuloc.plotting.page.content import Summary, detail, overview
 
-_SCRIPTS = (
-    "text",
-    "plot",
-    "state",
-    "table",
-    "sections",
-    "map",
-    "time",
-    "stations",
-    "event",
-    "main",
-)
+_SCRIPTS = "text plot state table sections map time stations event main"
+"""In the order in which they are joined."""
 
 
 def render(
@@ -32,7 +22,7 @@ def render(
     import jinja2
 
     folder = resources.files(__name__)
-    parts = (folder.joinpath(f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
+    parts = (folder.joinpath(f"{name}.js").read_text("utf-8") for name in _SCRIPTS.split())
     script = '(() => {\n"use strict";\n' + "\n".join(parts) + "})();"
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}

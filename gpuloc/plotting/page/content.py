@@ -61,11 +61,11 @@ def detail(event: Event) -> dict[str, Any]:
         [p.station, p.phase, (p.time_ns - event.time_ns) / NS_PER_S, _number(p.residual_s, 4)]
         for p in event.picks
     ]
-    sizes = event.magnitude.stations if event.magnitude else ()
+    readings = event.magnitude.stations if event.magnitude else ()
     mechanism = event.mechanism
     return {
         "picks": picks,
-        "magnitudes": [[s.station, _number(s.value, 3), s.rejected] for s in sizes],
+        "magnitudes": [[s.station, _number(s.value, 3), s.rejected] for s in readings],
         "mechanism": mechanism and vars(mechanism) | {"fit": _number(mechanism.fit)},
     }
 
@@ -89,9 +89,9 @@ def _event(event: Event, zero_ns: int, measures: Sequence[str]) -> dict[str, Any
         row["latitude"], row["longitude"] = _number(place.latitude, 9), _number(place.longitude, 9)
     if event.covariance_m2 is not None and np.isfinite(event.covariance_m2).all():
         row["covariance"] = [[_number(value, 5) for value in line] for line in event.covariance_m2]
-    if size := event.magnitude:
-        row |= {"magnitude": _number(size.value), "kind": size.kind}
-        row["uncertainty"] = _number(size.uncertainty)
+    if magnitude := event.magnitude:
+        row |= {"magnitude": _number(magnitude.value), "kind": magnitude.kind}
+        row["uncertainty"] = _number(magnitude.uncertainty)
     return row
 
 
@@ -106,9 +106,9 @@ def _stations(summary: Summary, events: Sequence[Event], zero_ns: int) -> list[d
             if pick.residual_s is not None:
                 residuals_s[pick.station, pick.phase].append(pick.residual_s)
         if event.magnitude and (middle := event.magnitude.value) is not None:
-            for size in event.magnitude.stations:
-                if size.value is not None:
-                    offsets[size.station].append(size.value - middle)
+            for reading in event.magnitude.stations:
+                if reading.value is not None:
+                    offsets[reading.station].append(reading.value - middle)
 
     def quantiles(values: list[float]) -> list[float | None] | None:
         shares = [0.05, 0.25, 0.5, 0.75, 0.95]
@@ -147,8 +147,10 @@ def _availability(
     spans_ns, counts, before = defaultdict[str, Spans](list), Counter[str](), set[str]()
     located = sorted((event for event in events if event.place), key=lambda event: event.time_ns)
     for event in located:
-        sizes = event.magnitude.stations if event.magnitude else ()
-        now = {p.station for p in event.picks} | {s.station for s in sizes if s.value is not None}
+        readings = event.magnitude.stations if event.magnitude else ()
+        now = {p.station for p in event.picks} | {
+            s.station for s in readings if s.value is not None
+        }
         for name in now:
             start_ns = spans_ns[name].pop()[0] if name in before else event.time_ns
             spans_ns[name].append((start_ns, event.time_ns))

@@ -71,16 +71,12 @@ def turn(start, end, angle_deg):
 def test_the_ellipsoid_rebuilds_the_covariance(seed):
     root = np.random.default_rng(seed).normal(size=(3, 3))
     covariance = root @ root.T
-    found = ellipsoid.ellipsoid(covariance)
-    axes = (
-        turn(0, 1, found.azimuth_deg)
-        @ turn(0, 2, found.plunge_deg)
-        @ turn(1, 2, found.rotation_deg)
-    )
-    variances = np.square([found.major_m, found.minor_m, found.intermediate_m]) / chdtri(3, 0.32)
+    *semi_axes_m, plunge_deg, azimuth_deg, rotation_deg = ellipsoid.ellipsoid(covariance)
+    axes = turn(0, 1, azimuth_deg) @ turn(0, 2, plunge_deg) @ turn(1, 2, rotation_deg)
+    variances = np.square(semi_axes_m) / chdtri(3, 0.32)
     np.testing.assert_allclose(axes * variances @ axes.T, covariance, atol=1e-5)
     largest = np.linalg.eigvalsh(covariance[:2, :2])[1] * chdtri(2, 0.32)
-    assert ellipsoid.ellipse(covariance).major_m ** 2 == pytest.approx(largest)
+    assert ellipsoid.ellipse(covariance)[1] ** 2 == pytest.approx(largest)
 
 
 def test_a_rotated_frame_is_turned_to_north():
