@@ -40,7 +40,7 @@ class GridConfig(Section):
         return limits
 
     @model_validator(mode="after")
-    def _one_frame(self) -> Self:
+    def _one_coordinate_system(self) -> Self:
         if (self.latitude or self.longitude) and (self.x_m or self.y_m):
             raise ValueError("give latitude and longitude, or x and y, not both")
         return self

@@ -8,21 +8,21 @@ from gpuloc.config.section import FileSetting, Section
 
 
 class ModelConfig(Section):
-    """Where travel times come from: uniform speeds, a model file, or NonLinLoc time grids."""
+    """Where travel times come from: uniform velocities, a model file, or NonLinLoc time grids."""
 
     vp_m_s: PositiveFloat | None = None
-    """The P speed of a uniform medium."""
+    """The P velocity of a uniform medium."""
     vs_m_s: PositiveFloat | None = None
-    """The S speed of a uniform medium."""
+    """The S velocity of a uniform medium."""
     file: FileSetting | None = None
-    """A table of speeds by depth, or a 3-D model: HDF5, or a NonLinLoc ``*.P.mod.hdr``."""
+    """A table of velocities by depth, or a 3-D model: HDF5, or a NonLinLoc ``*.P.mod.hdr``."""
     interpolation: Literal["linear", "layers"] | None = None
-    """How speed changes between the rows of a table. With ``layers``, rows are layer tops."""
+    """How velocity changes between the rows of a table. With ``layers``, rows are layer tops."""
     nonlinloc: FileSetting | None = None
     """The root of existing time grids, ``ROOT.PHASE.STATION.time.hdr``. They also give the grid
     and the projection."""
     vp_vs: Annotated[float, Field(gt=1)] | None = None
-    """The ratio that gives S speeds or times where the model has only P."""
+    """The ratio that gives S velocities or times where the model has only P."""
     solver: Literal["eikonal", "wavefield"] = "eikonal"
     """With ``wavefield``, times are picked from simulated waves, which feel their wavelength."""
     frequency_hz: PositiveFloat | None = None
@@ -58,7 +58,7 @@ class ModelConfig(Section):
             raise ValueError("with vp_km_s, give either vs_km_s or vp_vs")
         elif self.vs_m_s is not None and self.vs_m_s >= self.vp_m_s:
             raise ValueError(
-                f"the S speed, {self.vs_m_s:g} m/s, is not below the P speed, {self.vp_m_s:g} m/s"
+                f"the S velocity, {self.vs_m_s:g} m/s, is not below that of P, {self.vp_m_s:g} m/s"
             )
         return self
 

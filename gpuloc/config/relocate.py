@@ -18,7 +18,7 @@ class RelocateConfig(Section):
     """Events farther apart than this are not paired. By default it is the usual distance
     from an event to its fourth nearest station."""
     correlate: bool = True
-    """Whether to measure delays from the records, where there are records and no ``--cc``."""
+    """Whether to measure delays from the waveforms, where there are waveforms and no ``--cc``."""
     min_correlation: Annotated[float, Field(gt=0, lt=1)] = 0.7
     """The least coefficient at which a measured delay is used."""
     iterations: PositiveInt = 8

@@ -11,7 +11,7 @@ class ReverseConfig(Section):
     """Time-reversal imaging."""
 
     signal: Literal["waveform", "envelope"] | None = None
-    """What is sent back: the records themselves, or their characteristic function, which has no
+    """What is sent back: the waveforms themselves, or their characteristic function, which has no
     polarity. Left out, waveforms where sensors are less than a wavelength apart."""
     phases: Annotated[tuple[Literal["P", "S"], ...], Field(min_length=1)] | None = None
     """The waves that are sent back, each from its own channels. Left out, P, and S too for the

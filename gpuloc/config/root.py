@@ -14,10 +14,10 @@ from gpuloc.config.signal import SignalConfig
 
 
 class Config(Section):
-    """A project: its stations, records and model, and any choices that replace derived ones."""
+    """A project: its stations, waveforms and model, and any choices that replace derived ones."""
 
     stations: FileSetting | None = None
-    """The station list. Left out, positions come from the headers of the records."""
+    """The station list. Left out, positions come from the headers of the waveforms."""
     waveforms: FileSetting | None = None
     """A file, a glob, a folder tree or an SDS archive."""
     model: ModelConfig

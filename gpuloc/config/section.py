@@ -67,7 +67,7 @@ def _thousandfold(value: Any) -> Any:
 class Section(BaseModel):
     """A strict, frozen table of keys. A field's docstring is its entry in the reference.
 
-    Lengths and speeds are declared in metres (``_m``, ``_m_s``) and accepted in kilometres too.
+    Lengths and velocities are declared in metres (``_m``, ``_m_s``) and accepted in kilometres too.
     """
 
     model_config = ConfigDict(

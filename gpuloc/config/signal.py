@@ -9,14 +9,14 @@ from gpuloc.signal.functions import FunctionName
 
 
 class SignalConfig(Section):
-    """How records become features. What is left out is derived from the data and the grid."""
+    """How waveforms become characteristic functions. What is left out is derived."""
 
     function: FunctionName = "onset"
-    """The characteristic function. ``as-is`` stacks records that are probabilities already."""
+    """The characteristic function. ``as-is`` stacks waveforms that are probabilities already."""
     band_hz: BandSetting | None = None
     """Lower and upper corner of the band-pass."""
     rate_hz: PositiveFloat | None = None
-    """The rate at which features are stacked."""
+    """The rate at which characteristic functions are stacked."""
     short_s: PositiveFloat | None = None
     """The window in which an arrival is measured."""
     long_s: PositiveFloat | None = None

@@ -30,7 +30,7 @@ class Station:
 
 @dataclass(frozen=True)
 class StationPhase:
-    """One phase at one station: a travel-time cube, and a row of features."""
+    """One phase at one station: a travel-time cube, and a characteristic function."""
 
     station: Station
     phase: str

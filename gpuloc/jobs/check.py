@@ -24,14 +24,14 @@ _PROBE_ADDITIONS, _PROBE_SAMPLES = 1e9, 1024
 
 @dataclass(frozen=True)
 class Outlook:
-    """What a scan of all the records would use and need."""
+    """What a scan of all the waveforms would use and need."""
 
     start: str
     end: str
     channels: Mapping[str, tuple[str, ...]]
     """By station, the channels in use."""
     availability: Mapping[str, float]
-    """By station, the share of the network's recorded time that it has records for."""
+    """By station, the share of the network's recorded time that it has waveforms for."""
     dropped: Mapping[str, str]
     """By channel or station, why it is left out."""
     gap_deg: float

@@ -40,10 +40,10 @@ def init(
     out: PathLike = "gpuloc.toml",
     overwrite: bool = False,
 ) -> Path:
-    """Derive a grid and features from the data, write them as a configuration, return its path.
+    """Derive a grid and [signal] from the data, write them as a configuration, return its path.
 
-    Without ``stations``, positions come from the headers of the records. The model is a file, or
-    uniform speeds.
+    Without ``stations``, positions come from the headers of the waveforms. The model is a file, or
+    uniform velocities.
     """
     path = Path(out) / "gpuloc.toml" if Path(out).is_dir() else Path(out)
     if path.exists() and not overwrite:
@@ -53,8 +53,8 @@ def init(
     folder = path.parent.resolve()
     sources = {"stations": stations, "waveforms": waveforms}
     files = {key: _seen_from(folder, given) for key, given in sources.items() if given}
-    speeds = {"vp_km_s": vp_km_s, "vs_km_s": vs_km_s, "vp_vs": vp_vs}
-    section, assumed = _model_section(model, interpolation, speeds, folder)
+    velocities = {"vp_km_s": vp_km_s, "vs_km_s": vs_km_s, "vp_vs": vp_vs}
+    section, assumed = _model_section(model, interpolation, velocities, folder)
 
     path.parent.mkdir(parents=True, exist_ok=True)
     given = files | {"model": section}
@@ -84,23 +84,28 @@ def _seen_from(folder: Path, given: PathLike) -> str:
 
 
 def _model_section(
-    file: PathLike | None, interpolation: str | None, speeds: dict[str, float | None], folder: Path
+    file: PathLike | None,
+    interpolation: str | None,
+    velocities: dict[str, float | None],
+    folder: Path,
 ) -> tuple[dict[str, Any], str]:
     """Return the [model] section, and what had to be assumed for it."""
     section: dict[str, Any] = {"file": _seen_from(folder, file)} if file else {}
-    section |= {key: value for key, value in speeds.items() if value is not None}
+    section |= {key: value for key, value in velocities.items() if value is not None}
     if not file and "vp_km_s" not in section and (section or interpolation):
-        raise InputError("there is no model.", remedy="Give --model, or a speed with --vp-km-s.")
+        raise InputError("there is no model.", remedy="Give --model, or a velocity with --vp-km-s.")
     if file and section.keys() & {"vp_km_s", "vs_km_s"}:
         raise InputError(
-            "there are two models.", remedy="Give --model or uniform speeds, not both."
+            "there are two models.", remedy="Give --model or uniform velocities, not both."
         )
     if interpolation:
         return section | {"interpolation": interpolation}, ""
     if not section:
         return _CRUST, "no model was given, so an average crust stands in. Replace it with yours."
     if set(section) == {"vp_km_s"}:
-        return section | {"vp_vs": _VP_VS}, f"no S speed was given, so vp/vs is taken as {_VP_VS}."
+        return section | {
+            "vp_vs": _VP_VS
+        }, f"no S velocity was given, so vp/vs is taken as {_VP_VS}."
     if file and (likely := likely_interpolation(Path(file).expanduser())):
         meanings = {"layers": "the tops of layers", "linear": "points on a gradient"}
         other = next(name for name in meanings if name != likely)

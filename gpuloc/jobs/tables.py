@@ -42,16 +42,16 @@ def tables(
     project = Project.open(
         config, stations=stations, waveforms=waveforms, threads=threads, scheduler=scheduler
     )
-    with suppress(InputError):  # Tables need no records; with some, they take the grid of a scan.
+    with suppress(InputError):  # Tables need no waveforms; with some, they take the grid of a scan.
         project = project.around_records()
-    model, projection = project.config.model, project.projection
+    model = project.config.model
     root = None if nonlinloc is None else Path(nonlinloc)
     if root and model.nonlinloc and root.resolve() == model.nonlinloc.resolve():
         raise InputError("the export would overwrite the project's own time grids.", file=root)
     volume = replace(project.volume, needed=None)
     plain, times = volume.model_times, volume.times
     if root:
-        _export(plain, projection, root)
+        _export(plain, project.projection, root)
     return BuiltTables(times, None if isinstance(plain, StraightTimes) else plain.tables.path)
 
 
@@ -65,10 +65,8 @@ def _export(times: TravelTimes, projection: Projection, root: Path) -> None:
     except OSError as error:
         cause = f"the folder cannot be made ({error.strerror})."
         raise InputError(cause, file=root.parent) from error
-    needed, free = (
-        4 * times.grid.size * len(times.station_phases),
-        shutil.disk_usage(root.parent).free,
-    )
+    needed = 4 * times.grid.size * len(times.station_phases)
+    free = shutil.disk_usage(root.parent).free
     if needed > free:
         cause = f"the grids take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free."
         raise InputError(cause, file=root.parent)
@@ -79,15 +77,8 @@ def _export(times: TravelTimes, projection: Projection, root: Path) -> None:
     if count > 1:
         raise InputError(f"{count} stations would have grids named {label}.", remedy="Rename one.")
     with progress("NonLinLoc grids", len(times.station_phases)) as advance:
-        for column, station_phase in enumerate(times.station_phases):
-            cube, xyz = times.select([column]).nodes(), station_phase.station.place.xyz
-            write_time_grid(
-                root,
-                labels[station_phase.station],
-                station_phase.phase,
-                xyz,
-                times.grid,
-                projection,
-                cube,
-            )
+        for column, each in enumerate(times.station_phases):
+            cube, xyz = times.select([column]).nodes(), each.station.place.xyz
+            label = labels[each.station]
+            write_time_grid(root, label, each.phase, xyz, times.grid, projection, cube)
             advance()

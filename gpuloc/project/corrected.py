@@ -34,7 +34,5 @@ def apply_corrections(times: TravelTimes, path: Path, projection: Projection) ->
         raise InputError("its sources are not in this project's coordinates.", file=path)
     remainders_s = np.full((len(sources_m), len(times.station_phases)), np.nan)
     remainders_s[:, columns] = corrections.remainders_s[:, indices]
-    lattice, terms_s = source_specific_terms(
-        times.grid, sources_m, remainders_s, corrections.radius_m
-    )
-    return CorrectedTimes(times, lattice, terms_s)
+    terms = source_specific_terms(times.grid, sources_m, remainders_s, corrections.radius_m)
+    return CorrectedTimes(times, *terms)

@@ -119,19 +119,19 @@ def imported_grid(root: Path) -> tuple[Grid, Projection]:
 
 
 def imported_model(root: Path, vp_vs: float | None) -> Profile:
-    """Return the speeds that the first station's times imply: ``1 / |∇T|``, by depth."""
+    """Return the velocities that the first station's times imply: ``1 / |∇T|``, by depth."""
     paths = time_headers(root)
     label = next(iter(paths))[0]
     grids = [_time_grid(root, paths, label, phase, vp_vs) for phase in "PS"]
     depths_m = grids[0].lattice.axes[2]
-    speeds = []
+    velocities = []
     for grid in grids:
         times, lattice = grid.times_s(), grid.lattice
         along = [axis for axis in range(3) if lattice.shape[axis] > 1]
         squares = sum(np.gradient(times, lattice.spacing_m[a], axis=a) ** 2 for a in along)
         slowness = np.sqrt(np.median(squares, axis=(0, 1)))
-        speeds.append(1 / np.interp(depths_m, lattice.axes[2], slowness))
-    return Profile.linear(depths_m, *speeds)
+        velocities.append(1 / np.interp(depths_m, lattice.axes[2], slowness))
+    return Profile.linear(depths_m, *velocities)
 
 
 def stations_with_grids(root: Path, stations: Sequence[Station]) -> list[Station]:

@@ -42,7 +42,7 @@ def with_named_stations(project: Project, names: set[str]) -> Project:
 
 
 def in_frame(project: Project, events: Sequence[Event]) -> list[Event]:
-    """Return events with x and y in the project's frame. Those with no usable place get none."""
+    """Return events with x and y in the project's coordinates. An unusable place is dropped."""
     stations_m = positions(project.stations)
     placed, astray = [], []
     for event in events:

@@ -23,19 +23,16 @@ def fit_to_reference(times: TravelTimes, path: Path, projection: Projection) -> 
     """Return a model's times, bent onto the picks of located events within its grid."""
     events, points_m = _events_within(times, path, projection)
     samples: dict[str, list[tuple[float, float, float, float]]] = {"P": [], "S": []}
-    for event, point_m, picks in zip(
-        events, points_m, match_picks(events, times.station_phases), strict=True
-    ):
+    matched = match_picks(events, times.station_phases)
+    for event, point_m, picks in zip(events, points_m, matched, strict=True):
         model_s = times.at(point_m[None])[0]
         for column, pick in picks.items():
-            station_phase = times.station_phases[column]
-            observed_s = (pick.time_ns - event.time_ns) / NS_PER_S - station_delay(station_phase)
+            each = times.station_phases[column]
+            observed_s = (pick.time_ns - event.time_ns) / NS_PER_S - station_delay(each)
             if pick.weight > 0:
-                samples[station_phase.phase].append(
-                    (model_s[column], point_m[2], observed_s, pick.weight)
-                )
+                samples[each.phase].append((model_s[column], point_m[2], observed_s, pick.weight))
 
-    enough = {wave: rows for wave, rows in samples.items() if len(rows) >= FEWEST_PICKS}
+    enough = {wave: np.array(rows) for wave, rows in samples.items() if len(rows) >= FEWEST_PICKS}
     if not enough:
         raise InputError(
             f"{len(samples['P'])} P and {len(samples['S'])} S picks are at the project's "
@@ -46,9 +43,7 @@ def fit_to_reference(times: TravelTimes, path: Path, projection: Projection) -> 
         )
     for wave in samples.keys() - enough.keys():
         logger.warning("%s has too few %s picks for a curve: the model's times stay.", path, wave)
-    return EmpiricalTimes(
-        times, {wave: _fit(wave, np.array(rows)) for wave, rows in enough.items()}
-    )
+    return EmpiricalTimes(times, {wave: _fit(wave, rows) for wave, rows in enough.items()})
 
 
 def _events_within(

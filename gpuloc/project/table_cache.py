@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from gpuloc.traveltime.store import Plan, Solver, Source, Tables, digest, stored
 _METHOD = 1
 """Part of every hash: raise it when a solver's results change."""
 _WORTH_A_POOL_S = 2.0
+_LABEL = "Travel times"
 
 logger = logging.getLogger(__name__)
 
@@ -55,12 +57,10 @@ class TableCache:
 
     def _is_fresh(self, tables: Tables) -> bool:
         path = tables.path
-        if not path.exists():
-            return False
         if path.is_dir():
             raise InputError("this is a folder.", file=path, remedy="Name a file in [model] cubes.")
         try:
-            return stored_hash(path) == tables.inputs_hash
+            return path.exists() and stored_hash(path) == tables.inputs_hash
         except InputError as error:
             if self.named_file:
                 remedy = "It is left as it is: delete it, or name another file in [model] cubes."
@@ -98,48 +98,36 @@ class TableCache:
         self, plan: Plan, solver: Solver, sources: list[Source], solving_bytes: float
     ) -> Iterator[tuple[int, Float32Array]]:
         """Solve one table here, to learn whether the rest are worth starting processes for."""
-        solve = _CheckedSolver(solver, plan.lattice)
+        import psutil
+
+        solve = partial(_solved, solver, plan.lattice)
         done, processes = 0, 1
         if sources and not self.scheduler:
             start = time.process_time()
             first = solve(sources[0])
             if (time.process_time() - start) * (len(sources) - 1) > _WORTH_A_POOL_S:
-                processes = self._processes(solving_bytes)
+                fitting = psutil.virtual_memory().available // solving_bytes
+                processes = int(max(1, min(self.threads or usable_cores(), fitting)))
             yield 0, first
             done = 1
         for index, times in run_tasks(
-            solve,
-            sources[done:],
-            label="Travel times",
-            scheduler=self.scheduler,
-            processes=processes,
+            solve, sources[done:], label=_LABEL, scheduler=self.scheduler, processes=processes
         ):
             yield done + index, times
 
-    def _processes(self, solving_bytes: float) -> int:
-        import psutil
 
-        fitting = psutil.virtual_memory().available // solving_bytes
-        return int(max(1, min(self.threads or usable_cores(), fitting)))
-
-
-@dataclass(frozen=True)
-class _CheckedSolver:
-    solver: Solver
-    lattice: Grid
-
-    def __call__(self, source: Source) -> Float32Array:
-        times = np.asarray(self.solver(source, self.lattice), dtype=np.float32)
-        if times.shape != self.lattice.shape or not np.isfinite(times).all():
-            where = source.name or f"a depth of {source.xyz_m[2]:g} m"
-            raise GpulocError(f"the solver left nodes with no {source.phase} time from {where}.")
-        return times
+def _solved(solver: Solver, lattice: Grid, source: Source) -> Float32Array:
+    times = np.asarray(solver(source, lattice), dtype=np.float32)
+    if times.shape != lattice.shape or not np.isfinite(times).all():
+        where = source.name or f"a depth of {source.xyz_m[2]:g} m"
+        raise GpulocError(f"the solver left nodes with no {source.phase} time from {where}.")
+    return times
 
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
     """Wait for any other process that is building the same file."""
-    from filelock import FileLock, Timeout
+    from filelock import AcquireReturnProxy, FileLock, Timeout
 
     lock = FileLock(path.with_name(f".{path.name}.lock"))
     try:
@@ -155,10 +143,8 @@ def _locked(path: Path) -> Iterator[None]:
             file=path,
             remedy="Point [model] cubes, or GPULOC_CACHE, at a folder that you can write to.",
         ) from error
-    try:
+    with AcquireReturnProxy(lock):
         yield
-    finally:
-        lock.release()
 
 
 def _check_room(plan: Plan, folder: Path, n_missing: int, solving_bytes: float) -> None:
@@ -171,7 +157,7 @@ def _check_room(plan: Plan, folder: Path, n_missing: int, solving_bytes: float) 
     for resource, needed, room in needs:
         if needed > room:
             raise InputError(
-                f"building {len(plan.sources):,} {plan.kind} of {plan.lattice.size:,} nodes needs "
+                f"building {len(plan.sources):,} tables of {plan.lattice.size:,} nodes needs "
                 f"{needed / 1e9:,.1f} GB of {resource}, and there is {room / 1e9:,.1f} GB.",
                 file=folder.parent,
                 remedy="Widen the spacing, shrink the grid, or use a 1-D model.",

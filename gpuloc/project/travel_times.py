@@ -13,14 +13,14 @@ from gpuloc.core.place import Projection
 from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.models.velocity import is_plausible, read_model
-from gpuloc.project import imported_times
 from gpuloc.project.corrected import apply_corrections
+from gpuloc.project.imported_times import imported_model, imported_times
 from gpuloc.project.table_cache import TableCache
 from gpuloc.traveltime.cubes import CubeTimes
 from gpuloc.traveltime.delayed import with_station_delays
 from gpuloc.traveltime.depth_levels import plan_sheets
 from gpuloc.traveltime.eikonal import CubeSolver, SheetSolver
-from gpuloc.traveltime.models import Profile, Volume
+from gpuloc.traveltime.models import Profile, VelocityModel, Volume
 from gpuloc.traveltime.range_depth import SheetTimes
 from gpuloc.traveltime.reflection import REFLECTIONS
 from gpuloc.traveltime.store import Plan, Solver, Source
@@ -33,22 +33,22 @@ MOST_NODES = 2**31 - 1
 logger = logging.getLogger(__name__)
 
 
-def load_model(config: ModelConfig, projection: Projection) -> Profile | Volume:
-    """Return the speeds in a project's frame. For time grids, they are those the times imply."""
+def load_model(config: ModelConfig, projection: Projection) -> VelocityModel:
+    """Return the velocities in a project's coordinates, or those that time grids imply."""
     if config.nonlinloc:
-        return imported_times.imported_model(config.nonlinloc, config.vp_vs)
+        return imported_model(config.nonlinloc, config.vp_vs)
     if config.file:
         return read_model(config.file, config.interpolation, config.vp_vs, projection)
     assert config.vp_m_s is not None
-    speeds = (config.vp_m_s, config.vs_m_s or config.vp_m_s / (config.vp_vs or math.nan))
-    for speed in speeds:
-        if not is_plausible(speed):
+    velocities = (config.vp_m_s, config.vs_m_s or config.vp_m_s / (config.vp_vs or math.nan))
+    for velocity in velocities:
+        if not is_plausible(velocity):
             raise InputError(
-                f"no rock has a speed of {speed:g} m/s.",
+                f"no rock has a velocity of {velocity:g} m/s.",
                 place="[model]",
                 remedy="Keys that end in _km_s are in km/s, and those in _m_s in m/s.",
             )
-    return Profile.uniform(*speeds)
+    return Profile.uniform(*velocities)
 
 
 def open_times(
@@ -88,23 +88,19 @@ def model_times(
     _check_size(grid, stations)
     phases = ("P", "S", *(REFLECTIONS if config.moho_depth_m is not None else ()))
     station_phases = tuple(StationPhase(station, phase) for station in stations for phase in phases)
-    if config.nonlinloc:
-        return imported_times.imported_times(
-            config.nonlinloc, config.vp_vs, grid, projection, station_phases, cache
-        )
+    if root := config.nonlinloc:
+        return imported_times(root, config.vp_vs, grid, projection, station_phases, cache)
     model = load_model(config, projection)
     if isinstance(model, Volume):
         _check_volume(config, model, grid)
         solver = _solver(config, model, grid)
         # A named file serves every job, and curves are fitted to the picks of every station.
         is_shared = config.cubes or config.reference
-        if needed and not (
-            is_shared or cache.holds(_plan_cubes(grid, projection, station_phases), solver)
-        ):
+        plan = _plan_cubes(grid, projection, station_phases)
+        if needed and not (is_shared or cache.holds(plan, solver)):
             station_phases = tuple(each for each in station_phases if each.station.name in needed)
-        return CubeTimes.open(
-            cache.open(_plan_cubes(grid, projection, station_phases), solver), station_phases
-        )
+            plan = _plan_cubes(grid, projection, station_phases)
+        return CubeTimes.open(cache.open(plan, solver), station_phases)
     is_plain = config.solver == "eikonal" and config.moho_depth_m is None and not config.cubes
     if model.is_uniform and is_plain:
         return StraightTimes(grid, station_phases, model)
@@ -126,7 +122,7 @@ def _plan_cubes(grid: Grid, projection: Projection, station_phases: Sequence[Sta
     return Plan("cubes", grid, projection, grid, tuple(sources))
 
 
-def _solver(config: ModelConfig, model: Profile | Volume, grid: Grid) -> Solver:
+def _solver(config: ModelConfig, model: VelocityModel, grid: Grid) -> Solver:
     if config.solver == "wavefield":
         from gpuloc.waves.cubes import WaveSolver, usual_frequency
 
@@ -162,7 +158,7 @@ def _check_volume(config: ModelConfig, model: Volume, grid: Grid) -> None:
         )
     if share < 0.9:
         logger.warning(
-            "%s covers about %.0f%% of the grid. The rest takes the speeds at its edge.",
+            "%s covers about %.0f%% of the grid. The rest takes the velocities at its edge.",
             config.file,
             100 * share,
         )

@@ -28,12 +28,12 @@ class RunLog:
 
 
 _adding = threading.Lock()
-_current: ContextVar[RunLog | None] = ContextVar("journal", default=None)
+_current: ContextVar[RunLog | None] = ContextVar("log", default=None)
 _open: dict[int, RunLog] = {}
 
 
 def _log() -> RunLog:
-    """Return the journal of this thread or, in a thread that has none, the newest."""
+    """Return the log of this thread or, in a thread that has none, the newest."""
     return _current.get() or [RunLog(), *_open.values()][-1]
 
 
@@ -63,7 +63,7 @@ def silence() -> None:
 
 @contextmanager
 def recording(log: RunLog | None = None) -> Iterator[RunLog]:
-    """Send warnings and stage times to a journal, by default a new one."""
+    """Send warnings and stage times to a log, by default a new one."""
     log = log or RunLog()
     token = _current.set(log)
     _open[id(token)] = log
@@ -78,9 +78,9 @@ def recording(log: RunLog | None = None) -> Iterator[RunLog]:
 def stage(name: str) -> Iterator[None]:
     """Add the time spent in a block to a stage. Times in parallel threads and workers add up.
 
-    >>> with recording() as journal, stage("stack"):
+    >>> with recording() as log, stage("stack"):
     ...     pass
-    >>> list(journal.stages_s)
+    >>> list(log.stages_s)
     ['stack']
     """
     start = time.perf_counter()
@@ -91,7 +91,7 @@ def stage(name: str) -> Iterator[None]:
 
 
 def absorb(other: RunLog, *, announce: bool) -> None:
-    """Add the journal of a task to the current one; with ``announce``, log its warnings too."""
+    """Add the log of a task to the current one; with ``announce``, log its warnings too."""
     log = _log()
     for message in other.warnings:
         if announce and message not in log.warnings:

@@ -79,11 +79,7 @@ def plain(value: Any) -> Any:
 
 
 def write_record(record: RunRecord, folder: Path) -> None:
-    content = {field.name: getattr(record, field.name) for field in fields(record)}
-    content["config"] = record.config.model_dump(mode="json")
-    content["projection"] = asdict(record.projection)
-    content["grid"] = record.grid and asdict(record.grid)
-    content["stations"] = [asdict(station) for station in record.stations]
+    content = asdict(record) | {"config": record.config.model_dump(mode="json")}
     document = {"format": _FORMAT, "format_version": FORMAT_VERSION, **plain(content)}
     write_text(folder / RECORD_NAME, json.dumps(document, indent=1) + "\n")
 
@@ -100,8 +96,8 @@ def read_document(folder: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         document = json.loads(read_text(path))
         version = int(document["format_version"]) if document["format"] == _FORMAT else 0
-    except (ValueError, LookupError, TypeError) as error:
-        raise _damaged(path) from error
+    except (ValueError, LookupError, TypeError):
+        version = 0
     if version < 1:
         raise _damaged(path)
     if version > FORMAT_VERSION:

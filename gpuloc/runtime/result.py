@@ -20,7 +20,7 @@ class Result:
     """The settings that were derived from the data."""
     warnings: tuple[str, ...] = ()
     projection: Projection | None = None
-    """The frame of the events' x, y and covariance."""
+    """The coordinate system of the events' x, y and covariance."""
 
     def __repr__(self) -> str:
         where = f" in {self.folder}" if self.folder else ""

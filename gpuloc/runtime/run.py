@@ -1,4 +1,4 @@
-"""The frame that every job runs in."""
+"""The context that every job runs in."""
 
 import hashlib
 import logging
@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self
 
 from gpuloc.config.root import Config
@@ -25,7 +24,7 @@ from gpuloc.runtime.fingerprint import fingerprint, stable_key
 from gpuloc.runtime.folder import Folder, is_inside
 from gpuloc.runtime.log import RunLog, absorb, recording, stage
 from gpuloc.runtime.manifest import RECORD_NAME, RunRecord, plain, versions, write_record
-from gpuloc.runtime.parallel import run_logged
+from gpuloc.runtime.parallel import run_tasks
 from gpuloc.runtime.part import Part, read_part, write_part
 from gpuloc.runtime.result import Result
 
@@ -70,12 +69,7 @@ class Run:
         self._exits.enter_context(recording(self._log))
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *error: object) -> None:
         self._exits.close()
         if self._folder:
             self._folder.close(self._finished)
@@ -122,11 +116,13 @@ class Run:
         if done:
             logger.info("%s: resuming with %d of %d done.", label, len(done), len(tasks))
         left = [index for index in range(len(tasks)) if index not in done]
-        for number, part, log in run_logged(
-            compute, [tasks[i] for i in left], label=label, prepare=prepare, scheduler=scheduler
+        logs: dict[int, RunLog] = {}
+        waiting = [tasks[index] for index in left]
+        for number, part in run_tasks(
+            compute, waiting, label=label, prepare=prepare, scheduler=scheduler, logs=logs
         ):
             if paths:
-                self._store(part, log, paths[left[number]])
+                self._store(part, logs.pop(number), paths[left[number]])
             done[left[number]] = replace(part, files={})
         return [done[index] for index in range(len(tasks))]
 

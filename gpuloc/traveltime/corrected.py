@@ -17,7 +17,7 @@ class CorrectedTimes:
     """Other times, plus terms that are linear between the nodes of a lattice.
 
     Beyond the lattice the terms keep the value at its edge. Gradients stay the model's, since
-    the directions of station-phases are read from them.
+    the directions of rays are read from them.
     """
 
     base: TravelTimes
@@ -36,9 +36,7 @@ class CorrectedTimes:
     def nodes(self, box: Box = WHOLE) -> Float32Array:
         onto = [axis[part] for axis, part in zip(self.grid.axes, box, strict=True)]
         terms_s = resample(self.terms_s, self.lattice.axes, onto)
-        return self.base.nodes(box) + terms_s.reshape(-1, len(self.station_phases)).astype(
-            np.float32
-        )
+        return self.base.nodes(box) + terms_s.reshape(-1, terms_s.shape[-1]).astype(np.float32)
 
     def at(self, points_m: FloatArray) -> FloatArray:
         terms_s = interpolate(self.terms_s, self.lattice.axes, list(points_m.T))

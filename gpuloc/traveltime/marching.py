@@ -2,6 +2,8 @@
 
 Marching errs most where the front is sharply curved. So the nodes round the source are solved
 first, on a finer lattice and at last along straight rays, and the march starts from their times.
+The method is that of Sethian (1996), PNAS 93, 1591, and the refinement round the source that of
+Rawlinson and Sambridge (2004), Geophys. J. Int. 156, 631.
 """
 
 from collections.abc import Callable

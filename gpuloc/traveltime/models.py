@@ -1,8 +1,7 @@
-"""Velocity models. Beyond its ends, a model keeps its outermost speeds."""
+"""Velocity models. Beyond its ends, a model keeps its outermost velocities."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,19 +11,9 @@ from gpuloc.core.place import Projection
 from gpuloc.traveltime.lattice import Axes, interpolate
 
 
-class VelocityModel(Protocol):
-    """Speeds in the project's frame. It is 1-D if it is a `Profile`."""
-
-    def speed(self, points_m: FloatArray, phase: str) -> FloatArray:
-        """Return m/s at points (n, 3), for the wave that the phase's first letter names."""
-
-    def slowness(self, axes: Axes, phase: str) -> FloatArray:
-        """Return s/m at the nodes of three evenly spaced axes."""
-
-
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """Speeds that are linear in depth between knots. Two knots at one depth make a jump.
+    """Velocities that are linear in depth between knots. Two knots at one depth make a jump.
 
     >>> crust = Profile.layered([0, 5000], [5000, 6000], [2900, 3500])
     >>> crust.at_depth([-100, 4999, 5000], "P").tolist()
@@ -60,10 +49,11 @@ class Profile:
         return np.interp(depths, self.depths_m, self.speeds_m_s[phase[0]])
 
     def speed(self, points_m: FloatArray, phase: str) -> FloatArray:
+        """Return m/s at points (n, 3), for the wave that the phase's first letter names."""
         return self.at_depth(np.asarray(points_m)[..., 2], phase)
 
     def slowness(self, axes: Axes, phase: str) -> FloatArray:
-        """Return the mean over each node's cell, so that a jump between nodes keeps its place."""
+        """Return s/m as the mean over each node's cell, so that a jump keeps its place."""
         x, y, z = axes
         step = z[1] - z[0] if len(z) > 1 else 0.0
         within = step * ((np.arange(16) + 0.5) / 16 - 0.5)
@@ -73,7 +63,7 @@ class Profile:
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """Speeds that are trilinear between the nodes of three rising axes."""
+    """Velocities that are trilinear between the nodes of three rising axes."""
 
     _hashed_as = "Volume"
     axes: tuple[FloatArray, FloatArray, FloatArray]
@@ -81,9 +71,9 @@ class Volume:
     speeds_m_s: Mapping[str, FloatArray]
     """For ``P`` and for ``S``, at each node."""
     frame: Projection = Projection()  # noqa: RUF009 (frozen)
-    """The project's frame, in which points are given."""
+    """The project's coordinate system, in which points are given."""
     projection: Projection | None = Projection()  # noqa: RUF009
-    """The frame of the axes. With None, they are longitude and latitude."""
+    """The coordinate system of the axes. With None, they are longitude and latitude."""
 
     def speed(self, points_m: FloatArray, phase: str) -> FloatArray:
         x_m, y_m, depth_m = np.moveaxis(np.asarray(points_m, dtype=float), -1, 0)
@@ -104,7 +94,7 @@ class Volume:
         return inside
 
     def _own_coordinates(self, x_m: FloatArray, y_m: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return where points of the project's frame are along the east and north axes."""
+        """Return where points of the project are along the east and north axes."""
         if self.projection == self.frame:
             return x_m, y_m
         latitude, longitude = self.frame.to_geographic(x_m, y_m)
@@ -115,3 +105,6 @@ class Volume:
 
     def _interpolate(self, x: FloatArray, y: FloatArray, z: FloatArray, phase: str) -> FloatArray:
         return interpolate(self.speeds_m_s[phase[0]], self.axes, (*self._own_coordinates(x, y), z))
+
+
+VelocityModel = Profile | Volume

@@ -1,4 +1,8 @@
-"""Reflections in a 1-D model, which no first-arrival solver gives."""
+"""Reflections in a 1-D model, which no first-arrival solver gives.
+
+The sums over layers and the delay time τ(p) are those of Shearer (2009), Introduction to
+Seismology, chapter 4.
+"""
 
 import numpy as np
 
@@ -19,12 +23,12 @@ def reflected_times(
     ranges_m: FloatArray,
     depths_m: FloatArray,
 ) -> FloatArray:
-    """Return the times (ranges, depths) of the station-phase that turns back at a depth.
+    """Return the times (ranges, depths) of the ray that turns back at a depth.
 
-    Through thin slabs of slowness ``u`` and thickness ``h``, a station-phase of horizontal slowness
+    Through thin slabs of slowness ``u`` and thickness ``h``, a ray of horizontal slowness
     ``p`` goes ``X = Σ h p / √(u² − p²)`` in ``T = Σ h u² / √(u² − p²)``. Past the last such
-    station-phase, the wave runs along the fastest slab. Where the reflector is not under both ends,
-    there is no reflection and the station-phase goes straight through.
+    ray, the wave runs along the fastest slab. Where the reflector is not under both ends,
+    there is no reflection and the ray goes straight through.
     """
     ends = np.array([station_m, reflector_m, depths_m[0], depths_m[-1]])
     knots = np.clip(model.depths_m, ends.min(), ends.max())
@@ -44,13 +48,9 @@ def reflected_times(
         p = least * sines
         vertical = np.sqrt(u**2 - p[:, None] ** 2)
         offsets, intercepts = p * ((1 / vertical) @ h), vertical @ h
-        # T = τ + p X is stationary in p, so it is exact to second order between two station-phases.
-        station_phase = np.maximum(np.searchsorted(offsets, ranges_m, side="right") - 1, 0)
-        mean_p = (p[station_phase] + np.interp(ranges_m, offsets, p)) / 2
-        beyond_m = ranges_m - offsets[station_phase]
-        times[:, column] = (
-            intercepts[station_phase]
-            + p[station_phase] * offsets[station_phase]
-            + mean_p * beyond_m
-        )
+        # T = τ + p X is stationary in p, so it is exact to second order between two rays.
+        ray = np.maximum(np.searchsorted(offsets, ranges_m, side="right") - 1, 0)
+        mean_p = (p[ray] + np.interp(ranges_m, offsets, p)) / 2
+        beyond_m = ranges_m - offsets[ray]
+        times[:, column] = intercepts[ray] + p[ray] * offsets[ray] + mean_p * beyond_m
     return times

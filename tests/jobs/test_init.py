@@ -4,7 +4,7 @@ import gpuloc
 
 
 def test_two_models_are_refused_in_the_words_of_the_flags(tmp_path):
-    with pytest.raises(gpuloc.InputError, match="--model or uniform speeds"):
+    with pytest.raises(gpuloc.InputError, match="--model or uniform velocities"):
         gpuloc.init(waveforms="records", model="model.csv", vp_km_s=5, out=tmp_path)
 
 

@@ -227,7 +227,7 @@ def test_the_command_solves_cubes_on_dask_workers(tmp_path, monkeypatch, schedul
 
 def test_cubes_that_cannot_fit_are_refused_before_any_is_solved():
     huge = replace(GRID, shape=(100_000, 100_000, 100_000))
-    with pytest.raises(InputError, match=r"3 cubes of 1,000,000,000,000,000 nodes needs .* GB"):
+    with pytest.raises(InputError, match=r"3 tables of 1,000,000,000,000,000 nodes needs .* GB"):
         TableCache().open(replace(PLAN, grid=huge, lattice=huge), Uniform())
     assert not solved
 

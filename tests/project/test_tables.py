@@ -31,7 +31,7 @@ MEDIUM = Gradient(4000, [0, 0, 0.2])
         ({"vp_km_s": 5, "vs_km_s": 3, "file": "model.csv"}, "not vp_km_s and file"),
         ({"vp_km_s": 5}, "either vs_km_s or vp_vs"),
         ({"vp_km_s": 0, "vs_km_s": 3}, "greater than 0"),
-        ({"vp_km_s": 3, "vs_km_s": 5}, "not below the P speed"),
+        ({"vp_km_s": 3, "vs_km_s": 5}, "not below that of P"),
         ({"nonlinloc": "layer", "moho_depth_km": 30}, "1-D model"),
         ({"file": "model.csv", "frequency_hz": 8}, "frequency_hz needs solver"),
         ({"nonlinloc": "layer", "solver": "wavefield"}, "neither nonlinloc"),
@@ -44,7 +44,7 @@ def test_contradictory_keys_are_refused(keys, message):
 
 def test_impossible_projects_are_refused(tmp_path):
     grid = Grid((0, 0, 0), (100, 100, 100), (3, 3, 3))
-    with pytest.raises(InputError, match="no rock has a speed of 5 m/s"):
+    with pytest.raises(InputError, match="no rock has a velocity of 5 m/s"):
         local_times(ModelConfig(vp_m_s=5, vs_m_s=3), grid, STATIONS)
     with pytest.raises(InputError, match="8,000,000,000 nodes"):
         huge = Grid((0, 0, 0), (1, 1, 1), (2000, 2000, 2000))

@@ -9,7 +9,7 @@ from gpuloc.cli import options
 
 @click.command()
 @click.option(
-    "--stations", type=options.FILE, help="The station list.  [default: the records' headers]"
+    "--stations", type=options.FILE, help="The station list.  [default: the waveforms' headers]"
 )
 @click.option(
     "--waveforms",
@@ -17,15 +17,15 @@ from gpuloc.cli import options
     type=options.FILE,
     help="A file, a glob in quotes, a folder tree or an SDS archive.",
 )
-@click.option("--model", type=options.FILE, help="A table of speeds by depth, or a 3-D model.")
+@click.option("--model", type=options.FILE, help="A table of velocities by depth, or a 3-D model.")
 @click.option(
     "--interpolation",
     type=click.Choice(["linear", "layers"]),
     help="Whether the table's rows are points on a gradient or the tops of layers.",
 )
-@click.option("--vp-km-s", type=float, help="The P speed of a uniform model.")
-@click.option("--vs-km-s", type=float, help="Its S speed.")
-@click.option("--vp-vs", type=float, help="The ratio of the speeds, where a model has no S.")
+@click.option("--vp-km-s", type=float, help="The P velocity of a uniform model.")
+@click.option("--vs-km-s", type=float, help="Its S velocity.")
+@click.option("--vp-vs", type=float, help="The ratio of the velocities, where a model has no S.")
 @click.option(
     "--out", type=options.FILE, default="gpuloc.toml", show_default=True, help="The file to write."
 )

@@ -73,7 +73,7 @@ def read_stations(
 ) -> list[Station]:
     """Read a table, StationXML, FDSN text, GTSRCE lines, hypoDD's list or an ObsPy inventory.
 
-    Where the list has epochs, ``span_ns``, the time of the records, chooses among them.
+    Where the list has epochs, ``span_ns``, the time of the waveforms, chooses among them.
     """
     if isinstance(source, str | os.PathLike):
         name, epochs = str(source), _read_epochs(source)

@@ -22,7 +22,7 @@ _METRES = {"": 1.0, "C": 1e-2, "M": 1e-3, "U": 1e-6, "N": 1e-9}
 def read_responses(
     inventory: Any, channels: Mapping[ChannelId, Coverage]
 ) -> dict[ChannelId, list[Response]]:
-    """Return the responses of some channels, for the epochs in which they have records.
+    """Return the responses of some channels, for the epochs in which they have waveforms.
 
     A channel that gives only its sensitivity is taken to be flat. One whose response cannot be
     evaluated is left out with a warning.

@@ -21,32 +21,18 @@ def run_tasks(
     prepare: Callable[[Any], Any] | None = None,
     scheduler: str | None = None,
     processes: int = 1,
+    logs: dict[int, RunLog] | None = None,
 ) -> Iterator[tuple[int, Value]]:
     """Yield the index of each task and ``compute(prepare(task))``, in the order they finish.
 
     ``prepare`` runs one task ahead, in a thread. With a Dask ``scheduler`` or several
     ``processes``, both functions are pickled together and unpickled once in each process, so
-    methods of one `Worker` share what it sets up. Warnings and stage times come back.
+    methods of one `Worker` share what it sets up. Warnings and stage times come back, and
+    each task's own are also put in ``logs``.
 
     >>> list(run_tasks(abs, [-2, 3], label="Rectifying"))
     [(0, 2), (1, 3)]
     """
-    for index, result, _ in run_logged(
-        compute, tasks, label=label, prepare=prepare, scheduler=scheduler, processes=processes
-    ):
-        yield index, result
-
-
-def run_logged(
-    compute: Callable[[Any], Value],
-    tasks: Sequence[Any],
-    *,
-    label: str,
-    prepare: Callable[[Any], Any] | None = None,
-    scheduler: str | None = None,
-    processes: int = 1,
-) -> Iterator[tuple[int, Value, RunLog]]:
-    """Do as `run_tasks`, and yield each task's own journal too."""
     if not tasks:
         return
     steps = Steps(prepare, compute)
@@ -61,4 +47,6 @@ def run_logged(
         for index, (result, log) in outcomes:
             absorb(log, announce=bool(scheduler) or processes > 1)
             advance()
-            yield index, result, log
+            if logs is not None:
+                logs[index] = log
+            yield index, result

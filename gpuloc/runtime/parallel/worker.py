@@ -29,7 +29,7 @@ class Steps:
     _preparing: threading.Lock = field(default_factory=threading.Lock)
     _computing: threading.Lock = field(default_factory=threading.Lock)
     _in_memory: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(2))
-    """However many threads a Dask worker has, it holds one task's records and the next's."""
+    """However many threads a Dask worker has, it holds one task's waveforms and the next's."""
 
     def first(self, task: Any) -> Outcome:
         with self._preparing, recording() as log:
