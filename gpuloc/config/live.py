@@ -20,7 +20,8 @@ class LiveConfig(Section):
     alert_stations: Annotated[int, Field(ge=4, le=50)] = 5
     """How many of the nearest stations must agree on a P wave for an alert."""
     select: tuple[str, ...] = ()
-    """SeedLink selectors, such as ``["HH?", "EHZ"]``. By default all channels are asked for."""
+    """SeedLink selectors, such as ``["HH?", "EHZ"]`` or ``["!LH?"]``. By default all channels
+    are asked for."""
     frames: Form = "gather"
     """How frames are stacked: by gathering a block of them at once, or by scattering samples
     into a ring of unfinished frames. The events are the same."""

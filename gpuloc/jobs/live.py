@@ -13,6 +13,7 @@ from typing import Any, Self
 from gpuloc.core.errors import GpulocError, InputError
 from gpuloc.core.time import format_time
 from gpuloc.formats.waveforms.archive import packet_segments
+from gpuloc.formats.waveforms.seedlink import SeedLinkStream
 from gpuloc.pipeline.engine import Settings
 from gpuloc.pipeline.parameters import recorded_spans
 from gpuloc.project.inputs import ConfigSource, Project
@@ -187,7 +188,9 @@ def _feed(session: Session, seedlink: str | None, speed: float) -> Feed:
     """Open a feed where the session's checkpoint left off."""
     project, at = session.project, session.checkpoint
     if seedlink:
-        return streamed(project, seedlink, at.sequence_numbers if at.server == seedlink else {})
+        selectors, is_known = project.config.live.select, at.server == seedlink
+        stream = SeedLinkStream(seedlink, project.stations, selectors, is_known)
+        return streamed(stream, session.buffer.resume_ns)
     spans_ns = recorded_spans(project, project.channels)
     plan = session.start(project, spans_ns[0][0]).plan
     assert at.needed_ns is not None

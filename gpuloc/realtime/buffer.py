@@ -6,11 +6,13 @@ missing before it is given up.
 """
 
 import logging
+import math
 import time
 from bisect import bisect_right, insort
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from statistics import median_low
 
 import numpy as np
 
@@ -26,6 +28,8 @@ NEVER, FOR_EVER = -(2**62), 2**62
 _GAPS_REMEMBERED = 64
 _SURGE = 3.0
 """Samples that come this many times faster than they were recorded are a backlog."""
+_LONG_BACKLOG = 5
+"""In latencies: a backlog that holds the events back for so long is worth a warning."""
 
 
 @dataclass
@@ -110,6 +114,8 @@ class PacketBuffer:
         """Seconds received, for the mean channel: a clock that no time stamp can upset."""
         self._flows: deque[tuple[float, float]] = deque([(time.monotonic(), 0.0)])
         """The wall clock and `_flow_s`, over the last latency."""
+        self._steady_at = time.monotonic()
+        """When there was last no backlog."""
         self._sent_at: dict[str, float] = {}
         self._touched: set[ChannelId] = set()
 
@@ -142,21 +148,47 @@ class PacketBuffer:
         self.channels = {c: held for c, held in self.channels.items() if c not in self.ignored}
         self._touched -= self.ignored
 
-    def is_surging(self) -> bool:
-        """Tell whether a server is catching up. It may do so one station after another."""
+    def resume_ns(self) -> int | None:
+        """Return the time from which a new connection must send. None is for a fresh start."""
+        if self.start_ns is not None:
+            first_ns = min((c.whole_ns for c in self.channels.values()), default=self.start_ns)
+        elif self.head_ns > NEVER:
+            first_ns = median_low(self._firsts_ns())
+        else:
+            return None
+        return first_ns - self.latency_ns  # A server may leave out the packet that holds the time.
+
+    def is_backlog(self, connected_s: float) -> bool:
+        """Tell whether a server may be catching up. It may do so one station after another.
+
+        Only the channels in use count, so it does not matter how many others a station has.
+        """
         now, latency_s = time.monotonic(), self.latency_ns / NS_PER_S
         self._flows.append((now, self._flow_s))
         while self._flows[1][0] < now - latency_s:
             self._flows.popleft()
-        return self._flow_s - self._flows[0][1] > _SURGE * latency_s
+        then, flow_s = self._flows[0]
+        if connected_s >= latency_s and self._flow_s - flow_s <= _SURGE * (now - then):
+            self._steady_at = now
+            return False
+        due_ns = self.head_ns - self.latency_ns
+        behind = {c.station_name for c, held in self.channels.items() if held.whole_ns < due_ns}
+        if behind and now - self._steady_at > _LONG_BACKLOG * latency_s:
+            self._steady_at = math.inf
+            logger.warning(
+                "events wait for %s, for up to an hour of data, because the server keeps "
+                "reconnecting or sending a backlog.",
+                ", ".join(sorted(behind)),
+            )
+        return True
 
     def follow(self, is_catching_up: bool = False) -> None:
         """Move the head and the horizon. While a backlog comes in, little is given up."""
         since = self._flow_s - self.latency_ns / NS_PER_S
-        ends_ns = sorted(self.ends_ns[name] for name, at in self._sent_at.items() if at >= since)
+        ends_ns = [self.ends_ns[name] for name, at in self._sent_at.items() if at >= since]
         before = self.head_ns
         if len(ends_ns) >= FEWEST_STATIONS:
-            self.head_ns = max(before, ends_ns[(len(ends_ns) - 1) // 2])
+            self.head_ns = max(before, median_low(ends_ns))
         else:
             self._drop_stalled()
         if self.head_ns > before and not is_catching_up:
@@ -222,10 +254,13 @@ class PacketBuffer:
         is_ancient = end_ns < self.horizon_ns - BACKLOG_NS
         return is_ancient or any(a < end_ns and start_ns < b for a, b in held.gaps)
 
+    def _firsts_ns(self) -> list[int]:
+        return sorted(own[0].start_ns for held in self.channels.values() if (own := held.waiting))
+
     def _begin(self, horizon_ns: int) -> bool:
         """Start at the first sample that is not a stray, once no earlier one is waited for."""
-        firsts = sorted(own[0].start_ns for held in self.channels.values() if (own := held.waiting))
-        if not firsts or (usual_ns := firsts[(len(firsts) - 1) // 2]) > horizon_ns:
+        firsts = self._firsts_ns()
+        if not firsts or (usual_ns := median_low(firsts)) > horizon_ns:
             return False
         self.start_ns = start_ns = next(ns for ns in firsts if ns >= usual_ns - self.latency_ns)
         for held in self.channels.values():

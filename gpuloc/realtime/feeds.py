@@ -27,8 +27,6 @@ class Delivery(NamedTuple):
     """A replay knows that no more will come before this time."""
     connected_s: float | None = None
     """For how long a server has been connected."""
-    bookmarks: Callable[[int, int], dict[str, int]] | None = None
-    """Gives a server's sequence numbers from which no sample in a window of time is missed."""
 
 
 Feed = Generator[Delivery, None, None]
@@ -55,11 +53,9 @@ def replayed(
             yield Delivery(packets, link, complete_ns=(now_ns := until_ns))
 
 
-def streamed(project: Project, address: str, after: Mapping[str, int]) -> Feed:
-    """Read a SeedLink server, after some sequence numbers."""
-    stations, selectors = project.stations, project.config.live.select
-    with closing(SeedLinkStream(address, stations, selectors, after)) as stream:
-        for packets in stream.batches(_TICK_S):
-            link = {"feed": f"{address}, {stream.state}", **stream.counts}
-            connected_s = time.monotonic() - stream.connected_at
-            yield Delivery([p.segment for p in packets], link, None, connected_s, stream.before)
+def streamed(stream: SeedLinkStream, since: Callable[[], int | None]) -> Feed:
+    """Read a SeedLink server. Each connection starts at the time that ``since`` then gives."""
+    with closing(stream.batches(_TICK_S, since)) as batches:
+        for packets in batches:
+            link = {"feed": f"{stream.address}, {stream.state}", **stream.counts}
+            yield Delivery(packets, link, connected_s=time.monotonic() - stream.connected_at)

@@ -11,12 +11,12 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId
-from gpuloc.core.time import format_time, to_ns
+from gpuloc.core.time import format_time
 from gpuloc.picks.association import Alert
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.setup import plan_imaging
 from gpuloc.project.inputs import Project
-from gpuloc.realtime.buffer import BACKLOG_NS, FOR_EVER, NEVER, PacketBuffer
+from gpuloc.realtime.buffer import FOR_EVER, NEVER, PacketBuffer
 from gpuloc.realtime.feeds import Delivery
 from gpuloc.realtime.planner import hearing
 from gpuloc.realtime.solutions import SettledBlock, new_id
@@ -69,10 +69,8 @@ class Session:
         if batch.complete_ns is not None:
             buffer.head_ns = batch.complete_ns
             buffer.give_up(batch.complete_ns)
-        elif batch.connected_s is None:
-            buffer.follow()
         else:
-            buffer.follow(buffer.is_surging() or to_ns(batch.connected_s) < buffer.latency_ns)
+            buffer.follow(batch.connected_s is not None and buffer.is_backlog(batch.connected_s))
 
     def start(self, project: Project, start_ns: int) -> Engine:
         """Image a project's channels in place of any others, from the checkpoint or else a time."""
@@ -240,9 +238,7 @@ class Session:
             | {"place": asdict(place(alert.xyz_m))}
             for alert in self._alerts
         ]
-        if (bookmarks := self._batch.bookmarks) and (ns := at.needed_ns) is not None:
-            at.server = self._arguments["seedlink"]
-            at.sequence_numbers = bookmarks(ns, max(ns, self.buffer.head_ns) + BACKLOG_NS)
+        at.server = self._arguments.get("seedlink", "")
         self._state.save(replace(at, final_ns=min(at.final_ns, self._end_ns)))
 
     def _as_event(self, alert: Alert) -> Event:

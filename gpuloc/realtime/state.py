@@ -51,8 +51,7 @@ class Checkpoint:
     """Alerts have been sought in the waveforms up to here."""
     alerts: list[dict[str, Any]] = field(default_factory=list)
     server: str = ""
-    sequence_numbers: dict[str, int] = field(default_factory=dict)
-    """By station. They mean nothing to another server."""
+    """The SeedLink address that has worked. If it fails now, that is an outage."""
 
 
 class LiveState:
@@ -77,6 +76,7 @@ class LiveState:
             content = json.loads(path.read_bytes())
             if content.pop("format_version") != FORMAT_VERSION:
                 raise ValueError("another version")
+            content.pop("sequence_numbers", None)  # Older versions resumed by these.
             return Checkpoint(**content)
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             self.close(False)

@@ -1,18 +1,19 @@
 """A SeedLink server on loopback, written from the FDSN's specification of the protocol.
 
 It speaks version 3 (``SL`` and six hex digits before each 512-byte record) or version 4 (``SE``
-headers), in multi-station mode. Faults are injected by what it is given to send, in which order,
-and by where it hangs up.
+headers), in multi-station mode. It numbers and resumes as ringserver does. Faults are injected
+by what it is given to send, in which order, and by where it hangs up or restarts.
 """
 
 import json
 import re
+import select
 import socket
 import struct
 import threading
-from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -61,6 +62,11 @@ def garbled(record):
     return replace(record, payload=record.payload[:at] + b"\x63" + record.payload[at + 1 :])
 
 
+def headless(record):
+    """Return a record that cannot be told for one. In protocol 3 that breaks the connection."""
+    return replace(record, payload=bytes(len(record.payload)))
+
+
 def _template(codes, format_version):
     template = MS3Record()
     template.sourceid, template.reclen = f"FDSN:{codes}", 512
@@ -69,26 +75,39 @@ def _template(codes, format_version):
 
 
 class Server:
-    """Serves a list of records, numbered station by station, and then says ``END``.
+    """Serves a list of records as they arrive in its ring, and then says ``END``.
 
-    It hangs up in the middle of the record at each index in ``hang_ups``, once. With ``ends``
-    false it stays on the line after the last record.
+    All stations share one sequence of numbers. A client starts at the newest known number that it
+    gives for any station; or else at the first record that ends after its start time; or else at
+    the next record to arrive.
+
+    The server hangs up in the middle of the record at each index in ``hang_ups``, once. At each
+    index in ``restarts`` it comes back with an empty ring and new numbers. Either way,
+    ``meanwhile`` records arrive before the client is back. With ``ends`` false it stays on the line
+    after the last record.
     """
 
-    def __init__(self, records, version=4, *, hang_ups=(), first_number=0, ends=True, port=0):
-        self.version, self._hang_ups, self._ends = version, set(hang_ups), ends
-        self.commands = []
-        self.sent = 0
-        """Records sent whole, over all connections."""
-        counts = Counter()
-        self._queue = []
-        for record in records:
-            number = first_number + counts[record.station_id]
-            self._queue.append((number % V3_NUMBERS if version == 3 else number, record))
-            counts[record.station_id] += 1
-        self._stations = sorted(counts)
-        self._present = 0
-        """The index of the next record: where a request with no number starts."""
+    def __init__(
+        self,
+        records,
+        version=4,
+        *,
+        hang_ups=(),
+        restarts=(),
+        meanwhile=0,
+        first_number=1,
+        ends=True,
+        takes_times=True,
+        port=0,
+    ):
+        self.version, self.records, self._ends = version, records, ends
+        self._hang_ups, self._restarts, self._meanwhile = set(hang_ups), set(restarts), meanwhile
+        self._takes_times, self._offset = takes_times, first_number
+        self.commands, self._is_closed = [], False
+        self.oldest = self.present = 0
+        """The ring holds the records between these indices. More arrive as a client reads."""
+        self.limit = len(records)
+        """No record from this index on arrives, until it is raised."""
         self._listener = socket.create_server(("127.0.0.1", port))
         self.port = self._listener.getsockname()[1]
         self.address = f"127.0.0.1:{self.port}"
@@ -99,6 +118,7 @@ class Server:
         return self
 
     def __exit__(self, *_):
+        self._is_closed = True
         with suppress(OSError):
             self._listener.shutdown(socket.SHUT_RDWR)
         self._listener.close()
@@ -112,7 +132,7 @@ class Server:
                     self._serve(connection)
 
     def _serve(self, connection):
-        wanted, station, version = {}, None, 3
+        wanted, station, version, numbers, times = {}, None, 3, [], []
         for line in _lines(connection):
             self.commands.append(line)
             verb, *words = line.split()
@@ -128,37 +148,50 @@ class Server:
                 case "INFO", ["STATIONS"]:
                     reply = self._station_list(version)
                 case "STATION", [name] if version == 4:
-                    wanted[station := name] = {"from": self._present, "select": []}
-                case "STATION", [code, network] if f"{network}_{code}" in self._stations:
-                    wanted[station := f"{network}_{code}"] = {"from": self._present, "select": []}
+                    wanted[station := name] = []
+                case "STATION", [code, network]:
+                    wanted[station := f"{network}_{code}"] = []
                 case "SELECT", [pattern] if station:
-                    codes = "".join(pattern.split("_")[1:]) if version == 4 else pattern[-3:]
-                    wanted[station]["select"].append(codes)
+                    wanted[station].append(pattern)
                 case "DATA", [] if station:
                     pass
-                case "DATA", [number, *_] if station and (version == 4 or len(number) <= 6):
-                    number = int(number, 10 if version == 4 else 16)
-                    wanted[station]["from"] = self._index(station, number)
+                case "DATA", [number] if station and (version == 4 or len(number) <= 6):
+                    numbers.append(int(number, 10 if version == 4 else 16))
+                case "DATA", ["ALL", start] if station and version == 4 and self._takes_times:
+                    times.append(datetime.fromisoformat(start))
+                case "TIME", [start] if station and version == 3 and self._takes_times:
+                    times.append(datetime(*map(int, start.split(",")), tzinfo=UTC))
                 case "END", []:
-                    return self._transfer(connection, wanted, version)
+                    return self._transfer(connection, wanted, version, self._start(numbers, times))
                 case _:
                     reply = b"ERROR UNSUPPORTED\r\n" if version == 4 else b"ERROR\r\n"
             connection.sendall(reply)
         return None
 
-    def _index(self, station, number):
-        """Return where a sequence number is; an unknown one means the next record to come."""
-        found = (
-            i for i, (n, r) in enumerate(self._queue) if (n, r.station_id) == (number, station)
-        )
-        return next(found, self._present)
+    def _number(self, index):
+        return (self._offset + index) % (V3_NUMBERS if self.version == 3 else 2**64)
 
-    def _transfer(self, connection, wanted, version):
-        for index, (number, record) in enumerate(self._queue):
-            request = wanted.get(record.station_id)
-            if not request or index < request["from"]:
-                continue
-            if not any(fnmatchcase(record.channel, codes) for codes in request["select"] or ["*"]):
+    def _start(self, numbers, times):
+        ring = range(self.oldest, self.present)
+        if known := [index + 1 for index in ring if self._number(index + 1) in numbers]:
+            return max(known)
+        start_ns = min(times).timestamp() * 1e9 if times else np.inf
+        return next((i for i in ring if self.records[i].end_ns > start_ns), self.present)
+
+    def _transfer(self, connection, wanted, version, first):
+        for index in range(first, len(self.records)):
+            while index >= self.limit:
+                if self._is_closed or _has_left(connection):
+                    return
+            number, record = self._number(index), self.records[index]
+            self.present = max(self.present, index + 1)
+            if index in self._restarts:
+                self._restarts.remove(index)
+                self.oldest, self.present = index, index + self._meanwhile
+                self._offset += 2**20  # None of the old numbers is known.
+                return
+            requests = (own for name, own in wanted.items() if fnmatchcase(record.station_id, name))
+            if not any(_is_selected(record.channel, own, version) for own in requests):
                 continue
             if version == 4:
                 kind = b"3D" if record.payload.startswith(b"MS\x03") else b"2D"
@@ -167,25 +200,40 @@ class Server:
                 packet = b"SL%06X" % number + record.payload
             if index in self._hang_ups:
                 self._hang_ups.remove(index)
+                self.present += self._meanwhile
                 connection.sendall(packet[:200])
                 return
             connection.sendall(packet)
-            self.sent, self._present = self.sent + 1, max(self._present, index + 1)
         if self._ends:
             connection.sendall(b"END")
         while connection.recv(256):
             pass
 
     def _station_list(self, version):
+        """List the stations in the ring, or all if it has yet to be read."""
+        ring = self.records[self.oldest : self.present] if self.present else self.records
+        stations = sorted({record.station_id for record in ring})
         if version == 4:
-            document = {"station": [{"id": name} for name in self._stations]}
+            document = {"station": [{"id": name} for name in stations]}
             return _v4_packet(b"JI", 0, "", json.dumps(document).encode())
-        pairs = (name.split("_") for name in self._stations)
+        pairs = (name.split("_") for name in stations)
         rows = "".join(f'<station name="{code}" network="{network}"/>' for network, code in pairs)
         template = _template("SL_INFO__I_N_F", 2)
         template.encoding, template.starttime = DataEncoding.TEXT, 0
         *more, last = template.generate(f"<seedlink>{rows}</seedlink>", "t")
         return b"".join(b"SLINFO *" + part for part in more) + b"SLINFO  " + last
+
+
+def _is_selected(channel, selectors, version):
+    name = "_" + "_".join(channel) if version == 4 else channel
+    chosen = [pattern for pattern in selectors if not pattern.startswith("!")] or ["*"]
+    refused = [pattern[1:] for pattern in selectors if pattern.startswith("!")]
+    matches = [any(fnmatchcase(name, pattern) for pattern in own) for own in (chosen, refused)]
+    return matches == [True, False]
+
+
+def _has_left(connection):
+    return select.select([connection], [], [], 0.005)[0] and not connection.recv(256)
 
 
 def _v4_packet(kind, number, station_id, payload):

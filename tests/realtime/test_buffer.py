@@ -1,3 +1,4 @@
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -83,3 +84,14 @@ def test_a_backlog_may_come_station_by_station():
         buffer.follow(is_catching_up=True)
     feed(buffer, range(200, 210))
     assert released(buffer) == [list(range(2100))]
+
+
+def test_a_backlog_that_holds_events_back_for_long_is_named_once(monkeypatch, caplog):
+    monkeypatch.setattr(time, "monotonic", lambda: at)
+    at = 0
+    buffer = PacketBuffer(5.0, start_ns=0)
+    for at in range(40):
+        buffer.add([second(channel, at) for channel in CHANNELS[at > 3 :]])
+        buffer.follow(buffer.is_backlog(connected_s=at % 3))
+    assert [record.message[:21] for record in caplog.records] == ["events wait for XX.A,"]
+    assert buffer.resume_ns() == (4 - 5) * S

@@ -184,6 +184,7 @@ def test_ctrl_c_leaves_a_usual_folder_and_seedlink_resumes(config, replayed, tmp
         first = gpuloc.live(impatient, seedlink=server.address, out=tmp_path, on_status=interrupt)
     assert len(first.events) == len(read_catalog(tmp_path)) == 1
     with Server(records, 3, port=server.port) as server:
+        server.present = len(records) - 32
         second = gpuloc.live(config, seedlink=server.address, out=tmp_path)
     assert "DATA" not in server.commands
     scene.assert_same(second.events, replayed[0])
