@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
+from gpuloc.core.correlator import Correlator
 
 Condition = Literal["sum", "product", "semblance"]
 
@@ -116,3 +117,5 @@ class Backend(Protocol):
     def frames(self, migration: Migration) -> FrameStack: ...
 
     def misfit(self, times_s: Float32Array, shape: tuple[int, int, int]) -> Misfit: ...
+
+    def correlator(self, waveforms: Float32Array, scales: Float32Array) -> Correlator: ...

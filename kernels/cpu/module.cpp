@@ -7,6 +7,7 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include "correlate.hpp"
 #include "filter.hpp"
 #include "frames.hpp"
 #include "misfit.hpp"
@@ -107,6 +108,14 @@ void filter_sections(const Input<double>& sections, const Output<double>& sample
   }
 }
 
+void correlate(const Input<float>& waveforms, const Input<float>& scales,
+               const Input<float>& templates, const Input<int32_t>& channels, int threads,
+               const Output<float>& sums) {
+  const Correlation correlation{matrix<float>(waveforms), matrix<float>(scales), templates.data(),
+                                matrix<int32_t>(channels), templates.shape(2)};
+  correlation.write(sums.data(), threads);
+}
+
 // The builds that this processor and its operating system can run, best first.
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> names;
@@ -130,6 +139,8 @@ GPULOC_DEFINE_MODULE(GPULOC_MODULE) {
   nb::set_leak_warnings(false);  // a daemon thread may still hold a stack at exit
   module.def("instruction_sets", instruction_sets);
   module.def("filter_sections", filter_sections, WithoutGil());
+  module.def("correlate", correlate, WithoutGil());
+  module.attr("CORRELATION_TILE") = Correlation::kTile;
   bind_migration(module);
   bind_stack(module);
   bind_frames(module);

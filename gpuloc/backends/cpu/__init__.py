@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from types import ModuleType
 
 from gpuloc.backends.cpu.adapters import CpuFrames, CpuMisfit, CpuStack
+from gpuloc.backends.cpu.correlation import CpuCorrelator
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.errors import GpulocError
 from gpuloc.core.stack import Migration
@@ -58,3 +59,6 @@ class CpuBackend:
 
     def misfit(self, times_s: Float32Array, shape: tuple[int, int, int]) -> CpuMisfit:
         return CpuMisfit(self._kernels, times_s, shape, self._threads)
+
+    def correlator(self, waveforms: Float32Array, scales: Float32Array) -> CpuCorrelator:
+        return CpuCorrelator(self._kernels, waveforms, scales, self._threads)

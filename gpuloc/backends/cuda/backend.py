@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from gpuloc.backends.cuda.correlation import CudaCorrelator
 from gpuloc.backends.cuda.frames import CudaFrames
 from gpuloc.backends.cuda.gpu import Gpu
 from gpuloc.backends.cuda.misfit import CudaMisfit
@@ -48,6 +49,9 @@ class CudaBackend:
 
     def misfit(self, times_s: Float32Array, shape: tuple[int, int, int]) -> CudaMisfit:
         return CudaMisfit(self._gpus, times_s, shape)
+
+    def correlator(self, waveforms: Float32Array, scales: Float32Array) -> CudaCorrelator:
+        return CudaCorrelator(self._gpus, waveforms, scales)
 
 
 def _probe(gpu: Gpu) -> None:

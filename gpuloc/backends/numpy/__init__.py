@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpuloc.backends.numpy.correlation import NumpyCorrelator
 from gpuloc.backends.numpy.frames import NumpyFrames
 from gpuloc.backends.numpy.misfit import NumpyMisfit
 from gpuloc.backends.numpy.stack import NumpyStack
@@ -24,3 +25,6 @@ class NumpyBackend:
 
     def misfit(self, times_s: Float32Array, shape: tuple[int, int, int]) -> NumpyMisfit:
         return NumpyMisfit(times_s, shape)
+
+    def correlator(self, waveforms: Float32Array, scales: Float32Array) -> NumpyCorrelator:
+        return NumpyCorrelator(waveforms, scales)
