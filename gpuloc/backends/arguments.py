@@ -4,6 +4,7 @@ Each returns C-contiguous arrays of the types in the protocol, copying only thos
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
@@ -14,9 +15,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from gpuloc.core.arrays import Float32Array, IntArray
 from gpuloc.core.errors import InputError
+from gpuloc.core.powers import SampleRun
 from gpuloc.core.stack import Condition, Migration, Norm
 
 _INT32_MAX = 2**31 - 1
+_SAMPLE_TYPES = {np.dtype(np.int32), np.dtype(np.float32), np.dtype(np.float64)}
 
 
 def checked_migration(migration: Migration) -> tuple[Migration, int]:
@@ -72,6 +75,33 @@ def checked_floor(floor: ArrayLike | None, n_samples: int) -> Float32Array:
     checked = _floats(floor)
     if checked.shape != (n_samples,) or np.isnan(checked).any():
         raise InputError(f"the floor must be {n_samples} numbers, one a sample, and none NaN.")
+    return checked
+
+
+def checked_runs(
+    runs: Sequence[SampleRun], exponents: Sequence[int], shape: tuple[int, int, int]
+) -> list[SampleRun]:
+    """Return runs that fit an output, with samples of int32, float32 or float64."""
+    if not set(exponents) <= {1, 2, 4}:
+        raise InputError(f"the exponents are {list(exponents)}; each must be 1, 2 or 4.")
+    checked = []
+    for run in runs:
+        samples, n_bands, end = run.samples, len(run.sections), run.edge + run.step * run.intervals
+        if not (
+            0 <= run.edge < end <= len(samples)
+            and 0 <= run.resume <= end
+            and 0 <= run.channel < shape[0]
+            and 0 <= run.column < run.column + run.intervals <= shape[2]
+            and n_bands == (len(runs[0].sections) and shape[1])
+            and (n_bands or 1) == shape[1]
+            and (run.sections.shape, run.state.shape) == ((n_bands, 3, 6), (n_bands, 3, 2))
+        ):
+            raise InputError(f"a run of channel {run.channel} does not fit its samples or {shape}.")
+        if samples.dtype not in _SAMPLE_TYPES or not (
+            samples.flags.c_contiguous and samples.flags.aligned
+        ):
+            run = run._replace(samples=samples.astype(float))
+        checked.append(run)
     return checked
 
 

@@ -1,34 +1,12 @@
-// The Python binding, for gpuloc.backends.cpu alone. That checks the arguments, makes the arrays
-// for the results and keeps alive those that are read later.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/array.h>
-#include <nanobind/stl/optional.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/vector.h>
-
-#include "correlate.hpp"
-#include "filter.hpp"
+// The Python module, and its binding of the stacks and the misfit.
+#include "binding.hpp"
 #include "frames.hpp"
 #include "misfit.hpp"
 #include "stack.hpp"
 
-namespace nb = nanobind;
 using namespace gpuloc;
 
 namespace {
-
-template <class T>
-using Input = nb::ndarray<const T, nb::c_contig, nb::device::cpu>;
-template <class T>
-using Output = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
-using AnyInput = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
-using WithoutGil = nb::call_guard<nb::gil_scoped_release>;
-
-template <class T, class Array>
-Matrix<T> matrix(const Array& array) {
-  return {static_cast<const T*>(array.data()), array.shape(0), array.shape(1)};
-}
 
 void bind_migration(nb::module_& module) {
   nb::enum_<Condition>(module, "Condition")
@@ -99,23 +77,6 @@ void bind_misfit(nb::module_& module) {
       .def("volume", volume, WithoutGil());
 }
 
-void filter_sections(const Input<double>& sections, const Output<double>& samples,
-                     const Output<double>& state) {
-  const size_t n_sections = sections.shape(0), n_samples = samples.shape(1);
-  for (size_t row = 0; row < samples.shape(0); ++row) {
-    filter_row(sections.data(), n_sections, samples.data() + row * n_samples, n_samples,
-               state.data() + row * 2 * n_sections);
-  }
-}
-
-void correlate(const Input<float>& waveforms, const Input<float>& scales,
-               const Input<float>& templates, const Input<int32_t>& channels, int threads,
-               const Output<float>& sums) {
-  const Correlation correlation{matrix<float>(waveforms), matrix<float>(scales), templates.data(),
-                                matrix<int32_t>(channels), templates.shape(2)};
-  correlation.write(sums.data(), threads);
-}
-
 // The builds that this processor and its operating system can run, best first.
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> names;
@@ -138,9 +99,8 @@ std::vector<std::string> instruction_sets() {
 GPULOC_DEFINE_MODULE(GPULOC_MODULE) {
   nb::set_leak_warnings(false);  // a daemon thread may still hold a stack at exit
   module.def("instruction_sets", instruction_sets);
-  module.def("filter_sections", filter_sections, WithoutGil());
-  module.def("correlate", correlate, WithoutGil());
-  module.attr("CORRELATION_TILE") = Correlation::kTile;
+  bind_signal(module);
+  bind_times(module);
   bind_migration(module);
   bind_stack(module);
   bind_frames(module);

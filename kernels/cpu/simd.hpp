@@ -32,8 +32,10 @@ constexpr int kVectorRegisters = 16;
 #endif
 
 using Floats = float __attribute__((vector_size(kVectorBytes)));
+using Doubles = double __attribute__((vector_size(kVectorBytes)));
 using Ints = int32_t __attribute__((vector_size(kVectorBytes)));
 using Shorts = uint16_t __attribute__((vector_size(kVectorBytes)));
+using SignedShorts = int16_t __attribute__((vector_size(kVectorBytes)));
 using HalfShorts = uint16_t __attribute__((vector_size(kVectorBytes / 2)));
 
 template <class Vector>

@@ -1,17 +1,27 @@
 """The tuned back end: the threaded, vectorised C++ in kernels/cpu."""
 
 import os
+from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuloc.backends.arguments import checked_runs
 from gpuloc.backends.cpu.adapters import CpuFrames, CpuMisfit, CpuStack
 from gpuloc.backends.cpu.correlation import CpuCorrelator
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.errors import GpulocError
+from gpuloc.core.powers import MeanPowers, SampleRun, blank_powers
+from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.stack import Migration
 
 
+@cache
 def _portable_kernels() -> ModuleType:
     if not find_spec(f"{__name__}._portable"):
         raise GpulocError("its kernels are not compiled. In the checkout, run: pip install .")
@@ -50,6 +60,38 @@ class CpuBackend:
         self._threads = threads or usable_cores()
         plural = "s" if self._threads > 1 else ""
         self.description = f"{instruction_set}, {self._threads} thread{plural}"
+
+    def mean_powers(
+        self, runs: Sequence[SampleRun], exponents: Sequence[int], shape: tuple[int, int, int]
+    ) -> MeanPowers:
+        runs, powers = checked_runs(runs, exponents, shape), blank_powers(exponents, shape)
+        self._kernels.fill_powers(runs, exponents, powers, self._threads)
+        return powers
+
+    def fill_nodes(self, times: NodeTimes, output: NDArray[Any], period_s: float = 1.0) -> bool:
+        """Write float32 seconds, or uint16 or int32 delays; return False if one does not fit."""
+        if not output.size:
+            return True
+        is_dense = output.shape[3] == 1 or output.strides[3] == output.itemsize
+        if (output.shape, len(times.added_s)) != (times.shape, times.shape[3]) or not is_dense:
+            raise ValueError("the output does not fit the times")
+        source, rest = times.source, (times.added_s, period_s, output, self._threads)
+        if isinstance(source, RadialNodes):
+            x_m, y_m, _ = source.axes_m
+            return self._kernels.fill_from_table(source.table, x_m, y_m, source.down2(), *rest)
+        return self._kernels.fill_from_times(source, *rest)
+
+    def radial_at(
+        self, table: RadialTable, points_m: FloatArray, gradient: bool = False
+    ) -> FloatArray:
+        """Return the times (n, station-phases) from points (n, 3), or their gradients (..., 3)."""
+        points_m = np.ascontiguousarray(points_m, float)
+        if points_m.shape[1:] != (3,):
+            raise ValueError(f"points have shape {points_m.shape}, not (n, 3)")
+        shape = len(points_m), len(table.stations_m)
+        output = np.empty((*shape, 3) if gradient else shape)
+        self._kernels.radial_at(table, points_m, output)
+        return output
 
     def stack(self, migration: Migration) -> CpuStack:
         return CpuStack(self._kernels, migration, self._threads)

@@ -5,7 +5,9 @@ import numpy as np
 from gpuloc.backends.numpy.correlation import NumpyCorrelator
 from gpuloc.backends.numpy.frames import NumpyFrames
 from gpuloc.backends.numpy.misfit import NumpyMisfit
+from gpuloc.backends.numpy.powers import mean_powers
 from gpuloc.backends.numpy.stack import NumpyStack
+from gpuloc.backends.numpy.times import fill_nodes, radial_at
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.stack import Migration
 
@@ -16,6 +18,10 @@ class NumpyBackend:
     name = "numpy"
     description = f"NumPy {np.__version__}, 1 thread"
     memory_bytes = None
+
+    mean_powers = staticmethod(mean_powers)
+    fill_nodes = staticmethod(fill_nodes)
+    radial_at = staticmethod(radial_at)
 
     def stack(self, migration: Migration) -> NumpyStack:
         return NumpyStack(migration)

@@ -1,0 +1,16 @@
+"""The back end for work whose results are wanted in the host's memory."""
+
+from functools import cache
+
+from gpuloc.backends.cpu import CpuBackend
+from gpuloc.backends.numpy import NumpyBackend
+from gpuloc.core.errors import GpulocError
+
+
+@cache
+def host_backend(threads: int = 1) -> CpuBackend | NumpyBackend:
+    """Return the compiled kernels or, where there are none, NumPy. Both give the same bits."""
+    try:
+        return CpuBackend(threads)
+    except GpulocError:
+        return NumpyBackend()

@@ -1,0 +1,49 @@
+"""Raw samples to band-passed mean powers, one run and band at a time."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuloc.backends.arguments import checked_runs
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.powers import MeanPowers, SampleRun, blank_powers
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def mean_powers(
+    runs: Sequence[SampleRun], exponents: Sequence[int], shape: tuple[int, int, int]
+) -> MeanPowers:
+    powers = blank_powers(exponents, shape)
+    for run in checked_runs(runs, exponents, shape):
+        bands = _filtered(run)
+        for power, exponent in zip(powers, exponents, strict=True):
+            raised = bands
+            for _ in range(exponent // 2):
+                raised = raised * raised
+            power[run.channel, :, run.column : run.column + run.intervals] = _means(raised, run)
+    return powers
+
+
+def _filtered(run: SampleRun) -> FloatArray:
+    """Return the samples in each band, shape (bands, samples), and move the state on."""
+    from scipy.signal import sosfilt
+
+    bands = np.tile(run.samples.astype(float), (len(run.sections) or 1, 1))
+    for band, sections, state in zip(bands, run.sections, run.state, strict=False):
+        if run.resume:
+            band[: run.resume], state[:] = sosfilt(sections, band[: run.resume], zi=state)
+        if run.resume < len(band):
+            band[run.resume :] = sosfilt(sections, band[run.resume :], zi=state)[0]
+    return bands
+
+
+def _means(values: FloatArray, run: SampleRun) -> FloatArray:
+    edges = run.edge + run.step * np.arange(run.intervals + 1)
+    low, high = edges[:-1], edges[1:]
+    total = np.zeros((len(values), run.intervals))
+    for offset in range(math.ceil(run.step) + 2):
+        sample = low.astype(int) + offset
+        share = np.minimum(sample + 1, high) - np.maximum(sample, low)
+        total += np.where(share > 0, share * values.take(sample, axis=1, mode="clip"), 0)
+    return total * (1 / run.step)

@@ -1,0 +1,195 @@
+// Raw samples to band-passed mean powers, as gpuloc.core.powers defines them.
+//
+// A recursive filter cannot be vectorised along time, so each lane of a vector takes one band of
+// one run. Samples pass through in pieces that stay in the first-level cache.
+#pragma once
+
+#include <cmath>
+#include <tuple>
+#include <variant>
+#include <vector>
+
+#include "memory.hpp"
+#include "parallel.hpp"
+
+namespace gpuloc {
+
+constexpr int kSections = 3;
+
+// One band of an unbroken run of samples.
+struct BandRun {
+  std::variant<const int32_t*, const float*, const double*> samples;
+  size_t n_samples;
+  const double* sections;  // (kSections, 6); none if the samples are taken as they are
+  double* state;           // (kSections, 2)
+  double edge, step;
+  size_t count, resume;
+  size_t place;  // of its first mean, in the output of one exponent
+
+  // Runs share a vector if their intervals are as long, and begin at about the same sample.
+  std::tuple<double, long> kind() const { return {step, long(edge / (step + 8))}; }
+};
+
+struct PowerOutput {
+  std::variant<float*, double*> values;
+  size_t exponent_stride;
+  std::vector<int> exponents;  // each 1, 2 or 4
+};
+
+class PowerLanes {
+ public:
+  PowerLanes(const BandRun* runs, int n_runs) : runs_(runs), n_runs_(n_runs), step_(runs->step) {
+    edge_ = splat<Doubles>(runs->edge);
+    for (int lane = 0; lane < n_runs; ++lane) {
+      const BandRun& run = runs[lane];
+      edge_[lane] = run.edge;
+      count_ = std::max(count_, run.count);
+      for (int s = 0; run.sections && s < kSections; ++s) {
+        gain_[s][lane] = run.sections[6 * s];
+        for (int i = 0; i < 2; ++i) {
+          feedback_[s][i][lane] = run.sections[6 * s + 4 + i];
+          state_[s][i][lane] = run.state[2 * s + i];
+        }
+      }
+    }
+    least_edge_ = -largest_lane(-edge_);
+    greatest_edge_ = largest_lane(edge_);
+  }
+
+  void write(const PowerOutput& output) {
+    static thread_local Scratch scratch;
+    const size_t at_once = std::clamp<size_t>(kPiece / step_, 1, kPiece);
+    const size_t room = size_t(step_ * at_once + greatest_edge_ - least_edge_) + kPiece + 4;
+    Doubles* held = scratch.reserve<Doubles>(room);  // the filtered samples from `first` to `done`
+    size_t first = 0, done = 0;
+    for (; done < first_sample(0); first = done) {
+      const size_t until = std::min(done + kPiece, first_sample(0));
+      advance({done, until}, held);
+      done = until;
+    }
+    for (size_t k = 0; k < count_; k += at_once) {
+      const Run intervals{k, std::min(k + at_once, count_)};
+      std::copy(held + first_sample(k) - first, held + done - first, held);
+      first = first_sample(k);
+      advance({done, stop_sample(intervals.last)}, held + done - first);
+      done = stop_sample(intervals.last);
+      for (size_t e = 0; e < output.exponents.size(); ++e) {
+        Doubles means[kPiece];
+        with_constant<3>(output.exponents[e] / 2 + 1,
+                         [&](auto n) { average<n() - 1>(held, first, intervals, means); });
+        std::visit([&](auto* to) { scatter(means, intervals, to + e * output.exponent_stride); },
+                   output.values);
+      }
+    }
+  }
+
+ private:
+  static constexpr size_t kPiece = 192;
+
+  size_t first_sample(size_t k) const { return long(least_edge_ + step_ * long(k)); }
+  size_t stop_sample(size_t k) const { return long(std::ceil(greatest_edge_ + step_ * long(k))); }
+
+  // Reads and filters some samples, and hands back each state that is asked for among them.
+  void advance(Run samples, Doubles* to) {
+    for (int lane = 0; lane < kLanes<Doubles>; ++lane) gather(lane, samples, to);
+    if (!runs_->sections) return;
+    for (size_t at = samples.first, until; at < samples.last; at = until) {
+      until = samples.last;
+      for (int lane = 0; lane < n_runs_; ++lane) {
+        if (runs_[lane].resume > at) until = std::min(until, runs_[lane].resume);
+      }
+      filter(to + at - samples.first, until - at);
+      for (int lane = 0; lane < n_runs_; ++lane) {
+        for (int i = 0; runs_[lane].resume == until && i < 2 * kSections; ++i) {
+          runs_[lane].state[i] = state_[i / 2][i % 2][lane];
+        }
+      }
+    }
+  }
+
+  void gather(int lane, Run samples, Doubles* to) const {
+    double* place = reinterpret_cast<double*>(to) + lane;
+    size_t t = samples.first;
+    if (lane < n_runs_) {
+      const size_t stop = std::min(samples.last, runs_[lane].n_samples);
+      auto convert = [&](auto* from) {
+        _Pragma("GCC unroll 4") for (; t < stop; ++t, place += kLanes<Doubles>) *place = from[t];
+      };
+      std::visit(convert, runs_[lane].samples);
+    }
+    // After its end a lane is kept moving: a filter that died away would reach slow denormals.
+    for (; t < samples.last; ++t, place += kLanes<Doubles>) *place = int(t & 2);
+  }
+
+  // Transposed direct form II, with the band-pass's b1 = 0 and b2 = -b0.
+  void filter(Doubles* samples, size_t count) {
+    Doubles z[kSections][2];
+    GPULOC_UNROLL
+    for (int i = 0; i < 2 * kSections; ++i) z[i / 2][i % 2] = state_[i / 2][i % 2];
+    for (size_t t = 0; t < count; ++t) {
+      Doubles y = samples[t];
+      GPULOC_UNROLL
+      for (int s = 0; s < kSections; ++s) {
+        const Doubles x = gain_[s] * y;
+        y = x + z[s][0];
+        z[s][0] = z[s][1] - feedback_[s][0] * y;
+        z[s][1] = -x - feedback_[s][1] * y;
+      }
+      samples[t] = y;
+    }
+    GPULOC_UNROLL
+    for (int i = 0; i < 2 * kSections; ++i) state_[i / 2][i % 2] = z[i / 2][i % 2];
+  }
+
+  template <int kSquarings>
+  void average(const Doubles* held, size_t first, Run intervals, Doubles* means) const {
+    const double inverse = 1 / step_;
+    for (size_t k = intervals.first; k < intervals.last; ++k) {
+      const Doubles low = edge_ + step_ * long(k), high = edge_ + step_ * long(k + 1);
+      const size_t start = first_sample(k), stop = stop_sample(k + 1);
+      Doubles sum{}, at = splat<Doubles>(long(start));
+      for (size_t t = start; t < stop; ++t, at += 1) {
+        const Doubles share = smaller(at + 1, high) - larger(at, low);
+        Doubles value = held[t - first];
+        for (int n = 0; n < kSquarings; ++n) value *= value;
+        sum = share > 0 ? sum + share * value : sum;
+      }
+      *means++ = sum * inverse;
+    }
+  }
+
+  template <class T>
+  void scatter(const Doubles* means, Run intervals, T* output) const {
+    for (int lane = 0; lane < n_runs_; ++lane) {
+      T* row = output + runs_[lane].place;
+      const size_t stop = std::min(intervals.last, runs_[lane].count);
+      for (size_t k = intervals.first; k < stop; ++k) row[k] = T(means[k - intervals.first][lane]);
+    }
+  }
+
+  const BandRun* runs_;
+  int n_runs_;
+  double step_, least_edge_, greatest_edge_;
+  size_t count_ = 0;
+  Doubles edge_, gain_[kSections] = {}, feedback_[kSections][2] = {}, state_[kSections][2] = {};
+};
+
+inline void mean_powers(std::vector<BandRun> runs, const PowerOutput& output, int threads) {
+  std::stable_sort(runs.begin(), runs.end(), [](const BandRun& a, const BandRun& b) {
+    return std::tuple(a.kind(), b.count) < std::tuple(b.kind(), a.count);
+  });
+  std::vector<Run> vectors;
+  double operations = 0;
+  for (size_t i = 0; i < runs.size(); ++i) {
+    if (!i || vectors.back().size() == kLanes<Doubles> || runs[i].kind() != runs[i - 1].kind()) {
+      vectors.push_back({i, i});
+      operations += 10.0 * runs[i].n_samples;
+    }
+    ++vectors.back().last;
+  }
+  parallel_for(vectors.size(), threads_for(operations, threads), [&](size_t task) {
+    PowerLanes(&runs[vectors[task].first], vectors[task].size()).write(output);
+  });
+}
+
+}  // namespace gpuloc
