@@ -14,7 +14,7 @@ from gpuloc.core.station import StationPhase
 from gpuloc.core.time import Clock, to_ns
 from gpuloc.signal.filters import Band, window_mean
 from gpuloc.signal.functions import FUNCTIONS, FunctionName
-from gpuloc.signal.meter import SETTLE_PERIODS, Meter
+from gpuloc.signal.meter import SETTLE_PERIODS, Meter, mean_powers
 
 _FLOOR = 0.5
 """Added to a ratio before its logarithm is taken: a lull is only weak evidence of no arrival."""
@@ -99,19 +99,14 @@ class CfMaker:
         first, length = start - self.cf.behind, self.cf.behind + stop - start
         length += self.cf.ahead
         window_ns = self.window_ns(start, stop)
-        records = defaultdict(list)
-        for segment in segments:
-            records[segment.channel].append(segment.within(*window_ns))
-
-        def measure(channel: ChannelId) -> FloatArray:
-            powers, meter = self.cf.blank(length), self.cf.meter()
-            for segment in records[channel]:
-                for at, values in meter.push(segment):
-                    low, high = np.clip([at - first, at - first + values.shape[-1]], 0, length)
-                    powers[..., low:high] = values[..., low + first - at :][..., : high - low]
-            return powers
-
-        return self._features(measure, set(records), first, length).cut(start, stop)
+        cf, within = self.cf, [segment.within(*window_ns) for segment in segments]
+        channels = sorted({segment.channel for segment in within}.intersection(self.channels))
+        recipe = cf.clock, cf.bands_hz, FUNCTIONS[cf.function].powers
+        powers = mean_powers(within, channels, *recipe, first, first + length)
+        by_channel = dict(zip(channels, powers.swapaxes(0, 1), strict=True))
+        blank = cf.blank(length).astype(powers.dtype)
+        features = self._features(lambda c: by_channel.get(c, blank), set(channels), first, length)
+        return features.cut(start, stop)
 
     def from_powers(
         self, powers: Mapping[ChannelId, FloatArray], start: int
