@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.backends.cpu import usable_cores
+from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Box
@@ -24,6 +25,7 @@ from gpuloc.core.stack import Backend, Condition, Migration, Stack
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.spill import SpillFile
+from gpuloc.traveltime.tabled import node_times
 
 Weigh = Callable[[FloatArray], Float32Array]
 SlabShape = tuple[int, int, int]
@@ -51,10 +53,6 @@ class _Migrations:
     weigh: Weigh | None
     threads: int
 
-    def samples(self, times_s: Float32Array) -> Float32Array:
-        samples = times_s / np.float32(self.clock.period_s)
-        return np.rint(samples, out=samples)
-
     def migration(self, box: Box, dtype: type[np.integer[Any]]) -> Migration | None:
         """Return a box's migration, or None if its delays overflow the type."""
         shape, n_phases = _shape(box), len(self.times.station_phases)
@@ -62,14 +60,8 @@ class _Migrations:
 
         def fill(task: tuple[Box, slice, TravelTimes]) -> bool:
             piece, columns, times = task
-            times_s = times.nodes(piece).reshape(*_shape(piece), -1)
-            planes = delays[_within(piece, box)][..., columns]
-            for plane_s, plane in zip(times_s, planes, strict=True):  # A plane fits the cache.
-                samples = self.samples(plane_s)
-                if not float(samples.max()) <= np.iinfo(dtype).max:
-                    return False
-                plane[...] = np.maximum(samples, 0) if samples.min() < 0 else samples
-            return True
+            output = delays[_within(piece, box)][..., columns]
+            return host_backend().fill_nodes(node_times(times, piece), output, self.clock.period_s)
 
         tasks = [(piece, *bundle) for bundle in self._bundles for piece in _pieces(box, bundle[1])]
         with ThreadPoolExecutor(self.threads) as pool:
@@ -105,7 +97,9 @@ class GridStack:
         self._grid = migrations.times.grid
         # The farthest nodes are at the corners, unless a slow body lies within.
         nx, ny, nz = (slice(0, None, max(1, count - 1)) for count in self._grid.shape)
-        is_short = migrations.samples(migrations.times.nodes((nx, ny, nz))).max() <= _UINT16_MAX
+        is_short = (
+            migrations.times.nodes((nx, ny, nz)).max() <= _UINT16_MAX * migrations.clock.period_s
+        )
         if not (
             (is_short and self._load(np.uint16, room_bytes)) or self._load(np.int32, room_bytes)
         ):

@@ -9,11 +9,13 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.grid import WHOLE, Box, Grid
+from gpuloc.core.radial import NodeTimes
 from gpuloc.core.station import StationPhase
 from gpuloc.core.worker import Worker
 from gpuloc.traveltime.lattice import cells
 from gpuloc.traveltime.store import BRICK, Tables
 from gpuloc.traveltime.straight import direction
+from gpuloc.traveltime.tabled import seconds
 
 _KEPT_BYTES = 200_000_000
 _BATCH = 1 << 15
@@ -84,9 +86,12 @@ class CubeTimes:
             stations_m=self.stations_m[chosen],
         )
 
+    def tabled(self, box: Box) -> NodeTimes:
+        times_s = self.tables.read(self.cubes.tolist(), box)
+        return NodeTimes(np.moveaxis(times_s, 0, -1), np.zeros(len(times_s), np.float32))
+
     def nodes(self, box: Box = WHOLE) -> Float32Array:
-        times = self.tables.read(self.cubes.tolist(), box)
-        return np.ascontiguousarray(times.reshape(len(times), np.prod(times.shape[1:])).T)
+        return seconds(self.tabled(box))
 
     def at(self, points_m: FloatArray) -> FloatArray:
         times = np.empty((len(points_m), len(self.station_phases)))

@@ -7,8 +7,10 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import WHOLE, Box, Grid
+from gpuloc.core.radial import NodeTimes
 from gpuloc.core.station import StationPhase
 from gpuloc.core.times import TravelTimes
+from gpuloc.traveltime.tabled import node_times, seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +28,12 @@ class DelayedTimes:
     def station_phases(self) -> tuple[StationPhase, ...]:
         return self.base.station_phases
 
+    def tabled(self, box: Box) -> NodeTimes:
+        source, added_s = node_times(self.base, box)
+        return NodeTimes(source, added_s + self.delays_s.astype(np.float32))
+
     def nodes(self, box: Box = WHOLE) -> Float32Array:
-        return self.base.nodes(box) + self.delays_s.astype(np.float32)
+        return seconds(self.tabled(box))
 
     def at(self, points_m: FloatArray) -> FloatArray:
         return self.base.at(points_m) + self.delays_s

@@ -10,16 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.grid import WHOLE, Box, Grid
+from gpuloc.core.radial import NodeTimes, RadialTable
 from gpuloc.core.station import StationPhase, positions
 from gpuloc.core.worker import Worker
-from gpuloc.traveltime.lattice import bracket, cells
+from gpuloc.traveltime.lattice import bracket
 from gpuloc.traveltime.reflection import REFLECTIONS
 from gpuloc.traveltime.store import Tables
-
-_BATCH = 1 << 18
-"""Values looked up at once."""
+from gpuloc.traveltime.tabled import radial_times, seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Sheets(Worker):
 
 
 @dataclass(frozen=True, eq=False)
-class SheetTimes:
+class SheetTimes(Worker):
     """Station-phases that each mix the two sheets of the nearest depths."""
 
     sheets: Sheets
@@ -123,88 +123,30 @@ class SheetTimes:
             shares=self.shares[:, chosen],
         )
 
+    def tabled(self, box: Box) -> NodeTimes:
+        return radial_times(self._table._replace(slowness_s_m=self.sheets.on_grid), self.grid, box)
+
     def nodes(self, box: Box = WHOLE) -> Float32Array:
-        east2, north2, down2 = (
-            (axis[part, None] - station) ** 2
-            for axis, part, station in zip(self.grid.axes, box, self.stations_m.T, strict=True)
-        )
-        down2 = (down2 + self.detours_m**2).astype(np.float32)
-        n_columns = len(east2) * len(north2)
-        times = np.empty((n_columns, *down2.shape), np.float32)
-        table = np.ascontiguousarray(self.sheets.on_grid[:, box[2]])
-        batch = max(1, _BATCH // max(1, down2.size))
-        for first in range(0, n_columns, batch):
-            i, j = np.divmod(np.arange(first, min(first + batch, n_columns)), len(north2))
-            range2 = east2[i] + north2[j]
-            out = times[first : first + batch]
-            np.add(range2.astype(np.float32)[:, None], down2, out=out)
-            np.sqrt(out, out=out)
-            out *= self._columns(table, np.sqrt(range2)).transpose(0, 2, 1)
-        return times.reshape(n_columns * len(down2), len(self.station_phases))
-
-    def _columns(self, table: Float32Array, range_m: FloatArray) -> Float32Array:
-        """Return the apparent slowness under epicentres: shape (epicentres, phases, depths)."""
-        from scipy.sparse import csr_array  # It mixes rows four times as fast as NumPy.
-
-        rows, passed = self._rows(range_m)
-        indices = np.empty((range_m.size, 4), np.int32)
-        weights = np.empty((range_m.size, 4), np.float32)
-        for sheet, (row, share) in enumerate(zip(rows, self.shares, strict=True)):
-            for step, weight in enumerate((1 - passed, passed)):
-                indices[:, 2 * sheet + step] = (row + step).ravel()
-                weights[:, 2 * sheet + step] = (share * weight).ravel()
-        starts = np.arange(0, indices.size + 1, 4, dtype=np.int32)
-        mixing = csr_array((weights.ravel(), indices.ravel(), starts), (range_m.size, len(table)))
-        return (mixing @ table).reshape(*range_m.shape, table.shape[1])
+        return seconds(self.tabled(box))
 
     def at(self, points_m: FloatArray) -> FloatArray:
-        times = np.empty((len(points_m), len(self.station_phases)))
-        for part in self._batches(len(points_m)):
-            _, _, distance, slowness, _, _ = self._look_up(points_m[part])
-            times[part] = distance * slowness
-        return times
+        return host_backend().radial_at(self._table, points_m)
 
     def gradient(self, points_m: FloatArray) -> FloatArray:
-        """Return ``s ∇R + R ∇s``, the exact derivative of `at`."""
-        gradients = np.empty((len(points_m), len(self.station_phases), 3))
-        for part in self._batches(len(points_m)):
-            offset, range_m, distance, slowness, by_range, by_depth = self._look_up(points_m[part])
-            radial = slowness / np.where(distance > 0, distance, np.inf)
-            outward = radial + distance * by_range / np.where(range_m > 0, range_m, np.inf)
-            gradients[part, :, :2] = offset[..., :2] * outward[..., None]
-            gradients[part, :, 2] = offset[..., 2] * radial + distance * by_depth
-        return gradients
+        return host_backend().radial_at(self._table, points_m, gradient=True)
 
-    def _batches(self, n_points: int) -> list[slice]:
-        size = max(1, _BATCH // (16 * max(1, len(self.station_phases))))
-        return [slice(first, first + size) for first in range(0, n_points, size)]
-
-    def _rows(self, range_m: FloatArray) -> tuple[IntArray, FloatArray]:
-        """Return the row before each range in both sheets, and the share of the step passed."""
+    @cached_property
+    def _table(self) -> RadialTable:
         lattice = self.sheets.lattice
-        cell, passed = cells(0.0, lattice.spacing_m[0], lattice.shape[0], range_m)
-        return self.pairs[:, None] * lattice.shape[0] + cell, passed
-
-    def _look_up(self, points_m: FloatArray) -> tuple[FloatArray, ...]:
-        """Return offset, range, ``R``, ``s``, ``∂s/∂range``, ``∂s/∂depth`` by point and phase."""
-        lattice, table = self.sheets.lattice, self.sheets.fine.reshape(-1)
-        (range_step, _, depth_step), n_depths = lattice.spacing_m, lattice.shape[2]
-        offset = points_m[:, None] - self.stations_m
-        range2 = offset[..., 0] ** 2 + offset[..., 1] ** 2
-        range_m = np.sqrt(range2)
-        distance = np.sqrt(range2 + offset[..., 2] ** 2 + self.detours_m**2)
-        rows, out = self._rows(range_m)
-        level, down = cells(lattice.origin_m[2], depth_step, n_depths, points_m[:, 2:])
-        corners = np.array([0, 1, n_depths, n_depths + 1]).reshape(4, 1, 1, 1)
-        values = table.take(rows * n_depths + level + corners)
-        near, near_below, far, far_below = (values * self.shares[:, None]).sum(axis=1)
-        near_slope, far_slope = near_below - near, far_below - far
-        near = near + down * near_slope
-        range_slope = far + down * far_slope - near
-        depth_slope = near_slope + out * (far_slope - near_slope)
-        # Off the sheet the apparent slowness stays as it is at the edge.
-        by_range = range_slope * (range_m <= range_step * (lattice.shape[0] - 1)) / range_step
-        below_top = points_m[:, 2:] - lattice.origin_m[2]
-        within = (below_top >= 0) & (below_top <= depth_step * (n_depths - 1))
-        by_depth = depth_slope * within / depth_step
-        return offset, range_m, distance, near + out * range_slope, by_range, by_depth
+        assert min(lattice.shape[0], lattice.shape[2]) > 1  # The kernels read both ends of a cell.
+        return RadialTable(
+            np.ascontiguousarray(self.stations_m, float),
+            self.detours_m,
+            np.ascontiguousarray(self.shares),
+            np.ascontiguousarray(self.pairs * lattice.shape[0], np.int64),
+            np.ascontiguousarray(self.sheets.fine, np.float32),
+            lattice.spacing_m[0],
+            lattice.shape[0],
+            lattice.origin_m[2],
+            lattice.spacing_m[2],
+        )

@@ -6,10 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import WHOLE, Box, Grid
+from gpuloc.core.radial import NodeTimes, RadialTable
 from gpuloc.core.station import StationPhase, positions
 from gpuloc.traveltime.models import Profile
+from gpuloc.traveltime.tabled import radial_times, seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,30 +24,28 @@ class StraightTimes:
     model: Profile
 
     @cached_property
-    def _stations_m(self) -> FloatArray:
-        return positions([each.station for each in self.station_phases])
-
-    @cached_property
-    def _slowness(self) -> FloatArray:
-        return np.array(
-            [1 / self.model.speeds_m_s[each.phase[0]][0] for each in self.station_phases]
+    def _table(self) -> RadialTable:
+        count, speeds_m_s = len(self.station_phases), self.model.speeds_m_s
+        slowness = [1 / speeds_m_s[each.phase[0]][0] for each in self.station_phases]
+        return RadialTable(
+            positions([each.station for each in self.station_phases]),
+            np.zeros(count),
+            np.array([slowness, np.zeros(count)]),
+            np.zeros((2, count), np.int64),
+            np.zeros((0, 0), np.float32),
         )
+
+    def tabled(self, box: Box) -> NodeTimes:
+        return radial_times(self._table, self.grid, box)
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
-        x, y, z = (
-            (((axis[part, None] - station) * self._slowness) ** 2).astype(np.float32)
-            for axis, part, station in zip(self.grid.axes, box, self._stations_m.T, strict=True)
-        )
-        squares = (x[:, None] + y)[:, :, None] + z
-        return np.sqrt(squares, out=squares).reshape(
-            len(x) * len(y) * len(z), len(self.station_phases)
-        )
+        return seconds(self.tabled(box))
 
     def at(self, points_m: FloatArray) -> FloatArray:
-        return np.linalg.norm(points_m[:, None] - self._stations_m, axis=-1) * self._slowness
+        return host_backend().radial_at(self._table, points_m)
 
     def gradient(self, points_m: FloatArray) -> FloatArray:
-        return direction(points_m[:, None] - self._stations_m) * self._slowness[:, None]
+        return host_backend().radial_at(self._table, points_m, gradient=True)
 
     def select(self, columns: Sequence[int]) -> "StraightTimes":
         return replace(

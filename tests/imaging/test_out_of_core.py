@@ -100,7 +100,7 @@ def test_times_are_asked_for_again_only_when_the_disk_is_full(disk_bytes, monkey
     stack = open_stack(backend, TIMES, CLOCK, memory_bytes=3000)
     features = np.random.default_rng(0).random((6, 40), np.float32)
     with patch.object(
-        DelayedTimes, "nodes", autospec=True, side_effect=DelayedTimes.nodes
+        DelayedTimes, "tabled", autospec=True, side_effect=DelayedTimes.tabled
     ) as nodes:
         found = stack.maximum(features, 9)
     assert nodes.called == (disk_bytes < 10**9)
