@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from gpuloc.jobs.corrections import corrections
     from gpuloc.jobs.demo import demo
     from gpuloc.jobs.doctor import doctor
+    from gpuloc.jobs.download import download
     from gpuloc.jobs.init import init
     from gpuloc.jobs.invert import invert
     from gpuloc.jobs.live import LiveLocator, live
@@ -43,6 +44,7 @@ __all__ = [
     "corrections",
     "demo",
     "doctor",
+    "download",
     "init",
     "invert",
     "live",
