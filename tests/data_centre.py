@@ -4,6 +4,7 @@ import io
 import math
 import threading
 from collections import defaultdict
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from typing import NamedTuple
@@ -161,7 +162,8 @@ class _Handler(BaseHTTPRequestHandler):
         if status != 204 and (not fault or fault.has_length):
             self.send_header("Content-Length", str(len(body)))
         self.end_headers()
-        self.wfile.write(body[: len(body) // 2 + 100] if fault and status == 200 else body)
+        with suppress(ConnectionError):
+            self.wfile.write(body[: len(body) // 2 + 100] if fault and status == 200 else body)
 
 
 def _is_inside(query, latitude, longitude):

@@ -265,7 +265,7 @@ def test_iceland_dike_after_a_kill_scans_as_the_local_files_do(real_data, tmp_pa
         assert len(list(out.glob("waveforms/*/*.mseed"))) == 5
         centre.fault = lambda service, query: None
         centre.requests.clear()
-        subprocess.run(command, check=True)
+        assert CliRunner().invoke(cli, list(map(str, command[3:]))).exit_code == 0
         assert len(set(stations_asked(centre))) == 7
 
     local = {"waveforms": case / "waveforms", "stations": case / "stations.csv"}
