@@ -27,7 +27,7 @@ from gpuloc.formats.waveforms.trim import trimmed
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Span = tuple[int, int]
+Window = tuple[int, int]
 """Half-open, in nanoseconds since 1970."""
 
 _WAITS_S = (2.0, 4.0, 8.0, 16.0, 32.0)
@@ -52,7 +52,7 @@ class Offer(NamedTuple):
     """An epoch of a channel that a data centre lists."""
 
     channel: ChannelId
-    span_ns: Span
+    span_ns: Window
     """Its part of the time that was asked for."""
     rate_hz: float
     is_restricted: bool
@@ -106,7 +106,7 @@ class DataCentre:
         self._reply, self._has_replied = _LastReply(), False
         self._client._url_opener.add_handler(self._reply)
 
-    def offers(self, circle: Circle, span_ns: Span, patterns: Sequence[str]) -> list[Offer]:
+    def offers(self, circle: Circle, span_ns: Window, patterns: Sequence[str]) -> list[Offer]:
         """Return the channels in a circle whose codes fit some wildcard patterns."""
         query = {**_area(circle), **_times(span_ns), "channel": ",".join(patterns)}
         inventory = self._ask(self._client.get_stations, _inventory, level="channel", **query)
@@ -125,29 +125,29 @@ class DataCentre:
             for own in station
         ]
 
-    def waveforms(self, channels: Sequence[ChannelId], span_ns: Span) -> bytes:
+    def waveforms(self, channels: Sequence[ChannelId], span_ns: Window) -> bytes:
         """Return the miniSEED of one sensor's channels, with no sample outside a span."""
         network, station, location, _ = channels[0]
         codes = ",".join(channel.code for channel in channels)
         query = {"network": network, "station": station, "location": location, "channel": codes}
 
-        def get(part: Span) -> bytes | None:
+        def get(part: Window) -> bytes | None:
             method = self._client.get_waveforms
             return self._ask(method, lambda data: trimmed(data, *part), **query, **_times(part))
 
         return b"".join(_in_parts(get, span_ns, _halves_of_span))
 
-    def events(self, circle: Circle, span_ns: Span) -> list[Event]:
+    def events(self, circle: Circle, span_ns: Window) -> list[Event]:
         """Return the data centre's own events in a circle, in order of time."""
 
-        def get(part: Span) -> list[Event] | None:
+        def get(part: Window) -> list[Event] | None:
             return self._ask(self._client.get_events, _events, **_area(circle), **_times(part))
 
         parts = _in_parts(get, span_ns, _halves_of_span)
         once = {event.id: event for part in parts for event in part}
         return sorted(once.values(), key=lambda event: event.time_ns)
 
-    def write_stations(self, channels: Sequence[ChannelId], span_ns: Span, path: Path) -> None:
+    def write_stations(self, channels: Sequence[ChannelId], span_ns: Window, path: Path) -> None:
         """Write the StationXML of some channels, with their responses."""
 
         def get(some: Sequence[ChannelId]) -> Any:
@@ -206,7 +206,7 @@ def _in_parts(get: Callable[[T], Any], request: T, split: Callable[[T], list[T]]
     return [reply for half in halves for reply in _in_parts(get, half, split)]
 
 
-def _halves_of_span(span_ns: Span) -> list[Span]:
+def _halves_of_span(span_ns: Window) -> list[Window]:
     start, end = span_ns
     middle = (start + end) // 2 // NS_PER_S * NS_PER_S
     return [(start, middle), (middle, end)] if end - start > _SHORTEST_SPAN_NS else []
@@ -221,7 +221,7 @@ def _area(circle: Circle) -> dict[str, float]:
     return {"latitude": latitude, "longitude": longitude, "maxradius": circle.radius_deg}
 
 
-def _times(span_ns: Span) -> dict[str, Any]:
+def _times(span_ns: Window) -> dict[str, Any]:
     from obspy import UTCDateTime
 
     return {"starttime": UTCDateTime(ns=span_ns[0]), "endtime": UTCDateTime(ns=span_ns[1])}

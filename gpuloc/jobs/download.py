@@ -24,7 +24,7 @@ from gpuloc.core.time import NS_PER_S, format_time, merge_spans, to_ns
 from gpuloc.core.units import few
 from gpuloc.formats.atomic import write_bytes, write_text
 from gpuloc.formats.events.catalog import write_csv
-from gpuloc.formats.fdsn import Circle, DataCentre, Offer, RequestError, Span
+from gpuloc.formats.fdsn import Circle, DataCentre, Offer, RequestError, Window
 from gpuloc.formats.stations.stationxml import open_inventory
 from gpuloc.formats.tabular.cells import protect
 from gpuloc.formats.tabular.table import write_table
@@ -115,7 +115,7 @@ class _Ledger:
         self.held: set[ChannelId] = set()
         self.failed: dict[str, str] = {}
         """By station, the reason. It is not asked for again in this attempt."""
-        self._lacking: defaultdict[tuple[ChannelId, str], list[Span]] = defaultdict(list)
+        self._lacking: defaultdict[tuple[ChannelId, str], list[Window]] = defaultdict(list)
         self._may_be_down = False
 
     def fetch(self, centre: DataCentre, path: Path, sensors: Sequence[Sequence[Offer]]) -> None:
@@ -193,7 +193,7 @@ def _circle(latitude: float, longitude: float, radius_m: float) -> Circle:
     return Circle(float(latitude), float(longitude - 360 * (longitude > 180)), float(radius_m))
 
 
-def _span(start: Any, end: Any) -> Span:
+def _span(start: Any, end: Any) -> Window:
     start_ns, end_ns = (parse_time(time) // 1000 * 1000 for time in (start, end))
     if end_ns <= start_ns:
         raise InputError("the end is not after the start.", remedy="A date alone means 00:00 UTC.")
@@ -231,7 +231,9 @@ def _refuse_other_contents(folder: Path, request: dict[str, Any]) -> None:
         raise InputError(cause, file=folder, remedy=remedy)
 
 
-def _offers(centre: DataCentre, circle: Circle, span_ns: Span, patterns: list[str]) -> list[Offer]:
+def _offers(
+    centre: DataCentre, circle: Circle, span_ns: Window, patterns: list[str]
+) -> list[Offer]:
     try:
         offers = [
             o for o in centre.offers(circle, span_ns, patterns) if o.span_ns[0] < o.span_ns[1]
@@ -276,7 +278,7 @@ def _files(
     return by_path
 
 
-def _fetch_events(centre: DataCentre, circle: Circle, span_ns: Span, path: Path) -> None:
+def _fetch_events(centre: DataCentre, circle: Circle, span_ns: Window, path: Path) -> None:
     """A scan does not need the catalogue, so its absence is only a warning."""
     try:
         events = centre.events(circle, span_ns)
