@@ -1,6 +1,7 @@
 # Each target installs what it needs into .venv. The machine needs Python 3.11 or later and a
-# C++ compiler. For a GPU, add GPU=cuda12 or GPU=cuda13.
+# C++ compiler. On Linux the cuda12 extra is installed, whose tests need no GPU; or add GPU=cuda13.
 
+GPU ?= $(if $(filter Linux,$(shell uname)),cuda12)
 PYTHON ?= $(shell for p in python3.11 python3.12 python3.13 python3; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin

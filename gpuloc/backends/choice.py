@@ -3,15 +3,16 @@
 import logging
 import shutil
 from dataclasses import dataclass
+from functools import cache
 from numbers import Real
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuloc.backends.arguments import real_array
+from gpuloc.backends.check import cause_of, check_backend
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.core.arrays import Float32Array, Int32Array
-from gpuloc.core.errors import GpulocError, InputError
+from gpuloc.core.errors import InputError
 from gpuloc.core.stack import Backend, Migration
 
 logger = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ class BackendStatus:
 
 
 def open_backend(name: str = "auto", threads: int | None = None) -> Backend:
-    """Return a back end that has passed a small check against NumPy.
+    """Return a back end that has passed a small check against NumPy, made once a process.
 
     ``auto`` takes the first of ``cuda``, ``cpu`` and ``numpy`` that passes. ``threads`` is for
     ``cpu``; by default it has one for each core that this process may use.
@@ -44,7 +45,8 @@ def open_backend(name: str = "auto", threads: int | None = None) -> Backend:
 
 
 def backend_statuses(threads: int | None = None) -> list[BackendStatus]:
-    """Try every back end, best first."""
+    """Try every back end, best first, afresh."""
+    forget_backends()
     attempts = {name: _attempt(name, threads) for name in _BEST_FIRST}
     return [
         BackendStatus(name, False, found)
@@ -52,6 +54,11 @@ def backend_statuses(threads: int | None = None) -> list[BackendStatus]:
         else BackendStatus(name, True, found.description)
         for name, found in attempts.items()
     ]
+
+
+def forget_backends() -> None:
+    """Have each back end looked for and checked again when it is next opened."""
+    _probe.cache_clear()
 
 
 def stack_max(
@@ -101,34 +108,21 @@ def _required(name: str, threads: int | None) -> Backend:
 
 def _attempt(name: str, threads: int | None) -> Backend | str:
     """Return a checked back end, or a sentence on why there is none."""
+    return _probe(name, int(threads) if threads and name == "cpu" else None)
+
+
+@cache
+def _probe(name: str, threads: int | None) -> Backend | str:
     try:
-        backend = _create(name, threads)
-        _check(backend)
-    except Exception as error:  # drivers and run-time compilers raise types of their own
-        cause = str(error) if isinstance(error, GpulocError) else f"{type(error).__name__}: {error}"
-        return cause if cause.endswith((".", "'")) else f"{cause}."
-    return backend
+        if name == "cuda":
+            from gpuloc.backends.cuda import open_gpus
 
-
-def _create(name: str, threads: int | None) -> Backend:
-    if name == "cuda":
-        from gpuloc.backends.cuda import CudaBackend
-
-        return CudaBackend()
-    if name == "cpu":
+            return open_gpus()  # It checks each GPU apart.
+        if name == "numpy":
+            return NumpyBackend()
         from gpuloc.backends.cpu import CpuBackend
 
-        return CpuBackend(threads and int(threads))
-    return NumpyBackend()
-
-
-def _check(backend: Backend) -> None:
-    """Raise unless a tiny stack has the bits that NumPy gives."""
-    n_nodes, n_channels, n_samples, depth = 12, 5, 40, 17
-    features = np.sin(np.arange(n_channels * (n_samples + depth), dtype=np.float32) ** 2)
-    features = features.reshape(n_channels, -1)
-    delays = np.arange(n_nodes * n_channels, dtype=np.int32).reshape(n_nodes, -1) ** 2 % depth
-    expected = NumpyBackend().stack(Migration(delays)).maximum(features, n_samples)
-    found = backend.stack(Migration(delays)).maximum(features, n_samples)
-    if not all(map(np.array_equal, found, expected)):
-        raise GpulocError("its result for a small stack differs from NumPy's.")
+        check_backend(backend := CpuBackend(threads))
+    except Exception as error:  # drivers and run-time compilers raise types of their own
+        return cause_of(error)
+    return backend

@@ -39,4 +39,4 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITE
   add_kernels(avx512 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mtune=skylake)
 endif()
 
-install(DIRECTORY ../cuda/ DESTINATION gpuloc/backends/cuda/kernels FILES_MATCHING PATTERN "*.cu")
+install(DIRECTORY ../cuda/ DESTINATION gpuloc/backends/cuda/kernels FILES_MATCHING REGEX "\\.cuh?$")

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from gpuloc.backends import backend_statuses, cpu, open_backend, stack_max
+from gpuloc.backends.choice import forget_backends
 from gpuloc.backends.cpu.adapters import CpuStack
 from gpuloc.core.errors import InputError
 
@@ -12,6 +13,9 @@ from gpuloc.core.errors import InputError
 @pytest.fixture(autouse=True)
 def no_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
+    forget_backends()
+    yield
+    forget_backends()
 
 
 @pytest.mark.parametrize("driver", [None, "nvidia-smi"])
@@ -25,7 +29,7 @@ def test_auto_says_what_it_took_and_why_not_a_gpu_that_is_there(caplog, monkeypa
 
 
 def test_a_back_end_that_is_wrong_is_not_used(monkeypatch, caplog):
-    monkeypatch.setattr(CpuStack, "maximum", lambda _, __, count: (np.zeros(count),) * 2)
+    monkeypatch.setattr(CpuStack, "maximum", lambda _, __, count, **___: (np.zeros(count),) * 2)
     assert open_backend().name == "numpy"
     assert "differs from NumPy's" in caplog.text
     with pytest.raises(InputError, match=r"cpu back end cannot be used .*differs"):
@@ -34,6 +38,7 @@ def test_a_back_end_that_is_wrong_is_not_used(monkeypatch, caplog):
 
 def test_statuses_give_the_causes(monkeypatch):
     monkeypatch.setattr(cpu, "find_spec", lambda _: None)
+    cpu._portable_kernels.cache_clear()
     on_gpu, on_cpu, in_numpy = backend_statuses()
     assert [on_gpu.works, on_cpu.works, in_numpy.works] == [False, False, True]
     assert "cupy" in on_gpu.detail.lower()

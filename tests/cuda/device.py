@@ -1,65 +1,67 @@
 """Gives tests something for the cuda back end to run on.
 
-``with cuda_device():`` uses a real GPU if there is one, and the host stand-in for CuPy if not.
+``with cuda_device():`` uses a real GPU if there is one, and those of `tests.cuda.host` if not.
 A back end opened inside the block keeps working after it.
 """
 
-import functools
+import gc
+import os
 import sys
 from contextlib import contextmanager, nullcontext
-from types import ModuleType, SimpleNamespace
+from importlib import metadata
+from unittest import mock
 
-import pytest
-
-from tests.cuda.stand_in import launch, memory, nvrtc
+from gpuloc.backends import choice
+from gpuloc.backends.cuda import library
 
 
 def cuda_device():
-    return nullcontext() if has_gpu() else stand_in()
+    return nullcontext() if has_driver() else host_gpus()
 
 
-@functools.cache
-def has_gpu():
-    try:
-        import cupy
-
-        return cupy.cuda.runtime.getDeviceCount() > 0
-    except (ImportError, RuntimeError):
-        return False
+def has_driver():
+    return library.missing_driver() is None and "tests.cuda.host.bindings" not in sys.modules
 
 
 @contextmanager
-def stand_in(n_devices=2, memory_bytes=2**30):
-    """Make ``import cupy`` give the stand-in, and yield its machine, which keeps a log."""
-    has_gpu()  # settled while the real CuPy, if any, can still be imported
-    machine = memory.Machine(memory_bytes, [0] * n_devices, [])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(sys.modules, "cupy", _module(machine))
-        yield machine
+def host_gpus(n_devices=2, **setup):
+    """Let CuPy see some GPUs, as in `machine.Setup`, and yield their machine with an empty log."""
+    _require_cupy()
+    from tests.cuda.host.bindings import install
+    from tests.cuda.host.machine import Setup
+
+    machine = install()
+    before, machine.setup = machine.setup, Setup(n_devices, **setup)
+    machine.log.clear()
+    choice.forget_backends()
+    try:
+        with mock.patch.object(library, "missing_driver", lambda: None):
+            yield machine
+    finally:
+        machine.setup = before
+        choice.forget_backends()
 
 
-def _module(machine):
-    """Return the part of CuPy that the back end may use."""
+def free_unused_memory(machine):
+    """Empty CuPy's pool on the first GPU, and return the bytes that are still in use."""
+    import cupy
 
-    def bound(function):
-        return functools.partial(function, machine)
+    gc.collect()
+    cupy.get_default_memory_pool().free_all_blocks()
+    machine.peak[0] = machine.used[0]
+    return machine.used[0]
 
-    def properties(device):
-        return {"name": b"host stand-in", "major": 8, "minor": 0, "multiProcessorCount": 1}
 
-    cupy = ModuleType("cupy")
-    cupy.ndarray, cupy.RawKernel = memory.ndarray, launch.RawKernel
-    cupy.empty, cupy.zeros = bound(memory.empty), bound(memory.zeros)
-    cupy.RawModule = bound(launch.RawModule)
-    cupy.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0)
-    cupy.cuda = SimpleNamespace(
-        Device=bound(memory.Device),
-        Stream=bound(memory.Stream),
-        alloc_pinned_memory=memory.alloc_pinned_memory,
-        memory=SimpleNamespace(OutOfMemoryError=memory.OutOfMemoryError),
-        nvrtc=nvrtc,
-        runtime=SimpleNamespace(
-            getDeviceCount=lambda: len(machine.used), getDeviceProperties=properties
-        ),
-    )
-    return cupy
+def _require_cupy():
+    if has_driver():
+        _skip("CuPy is kept for the real GPU")
+    try:
+        metadata.version("cupy-cuda12x")
+    except metadata.PackageNotFoundError:
+        _skip("the cuda12 extra is not installed", is_failure=bool(os.environ.get("CI")))
+
+
+def _skip(reason, is_failure=False):
+    import pytest
+
+    (pytest.fail if is_failure else pytest.skip)(reason)

@@ -1,26 +1,18 @@
 """What the suite shared by all back ends does not reach: this one's own paths, and its costs."""
 
-import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from gpuloc.backends import open_backend
-from gpuloc.backends.cuda import CudaBackend, compiler
+from gpuloc.backends.cuda import CudaBackend, bricks, open_gpus
 from gpuloc.backends.numpy import NumpyBackend
-from gpuloc.core.errors import GpulocError, InputError
+from gpuloc.core.errors import InputError
 from gpuloc.core.stack import Migration
 from tests.backends.cases import CONDITIONS, assert_same, hostile_features, random_migration
-from tests.cuda.device import cuda_device, stand_in
-from tests.cuda.stand_in import nvrtc
-
-
-@pytest.fixture(scope="module")
-def backend():
-    with cuda_device():
-        return CudaBackend()
+from tests.cuda.device import free_unused_memory, host_gpus
 
 
 @pytest.fixture
@@ -52,12 +44,66 @@ def test_denormals_and_overflow_give_the_bits_of_numpy(backend, rng, condition, 
     assert_like_numpy(backend, migration, features, 30)
 
 
-@pytest.mark.parametrize("spread", [384, 385, 70_000])
+@pytest.mark.parametrize("spread", [192, 193, 256, 257, 70_000])
 def test_delays_too_spread_for_shared_memory_or_for_16_bits(backend, rng, spread):
     delays = rng.integers(0, spread, (64, 2), dtype=np.int32)
     delays[:2, 0], delays[:, 1] = (0, spread), delays[:, 1] % 7
     migration = Migration(delays)
-    assert_like_numpy(backend, migration, hostile_features(rng, "noise", migration, 128), 128)
+    for kind in ("noise", "steps of 1/256"):
+        assert_like_numpy(backend, migration, hostile_features(rng, kind, migration, 128), 128)
+
+
+@pytest.mark.parametrize("n_channels", [1, 7, 21])
+@pytest.mark.parametrize("largest", [8191, 8192, 40_000])
+def test_two_samples_a_word_are_exact_up_to_their_limit_and_unused_past_it(
+    backend, rng, n_channels, largest
+):
+    migration = random_migration(rng, (4, 4, 3), n_channels)
+    rows = hostile_features(rng, "constant", migration, 256)
+    signs = np.repeat([-1, -1, 1, 1, 1, -1, -1], 64)[: rows.shape[1]]
+    rows[:] = signs * (largest - (rng.random(rows.shape) < 0.1)) / 256
+    assert_like_numpy(backend, migration, rows, 256)
+
+
+def test_sums_that_float32_would_round_are_not_paired(backend):
+    migration = Migration(np.zeros((1, 2100), np.uint16))
+    assert_like_numpy(backend, migration, np.full((2100, 1), 8191 / 256, np.float32), 1)
+
+
+def test_two_samples_a_word_nearly_halve_the_loads(machine, gpu, rng):
+    migration = random_migration(rng, (4, 4, 4), 40)
+    stack, loads = CudaBackend([gpu]).stack(migration), []
+    for kind in ("noise", "steps of 1/256"):
+        machine.log.clear()
+        stack.maximum(hostile_features(rng, kind, migration, 128), 128)
+        loads.append(total(machine, "gather_maximum"))
+    assert loads[1] < 0.6 * loads[0]
+
+
+def test_gpus_with_no_asynchronous_copy_stage_in_turn(rng):
+    migration = random_migration(rng, (4, 4, 5), 19)
+    with host_gpus(1, capability=71):
+        backend = open_gpus()
+        assert_like_numpy(backend, migration, hostile_features(rng, "noise", migration, 9), 9)
+
+
+def test_the_host_makes_no_copy_of_the_delays_and_the_device_hardly_any(
+    machine, gpu, rng, monkeypatch
+):
+    monkeypatch.setattr(bricks, "_LEAST_PIECE", 1)
+    backend, migration = CudaBackend([gpu]), random_migration(rng, (16, 16, 16), 200)
+    migration = replace(migration, delays=migration.delays.astype(np.uint16, order="C"))
+    backend.stack(random_migration(rng, (16, 16, 16), 1))  # compiles
+    before = free_unused_memory(machine)
+    tracemalloc.start()
+    stack = backend.stack(migration)
+    host_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert host_bytes < 0.2 * migration.delays.nbytes
+    assert machine.peak[0] - before < 3 * migration.delays.size  # what --memory allows for
+    rows = hostile_features(rng, "steps of 1/256", migration, 1)
+    plant(rows, migration, 3000, 0)
+    assert stack.maximum(rows, 1, floor=[500], prune=True)[1].tolist() == [3000]
 
 
 @pytest.mark.parametrize("shape", [(17, 19, 18), (1, 70, 67), (9, 1, 1)])
@@ -118,22 +164,21 @@ def test_chunks_are_pinned_and_overlap_on_every_gpu(rng):
     migration = random_migration(rng, (12, 2, 2), 2)
     features = hostile_features(rng, "noise", migration, 9000)
     floor = np.where(np.arange(9000) % 1000 < 3, 0, np.inf).astype(np.float32)
-    with stand_in(n_devices=3) as machine:
-        stack = CudaBackend().stack(migration)
+    with host_gpus(3) as machine:
+        stack = open_gpus().stack(migration)
     machine.log.clear()
     found = stack.maximum(features, 9000, floor=floor, prune=True)
     assert_same(found, NumpyBackend().stack(migration).maximum(features, 9000, floor=floor))
     assert total(machine, "upload") == 0 < total(machine, "pinned upload")
     first_wait = [entry.action for entry in machine.log].index("wait")
     queued = {entry.stream for entry in machine.log[:first_wait]}
-    assert sorted(stream.device_id for stream in queued) == [0, 0, 1, 1, 2, 2]
+    assert sorted(stream.device for stream in queued) == [0, 0, 1, 1, 2, 2]
 
 
-def test_pruning_saves_work_and_costs_little_when_it_cannot(rng):
+def test_pruning_saves_work_and_costs_little_when_it_cannot(machine, gpu, rng):
     migration = random_migration(rng, (16, 16, 16), 12)
     features = hostile_features(rng, "noise", migration, 128)
-    with stand_in(n_devices=1) as machine:
-        stack = CudaBackend().stack(migration)
+    stack = CudaBackend([gpu]).stack(migration)
 
     def accesses(floor, prune):
         machine.log.clear()
@@ -147,56 +192,29 @@ def test_pruning_saves_work_and_costs_little_when_it_cannot(rng):
     assert accesses(np.inf, False) == 0
 
 
-def test_channels_of_zero_weight_take_no_memory_and_no_work(rng):
+def test_channels_of_zero_weight_take_no_work(machine, gpu, rng):
     few = random_migration(rng, (4, 4, 4), 4, weighted=True)
     columns = [(0, 0), (0, 40)]
     many = replace(few, delays=np.pad(few.delays, columns), weights=np.pad(few.weights, columns))
     costs = []
     for migration in (few, many):
-        with stand_in() as machine:
-            features = hostile_features(rng, "constant", migration, 9)
-            CudaBackend().stack(migration).image(features, 0, 9)
-        costs.append((total(machine, "upload"), total(machine, "gather_image")))
-    assert costs[0] == costs[1]
+        machine.log.clear()
+        features = hostile_features(rng, "constant", migration, 9)
+        CudaBackend([gpu]).stack(migration).image(features, 0, 9)
+        costs.append(total(machine, "gather_image"))
+    assert costs[0] == costs[1] > 0
 
 
-def test_running_out_of_memory_is_explained_and_gives_the_memory_back(rng):
-    with stand_in(n_devices=1, memory_bytes=100_000):
-        backend = CudaBackend()
-    assert backend.memory_bytes == 50_000
-    large = random_migration(rng, (20, 20, 20), 8)
+def test_running_out_of_memory_is_explained_and_gives_the_memory_back(machine, gpu, rng):
+    machine.setup.memory_bytes = free_unused_memory(machine) + 100_000
+    backend = CudaBackend([gpu])
+    room_bytes = backend.memory_bytes
+    assert room_bytes >= 50_000
+    large = random_migration(rng, (30, 30, 30), 20)
     for make in (backend.stack, backend.frames):
         with pytest.raises(InputError, match=r"GPU 0.*out of memory.*--backend cpu"):
             make(large)
     small = random_migration(rng, (2, 2, 2), 2)
     assert_like_numpy(backend, small, hostile_features(rng, "noise", small, 5), 5)
-    assert backend.memory_bytes == 50_000
-
-
-def test_auto_takes_the_gpus():
-    with stand_in():
-        backend = open_backend()
-    assert (backend.name, backend.description) == ("cuda", "2 × host stand-in (sm_80)")
-
-
-def test_no_cupy_no_gpu_and_no_compiler_are_each_named(monkeypatch):
-    def missing():
-        raise RuntimeError("libnvrtc.so.12 not found")
-
-    with stand_in(n_devices=0), pytest.raises(GpulocError, match="finds no GPU"):
-        CudaBackend()
-    monkeypatch.setattr(nvrtc, "getSupportedArchs", missing)
-    with stand_in(), pytest.raises(GpulocError, match=r"cannot use a GPU \(libnvrtc"):
-        CudaBackend()
-    monkeypatch.setitem(sys.modules, "cupy", None)
-    with pytest.raises(InputError, match="cuda12"):
-        CudaBackend()
-
-
-def test_binaries_are_cached_and_unknown_gpus_get_ptx(monkeypatch):
-    path = compiler.compiled(nvrtc, "prune", (), 80)
-    assert compiler.compiled(nvrtc, "prune", (), 130).suffix == ".ptx"
-    with pytest.raises(GpulocError, match="as old as sm_61"):
-        compiler.compiled(nvrtc, "prune", (), 61)
-    monkeypatch.delattr(nvrtc, "createProgram")
-    assert compiler.compiled(nvrtc, "prune", (), 80) == path
+    free_unused_memory(machine)
+    assert backend.memory_bytes == room_bytes

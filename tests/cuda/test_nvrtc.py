@@ -4,17 +4,19 @@ import ctypes
 import itertools
 import os
 import re
+import struct
 import sys
 from importlib import metadata
 
 import pytest
 
-from gpuloc.backends.cuda.compiler import OPTIONS, kernel_folder
+from gpuloc.backends.cuda.compiler import OPTIONS, compiled, kernel_folder, kernel_source
+from gpuloc.core.errors import GpulocError
 
 ARCHITECTURES = [70, 75, 80, 86, 89, 90, 100, 120]
-FILES = sorted(path.name for path in kernel_folder().glob("*.cu"))
+FILES = sorted(path.stem for path in kernel_folder().glob("*.cu"))
 GATHER_VARIANTS = [
-    (f"-DCONDITION={condition}", f"-DWEIGHTED={weighted}", f"-DOFFSET_BITS={bits}")
+    (f"-DCONDITION={condition}", f"-DWEIGHTED={weighted}", f"-DDELAY_BITS={bits}")
     for bits, condition, weighted in itertools.product([16, 32], range(3), range(2))
 ]
 
@@ -30,10 +32,10 @@ def builds():
     else:
         architectures = [70, 80, 90, 120]
         pairs = zip(GATHER_VARIANTS, itertools.cycle(ARCHITECTURES[::-1]))
-    plain = [(file, (), arch) for file in FILES if file != "gather.cu" for arch in architectures]
+    plain = [(file, (), arch) for file in FILES if file != "gather" for arch in architectures]
     return [
         pytest.param(file, defines, arch, marks=() if arch == 80 else pytest.mark.slow)
-        for file, defines, arch in plain + [("gather.cu", *pair) for pair in pairs]
+        for file, defines, arch in plain + [("gather", *pair) for pair in pairs]
     ]
 
 
@@ -82,7 +84,7 @@ def inexact_instructions(ptx):
 
 @pytest.mark.parametrize(("file", "defines", "arch"), builds(), ids=str)
 def test_compiles_with_no_spills_and_exact_arithmetic(nvrtc, file, defines, arch):
-    source = (kernel_folder() / file).read_text()
+    source = kernel_source(file)
     ptx, report = nvrtc(source, f"-arch=sm_{arch}", *defines)
     assert "#include" not in source
     assert not re.search(r"k\.cu.*warning", report), report
@@ -91,8 +93,24 @@ def test_compiles_with_no_spills_and_exact_arithmetic(nvrtc, file, defines, arch
     assert not inexact_instructions(ptx)
 
 
+@pytest.mark.slow
 def test_spills_and_flushing_would_be_seen(nvrtc):
-    source = (kernel_folder() / "gather.cu").read_text().replace("SUM ? 2 : 1", "SUM ? 8 : 1")
+    source = kernel_source("gather").replace("SUM ? 2 : 1", "SUM ? 8 : 1")
     ptx, report = nvrtc(source, "-arch=sm_80", "--ftz=true")
     assert max(local_bytes(report)) > 0
     assert "add.rn.ftz.f32" in inexact_instructions(ptx)
+
+
+def test_a_gpu_that_nvrtc_knows_gets_a_whole_cubin_and_only_once(cupy, monkeypatch):
+    path = compiled(cupy.cuda.nvrtc, "scatter", (), 80)
+    binary = path.read_bytes()
+    segments, sections, segment_size, n_segments, section_size, n_sections = struct.unpack_from(
+        "<QQ6xHHHH", binary, 32
+    )
+    assert binary.startswith(b"\x7fELF")
+    assert len(binary) >= segments + segment_size * n_segments
+    assert len(binary) >= sections + section_size * n_sections
+    monkeypatch.delattr(cupy.cuda.nvrtc, "createProgram")
+    assert compiled(cupy.cuda.nvrtc, "scatter", (), 80) == path
+    with pytest.raises(GpulocError, match="as old as sm_35"):
+        compiled(cupy.cuda.nvrtc, "scatter", (), 35)

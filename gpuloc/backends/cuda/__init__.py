@@ -1,5 +1,5 @@
 """The CUDA back end: the kernels in kernels/cuda, run through CuPy on every visible GPU."""
 
-from gpuloc.backends.cuda.backend import CudaBackend
+from gpuloc.backends.cuda.backend import CudaBackend, open_gpus
 
-__all__ = ["CudaBackend"]
+__all__ = ["CudaBackend", "open_gpus"]

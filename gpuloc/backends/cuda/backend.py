@@ -1,44 +1,40 @@
-"""Finding the GPUs, and proving that they run kernels."""
+"""Finding the GPUs, and keeping those that run every kernel rightly."""
 
+import logging
 from collections import Counter
+from collections.abc import Sequence
 
-import numpy as np
-
+from gpuloc.backends.check import cause_of, check_backend
 from gpuloc.backends.cuda.correlation import CudaCorrelator
 from gpuloc.backends.cuda.frames import CudaFrames
 from gpuloc.backends.cuda.gpu import Gpu
+from gpuloc.backends.cuda.library import import_cupy
 from gpuloc.backends.cuda.misfit import CudaMisfit
 from gpuloc.backends.cuda.stack import CudaStack
 from gpuloc.core.arrays import Float32Array
-from gpuloc.core.errors import GpulocError, require
+from gpuloc.core.errors import GpulocError
 from gpuloc.core.stack import Migration
+
+logger = logging.getLogger(__name__)
 
 
 class CudaBackend:
-    """Shares the nodes among the GPUs that ``CUDA_VISIBLE_DEVICES`` leaves visible."""
+    """Shares the nodes among some GPUs. `open_gpus` finds them."""
 
     name = "cuda"
 
-    def __init__(self) -> None:
-        cupy = require("cupy", "cuda12")
-        try:
-            count = cupy.cuda.runtime.getDeviceCount()
-            self._gpus = [Gpu(cupy, index) for index in range(count)]
-            for gpu in self._gpus:
-                _probe(gpu)
-        except (RuntimeError, OSError) as error:  # of the driver, or of loading NVRTC
-            raise GpulocError(f"CuPy cannot use a GPU ({error}).") from error
-        if not self._gpus:
-            raise GpulocError("CuPy finds no GPU.")
+    def __init__(self, gpus: Sequence[Gpu], left_out: Sequence[str] = ()) -> None:
+        self._gpus, self._left_out = list(gpus), left_out
 
     @property
     def description(self) -> str:
         kinds = Counter(gpu.description for gpu in self._gpus)
-        return ", ".join(f"{count} × {kind}" for kind, count in kinds.items())
+        used = ", ".join(f"{count} × {kind}" for kind, count in kinds.items())
+        return "; not ".join([used, *self._left_out])
 
     @property
     def memory_bytes(self) -> int:
-        """Half of what is free: features, their running maxima and work lists need the rest."""
+        """Half of what is free: the rows, their running maxima and work lists need the rest."""
         return min(gpu.free_bytes() for gpu in self._gpus) * len(self._gpus) // 2
 
     def stack(self, migration: Migration) -> CudaStack:
@@ -54,12 +50,23 @@ class CudaBackend:
         return CudaCorrelator(self._gpus, waveforms, scales)
 
 
-def _probe(gpu: Gpu) -> None:
-    """Compile and launch, for a driver alone does not show that either works."""
-    tiny = np.finfo(np.float32).smallest_subnormal
-    with gpu.work() as work:
-        narrow = work.upload(np.array([0, tiny, 0, 2], dtype=np.float32))
-        wide = work.empty(4, np.float32)
-        work.launch(gpu.kernel("prune", "double_span"), 1, 32, narrow, 1, 1, 4, wide)
-    if work.download(wide).tolist() != [tiny, tiny, 2, 2]:
-        raise GpulocError(f"GPU {gpu.index} ({gpu.description}) ran a test kernel wrongly.")
+def open_gpus() -> CudaBackend:
+    """Return the back end on each GPU that ``CUDA_VISIBLE_DEVICES`` shows and that passes."""
+    cupy = import_cupy()
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        raise GpulocError(f"CuPy cannot list the GPUs ({error}).") from error
+    gpus, left_out = [], []
+    for index in range(count):
+        try:
+            gpu = Gpu(cupy, index)
+            check_backend(CudaBackend([gpu]))
+            gpus.append(gpu)
+        except Exception as error:  # the driver and NVRTC raise types of their own
+            left_out.append(f"GPU {index} ({cause_of(error).removesuffix('.')})")
+    if not gpus:
+        raise GpulocError(f"cannot use {', '.join(left_out)}." if count else "CuPy finds no GPU.")
+    for each in left_out:
+        logger.warning("Leaving out %s.", each)
+    return CudaBackend(gpus, left_out)

@@ -13,6 +13,7 @@ from gpuloc.core.cache import cache_folder
 from gpuloc.core.errors import GpulocError
 
 OPTIONS = ("--std=c++17", "--fmad=false", "--ftz=false", "--prec-div=true", "--prec-sqrt=true")
+_HEADER = "common.cuh"
 
 
 def kernel_folder() -> Path:
@@ -21,9 +22,18 @@ def kernel_folder() -> Path:
     return here / "kernels" if (here / "kernels").is_dir() else here.parents[2] / "kernels" / "cuda"
 
 
+def kernel_source(name: str) -> str:
+    """Return the text of a kernel file, with the header that it includes."""
+    header, source = (
+        (kernel_folder() / file).read_text(encoding="utf-8") for file in (_HEADER, f"{name}.cu")
+    )
+    line = source[: source.find("#include")].count("\n") + 2
+    return source.replace(f'#include "{_HEADER}"', f"{header}#line {line}")
+
+
 def compiled(nvrtc: Any, name: str, defines: tuple[str, ...], capability: int) -> Path:
     """Return the cached binary of a kernel file, for a compute capability such as 86."""
-    source = (kernel_folder() / f"{name}.cu").read_text(encoding="utf-8")
+    source = kernel_source(name)
     target = _target(nvrtc, capability)
     options = (*OPTIONS, f"--gpu-architecture={target}", *(f"-D{define}" for define in defines))
     digest = hashlib.sha256(repr((source, options, nvrtc.getVersion())).encode()).hexdigest()

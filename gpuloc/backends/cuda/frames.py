@@ -5,7 +5,16 @@ import math
 import numpy as np
 
 from gpuloc.backends.arguments import checked_features, checked_migration
-from gpuloc.backends.cuda.gpu import CONDITION_CODES, LANES, THREADS, WARPS, DeviceArray, Gpu, Work
+from gpuloc.backends.cuda.gpu import (
+    CONDITION_CODES,
+    LANES,
+    THREADS,
+    WARPS,
+    DeviceArray,
+    Gpu,
+    Work,
+    require_indexable,
+)
 from gpuloc.backends.cuda.keys import Keys, collect_keys, floor_keys, split_keys
 from gpuloc.backends.cuda.layout import slabs
 from gpuloc.backends.numpy.conditions import count_sums, group_of_channels
@@ -22,6 +31,7 @@ class CudaFrames:
     def __init__(self, gpus: list[Gpu], migration: Migration) -> None:
         migration, reach = checked_migration(migration)
         n_nodes, self._n_channels = migration.delays.shape
+        require_indexable(reach + _BATCH, "frames", "Use a lower sampling rate.")
         self.depth = reach + 1
         shares = zip(gpus, slabs((n_nodes,), len(gpus)), strict=False)
         self._rings = [_Ring(gpu, migration, run, reach) for gpu, (run, _) in shares]

@@ -19,6 +19,8 @@ LANES = 32
 THREADS = 256
 WARPS = THREADS // LANES
 N_STREAMS = 2
+MOST_INDEX = 2**30
+"""Samples in a row, slots in a ring or items in a work list: kernels add two such in an ``int``."""
 CONDITION_CODES = {"sum": 0, "product": 1, "semblance": 2}
 
 
@@ -104,10 +106,22 @@ class Work:
         self._sources.append(source)
         return target
 
+    def upload_together(self, *sources: NDArray[Any]) -> list[DeviceArray]:
+        """Start one copy for several small arrays of one type."""
+        whole = self.upload(np.concatenate([source.ravel() for source in sources]))
+        ends = np.cumsum([source.size for source in sources]).tolist()
+        return [
+            whole[end - source.size : end].reshape(source.shape)
+            for source, end in zip(sources, ends, strict=True)
+        ]
+
     def launch(
         self, kernel: Kernel, blocks: int | tuple[int, int], threads: int, *arguments: Any
     ) -> None:
-        """Start a kernel. Python's integers go as ``int``, where CuPy would send 64 bits."""
+        """Start a kernel. None is a null pointer.
+
+        Python's integers go as ``int``, where CuPy would send 64 bits; one too large is an error.
+        """
         grid = blocks if isinstance(blocks, tuple) else (blocks,)
         kernel(grid, (threads,), tuple(np.int32(a) if isinstance(a, int) else a for a in arguments))
 
@@ -119,3 +133,12 @@ class Work:
         """Wait for the work, and return one of its results."""
         with self._device:
             return array.get(stream=self._stream)
+
+
+def require_indexable(count: int, what: str, remedy: str) -> None:
+    """Refuse a count that the kernels' 32-bit indices could not hold."""
+    if count > MOST_INDEX:
+        raise InputError(
+            f"{count:,} {what} are more than the {MOST_INDEX:,} that a GPU can take at once.",
+            remedy=remedy,
+        )

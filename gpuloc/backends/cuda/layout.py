@@ -2,14 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gpuloc.core.arrays import BoolArray, Float32Array, Int32Array, IntArray
-from gpuloc.core.stack import Migration
+from gpuloc.core.arrays import BoolArray, Int32Array, IntArray
 
 Shape = tuple[int, ...]
 
@@ -48,6 +46,7 @@ class Tree:
     """For each level above the bricks, where its cells begin in the level below, then the end."""
 
 
+@lru_cache(4)  # The boxes of a grid that is streamed have few shapes.
 def build_tree(shape: Shape) -> Tree:
     """Group nodes into 4×4×4 bricks and those by 2×2×2, or the like where the grid is thin."""
     boxes, shape = _boxes(shape, BRICK)
@@ -81,75 +80,6 @@ def _boxes(shape: Shape, size: int) -> tuple[Int32Array, Shape]:
 def run_starts(chosen: BoolArray) -> Int32Array:
     """Return where each row's chosen entries begin once they are packed, and then the end."""
     return np.concatenate([[0], np.cumsum(chosen.sum(axis=1))]).astype(np.int32)
-
-
-@dataclass(frozen=True)
-class Ranges:
-    """The least and greatest delay and weight in each cell: all of shape (cells, channels)."""
-
-    low: IntArray
-    high: IntArray
-    least: Float32Array
-    greatest: Float32Array
-
-    def merged(self, first_child: Int32Array) -> "Ranges":
-        """Return the ranges of the level above."""
-        starts = first_child[:-1]
-        return Ranges(
-            np.minimum.reduceat(self.low, starts),
-            np.maximum.reduceat(self.high, starts),
-            np.minimum.reduceat(self.least, starts),
-            np.maximum.reduceat(self.greatest, starts),
-        )
-
-    def station_phases(self, migration: Migration) -> tuple[BoolArray, Int32Array]:
-        """Return which channels each cell needs, and those as the kernels' ``Station-phase``
-        records.
-
-        A channel with no weight in a cell is left out, unless it is there to close a group.
-        """
-        closes = np.zeros(self.low.shape[1], dtype=bool)
-        closes[np.cumsum(migration.groups) - 1] = migration.condition == "product"
-        needed = (self.greatest > 0) | closes
-        channel, low = np.nonzero(needed)[1], self.low[needed]
-        fields = [channel, low, self.high[needed] - low, closes[channel]]
-        return needed, np.stack(fields, axis=1, dtype=np.int32)
-
-
-@dataclass(frozen=True)
-class NodeBricks:
-    """What the gather kernel reads, with a row of offsets and of weights for each station-phase."""
-
-    ranges: Ranges
-    first_ray: Int32Array
-    station_phases: Int32Array
-    offsets: IntArray
-    """Delays less the station-phase's lowest: uint16 if they fit."""
-    weights: Float32Array
-    """Empty if the migration has none."""
-
-
-def pack_bricks(migration: Migration, nodes: Int32Array) -> NodeBricks:
-    """Lay out the delays and weights of bricks (bricks, 64) for coalesced reading."""
-    delays = migration.delays.take(nodes.T, axis=0)  # (64, bricks, channels) reduces fastest
-    low, high = delays.min(axis=0), delays.max(axis=0)
-    weights = None if migration.weights is None else migration.weights.take(nodes.T, axis=0)
-    if weights is None:
-        ones = np.ones(low.shape, dtype=np.float32)
-        ranges = Ranges(low, high, ones, ones)
-    else:
-        ranges = Ranges(low, high, weights.min(axis=0), weights.max(axis=0))
-    needed, station_phases = ranges.station_phases(migration)
-    delays -= low
-    narrow = (high - low).max() <= np.iinfo(np.uint16).max
-    offsets = _by_ray(delays.astype(np.uint16 if narrow else np.int32, copy=False), needed)
-    packed = np.empty(0, dtype=np.float32) if weights is None else _by_ray(weights, needed)
-    return NodeBricks(ranges, run_starts(needed), station_phases, offsets, packed)
-
-
-def _by_ray(values: NDArray[Any], needed: BoolArray) -> NDArray[Any]:
-    columns = values.reshape(BRICK, -1)
-    return np.ascontiguousarray((columns if needed.all() else columns[:, needed.ravel()]).T)
 
 
 def sample_bricks(nodes: Int32Array) -> Int32Array:

@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from gpuloc.backends.arguments import checked_features, checked_floor, checked_migration
-from gpuloc.backends.cuda.gpu import N_STREAMS, DeviceArray, Gpu, Work
+from gpuloc.backends.cuda.gpu import N_STREAMS, DeviceArray, Gpu, Work, require_indexable
 from gpuloc.backends.cuda.keys import Keys, collect_keys, floor_keys, split_keys
 from gpuloc.backends.cuda.layout import slabs
 from gpuloc.backends.cuda.search import CHUNK_TILES, TILE, Chunk, PrunedSearch
@@ -22,7 +22,8 @@ class CudaStack:
         self._n_nodes, self._n_channels = migration.delays.shape
         shares = slabs(migration.shape or (1, 1, self._n_nodes), len(gpus))
         self._searches = [
-            PrunedSearch(gpu, migration, *share) for gpu, share in zip(gpus, shares, strict=False)
+            PrunedSearch(gpu, migration, self._reach, *share)
+            for gpu, share in zip(gpus, shares, strict=False)
         ]
         self._pinned = gpus[0].pinned
 
@@ -61,7 +62,7 @@ class CudaStack:
             window = self._window(features, start, math.ceil((stop - start) / TILE))
             results = [search.image(window, int(stop - start)) for search in self._searches]
             for search, (work, peaks) in zip(self._searches, results, strict=True):
-                largest[search.nodes] = work.download(peaks)
+                search.place(work.download(peaks), largest)
         return largest
 
     def _staged(self, features: Float32Array, tiles: IntArray, floor: Keys) -> Chunk:
@@ -76,7 +77,9 @@ class CudaStack:
 
     def _window(self, features: Float32Array, start: int, n_tiles: int) -> Float32Array:
         """Copy what whole tiles read to pinned memory, so that kernels need not check the end."""
-        window = self._pinned((self._n_channels, n_tiles * TILE + self._reach), np.float32)
+        width = n_tiles * TILE + self._reach
+        require_indexable(width, "samples", "Use a lower sampling rate.")
+        window = self._pinned((self._n_channels, width), np.float32)
         given = features[:, start : start + window.shape[1]]
         window[:, : given.shape[1]] = given
         window[:, given.shape[1] :] = 0

@@ -1,0 +1,66 @@
+"""A small problem for every kernel, which a back end must solve with NumPy's bits.
+
+A test fails if a CUDA kernel is not launched from here.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from gpuloc.backends.numpy import NumpyBackend
+from gpuloc.core.errors import GpulocError
+from gpuloc.core.stack import Backend, Migration
+
+_SHAPE = 9, 9, 1
+_CHANNELS, _SAMPLES = 5, 24
+
+
+def check_backend(backend: Backend) -> None:
+    """Raise unless each result is NumPy's."""
+    for (name, found), (_, expected) in zip(_results(backend), _expected(), strict=True):
+        if not all(map(np.array_equal, found, expected)):
+            raise GpulocError(f"its result for a small {name} differs from NumPy's.")
+
+
+def cause_of(error: Exception) -> str:
+    """Return a sentence on why a back end failed."""
+    cause = str(error) if isinstance(error, GpulocError) else f"{type(error).__name__}: {error}"
+    return cause if cause.endswith((".", "'")) else f"{cause}."
+
+
+@cache
+def _expected() -> list[tuple[str, Any]]:
+    return list(_results(NumpyBackend()))
+
+
+def _results(backend: Backend) -> Iterator[tuple[str, Any]]:
+    """Yield the name of each problem, and the arrays that a back end makes of it."""
+    x, y, _ = np.indices(_SHAPE).reshape(3, -1, 1)
+    phases = np.arange(_CHANNELS)
+    times_s = np.hypot(x - 2 * phases, y - 3 * phases % 8).astype(np.float32)
+    migration = Migration(np.rint(times_s).astype(np.int32), _SHAPE)
+    width = _SAMPLES + int(migration.delays.max())
+    rows = np.sin(np.arange(_CHANNELS * width, dtype=np.float32) ** 2).reshape(_CHANNELS, -1)
+    stepped = np.rint(1000 * rows) / 256
+
+    stack = backend.stack(migration)
+    yield "stack", stack.maximum(rows, _SAMPLES)
+    yield "stack of denormal numbers", stack.maximum(rows * np.float32(1e-40), _SAMPLES)
+    yield "pruned stack", stack.maximum(stepped, _SAMPLES, prune=True)
+    yield "image", [stack.image(rows, 0, _SAMPLES)]
+    tall = backend.stack(Migration(np.tile(migration.delays, (8, 1))))
+    yield "stack pruned on two levels", tall.maximum(stepped, 2, prune=True)
+
+    frames = backend.frames(migration)
+    yield "ring of frames", (*frames.push(stepped[:, :8]), *frames.unfinished())
+
+    misfit, arrivals = backend.misfit(times_s, _SHAPE), times_s[[7, 50]] + rows[:2, :_CHANNELS]
+    weights = np.ones_like(arrivals)
+    yield "least misfit", misfit.minimum(arrivals, weights, "l1")
+    yield "misfit volume", [misfit.volume(arrivals[0], weights[0], "l2")]
+
+    correlator = backend.correlator(rows, stepped[:, 3:])
+    templates, channels = rows[None, :2, :4], np.array([[1, 3]], np.int32)
+    yield "correlation", [correlator.correlate(templates, channels)]
