@@ -152,7 +152,7 @@ def scatter(folder: Path) -> Figures:
                 f"Frames alone, {form}, {count} at a time",
                 times,
                 "×",
-                note=f"{station_phases} rays",
+                note=f"{station_phases} station-phases",
             )
 
 
@@ -212,13 +212,14 @@ def iceland(folder: Path) -> Figures:
     archive = Project.open(config).archive
     records = records_of(archive.read(*archive.span_ns, archive.channels))
     records = shuffled(records, within_s=10)
-    with Server(records, hang_ups=[len(records) // 3, 2 * len(records) // 3]) as server:
+    third = len(records) // 3
+    with Server(records, hang_ups=[third], restarts=[2 * third], meanwhile=third // 4) as server:
         streamed = gpuloc.live(config, seedlink=server.address)
     rows = [
         {(event.id, round(event.time_ns, -7), *event.place.xyz.round(-1)) for event in run.events}
         for run in (replay, streamed)
     ]
-    name = "iceland-dike by SeedLink, reordered and cut twice: differences"
+    name = "iceland-dike by SeedLink, reordered, cut and restarted: differences"
     yield Figure(name, len(rows[0] ^ rows[1]), "events", at_most=0)
 
 

@@ -14,7 +14,7 @@ def for_stream(project: Project) -> Project:
     return project if project.network.source is None else _reopened(project, Waveforms())
 
 
-def hearing(project: Project, rates_hz: Mapping[ChannelId, float], since_ns: int) -> Project:
+def with_channels(project: Project, rates_hz: Mapping[ChannelId, float], since_ns: int) -> Project:
     """Return the project of a stream with some channels. The first choose the station epochs."""
     channels = {c: Coverage(rates_hz[c], ((since_ns, FOR_EVER),)) for c in sorted(rates_hz)}
     if project.waveforms.source is None and project.waveforms.streamed is None:

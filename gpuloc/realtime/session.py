@@ -18,7 +18,7 @@ from gpuloc.pipeline.setup import plan_imaging
 from gpuloc.project.inputs import Project
 from gpuloc.realtime.buffer import FOR_EVER, NEVER, PacketBuffer
 from gpuloc.realtime.feeds import Delivery
-from gpuloc.realtime.planner import hearing
+from gpuloc.realtime.planner import with_channels
 from gpuloc.realtime.solutions import SettledBlock, new_id
 from gpuloc.realtime.state import LiveState, Message
 from gpuloc.realtime.status import describe_run, stream_status
@@ -178,7 +178,7 @@ class Session:
         if buffer.start_ns is None or first_ns == FOR_EVER or first_ns > buffer.horizon_ns:
             return
         received = {c: buffer.channels[c].rate_hz for c in new if buffer.channels[c].waiting}
-        project = hearing(self.project, self._rates_hz | received, buffer.start_ns)
+        project = with_channels(self.project, self._rates_hz | received, buffer.start_ns)
         if self._engine and project.matched == self.project.matched:
             self._rates_hz |= received
             buffer.ignore(received)
