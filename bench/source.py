@@ -1,14 +1,18 @@
 """Magnitudes against a catalogue's, and mechanisms against known and published ones.
 
-Name parts to run only those: magnitude, synthetic, toc2me.
+Name parts to run only those: magnitude, local, moment, clipping, synthetic, toc2me.
 """
 
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
+import gpuloc
 from bench.harness import Figure, data_folder, run_gpuloc, run_parts
+from gpuloc.config.load import load_config
+from gpuloc.config.magnitude import MagnitudeConfig
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
@@ -19,24 +23,89 @@ from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.signal.synthetic import Medium, SyntheticSource, random_double_couple, synthesize
 from gpuloc.source.mechanism import TensorImager
 from gpuloc.source.radiation import sensor_axis
+from gpuloc.source.screening import clipped
 from gpuloc.source.tensor import Plane, double_couple, kagan_angle
 from gpuloc.traveltime.models import Profile
 from gpuloc.traveltime.straight import StraightTimes
+from tests.source import brune
 
 PUBLISHED: dict[str, Plane] = {
     "20161104064824.680": (25.6, 88.7, 177.8),
     "20161125094237.760": (203.1, 88.1, 177.0),
 }
 EVENTS = 40
+DEAD_NORTH = ("CL.AGE", "CL.DIM", "CL.KOU")
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
-    yield from run_parts(arguments, {p.__name__: p for p in (magnitude, synthetic, toc2me)})
+    parts = magnitude, local, moment, clipping, synthetic, toc2me
+    yield from run_parts(arguments, {part.__name__: part for part in parts})
 
 
 def magnitude(folder: Path) -> Iterator[Figure]:
     yield _scatter(folder, "iceland-dike", at_most=0.15)
     yield _scatter(folder, "alpine-fault", at_most=None)
+
+
+def local(folder: Path) -> Iterator[Figure]:
+    """ML from real responses, at gpuloc's own locations."""
+    (preston,), (corinth,) = _located(folder, "preston"), _located(folder, "corinth")
+    yield Figure("preston, ML less 2.9", _value(preston) - 2.9, at_least=-0.3, at_most=0.3)
+    stations = corinth.magnitude.stations if corinth.magnitude else ()
+    faulty = [s for s in stations if s.station in DEAD_NORTH]
+    from_dead = sum("EHN" in s.channels for s in faulty) if len(faulty) == 3 else np.nan
+    note = ", ".join(f"{s.station} from {s.channels or 'none'}" for s in faulty)
+    yield Figure("corinth, stations with ML from a dead channel", from_dead, at_most=0, note=note)
+    listed = {e.id: _value(e) for e in read_catalog(data_folder("grsn") / "reference.csv")}
+    errors = [_value(event) - listed[event.id] for event in _located(folder, "grsn")]
+    median, note = float(np.median(errors)), " ".join(f"{error:+.2f}" for error in errors)
+    yield Figure("grsn, median of ML less the catalogue's", median, "", -0.4, 0.4, note)
+
+
+def moment(folder: Path) -> Iterator[Figure]:
+    config = load_config(data_folder("corinth") / "gpuloc.toml")
+    wanted = config.model_copy(update={"magnitude": MagnitudeConfig(moment=True)})
+    (event,) = gpuloc.locate(wanted, data_folder("corinth") / "catalog.csv", threads=1).events
+    mw, corner_hz = (float(event.measures.get(k, np.nan)) for k in ("mw", "corner_frequency_hz"))
+    yield Figure("corinth, Mw less SourceSpec's 2.63", mw - 2.63, at_least=-0.2, at_most=0.2)
+    yield Figure("corinth, corner frequency", corner_hz, "Hz", note="SourceSpec gives 3")
+    errors, corners = [], []
+    for seed, (true, stress_pa) in enumerate(product(range(6), (3e5, 3e6, 3e7)), 100):
+        _, found = brune.measured(brune.observations(true, stress_pa, seed=seed, count=20))
+        errors.append(found.get("mw", np.nan) - true)
+        if corner := found.get("corner_frequency_hz"):
+            corners.append(100 * abs(corner / brune.corner_hz(true, stress_pa) - 1))
+    note = f"{len(errors)} events, 20 stations: " + " ".join(f"{error:+.2f}" for error in errors)
+    worst = float(np.max(np.abs(errors)))
+    yield Figure("Brune sources of Mw 0 to 5, worst error", worst, at_most=0.1, note=note)
+    note = f"the {len(corners)} that are reported"
+    yield Figure("Brune sources, worst error of the corner", max(corners), "%", note=note)
+
+
+def clipping(_: Path) -> Iterator[Figure]:
+    """Real waveforms, clipped at five times their rate and then decimated, as a digitiser does."""
+    import obspy
+    from scipy.signal import resample_poly
+
+    shares: dict[float, list[bool]] = {1: [], 1 / 2: [], 1 / 3: [], 1 / 6: []}
+    for trace in obspy.read(data_folder("iceland-dike") / "waveforms" / "*"):
+        for minute in np.array_split(trace.data - np.median(trace.data), len(trace) // 6000 or 1):
+            peak = int(np.abs(minute).argmax())
+            counts = minute[max(peak - 500, 0) : peak + 700]
+            if np.ptp(counts) < max(3000, 5 * np.ptp(counts[:200])):
+                continue
+            fine = resample_poly(counts, 5, 1)
+            for share, found in shares.items():
+                rail = share * np.abs(fine).max()
+                slow = np.append(resample_poly(fine.clip(-rail, rail), 1, 5).round(), 0)
+                found.append(clipped(slow, np.array([0]), np.array([len(counts)]))[0])
+    for share, found in shares.items():
+        name = f"iceland-dike, cut off at {share:.0%} of the peak, called clipped"
+        yield Figure(name, 100 * float(np.mean(found)), "%", note=f"{len(found)} waveforms")
+
+
+def _value(event: Event) -> float:
+    return np.nan if not event.magnitude or event.magnitude.value is None else event.magnitude.value
 
 
 def synthetic(_: Path) -> Iterator[Figure]:

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.place import Place
 
+MOMENT_COLUMNS = ("mw", "mw_uncertainty", "moment_n_m", "corner_frequency_hz", "stress_drop_mpa")
+"""The measures that come with a moment magnitude."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Pick:
@@ -29,6 +32,12 @@ class StationMagnitude:
     amplitude: float | None = None
     rejected: str = ""
     """Why the value was left out of the event's; empty if it was used."""
+    channels: str = ""
+    """The codes of those that gave the amplitude, with spaces between."""
+    left_out: str = ""
+    """The station's other channels, each with its fault."""
+    mw: float | None = None
+    mw_rejected: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
-from gpuloc.core.event import Event, Pick
+from gpuloc.core.event import MOMENT_COLUMNS, Event, Pick
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.stack import Backend, Norm
@@ -132,6 +132,7 @@ class Locator:
             rejected = np.flatnonzero(out[row]).tolist()
             stations = stations_of(station_phases[c] for c in used)
             counts = {"picks": len(used), "rejected_picks": len(rejected)}
+            measures = coverage(xyz, stations) | counts | quality.measures(row)
             flags = {"edge": self.grid.on_edge(xyz), "fixed_depth": self.grid.shape[2] == 1}
             timed = with_residuals(event, own, station_phases, time_ns, travel_s[row], rejected)
             located.append(
@@ -141,7 +142,7 @@ class Locator:
                     place=self.projection.place(xyz),
                     covariance_m2=quality.covariance_m2[row],
                     picks=timed,
-                    measures=coverage(xyz, stations) | counts | quality.measures(row),
+                    measures=measures | lasting_measures(event),
                     flags=lasting_flags(event) + tuple(name for name in flags if flags[name]),
                     reason="",
                 )
@@ -151,8 +152,13 @@ class Locator:
 
 def failed(event: Event, reason: str) -> Event:
     """Return the row of an event that has no solution. It keeps its picks and its magnitude."""
-    flags = lasting_flags(event)
-    return replace(event, place=None, covariance_m2=None, measures={}, flags=flags, reason=reason)
+    kept = replace(event, measures=lasting_measures(event), flags=lasting_flags(event))
+    return replace(kept, place=None, covariance_m2=None, reason=reason)
+
+
+def lasting_measures(event: Event) -> dict[str, float | str]:
+    """Return the columns that outlast a new location, as the magnitude does: those of Mw."""
+    return {name: event.measures[name] for name in MOMENT_COLUMNS if name in event.measures}
 
 
 def lasting_flags(event: Event) -> tuple[str, ...]:

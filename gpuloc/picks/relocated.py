@@ -15,7 +15,7 @@ from gpuloc.core.station import coverage, stations_of
 from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.double_difference import Relocation
-from gpuloc.picks.locator import Matched, failed, lasting_flags, with_residuals
+from gpuloc.picks.locator import Matched, failed, lasting_flags, lasting_measures, with_residuals
 
 _EVENTS_AT_ONCE = 1024
 
@@ -62,7 +62,7 @@ def relocated_events(
                 picks=with_residuals(
                     event, picks[row], station_phases, time_ns, travel_s[row % _EVENTS_AT_ONCE]
                 ),
-                measures=measures,
+                measures=measures | lasting_measures(event),
                 flags=lasting_flags(event) + (("edge",) if times.grid.on_edge(xyz) else ()),
             )
         )

@@ -24,14 +24,16 @@ from gpuloc.formats.stations.stationxml import is_stationxml, open_inventory
 from gpuloc.picks.search import coarsened
 from gpuloc.project.inputs import Project
 from gpuloc.signal.filters import Band
-from gpuloc.source.magnitude import LAWS, Attenuation, Observation, Scale
+from gpuloc.source.magnitude import LAWS, Attenuation, Scale
 from gpuloc.source.mechanism import TensorImager
+from gpuloc.source.moment import MomentScale
 from gpuloc.source.motion import PAD_PERIODS
 from gpuloc.source.radiation import sensor_axis
+from gpuloc.source.screening import Observation
 
 logger = logging.getLogger(__name__)
 
-ML_BAND_HZ = (1.0, 30.0)
+ML_BAND_HZ, ML_LOWER_CORNERS_HZ = (1.0, 30.0), (0.4, 0.1)
 AMBIGUOUS_DEG, POOR_FIT = 25.0, 0.3
 """A mechanism with a wider spread, or that explains less, is flagged."""
 
@@ -45,6 +47,7 @@ class MagnitudeEstimator:
     """P and then S, for each station in turn."""
     scale: Scale
     imager: TensorImager | None
+    moment: MomentScale | None
 
     @classmethod
     def of(cls, project: Project, band_hz: Band, mechanism: bool = False) -> "MagnitudeEstimator":
@@ -60,43 +63,49 @@ class MagnitudeEstimator:
             responses=responses,
             min_snr=config.min_snr,
             offset=config.offset,
+            lower_corners_hz=ML_LOWER_CORNERS_HZ if responses and not config.band_hz else (),
         )
         wanted = mechanism or project.config.mechanism.enabled
         imager = _imager(project, times, band_hz, responses) if wanted else None
-        return cls(stations, times, scale, imager)
+        moment = _moment_scale(project, responses) if config.moment else None
+        return cls(stations, times, scale, imager, moment)
 
     @cached_property
     def span_s(self) -> tuple[float, float]:
-        """The record that `measure` may read, in seconds after an origin anywhere in the grid."""
+        """The waveform that `measure` may read, in seconds after an origin anywhere in the grid."""
         corners_m = coarsened(self.times.grid, 2).points()
-        arrivals_s = np.vstack([(0.0, 0.0), self.times.at(corners_m).reshape(-1, 2)])
-        arrivals_s = arrivals_s[np.isfinite(arrivals_s).all(axis=1)]
-        spans_s = [self.scale.span_s(p_s, s_s) for p_s, s_s in arrivals_s.tolist()]
+        paths = [(0.0, 0.0, 0.0)]
+        paths += [
+            (o.p_s, o.s_s, o.distance_m) for xyz in corners_m for o in self._observed(xyz, {})
+        ]
+        spans_s = [self.scale.span_s(*path) for path in paths]
+        if self.moment:
+            spans_s += [self.moment.span_s(*path) for path in paths]
         if self.imager:
             margin_s = max(self.imager.margin_s(xyz) for xyz in corners_m)
             margin_s += PAD_PERIODS / self.imager.band_hz[0]
-            spans_s.append((-margin_s, float(np.max(arrivals_s)) + margin_s))
+            spans_s.append((-margin_s, max(s_s for _, s_s, _ in paths) + margin_s))
         return min(span[0] for span in spans_s), max(span[1] for span in spans_s)
 
     def window_ns(self, first_ns: int, last_ns: int) -> tuple[int, int]:
-        """Return the half-open stretch of record that events between two origin times need."""
+        """Return the half-open stretch of waveform that events between two origin times need."""
         return first_ns + to_ns(self.span_s[0]) - 1, last_ns + to_ns(self.span_s[1]) + 1
 
     def measure(self, event: Event, records: Mapping[Station, Sequence[Segment]]) -> Event:
-        """Return an event with its magnitude and mechanism, from each station's raw records."""
+        """Return an event with its magnitudes and mechanism, from each station's raw waveforms."""
         if event.place is None:
             return event
         xyz = event.place.xyz
-        distances_m = np.linalg.norm(positions(self.stations) - xyz, axis=1).tolist()
-        arrivals_s = self.times.at(xyz[None]).reshape(-1, 2).tolist()
-        observations = [
-            Observation(station.name, records.get(station, ()), distance_m, *own_s)
-            for station, distance_m, own_s in zip(
-                self.stations, distances_m, arrivals_s, strict=True
+        observations = self._observed(xyz, records)
+        magnitude = self.scale.measure(event.time_ns, observations)
+        event = replace(event, magnitude=magnitude)
+        if self.moment:
+            slowness = np.linalg.norm(self.times.gradient(xyz[None])[0, 1::2], axis=1)
+            source_m_s = float(1 / np.nanmedian(slowness))
+            magnitude, source = self.moment.measure(
+                event.time_ns, observations, magnitude, source_m_s
             )
-            if math.isfinite(sum(own_s))
-        ]
-        event = replace(event, magnitude=self.scale.measure(event.time_ns, observations))
+            event = replace(event, magnitude=magnitude, measures={**event.measures, **source})
         if self.imager is None:
             return event
         try:
@@ -119,6 +128,38 @@ class MagnitudeEstimator:
             measures={**event.measures, **measures},
             flags=event.flags + (("doubtful-mechanism",) if doubtful else ()),
         )
+
+    def _observed(
+        self, xyz: FloatArray, records: Mapping[Station, Sequence[Segment]]
+    ) -> list[Observation]:
+        distances_m = np.linalg.norm(positions(self.stations) - xyz, axis=1).tolist()
+        arrivals_s = self.times.at(xyz[None]).reshape(-1, 2).tolist()
+        return [
+            Observation(station.name, records.get(station, ()), distance_m, *own_s)
+            for station, distance_m, own_s in zip(
+                self.stations, distances_m, arrivals_s, strict=True
+            )
+            if math.isfinite(sum(own_s))
+        ]
+
+
+def _moment_scale(project: Project, responses: Responses) -> MomentScale:
+    if not responses:
+        raise InputError(
+            "a moment magnitude needs instrument responses, and there are none.",
+            remedy="Give them with the stations or as [magnitude] responses, or remove moment.",
+        )
+    config, names = project.config.magnitude, [station.name for station in project.matched]
+    sites_m_s = dict(zip(names, _receiver_velocities_m_s(project)[1::2].tolist(), strict=True))
+    return MomentScale(responses, sites_m_s, config.density_kg_m3, config.free_surface)
+
+
+def _receiver_velocities_m_s(project: Project) -> FloatArray:
+    """Return P and then S at each station in turn; NaN if there are only time grids."""
+    sites = positions(list(project.matched))
+    if project.config.model.nonlinloc:
+        return np.full(2 * len(sites), np.nan)
+    return np.column_stack([project.model.speed(sites, p) for p in "PS"]).ravel()
 
 
 def _responses(project: Project) -> Responses:
@@ -147,16 +188,11 @@ def _imager(
     project: Project, times: TravelTimes, band_hz: Band, responses: Responses
 ) -> TensorImager:
     config = project.config.mechanism
-    if project.config.model.nonlinloc:
-        velocities_m_s = np.full(len(times.station_phases), np.nan)
-    else:
-        sites = positions(list(project.matched))
-        velocities_m_s = np.column_stack([project.model.speed(sites, p) for p in "PS"]).ravel()
     middle = project.projection.place((times.grid.low_m + times.grid.high_m) / 2)
     return TensorImager(
         times=times,
         axes=_axes(project),
-        receiver_velocities_m_s=velocities_m_s,
+        receiver_velocities_m_s=_receiver_velocities_m_s(project),
         north_deg=math.degrees(math.atan2(*project.projection.north(middle))),
         responses=responses,
         band_hz=band_hz,

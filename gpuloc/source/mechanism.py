@@ -1,6 +1,7 @@
 """From an event's signed records to its mechanism."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ from gpuloc.signal.filters import Band, passes
 from gpuloc.source.fit import fit_tensor
 from gpuloc.source.gather import PERIOD, Gather, origin_shift_s, phases, survey
 from gpuloc.source.image import SEARCH_PERIODS, tensor_image
-from gpuloc.source.motion import Motion, covering, ground_motion
+from gpuloc.source.motion import PAD_PERIODS, Motion, Stretch, Stretches, covering
 from gpuloc.source.radiation import RayPaths
 from gpuloc.source.tensor import BASIS, describe
 from gpuloc.source.wavelet import match, reach
@@ -119,33 +120,34 @@ class TensorImager:
     ) -> tuple[RayPaths, list[list[Motion]]]:
         """Return the phases that have live records of their arrival, and the velocity on each."""
         margin_s, period_s = self.margin_s(xyz), 1 / self.band_hz[0]
-        columns, axes, motions = [], [], []
+        stretches, owners = [], []
         for column, arrival_s in enumerate(self.times.at(xyz[None])[0].tolist()):
             if not math.isfinite(arrival_s):
                 continue
             window_ns = [origin_ns + to_ns(arrival_s + side * period_s) for side in (-1, 2)]
             span_s = arrival_s - margin_s, arrival_s + margin_s
-            directions, own = np.zeros((3, 3)), list[Motion]()
             for segment in records.get(self.times.station_phases[column].station, ()):
                 response = response_at(self.responses, segment.channel, origin_ns)
                 known = segment.channel in self.axes and (response or not self.responses)
-                if known and len(own) < 3 and self._is_live(segment, *window_ns):
-                    motion = ground_motion(
-                        segment, origin_ns, span_s, self.band_hz, "velocity", response
-                    )
-                    if np.isfinite(motion.values).all():
-                        directions[len(own)] = self.axes[segment.channel]
-                        own.append(motion)
-            if own:
-                columns.append(column)
-                axes.append(directions)
-                motions.append(own)
+                if known and self._is_live(segment, *window_ns):
+                    stretches.append(Stretch(segment, span_s, response))
+                    owners.append((column, self.axes[segment.channel]))
+        together = Stretches(stretches, origin_ns, PAD_PERIODS * period_s)
+        motions: dict[int, list[Motion]] = defaultdict(list)
+        axes = np.zeros((len(self.times.station_phases), 3, 3))
+        for motion, (column, axis) in zip(
+            together.motions(self.band_hz, "velocity"), owners, strict=True
+        ):
+            if np.isfinite(motion.values).all() and len(own := motions[column]) < 3:
+                axes[column, len(own)] = axis
+                own.append(motion)
+        columns = list(motions)
         count = len({self.times.station_phases[column].station for column in columns})
         if count < MIN_STATIONS:
             raise EventError(f"it needs records from {MIN_STATIONS} stations, and has {count}")
         velocities_m_s = self.receiver_velocities_m_s[columns]
-        paths = RayPaths(self.times.select(columns), np.array(axes), velocities_m_s, self.north_deg)
-        return paths, motions
+        paths = RayPaths(self.times.select(columns), axes[columns], velocities_m_s, self.north_deg)
+        return paths, list(motions.values())
 
     def _is_live(self, segment: Segment, start_ns: int, end_ns: int) -> bool:
         if not (covering([segment], start_ns, end_ns) and passes(self.band_hz, segment.rate_hz)):

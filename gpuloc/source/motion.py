@@ -1,18 +1,17 @@
-"""Ground motion in a band, from a short stretch of record."""
+"""Ground motion in a band, from short stretches of waveform."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuloc.core.arrays import ComplexArray, FloatArray
+from gpuloc.core.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gpuloc.core.records import Segment
 from gpuloc.core.response import Response
-from gpuloc.core.time import NS_PER_S, to_ns
+from gpuloc.core.time import NS_PER_S
 from gpuloc.signal.filters import HIGHEST_CORNER, Band
 
 Output = Literal["displacement", "velocity", "wood-anderson"]
@@ -32,12 +31,6 @@ class Motion:
     rate_hz: float
     values: FloatArray
 
-    def within(self, start_s: float, end_s: float) -> FloatArray:
-        """Return the samples in a window."""
-        first = math.ceil((start_s - self.start_s) * self.rate_hz)
-        stop = math.ceil((end_s - self.start_s) * self.rate_hz)
-        return self.values[max(first, 0) : max(stop, 0)]
-
     def at(self, times_s: FloatArray) -> FloatArray:
         """Interpolate; there is no motion outside the record."""
         samples = (times_s - self.start_s) * self.rate_hz
@@ -49,59 +42,132 @@ def covering(segments: Sequence[Segment], start_ns: int, end_ns: int) -> Segment
     return next((s for s in segments if s.start_ns <= start_ns and end_ns <= s.end_ns), None)
 
 
-def ground_motion(
-    segment: Segment,
-    origin_ns: int,
-    span_s: tuple[float, float],
-    band_hz: Band,
-    output: Output,
-    response: Response | None,
-) -> Motion:
-    """Return the motion during a span after the origin, through a causal band-pass.
+class Stretch(NamedTuple):
+    """What is wanted of one channel: a span in seconds after the origin."""
 
-    The unit is the metre, or the metre a second. With no response, counts stand for metres a
-    second (a second squared if the channel's code says that it is an accelerometer). Only the
-    span and its padding are read, so the result does not depend on how the record was cut.
+    segment: Segment
+    span_s: tuple[float, float]
+    response: Response | None
+
+
+class Stretches:
+    """The samples of some stretches, laid end to end so that all are worked on at once.
+
+    Arrays of samples are flat; other arrays have an entry for each stretch. Only each span and
+    ``pad_s`` on either side are read, so nothing depends on how the waveforms were cut.
     """
-    pad_s = PAD_PERIODS / band_hz[0]
-    piece = segment.within(
-        origin_ns + to_ns(span_s[0] - pad_s), origin_ns + to_ns(span_s[1] + pad_s)
-    )
-    start_s, rate_hz, size = (piece.start_ns - origin_ns) / NS_PER_S, piece.rate_hz, len(piece.data)
-    samples = piece.data.astype(float)
-    samples -= samples[0] + (samples[-1] - samples[0]) / size * np.arange(size)
-    spare_s = span_s[0] - start_s, start_s + size / rate_hz - span_s[1]
-    for end, seconds in zip((samples, samples[::-1]), spare_s, strict=True):
-        taper = _taper(min(size, max(0, round(0.6 * seconds * rate_hz))))
-        end[: len(taper)] *= taper
-    n_fft = 1 << (size + round(pad_s * rate_hz / 2)).bit_length()
-    accelerometer = segment.channel.code[1:-1].upper() == "N"
-    transfer = _transfer(n_fft, rate_hz, band_hz, output, response, accelerometer)
-    return Motion(start_s, rate_hz, np.fft.irfft(np.fft.rfft(samples, n_fft) * transfer)[:size])
+
+    def __init__(self, stretches: Sequence[Stretch], origin_ns: int, pad_s: float) -> None:
+        from scipy.fft import rfft
+
+        self._stretches = stretches
+        described = [
+            ((s.start_ns - origin_ns) / NS_PER_S, s.rate_hz, len(s.data), *span_s)
+            for s, span_s, _ in stretches
+        ]
+        zero_s, self.rates_hz, held, from_s, to_s = np.array(described).reshape(-1, 5).T
+        limits_s = np.array([from_s - pad_s, to_s + pad_s])
+        firsts, stops = (
+            np.ceil((limits_s - zero_s) * self.rates_hz - 1e-6).clip(0, held).astype(int)
+        )
+        self._sizes, self.starts_s = stops - firsts, zero_s + firsts / self.rates_hz
+        self.ends_s = zero_s + stops / self.rates_hz
+        lengths = 2 ** np.log2(self._sizes + pad_s * self.rates_hz / 2 + 2).astype(int) * 2
+        order = np.argsort(lengths, kind="stable")
+        self._offsets = (lengths[order].cumsum() - lengths[order])[order.argsort()]
+        self.counts = np.zeros(lengths.sum(), np.float32)
+        """Each stretch less its first sample, and then zeros."""
+        places = zip(self._offsets.tolist(), firsts.tolist(), stops.tolist(), strict=True)
+        for (segment, _, _), (at, first, stop) in zip(stretches, places, strict=True):
+            data = segment.data[first:stop]
+            self.counts[at : at + stop - first] = data - float(data[0]) if len(data) else 0
+
+        # A waveform that stops early is still tapered, for a step would ring into the noise.
+        spare_s = np.array([from_s - self.starts_s, np.maximum(self.ends_s - to_s, pad_s / 4)])
+        heads, tails = np.maximum(0.6 * spare_s * self.rates_hz, 1)
+        first, stop = self.bounds(self.ends_s - spare_s[1] / 5, self.ends_s)
+        slopes = reduced(np.add, self.counts, first, stop) / np.maximum(
+            (stop - first) * self._sizes, 1
+        )
+        shapes = np.array([slopes, heads, tails, self._sizes], np.float32)[..., None]
+        self._groups = []
+        for length in sorted(set(lengths.tolist())):
+            rows = np.flatnonzero(lengths == length)
+            steps = np.arange(max(self._sizes[rows].max(), 1), dtype=np.float32)
+            slope, head, tail, size = shapes[:, rows]
+            tapered = np.minimum(steps / head, (size - steps) / tail)
+            np.sin(tapered.clip(0, 1, out=tapered) * (np.pi / 2), out=tapered)
+            tapered *= tapered
+            tapered *= self._group(self.counts, length, rows)[:, : len(steps)] - slope * steps
+            self._groups.append((length, rows, rfft(tapered, length)))
+
+    def _group(self, values: FloatArray, length: int, rows: IntArray) -> FloatArray:
+        """Return a view, shape (rows, length), of the stretches that are padded to one length."""
+        return values[self._offsets[rows[0]] :][: len(rows) * length].reshape(-1, length)
+
+    def bounds(self, from_s: FloatArray, to_s: FloatArray) -> tuple[IntArray, IntArray]:
+        """Return where a window of each stretch starts and stops in a flat array."""
+        steps = np.ceil((np.array([from_s, to_s]) - self.starts_s) * self.rates_hz - 1e-6)
+        first, stop = self._offsets + steps.clip(0, self._sizes).astype(int)
+        return first, stop
+
+    def filtered(self, band_hz: Band, output: Output, wanted: BoolArray) -> FloatArray:
+        """Return the motion through a causal band-pass, and zeros where it is not wanted.
+
+        The unit is the metre, or the metre a second. With no response, counts stand for metres
+        a second (a second squared if the channel's code says that it is an accelerometer).
+        """
+        from scipy.fft import irfft
+
+        motion = np.zeros_like(self.counts)
+        for length, rows, spectra in self._groups:
+            if chosen := [self._stretches[row] for row in rows[wanted[rows]]]:
+                transfers = [
+                    _transfer(length, s.rate_hz, band_hz, output, response, s.channel.code[1:-1])
+                    for s, _, response in chosen
+                ]
+                product = spectra[wanted[rows]] * np.array(transfers)
+                self._group(motion, length, rows)[wanted[rows]] = irfft(product)
+        return motion
+
+    def motions(self, band_hz: Band, output: Output) -> list[Motion]:
+        """Return `filtered`, a stretch at a time."""
+        motion = self.filtered(band_hz, output, np.ones(len(self._stretches), bool)).astype(float)
+        each = zip(self.starts_s, self.rates_hz, self._offsets, self._sizes, strict=True)
+        return [Motion(start_s, rate_hz, motion[at : at + n]) for start_s, rate_hz, at, n in each]
 
 
-@lru_cache(maxsize=64)
-def _taper(size: int) -> FloatArray:
-    return np.sin(np.linspace(0, np.pi / 2, size, endpoint=False)) ** 2
+def reduced(how: np.ufunc, values: NDArray[Any], first: IntArray, stop: IntArray) -> FloatArray:
+    """Reduce half-open runs of a flat array, which stop before its end. An empty run gives 0.
+
+    >>> reduced(np.add, np.arange(6), np.array([3, 0, 1]), np.array([5, 3, 1])).tolist()
+    [7.0, 3.0, 0.0]
+    """
+    order = first.argsort()
+    runs = how.reduceat(values, np.array([first, stop]).T[order].ravel())[::2]
+    return np.where(stop > first, runs[order.argsort()], 0).astype(float)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=1024)
 def _transfer(
     n_fft: int,
     rate_hz: float,
     band_hz: Band,
     output: Output,
     response: Response | None,
-    accelerometer: bool,
+    instrument: str,
 ) -> ComplexArray:
-    """Return the factor from the spectrum of counts to that of the output."""
+    """Return the factor from the spectrum of counts to that of the output.
+
+    ``instrument`` is the middle letter of the channel's code.
+    """
     frequencies_hz = np.fft.rfftfreq(n_fft, 1 / rate_hz)[1:]
     s = 2j * np.pi * frequencies_hz
     low_hz, high_hz = band_hz[0], min(band_hz[1], HIGHEST_CORNER * rate_hz)
     order = 3 if output == "velocity" else 5  # Microseisms dwarf a small event's displacement.
     factor = _low_pass(2 * np.pi * low_hz / s, order) * _low_pass(s / (2 * np.pi * high_hz), 3)
     if response is None:
-        factor /= s**2 if accelerometer else s
+        factor /= s**2 if instrument.upper() == "N" else s
     else:
         per_velocity = response.at(frequencies_hz) / s
         gain = np.abs(per_velocity)
@@ -114,7 +180,7 @@ def _transfer(
     elif output == "wood-anderson":
         natural = 2 * np.pi / WOOD_ANDERSON_PERIOD_S
         factor *= s**2 / (s**2 + 2 * WOOD_ANDERSON_DAMPING * natural * s + natural**2)
-    return np.concatenate([[0], factor])
+    return np.concatenate([[0], factor]).astype(np.complex64)
 
 
 def _low_pass(s: NDArray[Any], order: int) -> NDArray[np.complex128]:

@@ -4,6 +4,7 @@ import numpy as np
 import obspy
 import pytest
 from obspy.core import inventory as metadata
+from obspy.io.quakeml.core import _validate as validate
 
 import gpuloc
 from gpuloc.config.root import Config
@@ -12,7 +13,10 @@ from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Station
 from gpuloc.core.time import to_ns
+from gpuloc.formats.events.catalog import read_catalog
+from gpuloc.formats.events.outputs import write_catalog
 from gpuloc.formats.events.quakeml import to_obspy
+from gpuloc.picks.locator import failed
 from gpuloc.pipeline.magnitudes import MagnitudeEstimator
 from gpuloc.project.inputs import Project
 from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
@@ -140,11 +144,35 @@ def test_a_file_of_responses_that_has_none_is_refused(tmp_path):
         MagnitudeEstimator.of(project, (2.0, 20.0))
 
 
+def test_mw_reaches_every_output_and_outlasts_a_new_location(tmp_path):
+    project = project_of(count=6, gain=1e8, magnitude={"moment": True})
+    event = measured(project)
+    write_catalog([event], project.projection, tmp_path)
+    (read,), (quake,) = read_catalog(tmp_path), obspy.read_events(tmp_path / "events.xml")
+    assert validate(tmp_path / "events.xml")
+    assert read.magnitude.value == pytest.approx(event.magnitude.value, abs=0.001)
+    assert [(m.magnitude_type, m.mag) for m in quake.magnitudes] == [
+        ("ML", pytest.approx(event.magnitude.value)),
+        ("Mw", read.measures["mw"]),
+    ]
+    assert quake.preferred_magnitude().magnitude_type == "ML"
+    each = [m.mag for m in quake.station_magnitudes if m.station_magnitude_type == "Mw"]
+    assert len(each) == 6
+    assert each == pytest.approx([station.mw for station in read.magnitude.stations])
+    tensor = quake.focal_mechanisms[0].moment_tensor
+    assert tensor.scalar_moment == pytest.approx(read.measures["moment_n_m"])
+    assert tensor.tensor.m_rr == pytest.approx(tensor.scalar_moment * event.mechanism.tensor[0])
+    assert failed(read, "too few picks").measures["mw"] == read.measures["mw"]
+
+
+def test_mw_is_refused_without_responses():
+    with pytest.raises(InputError, match="moment magnitude needs instrument responses"):
+        MagnitudeEstimator.of(project_of(count=4, magnitude={"moment": True}), (2.0, 20.0))
+
+
 def test_a_failed_event_passes_through():
-    failed = Event(id="a", time_ns=0, reason="no data")
-    assert (
-        MagnitudeEstimator.of(project_of(count=4), (2.0, 20.0), True).measure(failed, {}) is failed
-    )
+    lost = Event(id="a", time_ns=0, reason="no data")
+    assert MagnitudeEstimator.of(project_of(count=4), (2.0, 20.0), True).measure(lost, {}) is lost
 
 
 def test_locate_reads_what_a_band_below_that_of_imaging_needs():

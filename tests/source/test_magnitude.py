@@ -6,7 +6,8 @@ import pytest
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.response import Response
 from gpuloc.core.time import to_ns
-from gpuloc.source.magnitude import LAWS, Observation, Scale
+from gpuloc.source.magnitude import LAWS, Scale
+from gpuloc.source.screening import Observation
 
 ORIGIN_NS = to_ns(20)
 TIME_S = np.arange(6000) / 100 - 20
@@ -69,7 +70,7 @@ def test_the_relative_magnitude_is_the_logarithm_of_displacement():
 
 def test_only_the_stated_span_matters():
     whole = seen(burst(100) + np.random.default_rng(0).normal(size=TIME_S.size))
-    start_ns, end_ns = (ORIGIN_NS + to_ns(t) for t in RELATIVE.span_s(whole.p_s, whole.s_s))
+    start_ns, end_ns = (ORIGIN_NS + to_ns(t) for t in RELATIVE.span_s(3, 6, whole.distance_m))
     part = replace(whole, segments=[s.within(start_ns, end_ns) for s in whole.segments])
     assert RELATIVE.measure(ORIGIN_NS, [part]) == RELATIVE.measure(ORIGIN_NS, [whole])
 
@@ -91,6 +92,73 @@ def test_each_rejected_station_keeps_its_reason():
         assert station.rejected.startswith(reason)
     assert magnitude.value == RELATIVE.measure(ORIGIN_NS, [seen(good)]).value
     assert magnitude.uncertainty == 0
+
+
+def test_a_nearly_dead_horizontal_is_left_out():
+    live = seen(burst(100))
+    faint = replace(live.segments[0], data=burst(3))
+    magnitude = RELATIVE.measure(
+        ORIGIN_NS, [live, replace(live, segments=[faint, live.segments[1]])]
+    )
+    whole, half = magnitude.stations
+    assert (half.channels, half.left_out) == ("HHE", "HHN: dead channel")
+    assert half.value == pytest.approx(whole.value)
+
+
+@pytest.mark.parametrize("frequency_hz", [2, 8, 14])
+@pytest.mark.parametrize("rail", [1.0, 0.3, 0.1])
+def test_clipping_that_the_digitisers_filter_has_rounded(frequency_hz, rail):
+    from scipy.signal import resample_poly
+
+    after_s = (np.arange(30_000) / 500 - 26).clip(0)
+    ground = 1e6 * np.sin(2 * np.pi * frequency_hz * after_s) * np.exp(-frequency_hz * after_s / 2)
+    counts = resample_poly(ground.clip(-1e6 * rail, 1e6 * rail), 1, 5).round()
+    station = seen(counts)
+    # The other horizontal is weaker and whole, but alone it would read low.
+    station.segments[1] = replace(station.segments[1], data=resample_poly(ground, 1, 5) * rail)
+    (found,) = RELATIVE.measure(ORIGIN_NS, [station]).stations
+    assert found.rejected == ("clipped" if rail < 1 else "")
+
+
+def test_a_small_event_on_strong_hum_is_not_clipped():
+    counts = np.rint(burst(100) + 2e4 * np.sin(2 * np.pi * 47 * TIME_S))
+    narrow = replace(RELATIVE, band_hz=(1.0, 10.0))
+    assert narrow.measure(ORIGIN_NS, [seen(counts)]).stations[0].rejected == ""
+
+
+def test_a_short_cut_will_do_once_s_has_begun_to_fade():
+    def station(start_s, end_s, counts):
+        whole = seen(counts)
+        span_ns = ORIGIN_NS + to_ns(start_s), ORIGIN_NS + to_ns(end_s)
+        short = replace(whole, segments=[s.within(*span_ns) for s in whole.segments])
+        return RELATIVE.measure(ORIGIN_NS, [short]).stations[0]
+
+    counts = burst(100) + 5e4
+    assert station(1.5, 7.5, counts).value == pytest.approx(
+        station(-20, 40, counts).value, abs=0.01
+    )
+    assert station(1.5, 7.5, counts).rejected == ""
+    assert station(1.5, 7.5, np.roll(counts, 200)).rejected == "gap"
+
+
+def test_ml_reads_long_periods_and_late_lg_where_the_noise_allows():
+    """At 400 km Sn comes at 95 s, and Lg with 3 km/s at 133 s."""
+    time_s = np.arange(20_000) / 100 - 20
+    omega, ratio = 2 * np.pi * 0.5, 0.5 * 0.8
+    lg = 1e-5 * omega * np.exp(-(((time_s - 133) / 6) ** 2)) * np.cos(omega * time_s)
+    small = 1e-7 * 10 * np.pi * np.exp(-(((time_s - 100) / 1) ** 2)) * np.cos(10 * np.pi * time_s)
+    microseism = 5e-6 * np.sin(2 * np.pi * 0.2 * time_s)
+
+    def amplitude_m(velocity):
+        station = replace(seen(1e9 * velocity, distance_m=400e3), p_s=56, s_s=95)
+        scale = replace(
+            RELATIVE, responses=flat_responses(station, 1e9), lower_corners_hz=(0.4, 0.1)
+        )
+        return scale.measure(ORIGIN_NS, [station]).stations[0].amplitude
+
+    pendulum = ratio**2 / np.hypot(1 - ratio**2, 2 * 0.7 * ratio)
+    assert amplitude_m(lg) == pytest.approx(1e-5 * pendulum, rel=0.03)
+    assert amplitude_m(small + microseism) == pytest.approx(1e-7, rel=0.03)
 
 
 def test_a_response_of_another_epoch_is_not_used():

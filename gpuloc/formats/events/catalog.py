@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Container, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -42,7 +42,14 @@ _COLUMNS: Columns = {
     "magnitude_uncertainty": ("mag_error", "magnitude_error"),
     **event_rows.OWN_COLUMNS,
 }
-_STATION_MAGNITUDES = ("event_id", "station", "magnitude", "amplitude", "rejected")
+_STATION_MAGNITUDES = {
+    **{"station": "station", "magnitude": "value"},
+    **{
+        name: name
+        for name in ("amplitude", "rejected", "channels", "left_out", "mw", "mw_rejected")
+    },
+}
+"""The columns after the event's id, and the fields that they hold."""
 _DEPTHS_M = (-HIGHEST_M, 800_000)
 
 logger = logging.getLogger(__name__)
@@ -68,12 +75,17 @@ def write_csv(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
 
 def write_station_magnitudes(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
     """Write each station's magnitude of each event, and why any was rejected."""
-    rows = (
-        (event.id, at.station, *map(event_rows.significant, (at.value, at.amplitude)), at.rejected)
-        for event in events
-        for at in (event.magnitude.stations if event.magnitude else ())
+    rows = [(e.id, at) for e in events for at in (e.magnitude.stations if e.magnitude else ())]
+    has_mw = any(at.mw is not None or at.mw_rejected for _, at in rows)
+    columns = {k: field for k, field in _STATION_MAGNITUDES.items() if has_mw or "mw" not in k}
+
+    def cell(value: str | float | None) -> str:
+        return _cell(value if isinstance(value, str) else event_rows.significant(value))
+
+    lines = (
+        [cell(name), *(cell(vars(at)[field]) for field in columns.values())] for name, at in rows
     )
-    write_table(path, _STATION_MAGNITUDES, ([_cell(value) for value in row] for row in rows))
+    write_table(path, ["event_id", *columns], lines)
 
 
 def ids_from_times(times_ns: Sequence[int], decimals: int = 3) -> list[str]:
@@ -184,12 +196,16 @@ def _read_folder(folder: Path) -> list[Event]:
     events = read_catalog(folder / "events.csv")
     if not (folder / "station_magnitudes.csv").is_file():
         return events
-    table = read_table(folder / "station_magnitudes.csv", dict.fromkeys(_STATION_MAGNITUDES, ()))
-    values, amplitudes = _optional(table, "magnitude"), _optional(table, "amplitude")
-    stations, reasons = table.texts("station"), table.texts("rejected", "")
-    by_event = defaultdict(list)
-    for i, name in enumerate(table.texts("event_id")):
-        by_event[name].append(StationMagnitude(stations[i], values[i], amplitudes[i], reasons[i]))
+    columns = dict.fromkeys(("event_id", *_STATION_MAGNITUDES), ())
+    table, by_event = read_table(folder / "station_magnitudes.csv", columns), defaultdict(list)
+    fields: dict[str, list[Any]] = {
+        field: _optional(table, key)
+        if key in ("magnitude", "amplitude", "mw")
+        else table.texts(key, "")
+        for key, field in _STATION_MAGNITUDES.items()
+    }
+    for row, name in enumerate(table.texts("event_id")):
+        by_event[name].append(StationMagnitude(**{k: cells[row] for k, cells in fields.items()}))
     return [
         replace(event, magnitude=replace(event.magnitude, stations=tuple(by_event[event.id])))
         if event.magnitude

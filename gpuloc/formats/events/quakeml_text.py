@@ -8,7 +8,7 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from gpuloc.core.event import Event, Magnitude, Mechanism, Pick
+from gpuloc.core.event import Event, Magnitude, Mechanism, Pick, StationMagnitude
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.time import format_time
 from gpuloc.formats.events import ellipsoid
@@ -18,6 +18,7 @@ NAMESPACE = "urn:gpuloc:quakeml:1"
 """Of the elements that carry what QuakeML has no place for."""
 
 _EVENT = "smi:local/gpuloc/event/"
+_MW = "moment-magnitude"
 _NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _LOCAL = "Local coordinates: latitude and longitude stand for y and x, measured from 0°, 0°."
 _ELLIPSE = (
@@ -58,8 +59,9 @@ def _event(event: Event, projection: Projection | None) -> str:
     if event.place:
         parts += [_origin(event, event.place, root, projection)]
         parts += [_text("preferredOriginID", f"{root}/origin")]
-        parts += [_magnitude(event.magnitude, root)] if event.magnitude else []
-        parts += [_mechanism(event.mechanism, root)] if event.mechanism else []
+        parts += [_magnitudes(event, root)]
+        if event.mechanism:
+            parts += [_mechanism(event.mechanism, _measure(event, "moment_n_m"), root)]
     else:
         parts += [_text("gpuloc:time", format_time(event.time_ns))]
     parts += [_text("gpuloc:flags", " ".join(event.flags)), _text("gpuloc:reason", event.reason)]
@@ -150,12 +152,26 @@ def _arrival(pick: Pick, root: str, number: int) -> str:
     )
 
 
-def _magnitude(magnitude: Magnitude, root: str) -> str:
+def _magnitudes(event: Event, root: str) -> str:
+    """Return the event's magnitude, which is the preferred one, and Mw if it has that too."""
+    if (magnitude := event.magnitude) is None:
+        return ""
+    stations = [
+        StationMagnitude(s.station, s.mw, rejected=s.mw_rejected) for s in magnitude.stations
+    ]
+    mw, error = _measure(event, "mw"), _measure(event, "mw_uncertainty")
+    moment = Magnitude(value=mw, kind="Mw", uncertainty=error, stations=tuple(stations))
+    is_known = magnitude.value is not None and math.isfinite(magnitude.value)
+    preferred = _text("preferredMagnitudeID", f"{root}/magnitude" if is_known else "")
+    return _magnitude(magnitude, root, "magnitude") + _magnitude(moment, root, _MW) + preferred
+
+
+def _magnitude(magnitude: Magnitude, root: str, name: str) -> str:
     kind, origin = _text("type", magnitude.kind[:32]), _text("originID", f"{root}/origin")
     stations, contributions = [], []
     for number, at in enumerate(magnitude.stations):
         if at.value is not None and math.isfinite(at.value):
-            public_id = f"{root}/station-magnitude/{number}"
+            public_id = f"{root}/station-{name}/{number}"
             parts = origin, _quantity("mag", at.value), kind, _waveform(at.station, "")
             why = _comment(at.rejected and f"Rejected: {at.rejected}")
             stations.append(_element("stationMagnitude", *parts, why, public_id=public_id))
@@ -171,23 +187,27 @@ def _magnitude(magnitude: Magnitude, root: str) -> str:
         origin,
         _text("stationCount", str(used or "")),
         *contributions,
-        public_id=f"{root}/magnitude",
+        public_id=f"{root}/{name}",
     )
-    return "".join([*stations, whole, _text("preferredMagnitudeID", f"{root}/magnitude")])
+    return "".join([*stations, whole])
 
 
-def _mechanism(mechanism: Mechanism, root: str) -> str:
+def _mechanism(mechanism: Mechanism, moment_n_m: float, root: str) -> str:
     planes = (
         _element(f"nodalPlane{number}", *map(_quantity, ("strike", "dip", "rake"), plane))
         for number, plane in enumerate(mechanism.planes_deg, 1)
     )
-    components = map(_quantity, ("Mrr", "Mtt", "Mpp", "Mrt", "Mrp", "Mtp"), mechanism.tensor)
+    scale, about = 1.0, _comment("Scaled to a scalar moment of one.")
+    if math.isfinite(moment_n_m):
+        scale = moment_n_m
+        about = _text("momentMagnitudeID", f"{root}/{_MW}") + _quantity("scalarMoment", scale)
+    elements = (scale * element for element in mechanism.tensor)
     tensor = _element(
         "momentTensor",
         _text("derivedOriginID", f"{root}/origin"),
-        _element("tensor", *components),
+        _element("tensor", *map(_quantity, ("Mrr", "Mtt", "Mpp", "Mrt", "Mrp", "Mtp"), elements)),
         _number("varianceReduction", 100 * mechanism.fit),
-        _comment("Scaled to a scalar moment of one."),
+        about,
         public_id=f"{root}/moment-tensor",
     )
     public_id = f"{root}/focal-mechanism"

@@ -1,0 +1,102 @@
+"""Whether a channel's amplitude can be believed: coverage, response, clipping."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.core.records import ChannelId, Segment
+from gpuloc.core.response import Responses, response_at
+from gpuloc.core.time import to_ns
+from gpuloc.source.motion import Stretch, covering, reduced
+
+LG_END_M_S = 2800.0
+"""The group velocity at which Lg has passed. At regional distances it is the strongest wave."""
+
+_LEAST_STEPS = 500
+"""A waveform of fewer digitiser steps rests on a count by chance."""
+_TOP, _SHOULDER = 0.8, 0.4
+"""Shares of the peak. A digitiser's filter ripples a flat top by about a tenth."""
+_FLAT = 3.0
+"""Samples on top for each on the shoulders: 1.25 for a sine, and 3 if a third of it is cut off."""
+_LEAST_FLAT_SWINGS = 3
+_HIGH, _LEAST_HIGH_SWINGS = 0.7, 5
+"""A swing of a few samples keeps no flat top, but half the strong samples lie above this share."""
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One station's waveforms of an event, and where they should show it."""
+
+    station: str
+    segments: Sequence[Segment]
+    distance_m: float
+    """From the hypocentre."""
+    p_s: float
+    s_s: float
+
+    @property
+    def channels(self) -> list[ChannelId]:
+        return list(dict.fromkeys(segment.channel for segment in self.segments))
+
+    def stretch(
+        self, channel: ChannelId, origin_ns: int, span_s: tuple[float, float], responses: Responses
+    ) -> Stretch | str:
+        """Return a channel's unbroken waveform from P to S, or the reason that there is none."""
+        response = response_at(responses, channel, origin_ns)
+        if responses and response is None:
+            return "no response"
+        own = [segment for segment in self.segments if segment.channel == channel]
+        segment = covering(own, origin_ns + to_ns(self.p_s), origin_ns + to_ns(self.s_s))
+        return "gap" if segment is None else Stretch(segment, span_s, response)
+
+
+def clipped(counts: FloatArray, first: IntArray, stop: IntArray) -> BoolArray:
+    """Mark the half-open runs of a flat array in which an event was clipped.
+
+    Three samples in a row at the extreme count show it. Once the digitiser's filter has rippled
+    them, it shows as swings that stay near the peak far longer than a sine would, or as more
+    samples near the peak than half way up. Steady hum and microseisms pass that last test too.
+
+    >>> fading = 1e4 * np.sin(np.arange(200) / 5) * np.exp(-np.arange(200) / 100)
+    >>> both = np.r_[fading, fading.clip(-3e3, 3e3) + 200 * np.sin(np.arange(200)), 0]
+    >>> clipped(both, np.array([0, 200]), np.array([200, 400])).tolist()
+    [False, True]
+    """
+    low, high, total = (
+        reduced(how, counts, first, stop) for how in (np.minimum, np.maximum, np.add)
+    )
+    mean = total / np.maximum(stop - first, 1)
+    peak = np.maximum(high - mean, mean - low)
+    order = np.lexsort((stop, first))
+    spans = np.diff(np.array([first, stop]).T[order].ravel(), prepend=0, append=len(counts))
+
+    def by_sample(values: FloatArray) -> FloatArray:
+        between = np.full(len(spans), np.nan, counts.dtype)
+        between[1::2] = values[order]
+        return between.repeat(spans)
+
+    at = np.flatnonzero(np.abs(counts - by_sample(mean)) > by_sample(_SHOULDER * peak))
+    run, values = order[np.searchsorted(first[order], at, "right") - 1], counts[at]
+    levels = (values - mean[run]) / peak[run]
+    starts = np.ones(len(at), bool)
+    starts[1:] = (np.diff(at) > 1) | (levels[1:] * levels[:-1] < 0)
+    swing = starts.cumsum() - 1
+    on_top, on_high = (np.bincount(swing, np.abs(levels) > share) for share in (_TOP, _HIGH))
+    lengths = np.bincount(swing)
+    is_flat = on_top >= _FLAT * np.maximum(lengths - on_top, 1)
+    n_flat, n_top, n_high, high_samples, samples = (
+        np.bincount(run[starts], kind, len(first))
+        for kind in (is_flat, on_top > 0, on_high > 0, on_high, lengths)
+    )
+    suspect = n_flat >= np.maximum(_LEAST_FLAT_SWINGS, n_top / 4)
+    suspect |= (n_high >= _LEAST_HIGH_SWINGS) & (high_samples > samples / 2)
+
+    railed = np.flatnonzero((values == low[run]) | (values == high[run]))
+    in_a_row = run[railed[2:][at[railed[2:]] - at[railed[:-2]] == 2]]
+    suspect[in_a_row] |= np.bincount(run[railed], minlength=len(first))[in_a_row] > 3
+    for row in np.flatnonzero(suspect):
+        step = np.diff(np.unique(counts[first[row] : stop[row]])).min()
+        suspect[row] = high[row] - low[row] > _LEAST_STEPS * step
+    return suspect

@@ -1,0 +1,58 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.source import brune
+
+
+@pytest.fixture(scope="module")
+def seen():
+    return brune.observations(3.0, count=8, rate_hz=100)
+
+
+def changed(station, change):
+    return replace(station, segments=[replace(s, data=change(s)) for s in station.segments])
+
+
+def test_a_brune_source_gives_back_its_moment_corner_and_stress_drop(seen):
+    _, found = brune.measured(seen)
+    assert found["mw"] == pytest.approx(3, abs=0.1)
+    assert np.log10(found["moment_n_m"]) == pytest.approx(1.5 * found["mw"] + 9.1, abs=0.002)
+    assert found["corner_frequency_hz"] == pytest.approx(brune.corner_hz(3, 3e6), rel=0.05)
+    assert found["stress_drop_mpa"] == pytest.approx(3, rel=0.4)
+
+
+def test_attenuation_is_fitted():
+    weak, strong = (brune.observations(2.5, count=4, rate_hz=100, q=q) for q in (1000, 70))
+    assert brune.measured(strong)[1]["mw"] == pytest.approx(brune.measured(weak)[1]["mw"], abs=0.03)
+
+
+def test_a_corner_above_the_band_is_not_reported():
+    _, found = brune.measured(brune.observations(0.5, count=4, rate_hz=100, noise_m_s=1e-9))
+    assert found["mw"] == pytest.approx(0.5, abs=0.2)
+    assert not {"corner_frequency_hz", "stress_drop_mpa"} & set(found)
+
+
+def test_noise_in_part_of_the_band_does_not_count(seen):
+    time_s = np.arange(len(seen[0].segments[0].data)) / 100
+    swell = 0.03 * np.abs(seen[0].segments[0].data).max() * np.sin(2 * np.pi * 0.9 * time_s)
+    before, after = (
+        brune.measured(stations)[0].stations[0].mw
+        for stations in (seen, [changed(seen[0], lambda s: s.data + swell), *seen[1:]])
+    )
+    assert after == pytest.approx(before, abs=0.05)
+
+
+def test_each_station_with_no_mw_says_why(seen):
+    rng = np.random.default_rng(0)
+    spoilt = [
+        changed(seen[0], lambda s: s.data.clip(*np.quantile(s.data, [0.001, 0.999])).round()),
+        changed(seen[1], lambda s: rng.normal(size=len(s.data))),
+        replace(seen[2], segments=[]),
+    ]
+    magnitude, found = brune.measured([*spoilt, *seen[3:]])
+    reasons = [station.mw_rejected for station in magnitude.stations]
+    assert reasons[:4] == ["clipped", "too narrow a band above the noise", "no records", ""]
+    assert found["mw"] == pytest.approx(3, abs=0.15)
+    assert brune.measured(spoilt)[1] == {}
