@@ -24,6 +24,15 @@ class ChannelId(NamedTuple):
         """``NET.STA``, or the station's code alone if it has no network."""
         return f"{self.network}.{self.station}".lstrip(".")
 
+    def numbered(self, position: int) -> "ChannelId":
+        """Return the id of the samples that a moved sensor recorded at its n-th position."""
+        return self._replace(location=f"{self.location}@{position}") if position > 1 else self
+
+    @property
+    def as_recorded(self) -> "ChannelId":
+        """The id in the waveforms' headers: it undoes `numbered`."""
+        return self._replace(location=self.location.partition("@")[0])
+
 
 @dataclass(frozen=True)
 class Segment:

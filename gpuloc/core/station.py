@@ -2,16 +2,57 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.place import Place
+from gpuloc.core.spans import ALWAYS
+from gpuloc.core.time import NS_PER_S
+
+Orientations = Mapping[str, tuple[float, float]]
+
+STEEP_DEG = 60.0
+"""A channel that dips this much is a vertical."""
+EPOCH_SLACK_NS = 86_400 * NS_PER_S
+"""Where no epoch holds an instant, one this near does: dates are often given to the day."""
+
+
+class ChannelEpoch(NamedTuple):
+    """A half-open time for which a channel is listed. With no code, it is any channel's."""
+
+    location: str = ""
+    channel: str = ""
+    start_ns: int = ALWAYS[0]
+    end_ns: int = ALWAYS[1]
+
+    def away_ns(self, first_ns: int, last_ns: int) -> int:
+        """Return how far it is from the time between two instants; 0 if it touches that."""
+        return max(0, self.start_ns - last_ns, first_ns + 1 - self.end_ns)
+
+    def unlike(self, code: str, location: str | None = None) -> int:
+        """Return 0 for a channel's own epoch, and more the less it is likely to be its sensor's."""
+        own, code = self.channel.upper(), code.upper()
+        is_here = location is None or self.location.upper() == location.strip("- ").upper()
+        likenesses = (
+            is_here and own == code,
+            is_here and own[:-1] == code[:-1],
+            own == code,
+            is_here and own[1:2] == code[1:2],
+            not own,
+            is_here,
+            True,
+        )
+        return likenesses.index(True)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Station:
-    """One sensor position. The network is empty where a station list gives none."""
+    """One sensor position. The network is empty where a station list gives none.
+
+    A station that moved or was turned, or that has sensors apart, is several of one name.
+    """
 
     code: str
     place: Place
@@ -20,8 +61,14 @@ class Station:
     """The well or patch that the station belongs to."""
     delays_s: Mapping[str, float] = field(default_factory=dict, hash=False)
     """By phase, a time added to every predicted arrival."""
-    orientations: Mapping[str, tuple[float, float]] = field(default_factory=dict, hash=False)
+    orientations: Orientations = field(default_factory=dict, hash=False)
     """By channel code, azimuth from north and dip down from horizontal, in degrees."""
+    epochs: tuple[ChannelEpoch, ...] = field(default=(), hash=False, repr=False)
+    """The channels that were here, and when. With none, it is all of them at all times."""
+
+    def away_ns(self, first_ns: int, last_ns: int) -> int:
+        """Return how far its nearest epoch is from the time between two instants."""
+        return min((epoch.away_ns(first_ns, last_ns) for epoch in self.epochs), default=0)
 
     @property
     def name(self) -> str:
@@ -43,6 +90,19 @@ class StationPhase:
 def stations_of(station_phases: Iterable[StationPhase]) -> list[Station]:
     """Return each station once, in order."""
     return list({each.station.name: each.station for each in station_phases}.values())
+
+
+def station_at(namesakes: Sequence[Station], time_ns: int, channel: str = "") -> Station:
+    """Return the position that a station's channel had at an instant, or the nearest in time."""
+
+    def misfit(epoch: ChannelEpoch) -> tuple[int, ...]:
+        away_ns = epoch.away_ns(time_ns, time_ns)
+        unlike = epoch.unlike(channel) if len(channel) > 1 else 0
+        return max(away_ns, EPOCH_SLACK_NS), unlike, away_ns
+
+    if len(namesakes) == 1:
+        return namesakes[0]
+    return min(namesakes, key=lambda station: min(map(misfit, station.epochs or [ChannelEpoch()])))
 
 
 def positions(stations: Sequence[Station]) -> FloatArray:

@@ -2,13 +2,15 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpuloc.core.grid import thinned
+from gpuloc.core.records import ChannelId
 from gpuloc.core.station import coverage
 from gpuloc.core.time import NS_PER_S, format_time
 from gpuloc.imaging.evidence import Evidence
@@ -18,6 +20,7 @@ from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.parameters import recorded_spans
 from gpuloc.pipeline.setup import plan_imaging, require_long_records, working_bytes
 from gpuloc.project.inputs import ConfigSource, Project
+from gpuloc.runtime.log import recording
 
 _PROBE_ADDITIONS, _PROBE_SAMPLES = 1e9, 1024
 
@@ -40,6 +43,12 @@ class Outlook:
     seconds: tuple[float, float]
     """With everything pruned and with nothing pruned. Each event adds a little."""
     memory_bytes: int
+    grid_depth_m: tuple[float, float] = (math.nan, math.nan)
+    """The grid's top and bottom."""
+    sensor_depth_m: tuple[float, float] = (math.nan, math.nan)
+    """The highest and the lowest sensor in use."""
+    warnings: tuple[str, ...] = ()
+    """All that is doubtful in the metadata, the waveforms and the configuration."""
 
 
 def check(
@@ -51,9 +60,13 @@ def check(
     threads: int | None = None,
 ) -> Outlook:
     """Validate a project, build its travel times and time a sample of the work."""
-    project = Project.open(config, waveforms=waveforms, stations=stations, threads=threads)
-    project = project.around_records()
-    settings = Settings(backend, threads)
+    with recording() as log:
+        project = Project.open(config, waveforms=waveforms, stations=stations, threads=threads)
+        outlook = _outlook(project.around_records(), Settings(backend, threads))
+    return replace(outlook, warnings=tuple(log.warnings))
+
+
+def _outlook(project: Project, settings: Settings) -> Outlook:
     plan, grid = plan_imaging(project, settings, "equal"), project.grid
     engine = Engine(plan, settings)
     require_long_records(project, plan)
@@ -71,19 +84,25 @@ def check(
 
     is_weighted = engine.detector.search.is_weighted
     delay_bytes = grid.size * node_bytes(len(plan.layout.times.station_phases), is_weighted)
+    by_name: dict[str, list[ChannelId]] = defaultdict(list)
+    for station, own in plan.channels.items():
+        by_name[station.name] += own
+    depths_m = [station.place.depth_m for station in plan.channels]
     return Outlook(
         start=format_time(spans[0][0]),
         end=format_time(spans[-1][1]),
-        channels={s.name: tuple(c.code for c in own) for s, own in plan.channels.items()},
+        channels={name: tuple(dict.fromkeys(c.code for c in own)) for name, own in by_name.items()},
         availability={
-            station.name: _duration_s(recorded_spans(project, own)) / _duration_s(spans)
-            for station, own in plan.channels.items()
+            name: _duration_s(recorded_spans(project, own)) / _duration_s(spans)
+            for name, own in by_name.items()
         },
         dropped=plan.dropped,
         gap_deg=float(coverage((grid.low_m + grid.high_m) / 2, list(plan.channels))["gap_deg"]),
         choices=plan.choices,
         seconds=(least_s, least_s + stack_s),
         memory_bytes=working_bytes(plan, reader.length) + delay_bytes,
+        grid_depth_m=(float(grid.low_m[2]), float(grid.high_m[2])),
+        sensor_depth_m=(min(depths_m), max(depths_m)),
     )
 
 

@@ -71,10 +71,8 @@ def relocate(
                 file=cc,
                 remedy="Give the picks as the hypoDD phase file or QuakeML that it was made from.",
             )
-        names = station_names(events) | {
-            name for name, _ in (given.station_phases if given else ())
-        }
-        project = with_named_stations(project, names)
+        names = {name: () for name, _ in (given.station_phases if given else ())}
+        project = with_named_stations(project, {**names, **station_names(events)})
         events = _with_places(project, events, backend)
         placed = [event for event in events if event.place]
         if len(placed) < 2:
@@ -212,6 +210,12 @@ def _renumbered(
         second=event[old.second],
         station_phase=ray_number[old.station_phase],
     )
+    for number, each in enumerate(given.station_phases):
+        if len(names.columns(*each)) > 1:  # A delay holds only if the station stayed where it was.
+            at = np.array([names.find(*each, event.time_ns) for event in events])
+            own = old.station_phase == number
+            first, second = at[new.first[own]], at[new.second[own]]
+            new.station_phase[own] = np.where(first == second, first, -1)
     usable = (new.first >= 0) & (new.second >= 0) & (new.station_phase >= 0)
     usable &= (new.weight > 0) & (new.first != new.second)
     if master is not None:

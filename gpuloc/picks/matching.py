@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from gpuloc.core.event import Event, Pick
-from gpuloc.core.station import Station, StationPhase
+from gpuloc.core.station import Station, StationPhase, station_at
 from gpuloc.core.units import few
 
 logger = logging.getLogger(__name__)
@@ -63,17 +63,27 @@ class StationPhaseNames:
 
     def __init__(self, station_phases: Sequence[StationPhase]) -> None:
         self._stations = StationNames([each.station for each in station_phases])
-        self._columns = {
-            (each.station.name, each.phase): column for column, each in enumerate(station_phases)
-        }
-        self._found: dict[tuple[str, str], int | None] = {}
+        self._station_phases = station_phases
+        self._columns: dict[tuple[str, str], list[int]] = defaultdict(list)
+        for column, each in enumerate(station_phases):
+            self._columns[each.station.name, each.phase].append(column)
+        self._found: dict[tuple[str, str], list[int]] = {}
 
-    def find(self, name: str, phase: str) -> int | None:
+    def columns(self, name: str, phase: str) -> list[int]:
+        """Return the number at each position that the station has."""
         if (name, phase) not in self._found:
             station = self._stations.find(name)
             key = station.name if station else "", first_arrival(phase) or ""
-            self._found[name, phase] = self._columns.get(key)
+            self._found[name, phase] = self._columns[key]
         return self._found[name, phase]
+
+    def find(self, name: str, phase: str, time_ns: int = 0, channel: str = "") -> int | None:
+        """Return the number at the position that the station's channel had at an instant."""
+        columns = self.columns(name, phase)
+        if len(columns) < 2:
+            return columns[0] if columns else None
+        stations = [self._station_phases[column].station for column in columns]
+        return columns[stations.index(station_at(stations, time_ns, channel))]
 
     def why_not(self, name: str, phase: str) -> str:
         """Say why `find` has no answer."""
@@ -100,7 +110,7 @@ def match_picks(
     for event in events:
         picks: dict[int, Pick] = {}
         for pick in event.picks:
-            column = names.find(pick.station, pick.phase)
+            column = names.find(pick.station, pick.phase, pick.time_ns, pick.channel)
             if column is None:
                 left_out[names.why_not(pick.station, pick.phase)].append(event.id)
                 continue

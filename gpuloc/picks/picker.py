@@ -42,7 +42,7 @@ def pick_event(
         segments = records.get(station, ())
         recorded = sorted({segment.channel for segment in segments})
         for phase in times_s:
-            channels = phase_channels(recorded, phase, patterns)
+            channels = phase_channels(recorded, phase, patterns, station.orientations)
             pick = _pick(event, station, phase, times_s, segments, channels, band_hz)
             if pick and (pick.snr or 0) >= least_snr:
                 picks.append(pick)

@@ -32,13 +32,12 @@ def measure_delays(
     band_hz: Band,
 ) -> Delays:
     """Correlate pairs of events at each station-phase with waveforms, given their travel times."""
-    patterns = project.config.signal.patterns
-    matched = {station.name: own for station, own in project.matched.items()}
+    patterns, matched = project.config.signal.patterns, project.matched
     channels = {
         column: own
         for column, each in enumerate(station_phases)
-        if each.phase in ("P", "S")
-        and (own := phase_channels(matched.get(each.station.name, []), each.phase, patterns))
+        if each.phase in ("P", "S") and (held := matched.get(each.station))
+        if (own := phase_channels(held, each.phase, patterns, each.station.orientations))
     }
     windows = _read_windows(
         project, events, station_phases, channels, observed.likeliest_s(predicted_s), band_hz

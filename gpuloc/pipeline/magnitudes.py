@@ -6,8 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
-from os import PathLike
-from pathlib import Path
 
 import numpy as np
 
@@ -19,10 +17,9 @@ from gpuloc.core.response import Responses
 from gpuloc.core.station import Station, StationPhase, positions
 from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
-from gpuloc.formats.stations.responses import read_responses
-from gpuloc.formats.stations.stationxml import is_stationxml, open_inventory
 from gpuloc.picks.search import coarsened
 from gpuloc.project.inputs import Project
+from gpuloc.project.responses import load_responses
 from gpuloc.signal.filters import Band
 from gpuloc.source.magnitude import LAWS, Attenuation, Scale
 from gpuloc.source.mechanism import TensorImager
@@ -55,7 +52,7 @@ class MagnitudeEstimator:
         stations = tuple(project.matched)
         columns = {each: column for column, each in enumerate(project.times.station_phases)}
         times = project.times.select([columns[StationPhase(s, p)] for s in stations for p in "PS"])
-        responses, config = _responses(project), project.config.magnitude
+        responses, config = load_responses(project), project.config.magnitude
         law = config.attenuation
         scale = Scale(
             band_hz=config.band_hz or (ML_BAND_HZ if responses else band_hz),
@@ -96,7 +93,7 @@ class MagnitudeEstimator:
         if event.place is None:
             return event
         xyz = event.place.xyz
-        observations = self._observed(xyz, records)
+        observations = _one_a_station(self._observed(xyz, records), event.time_ns)
         magnitude = self.scale.measure(event.time_ns, observations)
         event = replace(event, magnitude=magnitude)
         if self.moment:
@@ -135,12 +132,24 @@ class MagnitudeEstimator:
         distances_m = np.linalg.norm(positions(self.stations) - xyz, axis=1).tolist()
         arrivals_s = self.times.at(xyz[None]).reshape(-1, 2).tolist()
         return [
-            Observation(station.name, records.get(station, ()), distance_m, *own_s)
-            for station, distance_m, own_s in zip(
+            Observation(
+                station.name, records.get(station, ()), distance_m, p_s, s_s, station.orientations
+            )
+            for station, distance_m, (p_s, s_s) in zip(
                 self.stations, distances_m, arrivals_s, strict=True
             )
-            if math.isfinite(sum(own_s))
+            if math.isfinite(p_s + s_s)
         ]
+
+
+def _one_a_station(observations: Sequence[Observation], origin_ns: int) -> list[Observation]:
+    """Of the positions that a station has had, keep the one that recorded the S wave."""
+    kept: dict[str, Observation] = {}
+    for seen in observations:
+        s_ns = origin_ns + to_ns(seen.s_s)
+        if seen.station not in kept or any(s.start_ns <= s_ns < s.end_ns for s in seen.segments):
+            kept[seen.station] = seen
+    return list(kept.values())
 
 
 def _moment_scale(project: Project, responses: Responses) -> MomentScale:
@@ -160,28 +169,6 @@ def _receiver_velocities_m_s(project: Project) -> FloatArray:
     if project.config.model.nonlinloc:
         return np.full(2 * len(sites), np.nan)
     return np.column_stack([project.model.speed(sites, p) for p in "PS"]).ravel()
-
-
-def _responses(project: Project) -> Responses:
-    """Return those that [magnitude] names, or else any that came with the stations."""
-    named = project.config.magnitude.responses
-    source = named or project.network.source
-    if isinstance(source, str | PathLike):
-        source = open_inventory(Path(source)) if named or is_stationxml(Path(source)) else None
-    if source is None:
-        return {}
-    used = {c: project.waveforms.channels[c] for c in project.channels}
-    responses = read_responses(source, used)
-    if named and not responses:
-        raise InputError(
-            f"this has no response for any channel in use, such as {next(iter(used))}, at the "
-            "time of the records.",
-            file=named,
-            remedy="Fetch StationXML with level=response, or remove [magnitude] responses.",
-        )
-    if responses and (missing := [str(channel) for channel in used if channel not in responses]):
-        logger.warning("no response, so no magnitude or mechanism, from %s", ", ".join(missing))
-    return responses
 
 
 def _imager(

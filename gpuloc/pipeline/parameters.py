@@ -76,7 +76,7 @@ def choose_band(project: Project) -> Band:
 
 def recorded_spans(project: Project, channels: list[ChannelId]) -> list[tuple[int, int]]:
     """Return the sorted, disjoint times at which any of some channels has records."""
-    return merge_spans({s for c in channels for s in project.waveforms.channels[c].spans_ns})
+    return merge_spans({s for c in channels for s in project.coverage[c].spans_ns})
 
 
 def _spread_windows(
@@ -93,5 +93,5 @@ def _spread_windows(
 
 
 def _usual_rate_hz(project: Project) -> float:
-    held = project.waveforms.channels
+    held = project.coverage
     return float(np.median([held[c].rate_hz for c in project.channels]))

@@ -209,11 +209,12 @@ def _feed(
         for channel in project.matched.get(station_phase.station, ())
         if channel not in unusable
     ]
-    return tuple(phase_channels(own, station_phase.phase, project.config.signal.patterns))
+    patterns, orientations = project.config.signal.patterns, station_phase.station.orientations
+    return tuple(phase_channels(own, station_phase.phase, patterns, orientations))
 
 
 def _too_slow(project: Project, cf: CfSettings) -> dict[ChannelId, str]:
-    rates = {channel: project.waveforms.channels[channel].rate_hz for channel in project.channels}
+    rates = {channel: project.coverage[channel].rate_hz for channel in project.channels}
     return {
         channel: f"its rate, {with_unit(rate_hz, 'Hz')}, is too low for the band"
         for channel, rate_hz in rates.items()

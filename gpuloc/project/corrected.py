@@ -1,5 +1,7 @@
 """Adding stored station corrections to a project's travel times."""
 
+import logging
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -7,18 +9,26 @@ import numpy as np
 from gpuloc.core.errors import InputError
 from gpuloc.core.place import Projection
 from gpuloc.core.times import TravelTimes
+from gpuloc.core.units import few
 from gpuloc.formats.models.corrections import read_corrections
 from gpuloc.picks.corrections import source_specific_terms
 from gpuloc.picks.matching import StationPhaseNames
 from gpuloc.traveltime.corrected import CorrectedTimes
 from gpuloc.traveltime.delayed import DelayedTimes
 
+logger = logging.getLogger(__name__)
+
 
 def apply_corrections(times: TravelTimes, path: Path, projection: Projection) -> TravelTimes:
     """Return times with the terms of a file added. Those that it does not name are unchanged."""
     corrections, names = read_corrections(path), StationPhaseNames(times.station_phases)
-    found = (names.find(*each) for each in corrections.station_phases)
-    stored = {column: index for index, column in enumerate(found) if column is not None}
+    uses, stored = Counter(corrections.station_phases), dict[int, int]()
+    for index, each in enumerate(corrections.station_phases):
+        if uses[each] == 1:
+            stored |= dict.fromkeys(names.columns(*each), index)
+    if twice := [" ".join(each) for each, count in uses.items() if count > 1]:
+        cause = "given more than once, as for a station that moved, so not used"
+        logger.warning("%s: %s: %s.", path, few(twice), cause)
     if not stored:
         remedy = "Check that it was made for this network."
         raise InputError("it names none of the stations in use.", file=path, remedy=remedy)

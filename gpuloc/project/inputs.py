@@ -1,6 +1,6 @@
 """A configuration with everything that it names, each part loaded when first needed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
@@ -11,16 +11,16 @@ from gpuloc.config.root import Config
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.core.records import ChannelId
+from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.core.station import Station
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.waveforms.archive import IndexedArchive
-from gpuloc.project.network import Network, choose_channels
+from gpuloc.project.network import Network
 from gpuloc.project.table_cache import TableCache
 from gpuloc.project.travel_times import load_model
 from gpuloc.project.volume import SearchVolume
 from gpuloc.project.waveforms import Waveforms
-from gpuloc.signal.channels import Selection
+from gpuloc.signal.sensors import Selection
 from gpuloc.traveltime.models import VelocityModel
 
 ConfigSource = Config | str | PathLike[str]
@@ -55,7 +55,9 @@ class Project:
             )
         if not isinstance(waveforms, Waveforms):
             waveforms = Waveforms(config.waveforms if waveforms is None else waveforms)
-        network = Network(config.stations if stations is None else stations, waveforms)
+        network = Network(
+            config.stations if stations is None else stations, waveforms, config.signal
+        )
         cache = TableCache(config.model.cubes, threads, scheduler)
         volume = SearchVolume(config.grid, config.model, network, cache)
         return cls(config, waveforms, network, volume, threads)
@@ -77,9 +79,15 @@ class Project:
             return self
         return replace(self, volume=self.volume.around({station.name for station in self.matched}))
 
-    @property
+    @cached_property
     def archive(self) -> IndexedArchive:
-        return self.waveforms.archive
+        """The stored waveforms, each channel in use cut to the time for which it is used."""
+        return self.waveforms.archive.narrowed(self.selection.parts)
+
+    @property
+    def coverage(self) -> Mapping[ChannelId, Coverage]:
+        """What there is of each channel, stored or streamed."""
+        return self.waveforms.streamed or self.archive.channels
 
     @property
     def projection(self) -> Projection:
@@ -103,8 +111,7 @@ class Project:
 
     @cached_property
     def selection(self) -> Selection:
-        channels = self.waveforms.channels
-        return choose_channels(self.config, self.stations, channels)
+        return self.network.choose_channels(self.waveforms, self.stations)
 
     @property
     def matched(self) -> dict[Station, list[ChannelId]]:

@@ -1,17 +1,18 @@
 """What the jobs that start from picks share: the stations picked, and grids to search."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
-from gpuloc.core.event import Event
+from gpuloc.core.event import Event, Pick
 from gpuloc.core.grid import Grid
-from gpuloc.core.station import positions
-from gpuloc.core.units import with_unit
+from gpuloc.core.station import EPOCH_SLACK_NS, Station, positions, station_at
+from gpuloc.core.units import few, with_unit
 from gpuloc.picks.matching import StationNames, name_events
 from gpuloc.project.inputs import Project
 from gpuloc.project.volume import FARTHEST_M
@@ -23,22 +24,44 @@ _MARGIN_SHARE = 0.25
 _CELLS_ALONG = 100
 
 
-def station_names(events: Iterable[Event]) -> set[str]:
-    return {pick.station for event in events for pick in event.picks}
+def station_names(events: Iterable[Event]) -> dict[str, list[Pick]]:
+    """Return the names that picks give to stations, each with its picks."""
+    picks = defaultdict(list)
+    for pick in (pick for event in events for pick in event.picks):
+        picks[pick.station].append(pick)
+    return dict(picks)
 
 
-def with_named_stations(project: Project, names: set[str]) -> Project:
-    """Return the project without the stations that no name means, to spare their cubes."""
-    index = StationNames(project.stations)
-    named = {station.name for name in names for station in index.candidates(name)}
+def with_named_stations(project: Project, names: Mapping[str, Sequence[Pick]]) -> Project:
+    """Return the project with only the stations named, where they stood at their picks' times.
+
+    A position whose waveforms are in use is kept too, and wins where a pick names no channel.
+    """
+    recorded = set(project.network.stations) if project.waveforms.span_ns else set()
+    listed = {
+        name: sorted(own, key=lambda station: station not in recorded)
+        for name, own in project.network.listed.items()
+    }
+    index = StationNames([own[0] for own in listed.values()])
+    named, closed = set[Station](), set()
+    for name, picks in names.items():
+        for own in (listed[station.name] for station in index.candidates(name)):
+            named.update(recorded.intersection(own) or ([] if picks else own))
+            for pick in picks:
+                named.add(found := station_at(own, pick.time_ns, pick.channel))
+                if found.away_ns(pick.time_ns, pick.time_ns) > EPOCH_SLACK_NS:
+                    closed.add(found.name)
+    if closed:
+        cause = "no epoch holds some of the picks, so the nearest in time is used"
+        logger.warning("%s: %s.", few(sorted(closed)), cause)
     if not named:
         raise InputError(
-            f"the picks name none of its stations: it has {project.stations[0].name}, "
+            f"the picks name none of its stations: it has {next(iter(listed))}, "
             f"for one, and they have {min(names)}.",
             file=project.config.stations,
             remedy="Make the codes in the list match those of the picks.",
         )
-    return project.with_stations([s for s in project.stations if s.name in named])
+    return project.with_stations([s for own in listed.values() for s in own if s in named])
 
 
 def in_frame(project: Project, events: Sequence[Event]) -> list[Event]:

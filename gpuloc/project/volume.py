@@ -28,6 +28,8 @@ logger = logging.getLogger(__name__)
 FARTHEST_M = 2_000_000.0
 """A grid this far from every station is a mistake in the coordinates."""
 _DEEPEST_M = 800_000.0
+_HIGH_SHARE = 0.15
+"""Of the grid's height: what may lie above every station with no warning."""
 _OUTLYING = 20
 """Times the usual distance of a station from the middle of the network."""
 
@@ -64,7 +66,7 @@ class SearchVolume:
             return _placed(stations_with_grids(self.model.nonlinloc, listed), self.projection)
         placed = _placed(listed, self.projection)
         is_centred = self.given_grid or (self.limits.latitude and self.limits.longitude)
-        return _within_reach(placed) if is_centred and not self.given_stations else placed
+        return _within_reach(placed) if is_centred else placed
 
     @cached_property
     def grid(self) -> Grid:
@@ -208,10 +210,18 @@ def _check_units_and_signs(config: GridConfig, limits: FloatArray, stations_m: F
             place="[grid]",
             remedy=remedy,
         )
+    above_m = stations_m[:, 2].min() - limits[2, 0]
     if config.depth_m and np.mean(config.depth_m) < min(0, stations_m[:, 2].min()):
         logger.warning(
             "[grid]: most of it is above the highest station. Depth is positive down from sea "
             "level: check its sign, and the stations' elevations."
+        )
+    elif config.depth_m and above_m > max(_HIGH_SHARE * extent_m[2], np.ptp(stations_m[:, 2])):
+        logger.warning(
+            "[grid]: its top is %s above the highest station. An event below the stations fits "
+            "its mirror image there as well. Unless events can be there, start depth_km at %.4g.",
+            with_unit(above_m, "m"),
+            stations_m[:, 2].min() / 1000,
         )
 
 

@@ -61,7 +61,7 @@ class Session:
         """Put a batch into the buffer, and move the stream's time."""
         self._batch, buffer = batch, self.buffer
         if new := {p.channel for p in batch.packets} - buffer.channels.keys() - buffer.ignored:
-            codes = {station.code.upper() for station in self.project.stations}
+            codes = {code.upper() for s in self.project.stations for code in (s.code, s.name)}
             for channel in sorted(c for c in new if c.station.upper() not in codes):
                 logger.warning("left out %s: its station is not in the list.", channel)
                 buffer.ignore([channel])
@@ -79,7 +79,7 @@ class Session:
         self.collect(wait=True)
         engine = Engine(plan_imaging(project, self._settings, "equal"), self._settings)
         used = set(engine.plan.all_channels)
-        self._rates_hz = {c: held.rate_hz for c, held in project.waveforms.channels.items()}
+        self._rates_hz = {c: held.rate_hz for c, held in project.coverage.items()}
         if self._tracker:
             self.buffer.take_back(self._tracker.history)
         for channel in used:

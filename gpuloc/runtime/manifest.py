@@ -79,7 +79,10 @@ def plain(value: Any) -> Any:
 
 
 def write_record(record: RunRecord, folder: Path) -> None:
-    content = asdict(record) | {"config": record.config.model_dump(mode="json")}
+    content = asdict(record)
+    content["config"] = record.config.model_dump(mode="json")
+    for station in content["stations"]:
+        del station["epochs"]
     document = {"format": _FORMAT, "format_version": FORMAT_VERSION, **plain(content)}
     write_text(folder / RECORD_NAME, json.dumps(document, indent=1) + "\n")
 

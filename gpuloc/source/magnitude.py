@@ -93,7 +93,7 @@ class Scale:
         stretches, times_s, owners = [], [], []
         for own, seen in zip(found, observations, strict=True):
             start_s, onset_s, end_s = self._edges_s(seen.p_s, seen.s_s, seen.distance_m)
-            for channel in phase_channels(seen.channels, "S"):
+            for channel in phase_channels(seen.channels, "S", None, seen.orientations):
                 stretch = seen.stretch(channel, origin_ns, (start_s, end_s), self.responses)
                 if isinstance(stretch, str):
                     own[channel] = _Amplitude(0, 0, stretch)

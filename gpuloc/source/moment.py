@@ -118,7 +118,7 @@ class MomentScale:
         A missing component is taken to be like the mean of the others.
         """
         noise_s, signal_s = _windows_s(seen.p_s, seen.s_s, seen.distance_m, source_s)
-        screened, powers = phase_channels(seen.channels, "S"), []
+        screened, powers = phase_channels(seen.channels, "S", None, seen.orientations), []
         for channel in seen.channels:
             stretch = seen.stretch(channel, origin_ns, signal_s, self.responses)
             if isinstance(stretch, str) or (channel in screened and channel.code not in codes):

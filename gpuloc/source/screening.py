@@ -8,6 +8,7 @@ import numpy as np
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.response import Responses, response_at
+from gpuloc.core.station import Orientations
 from gpuloc.core.time import to_ns
 from gpuloc.source.motion import Stretch, covering, reduced
 
@@ -35,6 +36,7 @@ class Observation:
     """From the hypocentre."""
     p_s: float
     s_s: float
+    orientations: Orientations | None = None
 
     @property
     def channels(self) -> list[ChannelId]:

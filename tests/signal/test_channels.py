@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import pytest
 
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId, Coverage
-from gpuloc.core.station import Station
-from gpuloc.signal.channels import phase_channels, select_channels
+from gpuloc.core.station import ChannelEpoch, Station
+from gpuloc.signal.channels import phase_channels
+from gpuloc.signal.sensors import select_channels
 
 STATION = Station(code="ABC", network="XX", place=Place(depth_m=0))
 
@@ -48,3 +51,49 @@ def test_what_is_left_out_has_a_reason():
         "YY.ABC..HHZ": "the list has its station in another network, as XX.ABC",
         "XX.ABC": "no records",
     }
+
+
+def test_dips_come_before_letters():
+    own, dips = list(held("DP1 DP2 DP3")), {"DP1": (0, -90), "DP2": (0, 0), "DP3": (90, 0)}
+    assert [codes(phase_channels(own, phase, None, dips)) for phase in "PS"] == ["DP1", "DP2 DP3"]
+
+
+def test_a_lesser_sensor_is_used_only_while_a_better_one_is_absent():
+    second = 10**9
+    [old], [new] = held("HNZ"), held("HHZ")
+    spans = (50 * second, 70 * second), (71 * second, 120 * second)
+    channels = {old: Coverage(100, ((0, 120 * second),)), new: Coverage(100, spans)}
+    selection = select_channels([STATION], channels)
+    assert selection.matched == {STATION: [new, old]}
+    assert selection.parts == {old: [(0, 50 * second)]}
+
+
+def test_the_metadata_say_which_components_are_one_sensor():
+    channels = {
+        ChannelId("XX", "ABC", location, code): Coverage(100, ((0, 100),))
+        for location, code in (("00", "HHZ"), ("01", "HHN"), ("02", "HHE"))
+    }
+    assert codes(select_channels([STATION], channels).matched[STATION]) == "HHE HHN HHZ"
+    top = replace(STATION, epochs=(ChannelEpoch("00", "HHZ"),))
+    epochs = ChannelEpoch("01", "HHN"), ChannelEpoch("02", "HHE")
+    deep = replace(STATION, place=Place(depth_m=500), epochs=epochs)
+    assert select_channels([top, deep], channels).matched == {deep: list(channels)[1:]}
+
+
+def test_samples_far_from_every_epoch_are_left_out():
+    day = 86_400 * 10**9
+    station = replace(STATION, epochs=(ChannelEpoch(start_ns=10 * day),))
+    [channel] = held("HHZ")
+    selection = select_channels([station], {channel: Coverage(100, ((0, 5), (9 * day, 11 * day)))})
+    assert selection.parts == {channel: [(9 * day, 11 * day)]}
+    assert list(selection.dropped.values()) == ["its station has no epoch at that time"]
+
+
+@pytest.mark.parametrize(
+    ("network", "code", "recorded"),
+    [("N", "A1", ("", "N.A1")), ("N", "A1", ("NI", "N.A1")), ("", "XX.A1..HH", ("XX", "A1"))],
+)
+def test_codes_with_dots(network, code, recorded):
+    station = replace(STATION, network=network, code=code)
+    channels = held("HHZ", network=recorded[0], station=recorded[1])
+    assert select_channels([station], channels).matched == {station: list(channels)}

@@ -14,8 +14,10 @@ from gpuloc.cli import options
 def command(config: Path, backend: str, threads: int | None) -> None:
     """Show what will be used, and the time and memory needed.
 
-    Each station or channel that is left out is listed with the reason.
+    Each station or channel that is left out is listed with the reason, and each one whose
+    metadata make no sense is named in a warning.
     """
+    from gpuloc.core.units import with_unit
     from gpuloc.jobs.check import check
 
     outlook = check(config, backend=backend, threads=threads)
@@ -28,7 +30,11 @@ def command(config: Path, backend: str, threads: int | None) -> None:
     for name, reason in outlook.dropped.items():
         click.echo(f"  {name:<{width}}  {reason}")
     least, most = map(_duration, outlook.seconds)
-    click.echo(f"\nThe azimuthal gap in the middle of the grid is {outlook.gap_deg:.0f}°.")
+    grid, sensors = (
+        with_unit(d, "m", " to ") for d in (outlook.grid_depth_m, outlook.sensor_depth_m)
+    )
+    click.echo(f"\nThe grid's depths are {grid} below sea level, and the sensors' {sensors}.")
+    click.echo(f"The azimuthal gap in the middle of the grid is {outlook.gap_deg:.0f}°.")
     time = f"about {least}" if least == most else f"{least} to {most}, as pruning allows"
     click.echo(
         f"A scan should take {time}, and a little for each event."

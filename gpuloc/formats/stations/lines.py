@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from gpuloc.core.errors import InputError
 from gpuloc.core.place import Place
 from gpuloc.core.station import Station
-from gpuloc.formats.stations.epochs import Epoch
+from gpuloc.formats.stations.epochs import Listing
 from gpuloc.formats.tabular.cells import plain_number
 from gpuloc.formats.tabular.places import geographic, warn_of_kilometres
 
@@ -18,13 +18,15 @@ _ANGLE_WORDS = {"LATLON": 1, "LATLONDM": 3, "LATLONDS": 4}
 logger = logging.getLogger(__name__)
 
 
-def read_gtsrce(text: str, path: str | os.PathLike[str]) -> list[Epoch]:
+def read_gtsrce(text: str, path: str | os.PathLike[str]) -> list[Listing]:
     """Return the stations in GTSRCE or LOCSRCE statements, such as those of a control file."""
     lines = [(n, words[1:]) for n, words in _lines(text) if words[0] in ("GTSRCE", "LOCSRCE")]
-    return _epochs(lines, _gtsrce_place, path, "Write GTSRCE label LATLON lat lon depth elevation.")
+    return _listings(
+        lines, _gtsrce_place, path, "Write GTSRCE label LATLON lat lon depth elevation."
+    )
 
 
-def read_hypodd(text: str, path: str | os.PathLike[str]) -> list[Epoch]:
+def read_hypodd(text: str, path: str | os.PathLike[str]) -> list[Listing]:
     """Return the stations in lines of a code, latitude, longitude and optional elevation in m."""
     lines = list(_lines(text))
     if not lines or not re.fullmatch(r"[^\s,;|]+( [-+−]?\d*[.,]?\d+){2,3}", " ".join(lines[0][1])):
@@ -34,10 +36,10 @@ def read_hypodd(text: str, path: str | os.PathLike[str]) -> list[Epoch]:
         re.fullmatch(r"(?i)#.*\b(?:lat|lon|x)(?:\b|itude|g|_).*", line) for line in text.split("\n")
     ):
         return []  # A header that is a comment names the columns.
-    epochs = _epochs(lines, _hypodd_place, path, remedy)
+    listings = _listings(lines, _hypodd_place, path, remedy)
     logger.info("%s has no header: read as code, latitude, longitude and elevation in m.", path)
-    warn_of_kilometres((epoch.station.place for epoch in epochs), path)
-    return epochs
+    warn_of_kilometres((each.station.place for each in listings), path)
+    return listings
 
 
 def _lines(text: str) -> Iterator[_Line]:
@@ -47,21 +49,21 @@ def _lines(text: str) -> Iterator[_Line]:
             yield number, words
 
 
-def _epochs(
+def _listings(
     lines: list[_Line],
     read_place: Callable[[list[str]], Place],
     path: str | os.PathLike[str],
     remedy: str,
-) -> list[Epoch]:
-    epochs = []
+) -> list[Listing]:
+    listings = []
     for number, words in lines:
         try:
             place = read_place(words[1:])
         except ValueError as error:
             cause = re.sub(r"(?<![.?])$", ".", str(error))
             raise InputError(cause, file=path, place=f"line {number}", remedy=remedy) from error
-        epochs.append(Epoch(Station(code=words[0], place=place), line=number))
-    return epochs
+        listings.append(Listing(Station(code=words[0], place=place), line=number))
+    return listings
 
 
 def _number(word: str) -> float:

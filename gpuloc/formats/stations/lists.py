@@ -11,11 +11,12 @@ import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
-from gpuloc.core.station import Station
+from gpuloc.core.spans import ALWAYS
+from gpuloc.core.station import ChannelEpoch, Station
 from gpuloc.core.units import few
 from gpuloc.formats.stations import lines as station_lines
 from gpuloc.formats.stations import stationxml
-from gpuloc.formats.stations.epochs import SAME_PLACE_M, Epoch, choose_epochs
+from gpuloc.formats.stations.epochs import SAME_PLACE_M, Listing, gather_stations
 from gpuloc.formats.tabular.cells import DURATION, LENGTH, is_missing
 from gpuloc.formats.tabular.places import (
     HIGHEST_M,
@@ -60,7 +61,6 @@ _QUAKEMIGRATE_HEADER = {"latitude", "longitude", "elevation", "name"}
 _SEEMS_USEFUL = re.compile("elev|depth|height|altit|delay", re.IGNORECASE)
 _ELEVATIONS_M = (-13_000, HIGHEST_M)
 _DEPTHS_M = (-HIGHEST_M, 13_000)
-_DEEPEST_BOREHOLE_M = 12_262
 _FAR_YEAR = re.compile(r"(?<![\d,])(?<!:\d\d\.)(?<!\d{3}\.)(?:2[3-9]|[3-9]\d)\d\d(?!\d)")
 """An open epoch ends in a year like 2599 or 9999. The decimals of a second are no year."""
 
@@ -70,35 +70,37 @@ logger = logging.getLogger(__name__)
 def read_stations(
     source: "str | os.PathLike[str] | Inventory",
     span_ns: tuple[int, int] | None = None,
+    name: str = "",
 ) -> list[Station]:
-    """Read a table, StationXML, FDSN text, GTSRCE lines, hypoDD's list or an ObsPy inventory.
+    """Read a table, station metadata, FDSN text, GTSRCE lines, hypoDD's list or an ObsPy inventory.
 
-    Where the list has epochs, ``span_ns``, the time of the waveforms, chooses among them.
+    A station comes once for each position that it has had: see `gather_stations`.
     """
     if isinstance(source, str | os.PathLike):
-        name, epochs = str(source), _read_epochs(source)
+        name, listings = str(source), _read_listings(source)
     elif hasattr(source, "networks"):
-        name, epochs = "the inventory", stationxml.from_obspy(source)
+        name = name or "the inventory"
+        listings = stationxml.from_obspy(source, name)
     else:
         raise InputError(f"stations are a path or an ObsPy Inventory, not {type(source).__name__}.")
-    if not epochs:
+    if not listings:
         raise InputError("no stations are listed.", file=name, remedy="Add one to a row.")
-    count = len({epoch.station.name for epoch in epochs})
+    count = len({listing.station.name for listing in listings})
     if count > MAX_STATIONS:
         raise InputError(f"{count:,} stations are over the limit of {MAX_STATIONS:,}.", file=name)
-    return choose_epochs(epochs, span_ns, name)
+    return gather_stations(listings, span_ns, name)
 
 
-def _read_epochs(path: str | os.PathLike[str]) -> list[Epoch]:
+def _read_listings(path: str | os.PathLike[str]) -> list[Listing]:
     if stationxml.is_stationxml(path):
-        return stationxml.from_obspy(stationxml.open_inventory(path))
+        return stationxml.from_obspy(stationxml.open_inventory(path), str(path))
     text = read_text(path)
     if listed := station_lines.read_gtsrce(text, path) or station_lines.read_hypodd(text, path):
         return listed
     return _from_table(read_table(path, _COLUMNS, text))
 
 
-def _from_table(table: Table) -> list[Epoch]:
+def _from_table(table: Table) -> list[Listing]:
     table.require("station")
     if "x" not in table and "y" not in table:
         table.require("latitude", "longitude")
@@ -115,8 +117,11 @@ def _from_table(table: Table) -> list[Epoch]:
     delays = {p: table.quantities(f"{p.lower()}_delay", DURATION, math.nan) for p in "PS"}
     locations, channels = table.texts("location", ""), table.texts("channel", "")
     angles = np.column_stack([table.numbers(key, math.nan) for key in ("azimuth", "dip")]).tolist()
-    starts, ends = _instants(table, "start_time", -math.inf), _instants(table, "end_time", math.inf)
-    epochs = []
+    starts, ends = (
+        _instants(table, "start_time", ALWAYS[0]),
+        _instants(table, "end_time", ALWAYS[1]),
+    )
+    listings = []
     for row, place in enumerate(places):
         if place is None:
             raise table.error(f"{codes[row]} has no position.", row, "Fill it in.")
@@ -132,9 +137,10 @@ def _from_table(table: Table) -> list[Epoch]:
             delays_s={p: float(d[row]) for p, d in delays.items() if not math.isnan(d[row])},
             orientations={channels[row]: tuple(angles[row])} if is_oriented else {},
         )
-        sensor = (locations[row], channels[row]) if channels[row] else ("", "")
-        epochs.append(Epoch(station, *sensor, starts[row], ends[row], table.line(row)))
-    return epochs
+        sensor = (locations[row].strip("- "), channels[row]) if channels[row] else ("", "")
+        epoch = ChannelEpoch(*sensor, starts[row], ends[row])
+        listings.append(Listing(station, epoch, table.line(row)))
+    return listings
 
 
 def _check_unknown_columns(table: Table) -> None:
@@ -188,6 +194,10 @@ def _fdsn_burials_m(table: Table, elevations_m: FloatArray, depths_m: FloatArray
     by_station = defaultdict(list)
     for row, codes in enumerate(zip(table.texts("network"), table.texts("station"), strict=True)):
         by_station[".".join(codes)].append(row)
+    is_placeholder = np.abs(depths_m) > stationxml.DEEPEST_BOREHOLE_M
+    if named := [name for name, rows in by_station.items() if is_placeholder[rows].any()]:
+        logger.warning("%s: %s: %s.", table.path, few(named), stationxml.NO_DEPTH)
+    depths_m = np.where(is_placeholder, 0, depths_m)
     burials_m, unclear = depths_m.copy(), []
     for name, rows in by_station.items():
         own_m, tolerance_m = depths_m[rows], np.ptp(depths_m[rows]) / 2
@@ -210,7 +220,7 @@ def _check_depths(table: Table, depths_m: FloatArray) -> None:
     if -depths_m[highest] > HIGHEST_M:
         cause = f"{-depths_m[highest]:g} m is above any mountain."
         raise table.error(cause, highest, "Check its unit.")
-    if depths_m[lowest] > _DEEPEST_BOREHOLE_M:
+    if depths_m[lowest] > stationxml.DEEPEST_BOREHOLE_M:
         message = "%s, line %d: %g m down is below any borehole. Check its value and unit."
         logger.warning(message, table.path, table.line(lowest), depths_m[lowest])
 
@@ -229,7 +239,7 @@ def _quakemigrate_unit(table: Table) -> str:
     return "km"
 
 
-def _instants(table: Table, key: str, default: float) -> list[float]:
+def _instants(table: Table, key: str, default: int) -> list[int]:
     texts = table.texts(key, "")
     day_first = day_comes_first(texts)
     found = []

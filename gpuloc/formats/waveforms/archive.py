@@ -1,9 +1,10 @@
 """Waveforms from files or an ObsPy stream, indexed once and read a window at a time."""
 
+import copy
 import logging
 import os
 from bisect import bisect_right
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,11 +13,11 @@ import numpy as np
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Coverage, Segment
-from gpuloc.core.station import Station
-from gpuloc.formats.tabular.places import warn_of_kilometres
+from gpuloc.core.spans import Spans, intersect
 from gpuloc.formats.waveforms import streams
 from gpuloc.formats.waveforms.files import File
 from gpuloc.formats.waveforms.index import index_files
+from gpuloc.formats.waveforms.overlaps import warn_of_overlaps
 from gpuloc.formats.waveforms.receivers import number_receivers
 from gpuloc.formats.waveforms.runs import (
     Chain,
@@ -64,7 +65,7 @@ class IndexedArchive:
             )
         self._chains = {channel: chains(by_channel[channel]) for channel in sorted(by_channel)}
         self._channels = {channel: _coverage(laid) for channel, laid in self._chains.items()}
-        self._warn_of_overlaps(by_channel)
+        warn_of_overlaps(name, by_channel, self._chains, self._sources)
 
     @property
     def channels(self) -> Mapping[ChannelId, Coverage]:
@@ -81,6 +82,16 @@ class IndexedArchive:
         for laid in self._chains.values():
             for chain in laid:
                 yield from (part.run for _, part in chain.links)
+
+    def narrowed(self, parts: Mapping[ChannelId, Spans]) -> "IndexedArchive":
+        """Return the archive with some channels, which may be `numbered`, cut to some times."""
+        other = copy.copy(self)
+        cut = {c: list(_within(self._chains[c.as_recorded], own)) for c, own in parts.items()}
+        other._chains = self._chains | cut
+        other._channels = self._channels | {
+            c: Coverage(self._channels[c.as_recorded].rate_hz, tuple(parts[c])) for c in parts
+        }
+        return other
 
     def read(self, start_ns: int, end_ns: int, channels: Collection[ChannelId]) -> list[Segment]:
         """Return the samples in a half-open window, sorted by channel and time."""
@@ -105,24 +116,6 @@ class IndexedArchive:
             if sources
             for segment in _segments(channel, sampling, first, [next(got[s]) for s in sources])
         ]
-
-    def _warn_of_overlaps(
-        self, by_channel: Mapping[ChannelId, list[tuple[int, SampleRun]]]
-    ) -> None:
-        """Say where more than a second, or a tenth of a channel, was recorded twice."""
-        overlapping = []
-        for channel, runs in by_channel.items():
-            total_s = sum(run.count / run.rate_hz for _, run in runs)
-            used_s = sum(c.sampling.count / c.sampling.rate_hz for c in self._chains[channel])
-            if total_s - used_s > min(1.0, 0.1 * total_s):
-                overlapping.append(channel)
-        if overlapping:
-            logger.warning(
-                "%s: records overlap on %d of the channels, such as %s. The earlier one is used.",
-                self.name,
-                len(overlapping),
-                overlapping[0],
-            )
 
 
 def open_archive(source: "str | os.PathLike[str] | Stream") -> IndexedArchive:
@@ -156,40 +149,6 @@ def packet_segments(packets: "Trace | Stream") -> list[Segment]:
     ]
 
 
-def header_stations(archive: IndexedArchive) -> list[Station]:
-    """Return the stations whose positions are in SAC, SEG-Y or SEG-2 headers."""
-    by_station: dict[tuple[str, str], list[SampleRun]] = defaultdict(list)
-    for run in archive.runs():
-        by_station[run.channel.network, run.channel.station].append(run)
-    stations = []
-    for (network, code), runs in by_station.items():
-        places = {repr(run.place): run.place for run in runs if run.place}
-        if not places:
-            continue
-        [(usual, _)] = Counter(repr(run.place) for run in runs if run.place).most_common(1)
-        turned = {run.channel.code: run.orientation_deg for run in runs if run.orientation_deg}
-        station = Station(network=network, code=code, place=places[usual], orientations=turned)
-        if len(places) > 1:
-            logger.warning(
-                "%s: the headers give %d positions for %s. The commonest is used; "
-                "a station list would settle it.",
-                archive.name,
-                len(places),
-                station.name,
-            )
-        stations.append(station)
-    if not stations:
-        raise InputError(
-            "the headers give no station positions.",
-            file=archive.name,
-            remedy="Name a station list: `stations` in the configuration, or --stations of init.",
-        )
-    if all(station.place.is_geographic and not station.place.depth_m for station in stations):
-        logger.warning("%s: no elevations, so the stations are put at sea level.", archive.name)
-    warn_of_kilometres((station.place for station in stations), archive.name)
-    return sorted(stations, key=lambda station: (station.network, station.code.zfill(12)))
-
-
 def _coverage(laid: Sequence[Chain]) -> Coverage:
     """Return a channel's spans, counting a step of less than one sample as no gap."""
     spans: list[tuple[int, int]] = []
@@ -197,6 +156,18 @@ def _coverage(laid: Sequence[Chain]) -> Coverage:
         is_close = bool(spans) and sampling.time_ns(-1) < spans[-1][1]
         spans.append((spans.pop()[0] if is_close else sampling.start_ns, sampling.end_ns))
     return Coverage(min(chain.sampling.rate_hz for chain in laid), tuple(spans))
+
+
+def _within(laid: Sequence[Chain], spans: Spans) -> Iterator[Chain]:
+    """Yield the parts of a channel's chains that lie in some spans."""
+    for chain in laid:
+        whole = chain.sampling
+        for start_ns, end_ns in intersect([(whole.start_ns, whole.end_ns)], spans):
+            first, stop = whole.index(start_ns), whole.index(end_ns)
+            part = Chain(Sampling(whole.time_ns(first), whole.rate_hz, 0))
+            for link in _links(chain, first, stop):
+                part.extend(*link)
+            yield part
 
 
 def _links(chain: Chain, first: int, stop: int) -> Iterator[tuple[int, FilePart]]:

@@ -1,14 +1,13 @@
 """Finding the waveform files of a project and what each holds, remembered between runs."""
 
 import contextlib
-import glob
 import hashlib
 import json
 import logging
 import os
 import re
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -19,11 +18,10 @@ from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId
 from gpuloc.core.units import few
 from gpuloc.formats.atomic import write_text
+from gpuloc.formats.finding import find_files
 from gpuloc.formats.waveforms import files
 from gpuloc.formats.waveforms.files import File
 from gpuloc.formats.waveforms.runs import Contents, Damaged, SampleRun
-
-MAX_FILES = 1_000_000
 
 _VERSION = 1
 _STORED_FROM_BYTES = 50_000_000
@@ -44,7 +42,7 @@ def index_files(source: Path) -> list[tuple[File, list[SampleRun]]]:
     """Return the waveform files that a file, folder or pattern names, each with its runs."""
     source = source.absolute()
     is_named = source.is_file()
-    paths = [source] if is_named else _find(source)
+    paths = [source] if is_named else find_files(source)
     stored = _Store(source, paths)
     found, strays = [], []
     for path in paths:
@@ -74,45 +72,6 @@ def index_files(source: Path) -> list[tuple[File, list[SampleRun]]]:
     if strays:
         logger.warning("%s: skipped as empty or not waveforms: %s.", source, few(strays))
     return found
-
-
-def _find(source: Path) -> list[Path]:
-    # A folder's name may hold brackets: only what follows the last real folder is a pattern.
-    root = next(folder for folder in (source, *source.parents) if folder.is_dir())
-    pattern = str(source.relative_to(root))
-    matches = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
-    if not matches:
-        cause = "no file matches this pattern." if re.search(r"[*?[]", pattern) else "not found."
-        raise InputError(cause, file=source, remedy="Check the path of the waveforms.")
-    found: set[Path] = set()
-    visited: set[Path] = set()
-    for match in sorted(matches):
-        for path in _walk(root / match, visited):
-            found.add(path)
-            if len(found) > MAX_FILES:
-                raise InputError(
-                    f"more than the limit of {MAX_FILES:,} files.",
-                    file=source,
-                    remedy="Name fewer, with a pattern such as archive/2024/**/*HH?.D.*",
-                )
-    return sorted(found)
-
-
-def _walk(path: Path, visited: set[Path]) -> Iterator[Path]:
-    """Yield the files under a path that are not hidden, following each link to a folder once."""
-    if path.is_file() or not path.exists():
-        yield path
-    elif path.is_dir() and (real := path.resolve()) not in visited:
-        visited.add(real)
-        try:
-            children = sorted(path.iterdir())
-        except OSError as error:
-            raise InputError(f"cannot be listed ({error.strerror}).", file=path) from error
-        if len(visited) > 1 and path / "run.json" in children:
-            return  # The output of a run.
-        for child in children:
-            if not child.name.startswith("."):
-                yield from _walk(child, visited)
 
 
 class _Store:

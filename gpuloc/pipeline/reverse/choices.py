@@ -141,7 +141,7 @@ def _channels(
     channels = {
         StationPhase(station, phase): own
         for station, phase in product(stations, phases)
-        if (own := phase_channels(project.matched[station], phase, patterns))
+        if (own := phase_channels(project.matched[station], phase, patterns, station.orientations))
     }
     if not channels:
         raise InputError(

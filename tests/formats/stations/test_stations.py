@@ -1,3 +1,4 @@
+import re
 from contextlib import suppress
 
 import pytest
@@ -7,6 +8,7 @@ from obspy import UTCDateTime
 from obspy.core import inventory
 
 from gpuloc.core.errors import InputError
+from gpuloc.core.station import station_at
 from gpuloc.formats.stations import lists as stations
 from gpuloc.formats.stations.lists import read_stations
 from gpuloc.formats.times import parse_time
@@ -107,7 +109,7 @@ def test_fdsn_text_gives_the_elevation_of_the_sensor_or_of_the_ground(read, capl
         "#Network|Station|Location|Channel|Latitude|Longitude|Elevation|Depth|StartTime|EndTime\n"
         + "".join("XX|{}|{}|BHZ|35|-106|{}|{}|2018-07-09T20:45:00|\n".format(*row) for row in rows)
     )
-    assert [station.place.depth_m for station in found] == [-1632] * 3
+    assert [s.place.depth_m for s in found] == [-1632, -1820, -1632, -1632, -1820]
     assert "taken off Elevation at XX.ALONE. " in caplog.text
 
 
@@ -138,22 +140,88 @@ def network():
 
 
 @pytest.mark.parametrize("form", ["object", "STATIONXML", "STATIONTXT"])
-def test_epochs_follow_the_records(network, form, tmp_path, caplog):
+def test_each_position_is_a_station(network, form, tmp_path):
     source = network
     if form != "object":
         source = tmp_path / "inventory"
         network.write(str(source), format=form)
     found = read_stations(source, (parse_time("2005-01-01"), parse_time("2005-01-02")))
-    assert [summary(s) for s in found] == [("XX.MOVE", 10, 20, -100), ("XX.HOLE", 11, 20, 50)]
-    assert [s.orientations for s in found] == [{"HH1": (30, 0)}, {"EH1": (77, 0), "HN1": (0, 0)}]
-    assert "XX.LATE" in caplog.text and "sensors 150 m apart" in caplog.text
-    assert "moved" not in caplog.text
+    assert [(*summary(s), s.orientations) for s in found] == [
+        ("XX.MOVE", 10, 20, -100, {"HH1": (30, 0)}),
+        ("XX.MOVE", 10.01, 20, -100, {"HH1": (40, 0)}),
+        ("XX.HOLE", 11, 20, 50, {"EH1": (77, 0)}),
+        ("XX.HOLE", 11, 20, -100, {"HN1": (0, 0)}),
+        ("XX.LATE", 12, 20, -100, {"HH1": (0, 0)}),
+    ]
+    assert station_at(found[:2], parse_time("2009-12-31")) is found[0]
+    assert station_at(found[:2], parse_time("2010-01-01")) is found[1]
+    assert station_at(found[2:4], parse_time("2005-01-01"), "HNZ") is found[3]
+    assert read_stations(source)[0].place.latitude == 10.01
 
-    moved = read_stations(source)[0]
-    assert (moved.place.latitude, moved.orientations) == (10.01, {"HH1": (40, 0)})
-    assert "XX.MOVE moved 1112 m at 2010-01-01" in caplog.text
-    with pytest.raises(InputError, match="no station is open"):
-        read_stations(source, (0, 1))
+
+def three(start, end, angles, depth_m=0, elevation_m=100, latitude=10):
+    dates = {"start_date": UTCDateTime(start, 1, 1), "end_date": UTCDateTime(end, 1, 1)}
+    return [
+        inventory.Channel(
+            code, "", latitude, 20, elevation_m, depth_m, azimuth=azimuth, dip=dip, **dates
+        )
+        for code, (azimuth, dip) in angles.items()
+    ]
+
+
+def listing(channels):
+    station = inventory.Station("A", 10, 20, 100, channels=channels)
+    return inventory.Inventory([inventory.Network("XX", [station])])
+
+
+def test_a_vertical_stays_with_horizontals_that_were_turned():
+    channels = three(2000, 2020, {"HHZ": (0, -90)})
+    channels += three(2000, 2010, {"HH1": (30, 0), "HH2": (120, 0)})
+    channels += three(2010, 2020, {"HH1": (50, 0), "HH2": (140, 0)})
+    later, earlier = read_stations(listing(channels))
+    for station, azimuth, year in (earlier, 30, "2000-01-01"), (later, 50, "2010-01-01"):
+        assert station.orientations["HH1"] == (azimuth, 0) and len(station.epochs) == 3
+        assert {epoch.start_ns for epoch in station.epochs} == {parse_time(year)}
+
+
+UP = {"HHZ": (0, -90)}
+
+
+@pytest.mark.parametrize(
+    ("channels", "warning"),
+    [
+        (three(2000, 2020, UP, depth_m=123456), "the depth given fits no borehole"),
+        (three(2000, 2020, UP, elevation_m=-99999), "the elevation given is not on Earth"),
+        (three(2000, 2020, {"HHZ": (0, 0), "HHN": (0, 0)}), "components of one sensor are parall"),
+        (three(2000, 2020, {"HHZ": (0, 0), "HHN": (0, -90)}), "named Z, but taken as horizontal"),
+        (three(2000, 2020, UP) + three(2005, 2010, UP, latitude=10.01), "epochs overlap"),
+        (three(2000, 2020, UP) + three(2021, 2022, UP, latitude=-10), ".* over 10 km from"),
+    ],
+)
+def test_metadata_that_make_no_sense_are_named(channels, warning, caplog):
+    found = read_stations(listing(channels))
+    assert ("XX.A", 10, 20, -100) in map(summary, found)
+    assert re.search(rf"XX\.A\.\.HHZ: {warning}", caplog.text)
+
+
+def test_a_placeholder_depth_in_fdsn_text(tmp_path, caplog):
+    listing(three(2000, 2020, UP, depth_m=123456)).write(tmp_path / "list", "STATIONTXT")
+    assert read_stations(tmp_path / "list")[0].place.depth_m == -100
+    assert "XX.A: the depth given fits no borehole" in caplog.text
+
+
+def test_a_folder_or_pattern_of_metadata(network, tmp_path, caplog):
+    for code in "HOLE", "LATE":
+        network.select(station=code).write(tmp_path / f"{code}.xml", "STATIONXML")
+    (tmp_path / "events.xml").write_text("<quakeml/>")
+    (tmp_path / "notes").write_text("Fetched in May.")
+    for source in tmp_path, tmp_path / "*.xml":
+        assert {station.code for station in read_stations(source)} == {"HOLE", "LATE"}
+    assert "skipped as not station metadata: events.xml, notes" in caplog.text
+    with pytest.raises(InputError, match="no file matches"):
+        read_stations(tmp_path / "*.seed")
+    with pytest.raises(InputError, match="no StationXML, dataless SEED or RESP file"):
+        read_stations(tmp_path / "no*")
 
 
 def test_a_sensor_elevation_is_not_lowered_twice():

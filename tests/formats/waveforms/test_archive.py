@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from obspy import Stream
 
 from gpuloc.core.errors import InputError
+from gpuloc.formats import finding
 from gpuloc.formats.waveforms import archive as archive_module
 from gpuloc.formats.waveforms import files, index
 from gpuloc.formats.waveforms.archive import open_archive
@@ -271,7 +272,7 @@ def test_what_names_nothing(tmp_path, monkeypatch):
     ("module", "limit", "message"),
     [
         (archive_module, "MAX_CHANNELS", "2 channels are over the limit"),
-        (index, "MAX_FILES", "limit of 1 files"),
+        (finding, "MAX_FILES", "limit of 1 files"),
         (files, "MAX_WHOLE_BYTES", "only unpacked miniSEED"),
     ],
 )
@@ -309,3 +310,15 @@ def test_real_records_are_as_obspy_reads_them(real_data, case):
             )
             assert abs(segment.start_ns - expected.stats.starttime.ns) < 1000
             np.testing.assert_array_equal(segment.data, expected.data)
+
+
+@pytest.mark.parametrize("is_copy", [True, False])
+def test_two_signals_under_one_id_are_no_ordinary_overlap(tmp_path, caplog, is_copy):
+    for seed, name in enumerate(["a.mseed", "b.mseed"]):
+        data = np.random.default_rng(0 if is_copy else seed).integers(-99, 99, 900, np.int32)
+        whole = obspy.Trace(data, {"station": "A", "channel": "HHZ", "sampling_rate": 100})
+        whole.slice(whole.stats.starttime + seed).write(tmp_path / name, "MSEED")
+    open_archive(tmp_path)
+    assert (".A..HHZ: traces overlap" in caplog.text) == is_copy
+    assert ("two different signals have the id .A..HHZ" in caplog.text) != is_copy
+    assert ("in a.mseed and b.mseed" in caplog.text) != is_copy

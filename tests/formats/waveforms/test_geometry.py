@@ -13,7 +13,8 @@ from obspy.io.sac import SACTrace
 from segyio import TraceField as Field
 
 from gpuloc.core.errors import InputError
-from gpuloc.formats.waveforms.archive import header_stations, open_archive
+from gpuloc.formats.stations.headers import header_stations
+from gpuloc.formats.waveforms.archive import open_archive
 from tests.formats.records import SECOND_NS, START_NS, everything, outline, trace
 
 
@@ -91,8 +92,9 @@ def test_sac_at_megahertz(tmp_path):
 def test_sac_headers_that_disagree_or_say_nothing(tmp_path, caplog):
     for second, latitude in enumerate([1, 2, 2]):
         write_sac(tmp_path / f"{second}.sac", nzsec=second, stla=latitude, stlo=0)
-    assert header_stations(open_archive(tmp_path))[0].place.latitude == 2
-    assert "2 positions for 0012" in caplog.text and "no elevations" in caplog.text
+    later, earlier = header_stations(open_archive(tmp_path))
+    assert (earlier.place.latitude, later.place.latitude) == (1, 2)
+    assert earlier.epochs[0].end_ns == later.epochs[0].start_ns and "no elevations" in caplog.text
     write_sac(tmp_path / "0.sac", stla=1, stlo=2, stel=1.381, nzyear=-12345)
     header_stations(open_archive(tmp_path / "0.sac"))
     assert "none is over 1.381" in caplog.text and "no date" in caplog.text
