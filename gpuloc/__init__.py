@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gpuloc.config.load import load_config
     from gpuloc.core.event import Event
     from gpuloc.formats.picks import read_picks, write_picks
+    from gpuloc.jobs.calibrate import calibrate
     from gpuloc.jobs.check import check
     from gpuloc.jobs.corrections import corrections
     from gpuloc.jobs.demo import demo
@@ -40,6 +41,7 @@ __all__ = [
     "InputError",
     "LiveLocator",
     "Result",
+    "calibrate",
     "check",
     "corrections",
     "demo",

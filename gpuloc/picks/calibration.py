@@ -21,6 +21,8 @@ from gpuloc.core.grid import Grid
 from gpuloc.picks.arrivals import MAD_TO_SIGMA
 from gpuloc.picks.layers import Layers
 
+RESOLVED = 0.02
+"""The largest standard error of a velocity that counts as resolved, as a share of it."""
 _FREEDOM = 3.0
 """Of Student's t: a residual of 3σ keeps a quarter of its weight."""
 _EXPONENT = 0.5
@@ -108,7 +110,11 @@ class Hypocentres:
         normal = picks.totals(weighted[:, :, None] * design[:, None])
         size = np.trace(normal[:, :3, :3], axis1=1, axis2=2) / 3 * damping
         size += 1 / np.sum((grid.high_m - grid.low_m + grid.spacing_m) ** 2)
-        return np.linalg.inv(normal + size[:, None, None] * np.diag([1, 1, 1, 0])), pull * free, weighted
+        return (
+            np.linalg.inv(normal + size[:, None, None] * np.diag([1, 1, 1, 0])),
+            pull * free,
+            weighted,
+        )
 
     def improved(self, picks: PickList, forward: Forward, grid: Grid, steps: int) -> "Hypocentres":
         """Take damped Geiger steps. Each event keeps those that lower its cost."""
@@ -173,6 +179,7 @@ class Calibration:
     """Shape (2, stations)."""
     residuals_s: FloatArray
     hypocentres: FloatArray
+    """Shape (events, 4)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +195,9 @@ class JointInversion:
         size = self.start.velocities_m_s.size
         model = np.zeros(size + 2 * len(self.stations_m))
         events, picks = fit_hypocentres(picks, self._forward(picks, model), self.grid, hypocentres)
-        travel_s = float(np.median(picks.time_s - hypocentres[picks.event, 3]))
+        travel_s = float(
+            np.median((picks.time_s - hypocentres[picks.event, 3])[picks.precision > 0])
+        )
         contrasts, group = self._contrasts()
         guesses = np.r_[_MEAN_CHANGES, _STEP_CHANGES, [_TERM_SHARE * travel_s] * 2] ** 2
         variances = guesses

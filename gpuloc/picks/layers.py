@@ -67,6 +67,10 @@ class Layers:
         factors = np.exp(log_factors).reshape(self.velocities_m_s.shape)
         return replace(self, velocities_m_s=self.velocities_m_s * factors)
 
+    def profile(self, values: FloatArray) -> Profile:
+        """Return values at the rows, (2, rows), as a function of depth."""
+        return (Profile.linear if self.is_linear else Profile.layered)(self.depths_m, *values)
+
     def trace(
         self, sources_m: FloatArray, stations_m: FloatArray, phase: IntArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:

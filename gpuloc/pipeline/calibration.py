@@ -1,5 +1,6 @@
 """From picked events to a fitted model, and its check on picks that the fit did not see."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -16,10 +17,14 @@ from gpuloc.picks.arrivals import Arrivals, first_pick_ns
 from gpuloc.picks.calibration import JointInversion, PickList, fit_hypocentres
 from gpuloc.picks.layers import PHASES, Layers
 from gpuloc.picks.locator import LEAST_STATIONS, Locator, Matched
+from gpuloc.picks.systematic import systematic_share
+from gpuloc.project.inputs import Project
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.part import Part
 from gpuloc.traveltime.delayed import station_delay
 from gpuloc.traveltime.models import Profile
+
+logger = logging.getLogger(__name__)
 
 ALL_PICKS = -1
 """The task that holds nothing out."""
@@ -29,6 +34,25 @@ _UNKNOWNS = 4
 _MOST_PICKS = 10_000
 _FOLDS = 10
 _ENOUGH_HELD_OUT = 1000
+_WORTH_A_FIT = 0.2
+"""The share of the residuals that must be systematic for `scan` to suggest a calibration."""
+
+
+def starting_model(project: Project) -> Profile | None:
+    """Return the project's model if it is 1-D, and so can be calibrated."""
+    model = None if project.config.model.nonlinloc else project.model
+    return model if isinstance(model, Profile) else None
+
+
+def suggest_calibration(project: Project, events: Sequence[Event]) -> None:
+    """Warn if the residuals of some located events show that the model could be better."""
+    if (share := systematic_share(events)) >= _WORTH_A_FIT:
+        logger.warning(
+            "%.0f%% of the picks' median residual repeats from event to event, so the travel "
+            "times may be biased. Give this run's folder as --picks to gpuloc %s.",
+            100 * share,
+            "calibrate" if starting_model(project) else "corrections",
+        )
 
 
 def best_picked(events: Sequence[Event], matched: Sequence[Matched]) -> dict[Event, Matched]:
