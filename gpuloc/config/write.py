@@ -21,10 +21,10 @@ def config_text(config: Config, folder: Path) -> str:
     return "\n".join(lines) + "\n"
 
 
-def toml_value(value: Any, folder: Path) -> str:
+def toml_value(value: Any, folder: Path = Path()) -> str:
     """Return a value as TOML, with paths as seen from a folder.
 
-    >>> toml_value({"P": ("*Z", 1.5, True)}, Path())
+    >>> toml_value({"P": ("*Z", 1.5, True)})
     '{ "P" = ["*Z", 1.5, true] }'
     """
     if isinstance(value, Mapping):

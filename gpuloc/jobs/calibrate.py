@@ -167,7 +167,7 @@ def _calibrated(config: Config, folder: Path, rows: Layers) -> Config:
         "interpolation": "linear" if rows.is_linear else "layers",
         "corrections": folder / _TERMS,
     }
-    return config.model_copy(update={"model": type(config.model)(**model)})
+    return config.model_copy(update={"model": config.model.model_validate(model)})
 
 
 def _joined(parts: Sequence[Part]) -> dict[str, FloatArray]:

@@ -193,7 +193,7 @@ class JointInversion:
     def fit(self, picks: PickList, hypocentres: FloatArray) -> Calibration:
         """Return the most probable model, from the start and some rough hypocentres."""
         size = self.start.velocities_m_s.size
-        model = np.zeros(size + 2 * len(self.stations_m))
+        model: FloatArray = np.zeros(size + 2 * len(self.stations_m))
         events, picks = fit_hypocentres(picks, self._forward(picks, model), self.grid, hypocentres)
         travel_s = float(
             np.median((picks.time_s - hypocentres[picks.event, 3])[picks.precision > 0])

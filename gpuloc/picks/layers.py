@@ -7,7 +7,6 @@ of Microearthquake Networks". A gradient is traced as thin layers. Lengths are i
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -20,6 +19,8 @@ _MOST_ROWS = 40
 """A longer table, such as a well log, is averaged into this many layers."""
 _TRACED_LAYERS = 60
 """About how many thin layers stand in for a table of gradients."""
+_WIDEST_GAP = 6
+"""A gap between rows gets at most this many times the usual number of those."""
 _APART_M = 1e-6
 
 
@@ -95,9 +96,12 @@ class Layers:
         rows = np.eye(len(self.depths_m))
         if not self.is_linear:
             return self.depths_m, rows
-        parts = max(2, _TRACED_LAYERS // len(rows))
-        cuts = [np.linspace(*ends, parts + 1) for ends in pairwise(self.depths_m)]
-        edges_m = np.unique(cuts)
+        knots_m = np.unique(self.depths_m)
+        gaps_m = np.diff(knots_m)
+        widths = np.clip(gaps_m / np.median(gaps_m), 1, _WIDEST_GAP)
+        parts = np.rint(max(2, _TRACED_LAYERS / len(rows)) * widths).astype(int)
+        cuts = map(np.linspace, knots_m[:-1], knots_m[1:], parts + 1)
+        edges_m = np.unique(np.concatenate(list(cuts)))
         middles_m = np.r_[-np.inf, (edges_m[:-1] + edges_m[1:]) / 2, np.inf]
         shares = [np.interp(middles_m, self.depths_m, row) for row in rows]
         return np.r_[-np.inf, edges_m], np.transpose(shares)

@@ -1,6 +1,7 @@
 """Whether residuals have a pattern that a better model or station terms would take out."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def systematic_share(events: Sequence[Event]) -> float:
     travel_s = arrivals_s - residuals_s
     phase = np.unique([pick.phase for pick in picks], return_inverse=True)[1]
     rank = np.lexsort((travel_s, phase)).argsort() - np.searchsorted(np.sort(phase), phase)
-    factors = (
+    factors: tuple[Any, ...] = (
         phase * _TRAVEL_TIME_BINS + rank * _TRAVEL_TIME_BINS // np.bincount(phase)[phase],
         np.unique([f"{pick.station} {pick.phase}" for pick in picks], return_inverse=True)[1],
     )

@@ -79,7 +79,7 @@ def best_picked(events: Sequence[Event], matched: Sequence[Matched]) -> dict[Eve
         )
     ranked = sorted(usable, key=lambda event: -len(usable[event]))
     count = np.searchsorted(np.cumsum([len(usable[event]) for event in ranked]), _MOST_PICKS)
-    return {event: usable[event] for event in ranked[: max(count + 1, LEAST_EVENTS)]}
+    return {event: usable[event] for event in ranked[: max(int(count) + 1, LEAST_EVENTS)]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,7 @@ class Calibrator:
         arrivals = Arrivals.from_picks(matched, len(station_phases), locator.model_error_s)
         event, column = np.nonzero(arrivals.precision)
         phase = np.array([PHASES.index(each.phase) for each in station_phases])[column]
-        snr = [matched[row][c].snr or 0 for row, c in zip(event, column, strict=True)]
+        snr = [matched[row][int(c)].snr or 0 for row, c in zip(event, column, strict=True)]
         travel_s = locator.times.at(hypocentres[:, :3])[event, column]
         traits = map(_centred_log, (arrivals.precision[event, column], np.array(snr), travel_s))
         picks = PickList(

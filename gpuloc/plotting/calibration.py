@@ -61,7 +61,9 @@ def calibration_png(
         model.set(ylim=(bottom_m / metres, top_m / metres))
         model.set_title("S and P velocity", loc="left")
         events.sharey(model)
-        events.hist(depths_m / metres, axis_m[::37] / metres, orientation="horizontal", color=GREY)
+        events.hist(
+            depths_m / metres, list(axis_m[::37] / metres), orientation="horizontal", color=GREY
+        )
         events.tick_params(labelleft=False)
         events.xaxis.set_major_locator(MaxNLocator(2, integer=True))
         events.set_title("Events", loc="left")
@@ -74,7 +76,7 @@ def calibration_png(
 def _residuals(axes: Axes, before_s: FloatArray, after_s: FloatArray) -> None:
     reach_s = 5 * max(np.median(np.abs(before_s)), np.median(np.abs(after_s)), 1e-9)
     unit, seconds = time_unit(reach_s)
-    bins = np.linspace(-reach_s, reach_s, min(61, 2 * int(len(after_s) ** 0.5) + 1)) / seconds
+    bins = list(np.linspace(-1, 1, min(61, 2 * int(len(after_s) ** 0.5) + 1)) * reach_s / seconds)
     axes.hist(before_s / seconds, bins, color=GREY, alpha=0.4, label="Start")
     axes.hist(after_s / seconds, bins, histtype="step", color=INK, lw=1.5, label="Fitted")
     axes.legend(frameon=False)
