@@ -1,6 +1,5 @@
 """The job `init`: write a commented configuration from the data."""
 
-import json
 import logging
 import math
 import os
@@ -15,6 +14,7 @@ from pydantic import ValidationError
 from gpuloc.config.problems import explain
 from gpuloc.config.root import Config
 from gpuloc.config.section import spellings
+from gpuloc.config.write import seen_from, toml_value
 from gpuloc.core.errors import InputError
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.models.velocity import Interpolation, likely_interpolation
@@ -52,7 +52,7 @@ def init(
         )
     folder = path.parent.resolve()
     sources = {"stations": stations, "waveforms": waveforms}
-    files = {key: _seen_from(folder, given) for key, given in sources.items() if given}
+    files = {key: seen_from(folder, given) for key, given in sources.items() if given}
     velocities = {"vp_km_s": vp_km_s, "vs_km_s": vs_km_s, "vp_vs": vp_vs}
     section, assumed = _model_section(model, interpolation, velocities, folder)
 
@@ -76,13 +76,6 @@ def _config(given: dict[str, Any], folder: Path) -> Config:
         raise InputError("\n".join(p.message for p in explain(error, given))) from error
 
 
-def _seen_from(folder: Path, given: PathLike) -> str:
-    """Return a path that is relative if it is near, so that a project can move as a whole."""
-    absolute = Path(given).expanduser().resolve()
-    is_near = absolute.is_relative_to(folder.parent) and folder.parent != folder.parent.parent
-    return (Path(os.path.relpath(absolute, folder)) if is_near else absolute).as_posix()
-
-
 def _model_section(
     file: PathLike | None,
     interpolation: str | None,
@@ -90,7 +83,7 @@ def _model_section(
     folder: Path,
 ) -> tuple[dict[str, Any], str]:
     """Return the [model] section, and what had to be assumed for it."""
-    section: dict[str, Any] = {"file": _seen_from(folder, file)} if file else {}
+    section: dict[str, Any] = {"file": seen_from(folder, file)} if file else {}
     section |= {key: value for key, value in velocities.items() if value is not None}
     if not file and "vp_km_s" not in section and (section or interpolation):
         raise InputError("there is no model.", remedy="Give --model, or a velocity with --vp-km-s.")
@@ -146,7 +139,7 @@ def _lines(
 ) -> Iterator[str]:
     yield "# Written by gpuloc init. Paths are relative to this file. Any key of [grid] or [signal]"
     yield "# can be deleted, and is then derived again; gpuloc check shows what will be used."
-    yield from (f"{key} = {_toml(value)}" for key, value in files.items())
+    yield from (f"{key} = {toml_value(value)}" for key, value in files.items())
     for name, keys in sections.items():
         yield f"\n[{name}]"
         if name == "model" and assumed:
@@ -155,14 +148,9 @@ def _lines(
         about = {key: field.description for n, field in fields.items() for key in spellings(n)}
         for key in sorted(keys, key=list(about).index):
             yield from _comment(about[key] or "")
-            yield f"{key} = {_toml(keys[key])}"
+            yield f"{key} = {toml_value(keys[key])}"
 
 
 def _comment(text: str) -> Sequence[str]:
     plain = " ".join(text.replace("``", "").split())
     return textwrap.wrap(plain, 100, initial_indent="# ", subsequent_indent="# ")
-
-
-def _toml(value: Any) -> str:
-    """Strings, numbers and lists of them are written in TOML as in JSON."""
-    return json.dumps(value, ensure_ascii=False)
