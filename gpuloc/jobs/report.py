@@ -35,6 +35,7 @@ def report(folder: str | os.PathLike[str]) -> Path:
     folder = Path(folder)
     record = read_record(folder)
     events = _events(folder, record)
+    figure = folder / "calibration.png"
     summary = Summary(
         title=folder.resolve().name,
         job=record.job,
@@ -44,6 +45,7 @@ def report(folder: str | os.PathLike[str]) -> Path:
         timeline=_timeline(folder),
         warnings=record.warnings,
         tables=_tables(record),
+        calibration_png=figure.read_bytes() if figure.is_file() else None,
     )
     path = folder / "report.html"
     with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:

@@ -10,6 +10,7 @@ from gpuloc.config.size import parse_size
 from gpuloc.core.errors import InputError
 from gpuloc.formats.times import parse_time
 from gpuloc.pipeline.blocks import BlockReader, Scanner, once_each, spans_within
+from gpuloc.pipeline.calibration import suggest_calibration
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.pictures import VolumeFormat
 from gpuloc.pipeline.setup import finish_run, plan_imaging, require_long_records, stack_bytes
@@ -85,4 +86,6 @@ def scan(
             for part in parts
             for block, event in zip(part.arrays["page"], part.events, strict=True)
         ]
-        return finish_run(run, project, engine, once_each(found, plan.layout), figures)
+        events = once_each(found, plan.layout)
+        suggest_calibration(project, events)
+        return finish_run(run, project, engine, events, figures)

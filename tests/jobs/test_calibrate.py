@@ -121,6 +121,7 @@ def test_residuals_are_systematic_only_in_the_wrong_model(layered):
     assert systematic_share(layered.events) < 0.1
 
 
+@pytest.mark.slow
 def test_a_gradient_stays_a_gradient(tmp_path):
     p_s = Gradient(4500, [0, 0, 0.15]).times(SOURCES_M, STATIONS_M)
     model = 'file = "start.csv"\ninterpolation = "linear"\nvp_vs = 1.7'

@@ -12,12 +12,14 @@ CRUST = Layers(TOPS_M, np.array([VP_M_S, VP_M_S / 1.75]))
 SLOPE = Layers.of(Profile.linear([-1e3, 30e3], [3850, 8500], [2200, 4900]), True, 0, 14e3)
 RNG = np.random.default_rng(0)
 SOURCES_M = RNG.uniform([-5e3, -5e3, 0], [5e3, 5e3, 14e3], (200, 3))
-STATIONS_M = RNG.uniform([-40e3, -40e3, -900], [40e3, 40e3, 3e3], (200, 3))
+STATIONS_M = np.tile(RNG.uniform([-40e3, -40e3, -900], [40e3, 40e3, 3e3], (10, 3)), (20, 1))
 P = np.zeros(200, int)
 
 
 def test_direct_and_head_waves_match_the_closed_form():
-    exact_s = np.diag(layered_times(TOPS_M, VP_M_S, SOURCES_M, STATIONS_M))
+    exact_s = layered_times(TOPS_M, VP_M_S, SOURCES_M, STATIONS_M[:10])[
+        range(200), [*range(10)] * 20
+    ]
     phase = np.arange(200) % 2
     times_s = CRUST.trace(SOURCES_M, STATIONS_M, phase)[0]
     np.testing.assert_allclose(times_s, exact_s * 1.75**phase, rtol=2e-5)

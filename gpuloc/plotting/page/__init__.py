@@ -31,6 +31,7 @@ def render(
         style=folder.joinpath("page.css").read_text("utf-8"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        calibration=base64.b64encode(summary.calibration_png or b"").decode(),
         overview=overview(summary, events),
         details=(detail(event) for event in events),
         views=((row, base64.b64encode(data).decode()) for row, data in views),

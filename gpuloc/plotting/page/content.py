@@ -34,6 +34,7 @@ class Summary:
     warnings: Sequence[str]
     tables: Mapping[str, Mapping[str, str]]
     """By heading, names and values to list, such as the settings."""
+    calibration_png: bytes | None = None
 
 
 def overview(summary: Summary, events: Sequence[Event]) -> dict[str, Any]:
