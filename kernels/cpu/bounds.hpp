@@ -50,10 +50,13 @@ struct Bounds {
   std::vector<int> top_planes;  // the longest window that each channel uses
 
   template <class Delay>
-  Bounds(const Migration& migration, Matrix<Delay> delays, const Layout& layout, int threads)
+  Bounds(const Migration& migration, Matrix<Delay> delays, const Layout& layout,
+         const WeightSurvey& survey, int threads)
       : blocks(migration.shape, delays), top_planes(migration.n_channels) {
     const size_t n_channels = migration.n_channels;
-    for (int level = 0; level <= blocks.top(); ++level) levels.push_back(empty(migration, level));
+    for (int level = 0; level <= blocks.top(); ++level) {
+      levels.push_back(empty(migration, survey, level));
+    }
     threads = threads_for(migration.n_nodes * n_channels / 4, threads);
     std::mutex at_top;
     parallel_runs(blocks.at_top().size(), threads, [&](Run tops) {
@@ -61,6 +64,10 @@ struct Bounds {
       auto add = [&](int level, size_t block, const Extremes<Delay>& extremes) {
         if (auto* plain = std::get_if<PlainBlocks>(&levels[level])) {
           extremes.write_offsets(layout, &plain->offsets[block * n_channels]);
+        } else if (auto* weighted = std::get_if<WeightedBlocks>(&levels[level])) {
+          extremes.write_offsets(layout, &weighted->offsets[block * n_channels]);
+          survey.shorts.round(extremes.lightest.data(), &weighted->lightest[block * n_channels]);
+          survey.shorts.round(extremes.heaviest.data(), &weighted->heaviest[block * n_channels]);
         } else {
           extremes.write_offsets(layout, offsets.data());
           std::get<Packed<BlockTerm>>(levels[level])
@@ -80,10 +87,15 @@ struct Bounds {
   }
 
  private:
-  BlockTerms empty(const Migration& migration, int level) const {
-    const size_t n_blocks = blocks.count_at(level), n_channels = migration.n_channels;
-    if (migration.weighted()) return Packed<BlockTerm>(n_blocks, n_channels, migration.group_ends);
-    return PlainBlocks{migration.group_ends, uninitialised<uint32_t>(n_blocks * n_channels)};
+  BlockTerms empty(const Migration& migration, const WeightSurvey& survey, int level) const {
+    const size_t n_blocks = blocks.count_at(level), size = n_blocks * migration.n_channels;
+    if (migration.weighted() && !survey.screened()) {
+      return Packed<BlockTerm>(n_blocks, migration.n_channels, migration.group_ends);
+    }
+    PlainBlocks plain{migration.group_ends, uninitialised<uint32_t>(size)};
+    if (!migration.weighted()) return plain;
+    return WeightedBlocks{std::move(plain), uninitialised<int16_t>(size),
+                          uninitialised<int16_t>(size)};
   }
 };
 

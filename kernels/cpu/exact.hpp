@@ -13,11 +13,21 @@ struct Columns {
   int count = 0;
   uint8_t index[2 * kTileColumns] = {};
   uint16_t start[2 * kTileColumns] = {};
+  uint8_t above[2 * kTileColumns] = {};  // its place among the columns that it was chosen from
 
-  void add(int column, size_t sample) {
+  void add(int column, size_t sample, int place_above = 0) {
+    above[count] = place_above;
     index[count] = column;
     start[count++] = sample;
   }
+};
+
+// The bound of the block that a search is inside, at the columns `Columns::above`. The parts of
+// the bound, if its tile keeps any, follow it at a stride.
+template <class Vector>
+struct Ceiling {
+  const Vector* whole = nullptr;
+  size_t stride = 0;
 };
 
 // Evaluates a row, for a node or a block, at K columns, which stay in registers throughout.
@@ -134,8 +144,11 @@ class ExactTile {
   // What a node must reach, in some lane of a column, to matter.
   Floats need(int column) const { return peaks_[column].value; }
 
+  size_t n_parts() const { return 0; }
+
   // Writes the bounds of sibling blocks: (blocks, columns).
-  void bound(const BlockTerms& level, Run blocks, const Columns& columns, Floats* bounds) const {
+  void bound(const BlockTerms& level, Run blocks, const Columns& columns, Ceiling<Floats>,
+             Floats* bounds) const {
     for (size_t block = blocks.first; block < blocks.last; ++block, bounds += columns.count) {
       auto of_block = [&](auto& terms) {
         evaluate(source_.migration, source_.table, terms.of(block), columns, bounds);
@@ -147,7 +160,7 @@ class ExactTile {
     }
   }
 
-  void visit(const int32_t* nodes, size_t count, const Columns& columns) {
+  void visit(const int32_t* nodes, size_t count, const Columns& columns, Ceiling<Floats> = {}) {
     std::visit(
         [&](auto& terms) {
           Floats image[2 * kTileColumns];

@@ -58,8 +58,9 @@ class PowerLanes {
 
   void write(const PowerOutput& output) {
     static thread_local Scratch scratch;
-    const size_t at_once = std::clamp<size_t>(kPiece / step_, 1, kPiece);
-    const size_t room = size_t(step_ * at_once + greatest_edge_ - least_edge_) + kPiece + 4;
+    const size_t at_once =
+        round_up(size_t(std::clamp(kPiece / step_, 1.0, 1.0 * kPiece)), kWidth);
+    const size_t room = size_t(step_ * at_once + greatest_edge_ - least_edge_) + kPiece + 16;
     Doubles* held = scratch.reserve<Doubles>(room);  // the filtered samples from `first` to `done`
     size_t first = 0, done = 0;
     for (; done < first_sample(0); first = done) {
@@ -84,14 +85,14 @@ class PowerLanes {
   }
 
  private:
-  static constexpr size_t kPiece = 192;
+  static constexpr size_t kPiece = 192, kWidth = kLanes<Doubles>;
 
   size_t first_sample(size_t k) const { return long(least_edge_ + step_ * long(k)); }
   size_t stop_sample(size_t k) const { return long(std::ceil(greatest_edge_ + step_ * long(k))); }
 
   // Reads and filters some samples, and hands back each state that is asked for among them.
   void advance(Run samples, Doubles* to) {
-    for (int lane = 0; lane < kLanes<Doubles>; ++lane) gather(lane, samples, to);
+    gather(samples, to);
     if (!runs_->sections) return;
     for (size_t at = samples.first, until; at < samples.last; at = until) {
       until = samples.last;
@@ -107,18 +108,26 @@ class PowerLanes {
     }
   }
 
-  void gather(int lane, Run samples, Doubles* to) const {
-    double* place = reinterpret_cast<double*>(to) + lane;
-    size_t t = samples.first;
-    if (lane < n_runs_) {
-      const size_t stop = std::min(samples.last, runs_[lane].n_samples);
+  // Whole squares of lanes and samples are written, so `to` needs room for a few more.
+  void gather(Run samples, Doubles* to) const {
+    const size_t n_squares = divide_up(samples.size(), kWidth);
+    for (size_t lane = 0; lane < kWidth; ++lane) {
+      const BandRun& run = runs_[std::min<int>(lane, n_runs_ - 1)];
       auto convert = [&](auto* from) {
-        _Pragma("GCC unroll 4") for (; t < stop; ++t, place += kLanes<Doubles>) *place = from[t];
+        typedef std::decay_t<decltype(*from)> Sample;
+        typedef Sample Samples __attribute__((vector_size(kWidth * sizeof(Sample))));
+        size_t square = 0, t = samples.first;
+        for (; square < n_squares && t + kWidth <= run.n_samples; ++square, t += kWidth) {
+          to[square * kWidth + lane] = __builtin_convertvector(load<Samples>(from + t), Doubles);
+        }
+        // After its end a lane is kept moving: a filter that died away would reach slow denormals.
+        for (size_t i = square * kWidth; i < n_squares * kWidth; ++i, ++t) {
+          to[i - i % kWidth + lane][i % kWidth] = t < run.n_samples ? from[t] : double(t & 2);
+        }
       };
-      std::visit(convert, runs_[lane].samples);
+      std::visit(convert, run.samples);
     }
-    // After its end a lane is kept moving: a filter that died away would reach slow denormals.
-    for (; t < samples.last; ++t, place += kLanes<Doubles>) *place = int(t & 2);
+    for (size_t square = 0; square < n_squares; ++square) transpose(to + square * kWidth);
   }
 
   // Transposed direct form II, with the band-pass's b1 = 0 and b2 = -b0.
@@ -144,26 +153,40 @@ class PowerLanes {
   template <int kSquarings>
   void average(const Doubles* held, size_t first, Run intervals, Doubles* means) const {
     const double inverse = 1 / step_;
-    for (size_t k = intervals.first; k < intervals.last; ++k) {
-      const Doubles low = edge_ + step_ * long(k), high = edge_ + step_ * long(k + 1);
-      const size_t start = first_sample(k), stop = stop_sample(k + 1);
-      Doubles sum{}, at = splat<Doubles>(long(start));
-      for (size_t t = start; t < stop; ++t, at += 1) {
-        const Doubles share = smaller(at + 1, high) - larger(at, low);
-        Doubles value = held[t - first];
-        for (int n = 0; n < kSquarings; ++n) value *= value;
-        sum = share > 0 ? sum + share * value : sum;
-      }
+    auto raised = [&](long t) {
+      Doubles value = held[t - first];
+      for (int n = 0; n < kSquarings; ++n) value *= value;
+      return value;
+    };
+    for (long k = intervals.first; k < long(intervals.last); ++k) {
+      const Doubles low = edge_ + step_ * k, high = edge_ + step_ * (k + 1);
+      Doubles sum{};
+      auto add_share = [&](long t) {
+        const Doubles at = splat<Doubles>(t), share = smaller(at + 1, high) - larger(at, low);
+        sum = share > 0 ? sum + share * raised(t) : sum;
+      };
+      long t = first_sample(k);
+      for (const long stop = stop_sample(k); t < stop; ++t) add_share(t);
+      for (const long stop = first_sample(k + 1); t < stop; ++t) sum += raised(t);  // in all lanes
+      for (const long stop = stop_sample(k + 1); t < stop; ++t) add_share(t);
       *means++ = sum * inverse;
     }
   }
 
   template <class T>
-  void scatter(const Doubles* means, Run intervals, T* output) const {
-    for (int lane = 0; lane < n_runs_; ++lane) {
-      T* row = output + runs_[lane].place;
-      const size_t stop = std::min(intervals.last, runs_[lane].count);
-      for (size_t k = intervals.first; k < stop; ++k) row[k] = T(means[k - intervals.first][lane]);
+  void scatter(Doubles* means, Run intervals, T* output) const {
+    typedef T Values __attribute__((vector_size(kWidth * sizeof(T))));
+    for (size_t k = intervals.first; k < intervals.last; k += kWidth, means += kWidth) {
+      transpose(means);
+      for (int lane = 0; lane < n_runs_; ++lane) {
+        T* row = output + runs_[lane].place;
+        const size_t stop = std::min(intervals.last, runs_[lane].count);
+        if (k + kWidth <= stop) {
+          store(row + k, __builtin_convertvector(means[lane], Values));
+        } else {
+          for (size_t i = k; i < stop; ++i) row[i] = T(means[lane][i - k]);
+        }
+      }
     }
   }
 

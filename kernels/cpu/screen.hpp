@@ -1,88 +1,17 @@
-// Screening of plain sums in 16 bits: twice the samples a load, and still the float32 answer.
+// The search of a sum by its scores in 16 bits.
 //
-// Features are rounded up to whole steps above their row's least value, so a node's score bounds
-// its float32 sum from above, and the score less a known slack bounds it from below. Only nodes
-// within that slack of the best score are summed again in float32.
+// A block's bound is kept in parts, each over some of the channels. A block or node inside it
+// starts from that bound and replaces one part after another with its own, which is no higher. So
+// it has a bound at every stage, and is dropped as soon as that falls short.
 #pragma once
 
 #include <numeric>
 
 #include "blocks.hpp"
 #include "exact.hpp"
+#include "scale.hpp"
 
 namespace gpuloc {
-
-// Channels are summed in sets whose samples fit the first-level cache. A set's sum may use all 16
-// bits, and is shifted down before it joins the score, so the slack grows by one a set, not a
-// channel.
-constexpr size_t kSetChannels = 32;
-
-// How the features of one chunk map to scores.
-struct Scale {
-  size_t set_size;
-  float steps_per_unit;  // of a feature
-  int shift;             // from the sum of a set to the score
-  float zero;            // at least the float32 sum of any node that scores zero
-  uint16_t slack;        // a node that scores this much under another has a smaller float32 sum
-  bool usable;           // false if the features are so large that a sum could overflow
-
-  explicit Scale(const FloatTable& table) {
-    const size_t n_channels = table.least.size(), n_sets = divide_up(n_channels, kSetChannels);
-    set_size = divide_up(n_channels, n_sets);
-    double least = 0, magnitude = 0, range = 0, set_range = 0, widest_set = 1e-30;
-    for (size_t channel = 0; channel < n_channels; ++channel) {
-      const double low = table.least[channel], high = table.greatest[channel];
-      least += low;
-      magnitude += std::max(-low, high);
-      range += high - low;
-      set_range = (channel % set_size ? set_range : 0) + high - low;
-      widest_set = std::max(widest_set, set_range);
-    }
-    // The room left under 65535 takes the rounding up of each channel and of each set.
-    constexpr double kRoom = 60000, kMostSets = 1024;
-    steps_per_unit = float(kRoom / widest_set);
-    const double rounding_steps = 1.1 * n_channels;
-    shift = 0;
-    while (range * steps_per_unit + rounding_steps > std::ldexp(kRoom + 100, shift)) ++shift;
-    // A float32 sum of n terms errs by under n 2^-24 times the sum of their magnitudes.
-    const double error = (n_channels + 4) * 0x1p-23 * magnitude + 1e-37;
-    zero = float(least + error);
-    const double steps = rounding_steps + 2 * error * steps_per_unit;
-    slack = uint16_t(std::min(std::ldexp(steps, -shift) + n_sets + 1, 65535.0));
-    usable = magnitude < 1e30 && n_sets <= kMostSets;
-  }
-
-  // The margin over one is for the rounding of this arithmetic.
-  HalfShorts steps_above(float least, Floats features) const {
-    return to_shorts((features - least) * steps_per_unit + 1.02f);
-  }
-
-  // No node that scores less than this has a float32 sum of `value` or more. None scores 65535.
-  HalfShorts score_of(Floats value) const {
-    const Floats score = (value - zero) * std::ldexp(steps_per_unit, -shift) - 1.0f;
-    return to_shorts(smaller(larger(score, Floats{}), splat<Floats>(65535)));
-  }
-};
-
-// Returns the 16-bit table of a chunk, with the same layout as the float32 one.
-inline const uint16_t* short_table(const Layout& layout, const FloatTable& floats,
-                                   const Scale& scale, const std::vector<int>& top_planes,
-                                   int threads) {
-  static thread_local Scratch scratch;
-  const size_t n_planes = FloatTable::count_planes(top_planes);
-  uint16_t* table = scratch.reserve<uint16_t>(n_planes * layout.plane_size);
-  const double work = n_planes * layout.row_size(0, floats.n_samples) * layout.n_channels() / 8;
-  parallel_for(layout.n_channels(), threads_for(work, threads), [&](size_t channel) {
-    const size_t start = layout.row_start[channel],
-                 size = layout.row_size(channel, floats.n_samples);
-    for (size_t at = start; at < start + size; at += kLanes<Floats>) {
-      store(table + at, scale.steps_above(floats.least[channel], load<Floats>(floats.values + at)));
-    }
-    if (top_planes.empty()) return;
-    add_running_maxima<Shorts>(table + start, size, layout.plane_size, top_planes[channel]);
-  });
-  return table;
-}
 
 // Finds the peaks of one tile by scores, and hands the few contenders to an ExactTile.
 class ScreenedTile {
@@ -97,26 +26,33 @@ class ScreenedTile {
 
   ScreenedTile(const Source& source, const Columns& columns)
       : source_(source), columns_(columns), exact_(source.exact, halves_of(columns)) {
+    n_parts_ = std::min(source.scale.bases.size(), kMostParts);
     for (int column = 0; column < columns.count; ++column) raise_need(column);
   }
 
   Shorts need(int column) const { return need_[column]; }
 
-  // Writes the bounds of sibling blocks: (blocks, columns).
-  void bound(const BlockTerms& level, Run blocks, const Columns& columns, Shorts* bounds) const {
+  size_t n_parts() const { return n_parts_; }
+
+  // Writes the bounds of sibling blocks (blocks, columns), and then each part of them likewise.
+  void bound(const BlockTerms& level, Run blocks, const Columns& columns, Ceiling<Shorts> above,
+             Shorts* bounds) const {
     int32_t indices[Blocks::kMostAtTop];
     std::iota(indices, indices + blocks.size(), blocks.first);
-    with_constant<kTileColumns>(columns.count, [&](auto k) {
-      score<k()>(std::get<PlainBlocks>(level), indices, blocks.size(), columns.start, bounds);
-    });
+    auto of_level = [&](auto& terms) {
+      if constexpr (!kIsPacked<decltype(terms)>) {
+        score_parts(terms, indices, blocks.size(), columns, above, bounds);
+      }
+    };
+    std::visit(of_level, level);
   }
 
-  void visit(const int32_t* nodes, size_t count, const Columns& columns) {
-    if (auto* narrow = std::get_if<PlainNodes<uint16_t>>(&source_.exact.nodes)) {
-      visit(*narrow, nodes, count, columns);
-    } else {
-      visit(std::get<PlainNodes<int32_t>>(source_.exact.nodes), nodes, count, columns);
-    }
+  void visit(const int32_t* nodes, size_t count, const Columns& columns,
+             Ceiling<Shorts> above = {}) {
+    auto of_nodes = [&](auto& terms) {
+      if constexpr (!kIsPacked<decltype(terms)>) visit(terms, nodes, count, columns, above);
+    };
+    std::visit(of_nodes, source_.exact.nodes);
   }
 
   void finish() {
@@ -126,7 +62,11 @@ class ScreenedTile {
 
  private:
   static constexpr size_t kBatchNodes = 32;  // neighbours that read a set while it is in the cache
-  static constexpr size_t kMostContenders = 4096;
+  static constexpr size_t kMostContenders = 4096, kMostParts = 16;
+
+  template <class Terms>
+  static constexpr bool kIsPacked = std::is_same_v<Terms, const Packed<NodeTerm>&> ||
+                                    std::is_same_v<Terms, const Packed<BlockTerm>&>;
 
   struct Contender {
     uint16_t score[kLanes<Shorts>];
@@ -141,9 +81,11 @@ class ScreenedTile {
     return halves;
   }
 
+  // With a bound above them, the nodes are those of one smallest block.
   template <class Terms>
-  void visit(const Terms& terms, const int32_t* nodes, size_t count, const Columns& columns) {
-    Shorts scores[kBatchNodes * kTileColumns];
+  void visit(const Terms& terms, const int32_t* nodes, size_t count, const Columns& columns,
+             Ceiling<Shorts> above) {
+    Shorts scores[std::max(kBatchNodes, (1 + kMostParts) * Blocks::kMostChildren) * kTileColumns];
     for (size_t first = 0; first < count; first += kBatchNodes) {
       const size_t size = std::min(kBatchNodes, count - first);
       // A block's nodes are scattered through the delays, so the processor cannot foresee them.
@@ -151,28 +93,94 @@ class ScreenedTile {
         __builtin_prefetch(terms.places(nodes[n]), 0, 2);
         __builtin_prefetch(terms.places(nodes[n]) + source_.scale.set_size - 1, 0, 2);
       }
-      with_constant<kTileColumns>(columns.count, [&](auto k) {
-        score<k()>(terms, nodes + first, size, columns.start, scores);
-      });
+      if (above.whole && n_parts_ > 1) {
+        score_parts(terms, nodes + first, size, columns, above, scores);
+      } else {
+        const Run sets{0, source_.scale.bases.size()};
+        score(terms, nodes + first, size, columns.start, columns.count, sets, scores);
+      }
       for (int k = 0; k < columns.count; ++k) {
         enter(nodes + first, size, columns.index[k], scores + k, columns.count);
       }
     }
   }
 
-  // The inner loop: writes the scores (rows, columns) of some neighbouring rows. The sums of R rows
-  // at K columns stay in registers over a set of channels, so that a sparse search, with one or two
-  // columns open, spends no more on looping than a full one.
-  template <int K, class Terms>
+  // Writes scores (rows, columns) and their parts. One that cannot reach what its column needs
+  // may be left unfinished, as a bound that shows so.
+  template <class Terms>
+  void score_parts(const Terms& terms, const int32_t* rows, size_t count, const Columns& columns,
+                   Ceiling<Shorts> above, Shorts* scores) const {
+    const size_t width = columns.count, size = count * width;
+    const Run sets{0, source_.scale.bases.size()};
+    for (size_t k = 0; k < width; ++k) {
+      const Shorts start = above.whole ? above.whole[columns.above[k]] : Shorts{};
+      for (size_t at = k; at < size; at += width) scores[at] = start;
+    }
+    uint8_t open[kTileColumns][Blocks::kMostChildren], n_open[kTileColumns];
+    size_t all_open = size;
+    for (size_t part = 0; part < n_parts_ && all_open; ++part) {
+      Shorts* own = scores + (1 + part) * size;
+      const size_t next_channel = sets.part(part, n_parts_).last * source_.scale.set_size;
+      for (size_t row = 0; row < count && part + 1 < n_parts_; ++row) {
+        __builtin_prefetch(terms.places(rows[row]) + next_channel + 16);
+      }
+      const bool is_dense = 2 * all_open > size;  // then the closed ones are not worth skipping
+      if (is_dense) score(terms, rows, count, columns.start, width, sets.part(part, n_parts_), own);
+      if (!above.whole) {
+        for (size_t at = 0; at < size; ++at) scores[at] += own[at];
+        continue;
+      }
+      all_open = 0;
+      for (size_t k = 0; k < width; ++k) {
+        const size_t n_before = is_dense ? count : n_open[k];
+        if (!n_before) continue;
+        Shorts found[Blocks::kMostChildren];
+        if (!is_dense) {
+          int32_t chosen[Blocks::kMostChildren];
+          for (size_t i = 0; i < n_before; ++i) chosen[i] = rows[open[k][i]];
+          score(terms, chosen, n_before, columns.start + k, 1, sets.part(part, n_parts_), found);
+        }
+        const Shorts replaced = above.whole[(1 + part) * above.stride + columns.above[k]];
+        const Shorts need = need_[columns.index[k]];
+        size_t n_after = 0;
+        for (size_t i = 0; i < n_before; ++i) {
+          const size_t row = is_dense ? i : open[k][i], at = row * width + k;
+          own[at] = smaller(is_dense ? own[at] : found[i], replaced);
+          scores[at] -= replaced - own[at];
+          open[k][n_after] = row;
+          n_after += any_reaches(scores[at], need);  // with no branch
+        }
+        all_open += n_open[k] = n_after;
+      }
+    }
+  }
+
+  // Writes the scores (rows, columns) of some neighbouring rows over some sets of channels.
+  template <class Terms>
+  void score(const Terms& terms, const int32_t* rows, size_t count, const uint16_t* starts,
+             int n_columns, Run sets, Shorts* scores) const {
+    if (n_columns == 1 && count <= 4) {
+      if (count <= 2) return score<2, 1>(terms, rows, count, starts, sets, scores);
+      return score<4, 1>(terms, rows, count, starts, sets, scores);
+    }
+    with_constant<kTileColumns>(n_columns, [&](auto k) {
+      constexpr size_t R = kVectorRegisters / (k() <= 2 ? 4 : k() <= 4 ? 8 : 16);
+      score<R, k()>(terms, rows, count, starts, sets, scores);
+    });
+  }
+
+  // The inner loop. The sums of R rows at K columns stay in registers over a set of channels, so
+  // that a sparse search, with one or two columns open, spends no more on looping than a full one.
+  template <size_t R, int K, class Terms>
   __attribute__((noinline)) void score(const Terms& terms, const int32_t* rows, size_t count,
-                                       const uint16_t* starts, Shorts* scores) const {
-    constexpr size_t R = kVectorRegisters / (K <= 2 ? 4 : K <= 4 ? 8 : 16);
+                                       const uint16_t* starts, Run sets, Shorts* scores) const {
     const size_t n_channels = source_.exact.migration.n_channels, set_size = source_.scale.set_size;
     const int shift = source_.scale.shift;
     const uint16_t* at[K];
     for (int k = 0; k < K; ++k) at[k] = source_.table + starts[k];
-    for (size_t set = 0; set < n_channels; set += set_size) {
-      const size_t set_end = std::min(set + set_size, n_channels);
+    for (size_t set = sets.first; set < sets.last; ++set) {
+      const size_t set_end = std::min((set + 1) * set_size, n_channels);
+      const Shorts base = splat<Shorts>(source_.scale.bases[set]);
       for (size_t first = 0; first < count; first += R) {
         decltype(terms.places(0)) places[R];
         Shorts sum[R][K];
@@ -180,15 +188,17 @@ class ScreenedTile {
         for (size_t r = 0; r < R; ++r) {
           places[r] = terms.places(rows[std::min(first + r, count - 1)]);
           GPULOC_UNROLL
-          for (int k = 0; k < K; ++k) sum[r][k] = splat<Shorts>((1 << shift) - 1);
+          for (int k = 0; k < K; ++k) sum[r][k] = base;
         }
-        for (size_t channel = set; channel < set_end; ++channel) {
+        for (size_t channel = set * set_size; channel < set_end; ++channel) {
           const ptrdiff_t origin = terms.origin(channel);
           GPULOC_UNROLL
           for (size_t r = 0; r < R; ++r) {
             const ptrdiff_t place = places[r][channel];
             GPULOC_UNROLL
-            for (int k = 0; k < K; ++k) sum[r][k] += load<Shorts>(at[k] + origin + place);
+            for (int k = 0; k < K; ++k) {
+              sum[r][k] += terms.score(places[r], channel, load<Shorts>(at[k] + origin + place));
+            }
           }
         }
         GPULOC_UNROLL
@@ -196,7 +206,9 @@ class ScreenedTile {
           if (first + r == count) break;
           Shorts* to = scores + (first + r) * K;
           GPULOC_UNROLL
-          for (int k = 0; k < K; ++k) to[k] = (set ? to[k] : Shorts{}) + (sum[r][k] >> shift);
+          for (int k = 0; k < K; ++k) {
+            to[k] = (set > sets.first ? to[k] : Shorts{}) + (sum[r][k] >> shift);
+          }
         }
       }
     }
@@ -243,6 +255,7 @@ class ScreenedTile {
   Source source_;
   Columns columns_;
   ExactTile exact_;
+  size_t n_parts_;
   Shorts need_[kTileColumns] = {};
   std::unique_ptr<Contender[]> contenders_ = uninitialised<Contender>(kMostContenders);
   size_t n_contenders_ = 0;

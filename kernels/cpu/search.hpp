@@ -32,15 +32,16 @@ class PrunedSearch {
     const Run blocks = bounds_.blocks.at_top();
     // It starts with enough to try a few dozen blocks in a large grid, and fewer in a small one.
     earn(bounds_.blocks.count_at(0) * columns.count / n_parts / kBlocksPerCredit);
-    const auto ceilings =
-        uninitialised<Vector>((blocks.size() + top * Blocks::kMostChildren) * columns.count);
-    tile_.bound(bounds_.levels[top], blocks, columns, ceilings.get());
+    static thread_local Scratch scratch;
+    Vector* ceilings =
+        scratch.reserve<Vector>(room_for(blocks.size() + top * Blocks::kMostChildren, columns));
+    tile_.bound(bounds_.levels[top], blocks, columns, {}, ceilings);
     Ranking ranking;
     for (size_t block = 0; block < blocks.size(); ++block) {
       ranking.add(block, highest(&ceilings[block * columns.count], columns));
     }
     enter_in_order(top, blocks, ranking, Run{0, ranking.count}.part(part, n_parts), columns,
-                   ceilings.get());
+                   ceilings);
   }
 
  private:
@@ -75,11 +76,16 @@ class PrunedSearch {
   static constexpr long kNodesPerCredit = 192, kBlocksPerCredit = 32;
   static constexpr int kBlindLevel = 2;
 
+  size_t room_for(size_t n_blocks, const Columns& columns) const {
+    return (1 + tile_.n_parts()) * n_blocks * columns.count;
+  }
+
   void earn(long amount) { credit_ = std::min(credit_ + amount, kCreditLimit); }
 
   // The siblings' bounds go at the start of `ceilings`, and those of the levels below after them.
-  void search(int level, Run blocks, const Columns& columns, Vector* ceilings) {
-    tile_.bound(bounds_.levels[level], blocks, columns, ceilings);
+  void search(int level, Run blocks, const Columns& columns, Ceiling<Vector> above,
+              Vector* ceilings) {
+    tile_.bound(bounds_.levels[level], blocks, columns, above, ceilings);
     if (level == 0) earn(blocks.size() * columns.count * (kNodesSaved - kBoundCost));
     Ranking ranking;
     for (size_t sibling = 0; sibling < blocks.size(); ++sibling) {
@@ -93,20 +99,23 @@ class PrunedSearch {
                       const Columns& columns, Vector* ceilings) {
     for (size_t place = places.first; place < places.last; ++place) {
       const size_t sibling = ranking.sibling[place];
-      const Columns open = still_open(ceilings + sibling * columns.count, columns);
+      const Ceiling<Vector> own{ceilings + sibling * columns.count, blocks.size() * columns.count};
+      const Columns open = still_open(own.whole, columns);
       if (open.count == 0) continue;
-      enter(level, blocks.first + sibling, open, ceilings + blocks.size() * columns.count);
+      enter(level, blocks.first + sibling, open, own, ceilings + room_for(blocks.size(), columns));
     }
   }
 
-  void enter(int level, size_t block, const Columns& columns, Vector* ceilings) {
+  void enter(int level, size_t block, const Columns& columns, Ceiling<Vector> own,
+             Vector* ceilings) {
     if (level > kBlindLevel || (level > 0 && credit_ >= 0)) {
-      return search(level - 1, bounds_.blocks.children(level, block), columns, ceilings);
+      return search(level - 1, bounds_.blocks.children(level, block), columns, own, ceilings);
     }
     const Run inside = bounds_.blocks.inside(level, block);
     earn(level == 0 ? -kNodesSaved * columns.count
                     : long(divide_up(inside.size() * columns.count, kNodesPerCredit)));
-    tile_.visit(bounds_.blocks.nodes() + inside.first, inside.size(), columns);
+    tile_.visit(bounds_.blocks.nodes() + inside.first, inside.size(), columns,
+                level == 0 ? own : Ceiling<Vector>{});
   }
 
   // In each lane, the highest of a block's bounds.
@@ -129,7 +138,7 @@ class PrunedSearch {
   Columns still_open(const Vector* ceilings, const Columns& columns) const {
     Columns open;
     for (int k = 0; k < columns.count; ++k) {
-      open.add(columns.index[k], columns.start[k]);
+      open.add(columns.index[k], columns.start[k], k);
       open.count -= !any_reaches(ceilings[k], tile_.need(columns.index[k]));  // with no branch
     }
     return open;

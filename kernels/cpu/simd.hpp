@@ -8,8 +8,10 @@
 #include <type_traits>
 #include <utility>
 
-#ifdef __AVX2__
+#if defined(__AVX2__)
 #include <immintrin.h>
+#elif defined(__SSE2__)
+#include <emmintrin.h>
 #endif
 
 // Unrolls the next loop fully, so that the arrays that it indexes can live in registers.
@@ -131,9 +133,51 @@ Lane<Vector> largest_lane(Vector vector) {
   }
 }
 
-// Rounds toward zero values that lie in 0..65535.
+// Rounds toward zero values that fit 16 bits, signed or not.
 inline HalfShorts to_shorts(Floats values) {
   return __builtin_convertvector(__builtin_convertvector(values, Ints), HalfShorts);
+}
+
+// The upper halves of the products: each is rounded down.
+inline SignedShorts multiply_high(SignedShorts a, SignedShorts b) {
+#if defined(__AVX512BW__)
+  return SignedShorts(_mm512_mulhi_epi16(__m512i(a), __m512i(b)));
+#elif defined(__AVX2__)
+  return SignedShorts(_mm256_mulhi_epi16(__m256i(a), __m256i(b)));
+#elif defined(__SSE2__)
+  return SignedShorts(_mm_mulhi_epi16(__m128i(a), __m128i(b)));
+#else
+  typedef int32_t Wide __attribute__((vector_size(2 * kVectorBytes)));
+  const Wide products = __builtin_convertvector(a, Wide) * __builtin_convertvector(b, Wide);
+  return __builtin_convertvector(products >> 16, SignedShorts);
+#endif
+}
+
+template <bool kUpper, class Vector, size_t... kLane>
+Vector interleave(Vector a, Vector b, std::index_sequence<kLane...>) {
+  constexpr size_t n = sizeof...(kLane);
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, (kLane / 2 + kLane % 2 * n + kUpper * n / 2)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){(kLane / 2 + kLane % 2 * n + kUpper * n / 2)...});
+#endif
+}
+
+// Transposes a square of as many vectors as each has lanes.
+template <class Vector>
+__attribute__((always_inline)) inline void transpose(Vector* square) {
+  constexpr int n = kLanes<Vector>;
+  GPULOC_UNROLL
+  for (int round = 1; round < n; round *= 2) {
+    Vector next[n];
+    GPULOC_UNROLL
+    for (int i = 0; i < n / 2; ++i) {
+      next[2 * i] = interleave<false>(square[i], square[i + n / 2], std::make_index_sequence<n>{});
+      next[2 * i + 1] = interleave<true>(square[i], square[i + n / 2], std::make_index_sequence<n>{});
+    }
+    GPULOC_UNROLL
+    for (int i = 0; i < n; ++i) square[i] = next[i];
+  }
 }
 
 // Calls `body` with `count`, which is 1..Most, as a constant, so that arrays stay in registers.

@@ -16,8 +16,9 @@ class Stack {
         threads_(threads),
         layout_(
             std::visit([&](auto delays) { return Layout(delays, threads); }, migration_.delays)),
+        survey_(migration_),
         nodes_(std::visit(
-            [&](auto delays) { return node_terms(migration_, delays, layout_, threads); },
+            [&](auto delays) { return node_terms(migration_, delays, layout_, survey_, threads); },
             migration_.delays)) {
     for (size_t channel = 0; channel < layout_.n_channels(); ++channel) {
       widest_spread_ = std::max(widest_spread_, layout_.spread(channel));
@@ -56,8 +57,8 @@ class Stack {
     std::call_once(bounds_made_, [&] {
       constexpr size_t kMostPlaces = size_t(1) << 28;
       if ((plane_for(widest_spread_) + 1) * layout_.plane_size > kMostPlaces) return;
-      std::visit([&](auto delays) { bounds_.emplace(migration_, delays, layout_, threads_); },
-                 migration_.delays);
+      auto make = [&](auto d) { bounds_.emplace(migration_, d, layout_, survey_, threads_); };
+      std::visit(make, migration_.delays);
     });
     return bounds_ ? &*bounds_ : nullptr;
   }
@@ -80,17 +81,19 @@ class Stack {
 
   void search_chunk(Matrix<float> features, Run chunk, const float* floor, const Bounds* bounds,
                     Standings& standings) const {
-    const std::vector<int> none, &top_planes = bounds ? bounds->top_planes : none;
-    if (migration_.condition == Condition::sum && !migration_.weighted()) {
+    const std::vector<int> none;
+    auto top_planes = [&]() -> const std::vector<int>& { return bounds ? bounds->top_planes : none; };
+    if (survey_.screened() || (migration_.condition == Condition::sum && !migration_.weighted())) {
       const FloatTable floats(layout_, features, chunk, none, false, threads_);
-      if (const Scale scale(floats); scale.usable) {
-        const uint16_t* shorts = short_table(layout_, floats, scale, top_planes, threads_);
+      if (const Scale scale(floats, survey_.shorts.heaviest); scale.usable) {
+        const uint16_t* shorts = short_table(layout_, floats, scale, top_planes(), threads_);
         return search_tiles<ScreenedTile>({{migration_, nodes_, floats, standings}, scale, shorts},
                                           floor, chunk.size(), bounds);
       }
+      if (survey_.screened()) bounds = nullptr;  // they are in 16 bits
     }
     const bool with_magnitudes = bounds && migration_.condition == Condition::semblance;
-    const FloatTable floats(layout_, features, chunk, top_planes, with_magnitudes, threads_);
+    const FloatTable floats(layout_, features, chunk, top_planes(), with_magnitudes, threads_);
     search_tiles<ExactTile>({migration_, nodes_, floats, standings}, floor, chunk.size(), bounds);
   }
 
@@ -145,6 +148,7 @@ class Stack {
   const Migration migration_;
   const int threads_;
   const Layout layout_;
+  const WeightSurvey survey_;
   const NodeTerms nodes_;
   size_t widest_spread_ = 0;
   std::once_flag bounds_made_;

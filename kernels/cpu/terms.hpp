@@ -11,6 +11,25 @@
 
 namespace gpuloc {
 
+// The screen reads rows that have a term for every channel, through `origin(channel)`, which they
+// all share, `places(index)` and `score(index, channel, steps)`.
+
+// Weights in 16 bits: each as a share of its channel's heaviest.
+struct ShortWeights {
+  static constexpr float kWhole = 32767;
+  std::vector<float> heaviest;
+
+  void round(const float* __restrict weights, int16_t* __restrict shares) const {
+    for (size_t c = 0; c < heaviest.size(); ++c) {
+      shares[c] = int16_t(weights[c] / heaviest[c] * kWhole + 0.5f);
+    }
+  }
+
+  static SignedShorts times(int16_t share, Shorts steps) {
+    return multiply_high(SignedShorts(steps), splat<SignedShorts>(share));
+  }
+};
+
 // Nodes without weights: the caller's delays, which are not copied.
 template <class Delay>
 struct PlainNodes {
@@ -30,23 +49,31 @@ struct PlainNodes {
 
   Row of(size_t node) const { return {delays[node], zero_delay, group_ends}; }
 
-  // An offset in two parts, for a loop that shares the first between rows.
   ptrdiff_t origin(size_t channel) const { return zero_delay[channel]; }
   const Delay* places(size_t node) const { return delays[node]; }
+  static Shorts score(const Delay*, size_t, Shorts steps) { return steps; }
 };
 
-// Nodes with no weight of zero: the caller's delays and weights, which are not copied either.
+// Nodes with few weights of zero: the caller's delays and weights, which are not copied either.
+template <class Delay>
 struct WeightedNodes {
-  PlainNodes<uint16_t> plain;
+  PlainNodes<Delay> plain;
   Matrix<float> weights;
+  std::unique_ptr<int16_t[]> shares;  // (nodes, channels), for sums alone
 
-  struct Row : PlainNodes<uint16_t>::Row {
+  struct Row : PlainNodes<Delay>::Row {
     const float* weights;
 
     Floats term(size_t i, Floats feature) const { return weights[i] * feature; }
   };
 
   Row of(size_t node) const { return {plain.of(node), weights[node]}; }
+
+  ptrdiff_t origin(size_t channel) const { return plain.origin(channel); }
+  const Delay* places(size_t node) const { return plain.places(node); }
+  Shorts score(const Delay* row, size_t channel, Shorts steps) const {
+    return Shorts(ShortWeights::times(shares[row - places(0) + channel], steps));
+  }
 };
 
 struct PlainBlocks {
@@ -67,6 +94,18 @@ struct PlainBlocks {
 
   ptrdiff_t origin(size_t) const { return 0; }
   const uint32_t* places(size_t block) const { return &offsets[block * group_ends.back()]; }
+  static Shorts score(const uint32_t*, size_t, Shorts steps) { return steps; }
+};
+
+// Blocks of a weighted sum, for the screen alone.
+struct WeightedBlocks : PlainBlocks {
+  std::unique_ptr<int16_t[]> lightest, heaviest;  // shares (blocks, channels)
+
+  Shorts score(const uint32_t* row, size_t channel, Shorts steps) const {
+    const size_t at = row - places(0) + channel;
+    return Shorts(
+        larger(ShortWeights::times(lightest[at], steps), ShortWeights::times(heaviest[at], steps)));
+  }
 };
 
 struct NodeTerm {
@@ -130,27 +169,54 @@ class Packed {
   std::unique_ptr<uint32_t[]> ends_;
 };
 
-using NodeTerms =
-    std::variant<PlainNodes<uint16_t>, PlainNodes<int32_t>, WeightedNodes, Packed<NodeTerm>>;
-using BlockTerms = std::variant<PlainBlocks, Packed<BlockTerm>>;
+using NodeTerms = std::variant<PlainNodes<uint16_t>, PlainNodes<int32_t>, WeightedNodes<uint16_t>,
+                               WeightedNodes<int32_t>, Packed<NodeTerm>>;
+using BlockTerms = std::variant<PlainBlocks, WeightedBlocks, Packed<BlockTerm>>;
+
+// How a migration's weights lie, and so which form its terms take.
+struct WeightSurvey {
+  size_t most_terms = 0;  // of any node
+  bool packed = false;
+  ShortWeights shorts;  // empty unless the weights are screened
+
+  explicit WeightSurvey(const Migration& migration) {
+    if (!migration.weighted()) return;
+    const size_t n = migration.n_channels;
+    std::vector<float> heaviest(n, std::numeric_limits<float>::min());
+    for (size_t node = 0; node < migration.n_nodes; ++node) {
+      const float* weights = migration.weights[node];
+      int count = 0;
+      for (size_t c = 0; c < n; ++c) {
+        count += weights[c] > 0;
+        heaviest[c] = larger(heaviest[c], weights[c]);
+      }
+      most_terms = std::max<size_t>(most_terms, count);
+    }
+    // The screen takes all the channels, but each in a third of the time.
+    const bool is_sum = migration.condition == Condition::sum;
+    packed = is_sum ? 3 * most_terms < n : most_terms < n;
+    if (is_sum && !packed) shorts.heaviest = std::move(heaviest);
+  }
+
+  bool screened() const { return !shorts.heaviest.empty(); }
+};
 
 template <class Delay>
 NodeTerms node_terms(const Migration& migration, Matrix<Delay> delays, const Layout& layout,
-                     int threads) {
+                     const WeightSurvey& survey, int threads) {
   const PlainNodes<Delay> plain{delays, layout.zero_delay.data(), migration.group_ends.data()};
   if (!migration.weighted()) return plain;
   const Matrix<float> weights = migration.weights;
-  size_t fewest = migration.n_channels, most = 0;
-  for (size_t node = 0; node < migration.n_nodes; ++node) {
-    const size_t count =
-        std::count_if(weights[node], weights[node + 1], [](float w) { return w > 0; });
-    fewest = std::min(fewest, count);
-    most = std::max(most, count);
+  if (!survey.packed) {
+    WeightedNodes<Delay> nodes{plain, weights, {}};
+    if (!survey.screened()) return nodes;
+    nodes.shares = uninitialised<int16_t>(weights.n_rows * weights.n_columns);
+    for (size_t node = 0; node < migration.n_nodes; ++node) {
+      survey.shorts.round(weights[node], &nodes.shares[node * weights.n_columns]);
+    }
+    return nodes;
   }
-  if constexpr (std::is_same_v<Delay, uint16_t>) {
-    if (fewest == migration.n_channels) return WeightedNodes{plain, weights};
-  }
-  Packed<NodeTerm> packed(migration.n_nodes, most, migration.group_ends);
+  Packed<NodeTerm> packed(migration.n_nodes, survey.most_terms, migration.group_ends);
   parallel_runs(migration.n_nodes, threads_for(weights.n_rows * weights.n_columns, threads),
                 [&](Run nodes) {
                   for (size_t node = nodes.first; node < nodes.last; ++node) {

@@ -104,11 +104,16 @@ struct Radial {
   // the square of the depth difference plus that of the detour.
   void column(double x, double y, Matrix<float> down2, Run phases, float* seconds) const {
     float range2[kBundle], uniform[kBundle];
+    double range[kBundle];
     for (size_t p = phases.first; p < phases.last; ++p) {
       const double east = x - stations_m[p][0], north = y - stations_m[p][1];
       range2[p - phases.first] = float(east * east + north * north);
       uniform[p - phases.first] = float(shares[0][p]);
-      if (table.n_rows) mix(p, std::sqrt(east * east + north * north), seconds + p - phases.first);
+      range[p - phases.first] = std::sqrt(east * east + north * north);
+    }
+    for (size_t p = 0; table.n_rows && p < phases.size(); p += kWidth) {
+      mix({phases.first + p, std::min(phases.first + p + kWidth, phases.last)}, range + p,
+          seconds + p);
     }
     for (size_t z = 0; z < down2.n_rows; ++z, seconds += kBundle) {
       if (!table.n_rows) std::copy_n(uniform, phases.size(), seconds);
@@ -165,26 +170,35 @@ struct Radial {
   }
 
  private:
-  // Writes the apparent slowness at each depth, kBundle apart.
-  void mix(size_t phase, double range_m, float* to) const {
-    const Cell cell(range_m, range_step_m, n_ranges);
-    const float* rows[4];
-    float weights[4];
-    for (int i = 0; i < 4; ++i) {
-      rows[i] = table[first_rows[i / 2][phase] + cell.index + i % 2];
-      weights[i] = float(shares[i / 2][phase] * (i % 2 ? cell.passed : 1 - cell.passed));
+  static constexpr size_t kWidth = kLanes<Floats>;
+
+  // Writes the apparent slowness (depths, kBundle) of as many station-phases as a vector holds.
+  void mix(Run phases, const double* range_m, float* to) const {
+    const float* rows[kWidth][4];
+    float weights[kWidth][4];
+    for (size_t lane = 0; lane < kWidth; ++lane) {
+      const size_t own = std::min(lane, phases.size() - 1), p = phases.first + own;
+      const Cell cell(range_m[own], range_step_m, n_ranges);
+      for (int i = 0; i < 4; ++i) {
+        rows[lane][i] = table[first_rows[i / 2][p] + cell.index + i % 2];
+        weights[lane][i] = float(shares[i / 2][p] * (i % 2 ? cell.passed : 1 - cell.passed));
+      }
     }
-    auto mixed = [&](auto kind, size_t z) {
-      auto term = [&](int i) { return weights[i] * load<decltype(kind)>(rows[i] + z); };
+    auto mixed = [&](auto kind, size_t lane, size_t z) {
+      auto term = [&](int i) { return weights[lane][i] * load<decltype(kind)>(rows[lane][i] + z); };
       return term(0) + term(1) + term(2) + term(3);
     };
-    typedef float Four __attribute__((vector_size(16)));
-    size_t z = 0;
-    for (; z + 4 <= table.n_columns; z += 4) {
-      const Four four = mixed(Four{}, z);
-      for (int lane = 0; lane < 4; ++lane) to[(z + lane) * kBundle] = four[lane];
+    const size_t n_depths = table.n_columns;
+    for (size_t z = 0; z < n_depths && n_depths < kWidth; ++z) {
+      for (size_t lane = 0; lane < kWidth; ++lane) to[z * kBundle + lane] = mixed(0.0f, lane, z);
     }
-    for (; z < table.n_columns; ++z) to[z * kBundle] = mixed(0.0f, z);
+    for (size_t next = 0; next < n_depths && n_depths >= kWidth; next += kWidth) {
+      const size_t z = std::min(next, n_depths - kWidth);  // the last square overlaps
+      Floats square[kWidth];
+      for (size_t lane = 0; lane < kWidth; ++lane) square[lane] = mixed(Floats{}, lane, z);
+      transpose(square);
+      for (size_t i = 0; i < kWidth; ++i) store(to + (z + i) * kBundle, square[i]);
+    }
   }
 };
 

@@ -68,7 +68,7 @@ def test_a_grid_of_several_levels_is_shared_between_threads(condition, n_samples
 
 
 @pytest.mark.parametrize("condition", CONDITIONS)
-@pytest.mark.parametrize("share_of_zeros", [0, 0.8, 1])
+@pytest.mark.parametrize("share_of_zeros", [0, 0.3, 0.95, 1])
 def test_weights_in_place_and_packed(condition, share_of_zeros):
     rng = np.random.default_rng(10)
     migration = random_migration(rng, (11, 9, 7), 14, condition, slowness=0.5)
@@ -76,6 +76,30 @@ def test_weights_in_place_and_packed(condition, share_of_zeros):
     weights[rng.random(weights.shape) < share_of_zeros] = 0
     migration = replace(migration, delays=migration.delays.astype(np.uint16), weights=weights)
     check_maximum(migration, hostile_features(rng, "plateaus", migration, 70), 70)
+
+
+@pytest.mark.parametrize("kind", list(FEATURES))
+@pytest.mark.parametrize("heaviest", [1e-30, 1, 3e4])
+def test_the_screen_holds_for_any_weights(kind, heaviest):
+    rng = np.random.default_rng(11)
+    migration = random_migration(rng, (7, 6, 5), 70, slowness=0.8)
+    weights = heaviest * rng.random(migration.delays.shape) ** rng.choice([0, 1e-4, 1, 9], 70)
+    weights[:, 3] = weights[0] = 0
+    migration = replace(migration, weights=weights.astype(np.float32))
+    check_maximum(migration, hostile_features(rng, kind, migration, 40), 40)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("n_channels", [100, 600])
+def test_bounds_left_unfinished_lose_no_peak(n_channels, weighted):
+    rng = np.random.default_rng(12)
+    migration = random_migration(rng, (12, 10, 6), n_channels, weighted=weighted, slowness=1.5)
+    bumps = rng.exponential(size=(n_channels, 200)) * (rng.random((n_channels, 200)) < 0.04)
+    for node, origin in zip(rng.integers(720, size=4), (5, 40, 41, 100), strict=True):
+        bumps[np.arange(n_channels), origin + migration.delays[node]] += rng.random(n_channels)
+    features = (bumps - 0.1).astype(np.float32)
+    value, _ = check_maximum(migration, features, 130)
+    check_maximum(migration, features, 130, np.full(130, np.quantile(value, 0.9), np.float32))
 
 
 def test_long_records_cross_chunks_and_skip_closed_runs():

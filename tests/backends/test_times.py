@@ -8,7 +8,7 @@ from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 
 HOSTS = [NumpyBackend(), *(CpuBackend(3, name) for name in instruction_sets())]
-N_PHASES, AXES_M = 141, tuple(np.linspace(-900, 900, count) for count in (5, 4, 7))
+N_PHASES, AXES_M = 141, tuple(np.linspace(-900, 900, count) for count in (5, 4, 19))
 
 
 def random_table(rng, n_tables):
@@ -17,8 +17,8 @@ def random_table(rng, n_tables):
         rng.choice([0.0, 300.0], N_PHASES),
         rng.random((2, N_PHASES)) / (1 if n_tables else 3000),
         20 * rng.integers(max(1, n_tables), size=(2, N_PHASES)),
-        rng.uniform(1e-4, 4e-4, (20 * n_tables, 7)).astype(np.float32),
-        *(100.0, 20, -700.0, 250.0),
+        rng.uniform(1e-4, 4e-4, (20 * n_tables, 19)).astype(np.float32),
+        *(100.0, 20, -700.0, 80.0),
     )
 
 
@@ -28,9 +28,9 @@ def test_nodes_have_the_bits_of_numpy(kind, dtype):
     rng = np.random.default_rng(0)
     source = RadialNodes(random_table(rng, 3 * (kind == "tables")), AXES_M)
     if kind == "cubes":
-        source = np.moveaxis(rng.random((N_PHASES, 5, 4, 7), np.float32), 0, -1)
+        source = np.moveaxis(rng.random((N_PHASES, 5, 4, 19), np.float32), 0, -1)
     times = NodeTimes(source, rng.normal(0, 0.1, N_PHASES).astype(np.float32))
-    outputs = np.zeros((len(HOSTS), 6, 5, 7, N_PHASES + 2), dtype)
+    outputs = np.zeros((len(HOSTS), 6, 5, 19, N_PHASES + 2), dtype)
     for host, output in zip(HOSTS, outputs, strict=True):
         assert host.fill_nodes(times, output[1:, :4, :, 1:-1], 0.004)
         np.testing.assert_array_equal(output, outputs[0])
