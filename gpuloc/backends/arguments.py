@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gpuloc.core.arrays import Float32Array, IntArray
 from gpuloc.core.errors import InputError
-from gpuloc.core.powers import SampleRun
+from gpuloc.core.powers import PowerRun
 from gpuloc.core.stack import Condition, Migration, Norm
 
 _INT32_MAX = 2**31 - 1
@@ -79,8 +79,8 @@ def checked_floor(floor: ArrayLike | None, n_samples: int) -> Float32Array:
 
 
 def checked_runs(
-    runs: Sequence[SampleRun], exponents: Sequence[int], shape: tuple[int, int, int]
-) -> list[SampleRun]:
+    runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+) -> list[PowerRun]:
     """Return runs that fit an output, with samples of int32, float32 or float64."""
     if not set(exponents) <= {1, 2, 4}:
         raise InputError(f"the exponents are {list(exponents)}; each must be 1, 2 or 4.")

@@ -12,7 +12,7 @@ MeanPowers = NDArray[np.floating[Any]]
 """Shape (exponents, channels, bands, samples of the clock), with NaN in gaps."""
 
 
-class SampleRun(NamedTuple):
+class PowerRun(NamedTuple):
     """Unbroken samples of one channel, and the intervals that they are averaged over.
 
     In each band the samples are filtered in float64, and raised to each exponent by squaring.
@@ -41,7 +41,7 @@ class SampleRun(NamedTuple):
 
 class PowerBackend(Protocol):
     def mean_powers(
-        self, runs: Sequence[SampleRun], exponents: Sequence[int], shape: tuple[int, int, int]
+        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
     ) -> MeanPowers:
         """Return the means of runs that do not overlap, in (channels, bands, samples).
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import FloatArray
-from gpuloc.core.powers import MeanPowers, PowerBackend, SampleRun
+from gpuloc.core.powers import MeanPowers, PowerBackend, PowerRun
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import NS_PER_S, Clock, to_ns
 from gpuloc.signal.filters import ORDER, Band, design, passes
@@ -127,7 +127,7 @@ def _run(
     tick: int,
     most: float,
     state: FloatArray | None,
-) -> SampleRun:
+) -> PowerRun:
     """Return the run for the whole ticks in a part, from one on. Filters may start at rest."""
     size, step = len(part.data), clock.period_s * part.rate_hz
     # Each sample spans half a sampling interval either side, and so does each tick.
@@ -138,7 +138,7 @@ def _run(
     sections, rest = _filters(tuple(bands_hz), part.rate_hz)
     state = rest * float(part.data[0]) if state is None else state
     resume = max(0, int(edge + step * count) - 1) if count else 0
-    return SampleRun(part.data, sections, state, edge, step, count, resume, 0, 0)
+    return PowerRun(part.data, sections, state, edge, step, count, resume, 0, 0)
 
 
 @lru_cache(maxsize=256)

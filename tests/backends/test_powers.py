@@ -7,7 +7,7 @@ from scipy.signal import butter, sosfilt, sosfilt_zi
 from gpuloc.backends.cpu import CpuBackend, instruction_sets
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.core.errors import InputError
-from gpuloc.core.powers import SampleRun
+from gpuloc.core.powers import PowerRun
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import Clock
 from gpuloc.signal.meter import Meter, mean_powers
@@ -77,7 +77,7 @@ def test_fourth_powers_of_strain_do_not_underflow():
     "change", [{"edge": 0.5}, {"edge": -1.0}, {"column": 1}, {"channel": 1}, {"resume": 11}]
 )
 def test_a_run_that_does_not_fit_is_refused(backend, change):
-    run = SampleRun(np.ones(10), np.ones((0, 3, 6)), np.ones((0, 3, 2)), 0.0, 2.0, 5, 0, 0, 0)
+    run = PowerRun(np.ones(10), np.ones((0, 3, 6)), np.ones((0, 3, 2)), 0.0, 2.0, 5, 0, 0, 0)
     assert backend.mean_powers([run], [1], (1, 1, 5)).tolist() == [[[[1] * 5]]]
     with pytest.raises(InputError, match="does not fit"):
         backend.mean_powers([run._replace(**change)], [1], (1, 1, 5))

@@ -16,7 +16,7 @@ from gpuloc.backends.cpu.adapters import CpuFrames, CpuMisfit, CpuStack
 from gpuloc.backends.cpu.correlation import CpuCorrelator
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.errors import GpulocError
-from gpuloc.core.powers import MeanPowers, SampleRun, blank_powers
+from gpuloc.core.powers import MeanPowers, PowerRun, blank_powers
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.stack import Migration
 
@@ -62,7 +62,7 @@ class CpuBackend:
         self.description = f"{instruction_set}, {self._threads} thread{plural}"
 
     def mean_powers(
-        self, runs: Sequence[SampleRun], exponents: Sequence[int], shape: tuple[int, int, int]
+        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
     ) -> MeanPowers:
         runs, powers = checked_runs(runs, exponents, shape), blank_powers(exponents, shape)
         self._kernels.fill_powers(runs, exponents, powers, self._threads)

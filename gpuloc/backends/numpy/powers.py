@@ -7,12 +7,12 @@ import numpy as np
 
 from gpuloc.backends.arguments import checked_runs
 from gpuloc.core.arrays import FloatArray
-from gpuloc.core.powers import MeanPowers, SampleRun, blank_powers
+from gpuloc.core.powers import MeanPowers, PowerRun, blank_powers
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def mean_powers(
-    runs: Sequence[SampleRun], exponents: Sequence[int], shape: tuple[int, int, int]
+    runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
 ) -> MeanPowers:
     powers = blank_powers(exponents, shape)
     for run in checked_runs(runs, exponents, shape):
@@ -25,7 +25,7 @@ def mean_powers(
     return powers
 
 
-def _filtered(run: SampleRun) -> FloatArray:
+def _filtered(run: PowerRun) -> FloatArray:
     """Return the samples in each band, shape (bands, samples), and move the state on."""
     from scipy.signal import sosfilt
 
@@ -38,7 +38,7 @@ def _filtered(run: SampleRun) -> FloatArray:
     return bands
 
 
-def _means(values: FloatArray, run: SampleRun) -> FloatArray:
+def _means(values: FloatArray, run: PowerRun) -> FloatArray:
     edges = run.edge + run.step * np.arange(run.intervals + 1)
     low, high = edges[:-1], edges[1:]
     total = np.zeros((len(values), run.intervals))
