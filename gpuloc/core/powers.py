@@ -1,7 +1,7 @@
 """The first step of the pipeline, as a back end sees it: raw samples to mean powers."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,16 +37,6 @@ class PowerRun(NamedTuple):
     channel: int
     column: int
     """Where the mean of the first interval goes."""
-
-
-class PowerBackend(Protocol):
-    def mean_powers(
-        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
-    ) -> MeanPowers:
-        """Return the means of runs that do not overlap, in (channels, bands, samples).
-
-        Each exponent is 1, 2 or 4.
-        """
 
 
 def blank_powers(exponents: Sequence[int], shape: tuple[int, int, int]) -> MeanPowers:

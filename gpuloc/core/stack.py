@@ -1,10 +1,12 @@
 """The stacking problem and what a back end makes of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
 from gpuloc.core.correlator import Correlator
+from gpuloc.core.powers import MeanPowers, PowerRun
 
 Condition = Literal["sum", "product", "semblance"]
 
@@ -111,6 +113,14 @@ class Backend(Protocol):
     @property
     def memory_bytes(self) -> int | None:
         """What the device has room for; None where the back end uses the host's memory."""
+
+    def mean_powers(
+        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+    ) -> MeanPowers:
+        """Return the means of runs that do not overlap, in (channels, bands, samples).
+
+        Each exponent is 1, 2 or 4.
+        """
 
     def stack(self, migration: Migration) -> Stack: ...
 

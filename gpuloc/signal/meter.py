@@ -12,8 +12,9 @@ import numpy as np
 
 from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import FloatArray
-from gpuloc.core.powers import MeanPowers, PowerBackend, PowerRun
+from gpuloc.core.powers import MeanPowers, PowerRun
 from gpuloc.core.records import ChannelId, Segment
+from gpuloc.core.stack import Backend
 from gpuloc.core.time import NS_PER_S, Clock, to_ns
 from gpuloc.signal.filters import ORDER, Band, design, passes
 
@@ -34,7 +35,7 @@ def mean_powers(
     powers: Sequence[int],
     start: int,
     stop: int,
-    backend: PowerBackend | None = None,
+    backend: Backend | None = None,
 ) -> MeanPowers:
     """Return what a `Meter` would read of each channel, over a half-open run of the clock.
 

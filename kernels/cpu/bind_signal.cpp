@@ -16,11 +16,11 @@ void filter_sections(const Input<double>& sections, const Output<double>& sample
   }
 }
 
-// The fields of gpuloc.core.powers.SampleRun.
-using SampleRun = std::tuple<AnyInput, Input<double>, Output<double>, double, double, size_t, size_t,
+// The fields of gpuloc.core.powers.PowerRun.
+using PowerRun = std::tuple<AnyInput, Input<double>, Output<double>, double, double, size_t, size_t,
                              size_t, size_t>;
 
-void fill_powers(const std::vector<SampleRun>& runs, std::vector<int> exponents,
+void fill_powers(const std::vector<PowerRun>& runs, std::vector<int> exponents,
                  const AnyOutput& powers, int threads) {
   const size_t n_bands = powers.shape(2), n_columns = powers.shape(3);
   std::vector<BandRun> lanes;

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt, sosfilt_zi
 
-from gpuloc.backends.cpu import CpuBackend, instruction_sets
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.core.errors import InputError
 from gpuloc.core.powers import PowerRun
@@ -14,11 +13,6 @@ from gpuloc.signal.meter import Meter, mean_powers
 
 CLOCK, BANDS_HZ = Clock.from_rate(25), [(2.0, 6.0), (9.0, 20.0)]
 CHANNELS = [ChannelId("XX", f"S{number}", "", "HHZ") for number in range(30)]
-
-
-@pytest.fixture(params=["numpy", *instruction_sets()])
-def backend(request):
-    return NumpyBackend() if request.param == "numpy" else CpuBackend(3, request.param)
 
 
 def ragged_segments(seed):

@@ -11,8 +11,10 @@ from gpuloc.backends.cuda.gpu import Gpu
 from gpuloc.backends.cuda.library import import_cupy
 from gpuloc.backends.cuda.misfit import CudaMisfit
 from gpuloc.backends.cuda.stack import CudaStack
+from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.errors import GpulocError
+from gpuloc.core.powers import MeanPowers, PowerRun
 from gpuloc.core.stack import Migration
 
 logger = logging.getLogger(__name__)
@@ -36,6 +38,12 @@ class CudaBackend:
     def memory_bytes(self) -> int:
         """Half of what is free: the rows, their running maxima and work lists need the rest."""
         return min(gpu.free_bytes() for gpu in self._gpus) * len(self._gpus) // 2
+
+    def mean_powers(
+        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+    ) -> MeanPowers:
+        """There is no kernel for this step: it runs on the host."""
+        return host_backend().mean_powers(runs, exponents, shape)
 
     def stack(self, migration: Migration) -> CudaStack:
         return CudaStack(self._gpus, migration)
