@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from gpuloc.core.event import Event, Pick
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.time import NS_PER_S, to_ns
-from gpuloc.picks.aic import NOISE_PERIODS, find_onset
-from gpuloc.picks.cuts import cut, middle_period_s
+from gpuloc.picks.aic import NOISE_PERIODS, Onset, OnsetWindow, find_onsets
+from gpuloc.picks.cuts import Cut, cut, middle_period_s
 from gpuloc.signal.channels import Patterns, phase_channels
 from gpuloc.signal.filters import Band
 
@@ -20,6 +21,14 @@ _WAVE_PERIODS = 4.0
 _REACH_SHARE = 0.08
 """Of the travel time: what a model may be wrong by."""
 _REACH_PERIODS = 3.0
+
+
+class _Sought(NamedTuple):
+    station: Station
+    phase: str
+    expected_ns: int
+    waveform: Cut
+    window: OnsetWindow
 
 
 def pick_event(
@@ -37,19 +46,19 @@ def pick_event(
     for station_phase, time_s in zip(station_phases, np.asarray(travel_s).tolist(), strict=True):
         if station_phase.phase in ("P", "S") and math.isfinite(time_s):
             predicted.setdefault(station_phase.station, {})[station_phase.phase] = time_s
-    picks = []
+    sought = []
     for station, times_s in predicted.items():
         segments = records.get(station, ())
         recorded = sorted({segment.channel for segment in segments})
         for phase in times_s:
             channels = phase_channels(recorded, phase, patterns, station.orientations)
-            pick = _pick(event, station, phase, times_s, segments, channels, band_hz)
-            if pick and (pick.snr or 0) >= least_snr:
-                picks.append(pick)
-    return tuple(picks)
+            if found := _seek(event, station, phase, times_s, segments, channels, band_hz):
+                sought.append(found)
+    onsets = zip(sought, find_onsets([each.window for each in sought]), strict=True)
+    return tuple(_pick(each, onset) for each, onset in onsets if onset and onset.snr >= least_snr)
 
 
-def _pick(
+def _seek(
     event: Event,
     station: Station,
     phase: str,
@@ -57,8 +66,8 @@ def _pick(
     segments: Sequence[Segment],
     channels: Sequence[ChannelId],
     band_hz: Band,
-) -> Pick | None:
-    """Pick one phase, keeping clear of the other: the two windows meet half way between them."""
+) -> _Sought | None:
+    """Return the window of one phase. It keeps clear of the other: they meet half way."""
     period_s, time_s = middle_period_s(band_hz), times_s[phase]
     half_gap_s = abs(times_s.get("S", math.inf) - times_s.get("P", -math.inf)) / 2
     reach_s = _REACH_SHARE * time_s + _REACH_PERIODS * period_s
@@ -70,21 +79,25 @@ def _pick(
         noise_s = max(min(noise_s, 2 * half_gap_s - reach_s - period_s), period_s)
     expected_ns = event.time_ns + to_ns(time_s)
     span_ns = expected_ns - to_ns(reach_s + noise_s), expected_ns + to_ns(reach_s + wave_s)
-    record = cut(segments, channels, expected_ns, span_ns, band_hz)
-    if record is None:
+    waveform = cut(segments, channels, expected_ns, span_ns, band_hz)
+    if waveform is None:
         return None
-    power, rate_hz = record.samples**2, record.rate_hz
-    lengths_s = (expected_ns - record.start_ns) / NS_PER_S, reach_s, period_s, wave_s
-    onset = find_onset(power.sum(axis=0), *(length_s * rate_hz for length_s in lengths_s))
-    if onset is None:
-        return None
-    time_ns = record.start_ns + to_ns(onset.sample / rate_hz)
+    lengths_s = (expected_ns - waveform.start_ns) / NS_PER_S, reach_s, period_s, wave_s
+    power = np.einsum("ct,ct->t", waveform.samples, waveform.samples)
+    window = OnsetWindow(power, *(length_s * waveform.rate_hz for length_s in lengths_s))
+    return _Sought(station, phase, expected_ns, waveform, window)
+
+
+def _pick(sought: _Sought, onset: Onset) -> Pick:
+    channels, start_ns, rate_hz, samples = sought.waveform
+    time_ns = start_ns + to_ns(onset.sample / rate_hz)
+    loudest = int(np.abs(samples).argmax()) // samples.shape[1]
     return Pick(
-        station=station.name,
-        phase=phase,
+        station=sought.station.name,
+        phase=sought.phase,
         time_ns=time_ns,
         uncertainty_s=onset.uncertainty / rate_hz,
         snr=onset.snr,
-        channel=record.channels[int(power.max(axis=1).argmax())].code,
-        residual_s=(time_ns - expected_ns) / NS_PER_S,
+        channel=channels[loudest].code,
+        residual_s=(time_ns - sought.expected_ns) / NS_PER_S,
     )

@@ -6,7 +6,7 @@ import pytest
 from gpuloc.config.picks import PicksConfig
 from gpuloc.core.event import Event
 from gpuloc.core.time import NS_PER_S, to_ns
-from gpuloc.picks.aic import aic
+from gpuloc.picks.aic import OnsetWindow, aic, find_onsets
 from gpuloc.picks.picker import pick_event
 from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 from tests.picks.uniform import RAYS, STATIONS, travel_s
@@ -38,6 +38,20 @@ def test_aic_is_its_definition():
         k * np.log(power[:k].mean()) + (30 - k) * np.log(power[k:].mean()) for k in range(1, 25)
     ]
     assert aic(np.r_[0, power.cumsum()], np.arange(1, 25)) == pytest.approx(plain, rel=1e-5)
+
+
+def test_an_onset_does_not_depend_on_the_others_of_its_batch():
+    rng, windows = np.random.default_rng(1), []
+    for length in rng.integers(3, 300, 70):
+        power = rng.normal(size=length) ** 2 * np.where(np.arange(length) < length // 2, 1, 400)
+        power *= rng.random() < 0.9
+        windows.append(OnsetWindow(power, length / 2 + 3, *rng.uniform([9, 2, 5], [40, 9, 30])))
+    together = find_onsets(windows)
+    for window, onset in zip(windows, together, strict=True):
+        assert onset == pytest.approx(find_onsets([window])[0])
+    pairs = zip(windows, together, strict=True)
+    errors = [onset.sample + 0.5 - len(window.power) // 2 for window, onset in pairs if onset]
+    assert 45 < len(errors) < 68 and np.median(np.abs(errors)) == 0
 
 
 def test_picks_follow_the_waves_and_not_a_wrong_prediction():
