@@ -1,0 +1,64 @@
+"""The three planes of the image through a hypocentre, from one small stack."""
+
+import math
+
+import numpy as np
+
+from gpuloc.backends.host import host_backend
+from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.grid import Box, Grid
+from gpuloc.core.stack import Condition, Migration
+from gpuloc.core.time import Clock
+from gpuloc.core.times import TravelTimes
+from gpuloc.imaging.out_of_core import Weigh
+from gpuloc.plotting.view import MAX_CELLS, Slices
+from gpuloc.traveltime.tabled import node_times
+
+
+def slices_through(
+    xyz_m: FloatArray,
+    rows: Float32Array,
+    origins: tuple[int, int],
+    times: TravelTimes,
+    clock: Clock,
+    *,
+    label: str,
+    condition: Condition = "sum",
+    groups: tuple[int, ...] = (),
+    weigh: Weigh | None = None,
+) -> Slices:
+    """Return the image's largest value over a half-open run of origin times, on three planes.
+
+    Origin times are columns of the rows (station-phases, samples), past whose end lies a gap. No
+    more nodes are imaged than are drawn, and those few on the host: they repay no upload.
+    """
+    drawn, boxes = _planes(times.grid, xyz_m)
+    host, planes = host_backend(), [node_times(times, box) for box in boxes]
+    ends = np.cumsum([math.prod(plane.shape[:3]) for plane in planes])
+    delays = np.empty((ends[-1], len(rows)), np.int32)
+    for plane, own in zip(planes, np.split(delays, ends[:-1]), strict=True):
+        if not host.fill_nodes(plane, own.reshape(plane.shape), clock.period_s):
+            raise ValueError("some travel times are not finite")
+    weights = weigh(np.concatenate([times.grid.points(box) for box in boxes])) if weigh else None
+    count = origins[1] - origins[0]
+    needed = np.zeros((len(rows), count + int(delays.max())), np.float32)
+    known = rows[:, origins[0] : origins[0] + needed.shape[1]]
+    needed[:, : known.shape[1]] = known
+    image = host.stack(Migration(delays, None, weights, condition, groups)).image(needed, 0, count)
+    return Slices.from_planes(np.split(image, ends[:-1]), drawn, label)
+
+
+def _planes(grid: Grid, xyz_m: FloatArray) -> tuple[Grid, list[Box]]:
+    """Return the nodes that are drawn, and their x–y, x–depth and y–depth planes by a point."""
+    through = np.rint((xyz_m - grid.low_m) / grid.spacing_m).astype(int)
+    through = through.clip(0, np.subtract(grid.shape, 1))
+    steps = np.array([math.ceil(count / MAX_CELLS) for count in grid.shape])
+    firsts = through % steps
+    boxes: list[Box] = []
+    for fixed in (2, 1, 0):
+        parts = [slice(*axis) for axis in zip(firsts, grid.shape, steps, strict=True)]
+        parts[fixed] = slice(through[fixed], through[fixed] + 1)
+        boxes.append((parts[0], parts[1], parts[2]))
+    low_m, spacing_m = grid.low_m + firsts * grid.spacing_m, steps * grid.spacing_m
+    shape = -((firsts - grid.shape) // steps)
+    return Grid(tuple(low_m.tolist()), tuple(spacing_m.tolist()), tuple(shape.tolist())), boxes
