@@ -15,6 +15,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Coverage, Segment
 from gpuloc.core.spans import Spans, intersect
 from gpuloc.formats.waveforms import streams
+from gpuloc.formats.waveforms.ahead import ReadAhead
 from gpuloc.formats.waveforms.files import File
 from gpuloc.formats.waveforms.index import index_files
 from gpuloc.formats.waveforms.overlaps import warn_of_overlaps
@@ -50,7 +51,7 @@ class IndexedArchive:
     """An `Archive` that holds no open file and never changes, so threads may share it."""
 
     def __init__(self, name: str, found: Sequence[tuple[File | _Memory, list[SampleRun]]]) -> None:
-        self.name = name
+        self.name, self._ahead = name, ReadAhead()
         self._sources = [source for source, _ in found]
         by_channel: dict[ChannelId, list[tuple[int, SampleRun]]] = defaultdict(list)
         for number, runs in enumerate(number_receivers([runs for _, runs in found])):
@@ -109,7 +110,7 @@ class IndexedArchive:
                     wanted[source].append(part)
                 plans.append((channel, chain.sampling, first, [source for source, _ in links]))
         # Each file is opened once, and hands back its parts in the order that they were asked for.
-        got = {source: iter(self._sources[source].read(parts)) for source, parts in wanted.items()}
+        got = {n: iter(own) for n, own in self._ahead.read(self._sources, wanted).items()}
         return [
             segment
             for channel, sampling, first, sources in plans
