@@ -4,12 +4,13 @@ There are 500 stations with two components, so 1,000 station-phases are stacked.
 """
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from bench.harness import Figure, run_gpuloc
+from gpuloc.core.event import Event
 from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.jobs.demo import write_project
 from gpuloc.pipeline.examples import Example
@@ -32,7 +33,8 @@ model_error = 0.01
 """
 
 
-def run() -> Iterator[Figure]:
+def write_array(folder: Path) -> Sequence[Event]:
+    """Write the project, and return its true events."""
     rng = np.random.default_rng(0)
     points = rng.uniform([-400, -400, 1100], [400, 400, 1900], (20, 3)).tolist()
     sources = [
@@ -41,8 +43,12 @@ def run() -> Iterator[Figure]:
     sensors_m = np.c_[rng.uniform(-2000, 2000, (500, 2)), np.zeros(500)]
     medium = Medium(4000, 2300, model_error=0.003)
     example = Example("A dense array", sensors_m, sources, medium, 60, 250, 35, _SETTINGS, "ZN")
+    return write_project(example, folder)
+
+
+def run() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
-        out, truth = Path(folder, "out"), write_project(example, Path(folder))
+        out, truth = Path(folder, "out"), write_array(Path(folder))
         usage = run_gpuloc("scan", folder, "--out", out, "--memory", "2GB", "--no-figures")
         events, stages_s = read_catalog(out), read_record(out).stages_s
     errors_m = [

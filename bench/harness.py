@@ -75,9 +75,20 @@ def score(
     case: str, events_csv: Path, radius_km: float = 10.0, relative: bool = False
 ) -> dict[str, float]:
     """Score a catalogue against a case's reference, with the script that comes with the data."""
-    command = [sys.executable, SHARED / "score.py", data_folder(case) / "reference.csv", events_csv]
-    command += [f"--radius-km={radius_km}", *(["--relative"] if relative else [])]
+    options = [f"--radius-km={radius_km}", *(["--relative"] if relative else [])]
+    return score_against(data_folder(case) / "reference.csv", events_csv, *options)
+
+
+def score_against(reference_csv: Path, events_csv: Path, *options: str) -> dict[str, float]:
+    command = [sys.executable, shared_script("score.py"), reference_csv, events_csv, *options]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def shared_script(name: str) -> Path:
+    """Return a script that comes with the data sets."""
+    if not (SHARED / name).is_file():
+        raise InputError("this benchmark needs a script that is not here.", file=SHARED / name)
+    return SHARED / name
 
 
 # A child's peak memory starts at its parent's, so a bare interpreter stands in between.

@@ -1,6 +1,6 @@
-"""Other programs to measure against, installed from PyPI at first use.
+"""Other programs to measure against, and gpuloc's first release, installed at first use.
 
-They are GPL, so each gets an environment of its own under .peers/ and runs as a separate process.
+The others are GPL. Each gets an environment of its own under .peers/, and a separate process.
 """
 
 import os
@@ -14,6 +14,9 @@ from pathlib import Path
 from bench.harness import ROOT
 from gpuloc.core.errors import GpulocError, InputError
 
+RELEASE = "c92a6cd7d54aeea4e863c9e305bdef346638b196"
+"""The commit of the first release."""
+
 
 @dataclass(frozen=True)
 class Peer:
@@ -26,22 +29,35 @@ class Peer:
 
     def python(self) -> Path:
         """Return the interpreter of the peer's environment, installing that if need be."""
-        home = ROOT / ".peers" / f"{self.name}-{self.version}"
-        python, complete = home / "bin" / "python", home / "complete"
-        if not (complete.exists() and python.exists()):
-            print(f"Installing {self.name} {self.version} in {home}", file=sys.stderr)
-            _run(_interpreter(self.least_python), "-m", "venv", "--clear", home)
-            install = (python, "-m", "pip", "install", "--no-compile")
-            if self.needs:
-                _run(*install, *self.needs)
-            alone = () if self.needs is None else ("--no-deps",)
-            _run(*install, *alone, f"{self.name}=={self.version}")
-            complete.touch()
-        return python
+        release = f"{self.name}=={self.version}"
+        steps = [[release]] if self.needs is None else [[*self.needs], ["--no-deps", release]]
+        commands = [["--no-compile", *step] for step in steps if step]
+        return _installed(f"{self.name}-{self.version}", self.least_python, commands)
 
 
 QSEEK = Peer("qseek", "0.4.4", needs=("numpy>=2.3",), least_python=(3, 12))
 BEAMPOWER = Peer("beampower", "1.0.4", needs=("numpy",))
+
+
+def released_python() -> Path:
+    """Return an interpreter that has the first release: the user's, or one made from git."""
+    if given := os.environ.get("GPULOC_RELEASED_PYTHON"):
+        return Path(given).absolute()
+    source = f"gpuloc @ git+{ROOT.as_uri()}@{RELEASE}"
+    return _installed(f"gpuloc-{RELEASE[:7]}", (3, 11), [[source]])
+
+
+def _installed(name: str, least_python: tuple[int, int], commands: list[list[str]]) -> Path:
+    """Return the interpreter of an environment, made by some ``pip install`` if it is not there."""
+    home = ROOT / ".peers" / name
+    python, complete = home / "bin" / "python", home / "complete"
+    if not (complete.exists() and python.exists()):
+        print(f"Installing {name} in {home}", file=sys.stderr)
+        _run(_interpreter(least_python), "-m", "venv", "--clear", home)
+        for command in commands:
+            _run(python, "-m", "pip", "install", *command)
+        complete.touch()
+    return python
 
 
 def _interpreter(least: tuple[int, int]) -> str:

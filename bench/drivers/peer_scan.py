@@ -12,7 +12,8 @@ from types import SimpleNamespace
 import quakemigrate
 from quakemigrate import io
 
-TIMESTEP_S = 20.0  # Its memory grows with this; its own example uses 300 s on a thinned grid.
+TIMESTEP_S = 20.0  # Its memory grows with this; its own example uses 300 s.
+THINNING = [2, 2, 2]  # As in that example, it detects on one node in eight, and locates on all.
 
 
 def tables(job, folder):
@@ -52,7 +53,7 @@ def scan(job, folder):
     archive = io.Archive(job.waveforms, stations, format="*.{station}.mseed")
     where = {"run_path": str(folder), "run_name": "run"}
 
-    def scanner(position):
+    def scanner(position, lookup):
         onset = STALTAOnset(
             position=position,
             sampling_rate=job.rate_hz,
@@ -62,7 +63,7 @@ def scan(job, folder):
         )
         return quakemigrate.QuakeScan(
             archive,
-            table,
+            lookup,
             onset=onset,
             threads=job.threads,
             timestep=TIMESTEP_S,
@@ -71,7 +72,7 @@ def scan(job, folder):
             **where,
         )
 
-    scanner("classic").detect(job.start, job.end)
+    scanner("classic", table.decimate(THINNING)).detect(job.start, job.end)
     quakemigrate.Trigger(
         table,
         marginal_window=1.0,
@@ -82,7 +83,7 @@ def scan(job, folder):
         plot_trigger_summary=False,
         **where,
     ).trigger(job.start, job.end, interactive_plot=False)
-    scanner("centred").locate(starttime=job.start, endtime=job.end)
+    scanner("centred", table).locate(starttime=job.start, endtime=job.end)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,141 @@
+"""Whole jobs against the first release, and weighted against plain sums.
+
+python -m bench speed [quiet] [long] [many] [dense] [batch] [peer] [weights]
+
+Each job is one process on two threads, with its tables built and no figures. All but ``peer`` are
+synthetic. An event counts as found within 2 km and 0.5 s, or 100 m and 0.1 s in ``dense``.
+"""
+
+import compileall
+import csv
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+from bench import dense as dense_array
+from bench import jobs
+from bench.harness import (
+    ROOT,
+    Figure,
+    Usage,
+    best_time,
+    measure,
+    run_parts,
+    score_against,
+    shared_script,
+)
+from bench.kernel import RATE, SURVEYS, Problem
+from bench.peers import released_python
+from gpuloc.backends.cpu import CpuBackend
+from gpuloc.core.stack import Migration
+from gpuloc.core.time import format_time
+
+THREADS = 2
+QUIET = 50, 120, 0.67
+"""Stations, minutes, and events a minute."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """A command on a project whose true events are in its reference.csv."""
+
+    name: str
+    project: Path
+    words: Sequence[object] = ("scan",)
+    radius_km: float = 2.0
+    window_s: float = 0.5
+
+    def run(self, python: Path | str = sys.executable) -> tuple[Usage, int]:
+        """Return what the job takes in an installation, and how many true events it finds."""
+        is_ours = python == sys.executable
+        # In isolated mode the release cannot import this checkout.
+        program = [python, *([] if is_ours else ["-I"]), "-m", "gpuloc"]
+        config, out = self.project / "gpuloc.toml", self.project / ("new" if is_ours else "old")
+        measure([*program, "tables", config])
+        options = "--out", out, "--threads", THREADS, "--backend", "cpu", "--no-figures"
+        usage = measure([*program, *map(str, (*self.words, config, *options))])
+        limits = f"--radius-km={self.radius_km}", f"--window-s={self.window_s}"
+        scores = score_against(self.project / "reference.csv", out / "events.csv", *limits)
+        return usage, int(scores["found"])
+
+    def against_release(self, gain: float, memory: float | None = None) -> Iterator[Figure]:
+        (old, old_found), (new, found) = self.run(released_python()), self.run()
+        name, ratio = self.name, new.peak_mb / old.peak_mb
+        note = f"{new.wall_s:.1f} s against {old.wall_s:.1f} s"
+        yield Figure(f"{name}: speed", old.wall_s / new.wall_s, "×", at_least=gain, note=note)
+        note = f"{new.peak_mb:.0f} MB against {old.peak_mb:.0f} MB"
+        yield Figure(f"{name}: memory", ratio, "×", at_most=memory, note=note)
+        yield Figure(f"{name}: true events found", found, at_least=max(1, old_found))
+
+
+def run(arguments: list[str]) -> Iterator[Figure]:
+    parts = quiet, long, many, dense, batch, jobs.peer, weights
+    compileall.compile_dir(ROOT / "gpuloc", quiet=1)  # As an installation does.
+    yield from run_parts(arguments, {part.__name__: part for part in parts})
+
+
+def quiet(work: Path) -> Iterator[Figure]:
+    yield from Job("quiet network", _sequence(work, *QUIET)).against_release(5, memory=1)
+
+
+def long(work: Path) -> Iterator[Figure]:
+    """Scan the quiet network for 2 and for 20 hours. The second takes 1.3 GB of disk."""
+    stations, minutes, per_minute = QUIET
+    (short, few), (whole, found) = (
+        Job("", _sequence(work / str(times), stations, times * minutes, per_minute)).run()
+        for times in (1, 10)
+    )
+    note = f"{whole.wall_s:.1f} s against {short.wall_s:.1f} s; {found} and {few} events found"
+    name = "quiet network: time of ten times the record"
+    yield Figure(name, whole.wall_s / short.wall_s, "×", at_most=11, note=note)
+
+
+def many(work: Path) -> Iterator[Figure]:
+    yield from Job("250 stations", _sequence(work, 250, 3, 4)).against_release(4)
+
+
+def dense(work: Path) -> Iterator[Figure]:
+    with (work / "reference.csv").open("w", newline="") as file:
+        table = csv.writer(file)
+        table.writerow(["event_id", "time", "x_m", "y_m", "depth_km"])
+        for event in dense_array.write_array(work):
+            x_m, y_m, depth_m = event.place.xyz
+            table.writerow([event.id, format_time(event.time_ns), x_m, y_m, depth_m / 1000])
+    job = Job("dense array", work, ("scan", "--memory", "2GB"), radius_km=0.1, window_s=0.1)
+    yield from job.against_release(4)
+
+
+def batch(work: Path) -> Iterator[Figure]:
+    """Locate 240 events from their origin times, cut to the whole second."""
+    with (_sequence(work, 14, 80, 3) / "reference.csv").open() as file:
+        rows = [f"{row['event_id']},{row['time'][:19]}Z\n" for row in csv.DictReader(file)]
+    (catalog := work / "catalog.csv").write_text("event_id,time\n" + "".join(rows))
+    yield from Job("locate", work, ("locate", "--catalog", catalog)).against_release(5)
+
+
+def weights(work: Path) -> Iterator[Figure]:
+    """Time exhaustive sums that are made ready beforehand. Weights fall with the delay."""
+    for survey in SURVEYS:
+        problem = Problem.of(survey)
+        plain = Migration(problem.delays.astype(np.uint16), survey.shape)
+        weighted = replace(plain, weights=1 / (1 + problem.delays.astype(np.float32)))
+        calls = [
+            partial(CpuBackend(THREADS).stack(each).maximum, problem.features, problem.n_samples)
+            for each in (plain, weighted)
+        ]
+        pairs = [[problem.rate(best_time(call, 1)) for call in calls] for _ in range(5)]
+        note = "{1:.0f} against {0:.0f} × ".format(*np.median(pairs, axis=0)) + RATE
+        ratio = median(rate / plain_rate for plain_rate, rate in pairs)
+        name = f"{survey.name}: weighted against plain sums"
+        yield Figure(name, ratio, "×", at_least=0.7, note=note)
+
+
+def _sequence(folder: Path, stations: int, minutes: float, per_minute: float) -> Path:
+    options = f"--stations={stations}", f"--minutes={minutes}", f"--per-minute={per_minute}"
+    measure([sys.executable, shared_script("sequence.py"), folder, *options])
+    return folder
