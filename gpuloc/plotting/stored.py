@@ -18,7 +18,7 @@ def encode(kind: str, content: Document) -> bytes:
     """Return the bytes of a file. The same content always gives the same bytes."""
     document = {"format": f"gpuloc {kind}", "version": FORMAT_VERSION, **content}
     text = json.dumps(document, separators=(",", ":"), allow_nan=False)
-    return gzip.compress(text.encode(), compresslevel=6, mtime=0)
+    return gzip.compress(text.encode(), compresslevel=1, mtime=0)
 
 
 def decode(kind: str, data: bytes) -> Document:

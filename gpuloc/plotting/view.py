@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
 from gpuloc.core.station import Station, StationPhase, positions, stations_of
@@ -194,11 +195,11 @@ def _outline(
 ) -> Outline:
     offset_s = (trace.start_ns - origin_ns) / NS_PER_S
     first, stop = (max(0, math.ceil((time_s - offset_s) * trace.rate_hz)) for time_s in span_s)
-    values = np.asarray(trace.values[first:stop], dtype=float)
-    values = np.where(np.isfinite(values), values, 0)
+    values = trace.values[first:stop]
     step = max(1, math.ceil((span_s[1] - span_s[0]) * trace.rate_hz / MAX_BINS))
-    bins = np.arange(0, len(values), step)
-    extremes = np.array([np.minimum.reduceat(values, bins), np.maximum.reduceat(values, bins)]).T
+    binned = values.take(_bins(len(values), step), mode="clip").astype(float, copy=False)
+    binned[~np.isfinite(binned)] = 0
+    extremes = np.array([binned.min(axis=0), binned.max(axis=0)]).T
     peak = np.abs(extremes).max(initial=0) or 1.0
     return Outline(
         station=trace.station_phase.station.name,
@@ -209,3 +210,9 @@ def _outline(
         step_s=float(step / trace.rate_hz),
         levels=np.rint(extremes * (LEVELS / peak)).astype(np.int8),
     )
+
+
+@lru_cache(maxsize=4)
+def _bins(count: int, step: int) -> IntArray:
+    """Return the samples (step, bins) of each bin. An event's traces mostly share them."""
+    return np.arange(step)[:, None] + np.arange(0, count, step)
