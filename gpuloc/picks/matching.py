@@ -30,27 +30,31 @@ def first_arrival(phase: str) -> str | None:
 
 
 class StationNames:
-    """Finds stations by ``NET.STA`` or by bare code, in any letter case."""
+    """Finds stations by ``NET.STA``, ``NET.STA.LOC.CHA`` or bare code, in any letter case."""
 
     def __init__(self, stations: Sequence[Station]) -> None:
         self._exact = {station.name: station for station in stations}
         self._by_code: dict[str, list[Station]] = defaultdict(list)
+        self._by_number: dict[str, list[Station]] = defaultdict(list)
         for station in self._exact.values():
             self._by_code[station.code.upper()].append(station)
+            if station.code.isdigit():  # pandas and spreadsheets drop leading zeros.
+                self._by_number[station.code.lstrip("0") or "0"].append(station)
 
     def candidates(self, name: str) -> list[Station]:
         """Return every station that a name may mean."""
         if name in self._exact:
             return [self._exact[name]]
-        name = name.upper()
-        if name in self._by_code or "." not in name:
-            return self._by_code.get(name, [])
-        network, code = name.split(".")[:2]
-        return [
-            station
-            for station in self._by_code.get(code, [])
-            if not network or station.network.upper() in (network, "")
-        ]
+        # A code may hold dots itself, and a location and a channel may follow it.
+        parts = name.upper().split(".")
+        readings = [("", ".".join(parts))]
+        readings += [(parts[0], ".".join(parts[1:stop])) for stop in range(len(parts), 1, -1)]
+        readings += [("", ".".join(parts[:stop])) for stop in range(len(parts) - 1, 1, -1)]
+        for network, code in readings:
+            namesakes = self._by_code.get(code) or self._by_number.get(code, [])
+            if found := [s for s in namesakes if not network or s.network.upper() in (network, "")]:
+                return found
+        return []
 
     def find(self, name: str) -> Station | None:
         """Return the one station that a name means, if there is just one."""

@@ -14,10 +14,11 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event, Magnitude, StationMagnitude
+from gpuloc.core.place import Place
 from gpuloc.core.time import format_time
 from gpuloc.formats.events import quakeml
 from gpuloc.formats.events import rows as event_rows
-from gpuloc.formats.tabular.cells import LENGTH, protect
+from gpuloc.formats.tabular.cells import LENGTH, protect, whole_ids
 from gpuloc.formats.tabular.places import (
     HIGHEST_M,
     PLACE_COLUMNS,
@@ -26,13 +27,16 @@ from gpuloc.formats.tabular.places import (
 )
 from gpuloc.formats.tabular.table import Columns, Table, or_none, read_table, write_table
 from gpuloc.formats.tabular.time_columns import TIME_COLUMNS, read_times
-from gpuloc.formats.text import is_xml, read_bytes
+from gpuloc.formats.text import is_xml, read_bytes, read_text
 
 if TYPE_CHECKING:
     from obspy import Catalog
 
 _COLUMNS: Columns = {
-    "event_id": ("evid", "id", "event", "event_name", "public_id", "cusp_id", "name"),
+    "event_id": (
+        *("evid", "id", "event", "event_name", "public_id", "cusp_id", "name"),
+        *("event_index", "event_idx", "idx"),
+    ),
     **TIME_COLUMNS,
     "time": ("origin_time", "time", *TIME_COLUMNS["time"], "ot", "event_time", "dt"),
     "date": ("origin_date", "date"),
@@ -50,20 +54,26 @@ _STATION_MAGNITUDES = {
     },
 }
 """The columns after the event's id, and the fields that they hold."""
+_NO_MAGNITUDE = 999
+"""What GaMMA writes when it has no amplitudes."""
 _DEPTHS_M = (-HIGHEST_M, 800_000)
 
 logger = logging.getLogger(__name__)
 
 
 def read_catalog(source: "str | os.PathLike[str] | Catalog") -> list[Event]:
-    """Read a table, QuakeML, a run's folder or an ObsPy catalogue. Times are enough."""
+    """Read a table, QuakeML, .hyp, a run's folder or an ObsPy catalogue. Times are enough."""
     if not isinstance(source, str | os.PathLike):
         return quakeml.from_obspy(source)
     if Path(source).is_dir():
         return _read_folder(Path(source))
     if is_xml(read_bytes(source, 400)):
         return quakeml.read_quakeml(source)
-    return _from_table(read_table(source, _COLUMNS))
+    from gpuloc.formats.picks import nlloc, with_distinct_ids  # They read catalogues in turn.
+
+    if nlloc.has_hypocentres(text := read_text(source)):
+        return with_distinct_ids(nlloc.read(text, Path(source)))
+    return _from_table(read_table(source, _COLUMNS, text))
 
 
 def write_csv(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
@@ -124,7 +134,12 @@ def _cell(value: str | float | None) -> str:
 
 def _from_table(table: Table) -> list[Event]:
     times_ns = read_times(table)
-    places = read_places(table, _depths_m(table))
+    places: list[Place | None] = [None] * len(table)
+    if _is_associators(table) and "latitude" not in table:
+        message = "%s: x and y are in the associator's own projection, so only the times are used."
+        logger.warning(message, table.path)
+    else:
+        places = read_places(table, _depths_m(table))
     if unplaced := sum(place is not None and math.isnan(place.depth_m) for place in places):
         logger.warning(
             "%s: %d events have no depth, so only their times are used.", table.path, unplaced
@@ -139,8 +154,13 @@ def _from_table(table: Table) -> list[Event]:
     return event_rows.with_own_columns(events, table) if is_own else events
 
 
+def _is_associators(table: Table) -> bool:
+    """Tell the events of GaMMA and of PyOcto."""
+    return "gamma_score" in table.header or {"idx", "z", "picks"} <= set(table.header)
+
+
 def _ids(table: Table, times_ns: Sequence[int]) -> list[str]:
-    given = zip(table.texts("event_id", ""), ids_from_times(times_ns), strict=True)
+    given = zip(whole_ids(table.texts("event_id", "")), ids_from_times(times_ns), strict=True)
     rows: dict[str, int] = {}
     for row, name in enumerate(own or made for own, made in given):
         if rows.setdefault(name, row) != row:
@@ -157,9 +177,9 @@ def _depths_m(table: Table) -> FloatArray:
     refuse_unclear_vertical(table)
     if "elevation" in table and "depth" not in table:
         return -table.quantities("elevation", LENGTH, math.nan, plausible=(-800_000, HIGHEST_M))
-    # The USGS's CSV has no units in its header, and is in kilometres.
+    # The tables of the USGS and of PyOcto name no unit, and are in kilometres.
     is_usgs = {"magtype", "place", "updated"} <= {label.lower() for label in table.header}
-    unit = "km" if is_usgs else ""
+    unit = "km" if is_usgs or _is_associators(table) else ""
     depths_m = table.quantities("depth", LENGTH, math.nan, unit=unit, plausible=_DEPTHS_M)
     if (too_deep := np.flatnonzero(depths_m > 1e6)).size and table.unit("depth") == "km":
         cause = f"{depths_m[too_deep[0]] / 1000:g} km is deeper than any earthquake."
@@ -174,6 +194,7 @@ def _magnitudes(table: Table) -> list[Magnitude | None]:
     label = table.label("magnitude").lower() if "magnitude" in table else ""
     named, kinds = {"ml": "ML", "mw": "Mw"}.get(label, ""), table.texts("magnitude_type", "")
     values, errors = (_optional(table, key) for key in ("magnitude", "magnitude_uncertainty"))
+    values = [None if value == _NO_MAGNITUDE else value for value in values]
     return [
         Magnitude(value=value, kind=kind or named, uncertainty=error)
         if kind or value is not None

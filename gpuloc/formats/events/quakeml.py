@@ -57,7 +57,7 @@ def read_quakeml(path: str | os.PathLike[str]) -> list[Event]:
 
 
 def from_obspy(catalog: "Catalog", name: str = "the catalogue") -> list[Event]:
-    """Return each event's preferred origin and magnitude, and its picks."""
+    """Return each event's preferred origin and magnitude, and that origin's picks."""
     if not hasattr(catalog, "events"):
         raise InputError(f"events are a path or an ObsPy Catalog, not {type(catalog).__name__}.")
     public_ids = [str(event.resource_id) for event in catalog]
@@ -118,7 +118,10 @@ def _event(event_id: str, event: Any) -> Event:
         logger.warning(
             "event %s: %d picks with no time or station are left out.", event_id, n_lacking
         )
-    picks = tuple(_pick(pick, arrivals.get(str(pick.resource_id))) for pick in whole)
+    by_id = [(str(p.resource_id), _pick(p, arrivals.get(str(p.resource_id)))) for p in whole]
+    picks = _current(by_id, set(arrivals), event.origins)
+    if n_old := len(whole) - len(picks):
+        logger.warning("event %s: left out %d picks that its origin has replaced.", event_id, n_old)
     if origin and origin.time is not None:
         time_ns = _time_ns(origin)
     elif given := _extra(event, "time"):
@@ -135,6 +138,21 @@ def _event(event_id: str, event: Any) -> Event:
         magnitude=_magnitude(_preferred(event.magnitudes, event.preferred_magnitude_id)),
         flags=tuple(_extra(event, "flags").split()),
         reason=_extra(event, "reason"),
+    )
+
+
+def _current(
+    picks: Sequence[tuple[str, Pick]], preferred: set[str], origins: Sequence[Any]
+) -> tuple[Pick, ...]:
+    """Return the picks of the preferred origin, and any of no origin that repeat none of them."""
+    taken = {(pick.station, pick.phase[:1]) for name, pick in picks if name in preferred}
+    older = {str(arrival.pick_id) for origin in origins for arrival in origin.arrivals}
+    return tuple(
+        pick
+        for name, pick in picks
+        if name in preferred
+        or not taken
+        or (name not in older and (pick.station, pick.phase[:1]) not in taken)
     )
 
 
@@ -167,7 +185,9 @@ def _pick(pick: Any, arrival: Any) -> Pick:
         phase=(arrival and arrival.phase) or pick.phase_hint or "",
         time_ns=_time_ns(pick),
         uncertainty_s=uncertainty_s,
-        weight=0.0 if pick.evaluation_status == "rejected" else float(weight),
+        weight=0.0
+        if pick.evaluation_status == "rejected"
+        else float(_extra(pick, "weight") or weight),
         snr=float(snr) if (snr := _extra(pick, "snr")) else None,
         channel=codes.channel_code or "",
         residual_s=arrival.time_residual if arrival else None,

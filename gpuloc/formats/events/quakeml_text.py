@@ -55,7 +55,8 @@ def own_event_id(public_id: str) -> str | None:
 def _event(event: Event, projection: Projection | None) -> str:
     root = _EVENT + quote(event.id, safe="").replace("~", "%7E").replace("%", "~")
     parts = [_comment(event.reason and f"Not located: {event.reason}" if not event.place else "")]
-    parts += [_pick(pick, f"{root}/pick/{n}") for n, pick in enumerate(event.picks)]
+    weights = _weights(event)
+    parts += [_pick(pick, weights[n], f"{root}/pick/{n}") for n, pick in enumerate(event.picks)]
     if event.place:
         parts += [_origin(event, event.place, root, projection)]
         parts += [_text("preferredOriginID", f"{root}/origin")]
@@ -91,6 +92,7 @@ def _origin(event: Event, place: Place, root: str, projection: Projection | None
             _text("preferredDescription", "confidence ellipsoid"),
             _number("confidenceLevel", ellipsoid.CONFIDENCE_PERCENT),
         )
+    weights = _weights(event)
     parallel_m = METRES_PER_DEGREE * math.cos(math.radians(latitude))
     time_error = _number("uncertainty", _measure(event, "time_error_s"))
     return _element(
@@ -99,10 +101,10 @@ def _origin(event: Event, place: Place, root: str, projection: Projection | None
         _quantity("latitude", latitude, north_m / METRES_PER_DEGREE),
         _quantity("longitude", math.remainder(longitude, 360), east_m / parallel_m),
         _quantity("depth", place.depth_m, down_m),
-        _quality(event),
+        _quality(event, weights),
         region,
         _text("evaluationMode", "automatic"),
-        *(_arrival(pick, root, number) for number, pick in enumerate(event.picks)),
+        *(_arrival(pick, weights[n], root, n) for n, pick in enumerate(event.picks)),
         *remarks,
         _nanoseconds(event.time_ns),
         public_id=f"{root}/origin",
@@ -114,8 +116,14 @@ def _measure(event: Event, name: str) -> float:
     return math.nan if isinstance(value, str) else value
 
 
-def _quality(event: Event) -> str:
-    stations, used = _measure(event, "stations"), sum(pick.weight > 0 for pick in event.picks)
+def _weights(event: Event) -> list[float]:
+    """Return the weight that each pick had in the location. One left out has no residual."""
+    is_fitted = any(pick.residual_s is not None for pick in event.picks)
+    return [0.0 if is_fitted and pick.residual_s is None else pick.weight for pick in event.picks]
+
+
+def _quality(event: Event, weights: Sequence[float]) -> str:
+    stations, used = _measure(event, "stations"), sum(weight > 0 for weight in weights)
     return _element(
         "quality",
         _text("associatedPhaseCount", str(len(event.picks) or "")),
@@ -127,7 +135,7 @@ def _quality(event: Event) -> str:
     )
 
 
-def _pick(pick: Pick, public_id: str) -> str:
+def _pick(pick: Pick, weight: float, public_id: str) -> str:
     time = _text("value", format_time(pick.time_ns)) + _number("uncertainty", pick.uncertainty_s)
     return _element(
         "pick",
@@ -135,19 +143,20 @@ def _pick(pick: Pick, public_id: str) -> str:
         _waveform(pick.station, pick.channel),
         _text("phaseHint", pick.phase),
         _number("gpuloc:snr", pick.snr),
+        _number("gpuloc:weight", None if weight == pick.weight else pick.weight),
         _long_name(pick.station),
         _nanoseconds(pick.time_ns),
         public_id=public_id,
     )
 
 
-def _arrival(pick: Pick, root: str, number: int) -> str:
+def _arrival(pick: Pick, weight: float, root: str, number: int) -> str:
     return _element(
         "arrival",
         _text("pickID", f"{root}/pick/{number}"),
         _text("phase", pick.phase or "?"),
         _number("timeResidual", pick.residual_s),
-        _number("timeWeight", pick.weight),
+        _number("timeWeight", weight),
         public_id=f"{root}/arrival/{number}",
     )
 

@@ -174,7 +174,17 @@ def _definition(name: str, keys: dict[str, str]) -> str:
         definition += f" +x_0={keys.get('FalseEasting', 500_000)}"
     if float(keys.get("ScaleFactor", 1)) != 1:
         definition += f" +k={keys['ScaleFactor']}"
-    return f"{definition} {_ELLIPSOIDS[keys['RefEllipsoid']]}"
+    return f"{definition} {_figure(name, keys['RefEllipsoid'])}"
+
+
+def _figure(transform: str, ellipsoid: str) -> str:
+    """Return the ellipsoid for PROJ. AZIMUTHAL_EQUIDIST has a sphere of equatorial radius."""
+    from pyproj import get_ellps_map
+
+    key, _, value = _ELLIPSOIDS[ellipsoid].partition("=")
+    if transform == "AZIMUTHAL_EQUIDIST" and key == "+ellps":
+        return f"+R={get_ellps_map()[value]['a']}"
+    return _ELLIPSOIDS[ellipsoid]
 
 
 def write_time_grid(
@@ -213,7 +223,7 @@ def _transform(projection: Projection) -> str:
         latitude = -math.degrees(float(terms["y_0"]) / _SPHERE_M)
         return f"SIMPLE  LatOrig {latitude:.6f}  LongOrig {terms['lon_0']}  {rotation}"
     names = [name for name, proj in _PROJECTIONS.items() if proj == terms.get("proj")]
-    ellipsoids = [name for name, term in _ELLIPSOIDS.items() if term in words]
+    ellipsoids = [each for name in names for each in _ELLIPSOIDS if _figure(name, each) in words]
     labels = {"lat_0": "LatOrig", "lon_0": "LongOrig"}
     if names == ["LAMBERT"]:
         labels |= {"lat_1": "FirstStdParal", "lat_2": "SecondStdParal"}

@@ -29,7 +29,7 @@ _WRITERS: dict[str, Callable[[Sequence[Event], Path], None]] = {
 
 
 def read_picks(source: "str | os.PathLike[str] | Catalog") -> list[Event]:
-    """Return events with their picks, from a file, a run's folder or a folder of Nordic files.
+    """Return events with their picks, from a file, a run's folder, or one of Nordic or .hyp files.
 
     An event has a place and an origin time if the source gives them. If not, its time is that
     of its first pick.
@@ -40,7 +40,7 @@ def read_picks(source: "str | os.PathLike[str] | Catalog") -> list[Event]:
         events, name = quakeml.from_obspy(source), "the catalogue"
     if not any(event.picks for event in events):
         raise InputError("it holds no picks.", file=name, remedy="Check that it is the right one.")
-    return _with_distinct_ids(events)
+    return with_distinct_ids(events)
 
 
 def write_picks(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
@@ -59,10 +59,10 @@ def _read_path(path: Path) -> list[Event]:
         return _read_file(path)
     if (path / "events.csv").is_file():
         return _read_run(path)
-    if files := sorted(path.rglob(nordic.S_FILES)):
+    if files := sorted(path.rglob(nordic.S_FILES)) or nlloc.hypocentre_files(path):
         return [event for file in files for event in _read_file(file)]
     raise InputError(
-        "this folder holds neither a finished run nor Nordic S-files.",
+        "this folder holds no finished run, Nordic S-files or NonLinLoc .hyp files.",
         file=path,
         remedy="Name a file of picks, or the output folder of locate, scan or invert.",
     )
@@ -90,7 +90,8 @@ def _read_run(folder: Path) -> list[Event]:
     return events + list(picked.values())
 
 
-def _with_distinct_ids(events: list[Event]) -> list[Event]:
+def with_distinct_ids(events: list[Event]) -> list[Event]:
+    """Return events of which any that repeats an id is numbered, with a warning."""
     taken = {event.id for event in events}
     seen: Counter[str] = Counter()
     distinct = []

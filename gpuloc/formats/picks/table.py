@@ -1,4 +1,4 @@
-"""Picks as a table: one row a pick."""
+"""Picks as a table, one row a pick: gpuloc's own, and those of GaMMA, PyOcto and SeisBench."""
 
 import logging
 import math
@@ -11,18 +11,25 @@ import numpy as np
 
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.time import format_time
+from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.formats.picks.lines import first_time_ns
-from gpuloc.formats.tabular.cells import DURATION, protect, words
-from gpuloc.formats.tabular.table import or_none, read_table, write_table
+from gpuloc.formats.tabular.cells import DURATION, is_missing, protect, whole_ids, words
+from gpuloc.formats.tabular.table import Table, or_none, read_table, write_table
 from gpuloc.formats.tabular.time_columns import TIME_COLUMNS, read_times
 
 _COLUMNS = {
     "event_id": ("event", "evid", "eid", "event_index", "event_name", "event_idx", "id"),
-    "station": ("sta", "station_code", "station_name", "station_id", "stn", "code", "name"),
+    "station": (
+        *("sta", "station_code", "station_name", "station_id", "trace_id", "seed_id"),
+        *("stn", "code", "name"),
+    ),
     "network": ("net", "network_code"),
     "phase": ("phase_type", "phase_hint", "phase_name", "pha", "type"),
     **TIME_COLUMNS,
-    "time": ("pick_time", "arrival_time", "phase_time", "time", "arrival", *TIME_COLUMNS["time"]),
+    "time": (
+        *("pick_time", "time_pick", "arrival_time", "phase_time", "peak_time", "time", "arrival"),
+        *TIME_COLUMNS["time"],
+    ),
     "date": ("pick_date", "arrival_date", "date"),
     "uncertainty": ("time_uncertainty", "pick_error", "time_error", "error", "err", "sigma"),
     "weight": ("wt", "wght"),
@@ -30,6 +37,8 @@ _COLUMNS = {
     "channel": ("cha", "chan"),
     "residual": ("time_residual", "res"),
 }
+_GAMMA_COLUMNS = {**_COLUMNS, "event_id": ("event_index", "event_idx"), "station": ("id",)}
+"""GaMMA's older tables call the station ``id``."""
 _HEADER = "event_id station phase time uncertainty_s weight snr channel residual_s"
 
 logger = logging.getLogger(__name__)
@@ -38,9 +47,11 @@ logger = logging.getLogger(__name__)
 def read(text: str, path: Path) -> list[Event]:
     """Return events in the order of their first rows."""
     table = read_table(path, _COLUMNS, text)
-    table.require("event_id", "station", "phase")
+    if "station" not in table and "id" in table.header:
+        table = read_table(path, _GAMMA_COLUMNS, text)
+    table.require("station", "phase")
     stations = [
-        f"{network}.{code}" if network and "." not in code else code
+        f"{network}.{code}" if network and not code.startswith(f"{network}.") else code
         for network, code in zip(table.texts("network", ""), table.texts("station"), strict=True)
     ]
     uncertainties_s = table.quantities("uncertainty", DURATION, math.nan)
@@ -66,13 +77,51 @@ def read(text: str, path: Path) -> list[Event]:
         "channel": table.texts("channel", ""),
         "residual_s": or_none(table.quantities("residual", DURATION, math.nan)),
     }
-    picks = defaultdict(list)
-    for row, event_id in enumerate(table.texts("event_id")):
-        picks[event_id].append(Pick(**{name: column[row] for name, column in fields.items()}))
-    # Associators such as GaMMA give this index to the picks that fit no event.
-    if words(table.label("event_id"))[-1] in ("index", "idx") and (loose := picks.pop("-1", [])):
-        logger.warning("%s: left out %d pick(s) of event -1, which means none.", path, len(loose))
-    return [Event(id=k, time_ns=first_time_ns(own), picks=tuple(own)) for k, own in picks.items()]
+    picks = [Pick(**{k: cells[row] for k, cells in fields.items()}) for row in range(len(table))]
+    groups = _by_event(table, picks) if "event_id" in table else _by_time(picks, path)
+    return [Event(id=k, time_ns=first_time_ns(own), picks=tuple(own)) for k, own in groups.items()]
+
+
+def _by_event(table: Table, picks: Sequence[Pick]) -> dict[str, list[Pick]]:
+    # An associator gives the index -1, or none, to the picks that fit no event.
+    is_index = words(table.label("event_id"))[-1] in ("index", "idx")
+    groups, unassociated = defaultdict(list), 0
+    ids = whole_ids(table.texts("event_id", "" if is_index else None))
+    for name, pick in zip(ids, picks, strict=True):
+        if is_index and (name == "-1" or is_missing(name)):
+            unassociated += 1
+        else:
+            groups[name].append(pick)
+    if unassociated:
+        message = "%s: left out %d pick(s) of event -1, which means none, or of no event."
+        logger.warning(message, table.path, unassociated)
+    return groups
+
+
+def _by_time(picks: Sequence[Pick], path: Path) -> dict[str, list[Pick]]:
+    """Part a picker's output at its longest pauses, until no part has a station's phase twice."""
+    picks = sorted(picks, key=lambda pick: pick.time_ns)
+    latest: dict[tuple[str, str], int] = {}
+    before = np.empty(len(picks), int)
+    for row, pick in enumerate(picks):
+        before[row] = latest.get((pick.station, pick.phase), -1)
+        latest[pick.station, pick.phase] = row
+    pauses_ns = np.diff([pick.time_ns for pick in picks])
+    parts, todo = [], [(0, len(picks))] if picks else []
+    while todo:
+        first, stop = todo.pop()
+        if before[first:stop].max() < first:
+            parts.append(picks[first:stop])
+        else:
+            middle = first + 1 + int(pauses_ns[first : stop - 1].argmax())
+            todo += [(middle, stop), (first, middle)]
+    logger.warning(
+        "%s: no column names the event, so the picks are parted at pauses into %d. Events that "
+        "overlap, or many false picks, need an associator first.",
+        path,
+        len(parts),
+    )
+    return dict(zip(ids_from_times([part[0].time_ns for part in parts]), parts, strict=True))
 
 
 def write(events: Sequence[Event], path: Path) -> None:

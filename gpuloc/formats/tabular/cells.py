@@ -89,6 +89,17 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
+def whole_ids(cells: list[str]) -> list[str]:
+    """Undo what pandas does to a column of whole numbers when one is missing.
+
+    >>> whole_ids(["12.0", "", "-1.0"]), whole_ids(["12.0", "12.5"])
+    (['12', '', '-1'], ['12.0', '12.5'])
+    """
+    if all(is_missing(cell) or re.fullmatch(r"-?\d+\.0", cell) for cell in cells):
+        return [cell.removesuffix(".0") for cell in cells]
+    return cells
+
+
 def decimal_mark(cells: Iterable[str]) -> str:
     """Return the decimal mark that some cell shows beyond doubt; empty if none does.
 

@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId
 from gpuloc.core.time import to_ns
@@ -43,7 +46,8 @@ FIELDS = {
 FEET = 2
 """The file header's code for its unit of length."""
 
-_FILE_HEADER_BYTES = 3600
+_FILE_HEADER_BYTES, _TRACE_HEADER_BYTES = 3600, 240
+_IBM_FLOAT = 1
 _SAMPLE_FORMATS = (1, 2, 3, 5, 6, 8, 9, 10, 11, 12, 16)
 # Pressure; vertical, cross-line and in-line; then rotated vertical, transverse and radial.
 _COMPONENTS = {11: "H", 12: "Z", 13: "2", 14: "1", 15: "Z", 16: "T", 17: "R"}
@@ -81,8 +85,27 @@ def scan(path: Path) -> Contents:
 
 
 def read(path: Path, parts: Sequence[FilePart]) -> list[Samples]:
-    with _open(path) as file:
-        return [file.trace[run.number, first:stop] for run, first, stop in parts]
+    with _open(path) as file, path.open("rb") as raw:
+        if int(file.format) != _IBM_FLOAT:
+            return [file.trace[run.number, first:stop] for run, first, stop in parts]
+        kind, found = f"{_byte_order(raw.read(_FILE_HEADER_BYTES))}u4", []
+        start = _FILE_HEADER_BYTES + 3200 * file.ext_headers + _TRACE_HEADER_BYTES
+        for run, first, stop in parts:
+            raw.seek(start + run.number * (_TRACE_HEADER_BYTES + 4 * run.count) + 4 * first)
+            found.append(_from_ibm(np.fromfile(raw, kind, stop - first)))
+        return found
+
+
+def _from_ibm(words: NDArray[np.uint32]) -> Samples:
+    """Decode IBM floats. segyio takes a fraction's first hex digit to be set, as it need not be.
+
+    >>> _from_ibm(np.array([0xC276A000, 0x41100000, 0x43001000], np.uint32)).tolist()
+    [-118.625, 1.0, 1.0]
+    """
+    exponents = 4 * ((words >> 24) & 0x7F).astype(np.int32) - 280
+    with np.errstate(over="ignore"):
+        values = np.ldexp((words & 0xFFFFFF).astype(np.float32), exponents)
+    return np.where(words >> 31, -values, values)
 
 
 def describe(

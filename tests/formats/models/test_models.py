@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from nllgrid import NLLGrid
+from pyproj import Geod
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
@@ -183,12 +184,25 @@ def test_nonlinloc_transforms_in_and_out(tmp_path, transform):
     east, north = peer.project(-149.2, 61.3)
     if transform == "SIMPLE":  # NonLinLoc scales x by the cosine of the point's own latitude.
         east, north = 111.195 * 0.8 * np.cos(np.radians(61.3)), 111.195 * 0.3
+    if transform == "AZIMUTHAL_EQUIDIST":  # NonLinLoc's is on a sphere; the peer's is not.
+        azimuth, _, metres = Geod(a=6377563.396, f=0).inv(-150, 61, -149.2, 61.3)
+        east, north = (metres / 1000 * turn(np.radians(azimuth)) for turn in (np.sin, np.cos))
     turned = (east + 1j * north) * np.exp(-1j * np.radians(20))
     expected_km = turned.real, turned.imag
     np.testing.assert_allclose(np.divide(projection.to_xy(61.3, -149.2), 1000), expected_km, 1e-5)
     grid = Grid((0, 0, 0), (1, 1, 1), (1, 1, 1))
     write_time_grid(tmp_path / "t", "A", "P", np.zeros(3), grid, projection, np.zeros(1))
     assert read_header(tmp_path / "t.P.A.time.hdr").projection == projection
+
+
+def test_azimuthal_equidistant_agrees_with_a_hypocentre_that_nonlinloc_wrote(tmp_path):
+    """The numbers are from a file of NonLinLoc 7 among ObsPy's samples."""
+    peer_grid(tmp_path, "VELOCITY", np.ones((2, 2, 2)))
+    header = tmp_path / "m.P.mod.hdr"
+    transform = "AZIMUTHAL_EQUIDIST RefEllipsoid WGS-84 LatOrig -32 LongOrig 117.5 RotCW 0"
+    header.write_text(header.read_text().replace("NONE", transform))
+    found = read_header(header).projection.to_xy(-32.726757, 116.492222)
+    assert found == pytest.approx((-94_378.0, -81_345.1), abs=1)
 
 
 def test_a_transverse_mercator_grid_in_the_manner_of_utm(tmp_path):
