@@ -16,4 +16,4 @@ dependencies:
   - scipy
   - pip
   - pip:
-      - .[cluster,live,waves]
+      - .[cluster,das,live,neural,waves]

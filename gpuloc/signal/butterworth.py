@@ -1,4 +1,4 @@
-"""Butterworth band-passes as second-order sections.
+"""Butterworth filters as second-order sections.
 
 SciPy has the same, but importing ``scipy.signal`` takes longer than scanning minutes of records.
 """
@@ -29,10 +29,17 @@ def band_pass_sections(order: int, low: float, high: float) -> FloatArray:
     return np.c_[gain, zero, -gain, one, -poles.sum(axis=1).real, poles.prod(axis=1).real]
 
 
+def high_pass_sections(order: int, corner: float) -> FloatArray:
+    """Return the rows of a high-pass of even order: a factor ``s / (s - ω / p)`` for each pole."""
+    analogue = -np.tan(np.pi * corner) * np.exp(0.5j * np.pi * np.arange(1, order, 2) / order)
+    poles, gain = (1 + analogue) / (1 - analogue), np.abs(1 - analogue) ** -2.0
+    return np.c_[gain, -2 * gain, gain, np.ones(len(gain)), -2 * poles.real, np.abs(poles) ** 2]
+
+
 def resting_state(sections: FloatArray) -> FloatArray:
     """Return the state after a constant input of one, which the first section blocks."""
     state = np.zeros((len(sections), 2))
-    state[0] = -sections[0, 0]
+    state[0] = -sections[0, 0], sections[0, 2]
     return state
 
 
