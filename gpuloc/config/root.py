@@ -1,5 +1,6 @@
 """The whole of gpuloc.toml."""
 
+from gpuloc.config.fibre import FibreConfig
 from gpuloc.config.grid import GridConfig
 from gpuloc.config.imaging import ImagingConfig
 from gpuloc.config.live import LiveConfig
@@ -17,12 +18,14 @@ class Config(Section):
     """A project: its stations, waveforms and model, and any choices that replace derived ones."""
 
     stations: FileSetting | None = None
-    """The station list. Left out, positions come from the headers of the waveforms."""
+    """The station list, or the path of a fibre-optic cable. Left out, positions come from the
+    headers of the waveforms."""
     waveforms: FileSetting | None = None
     """A file, a glob, a folder tree or an SDS archive."""
     model: ModelConfig
     grid: GridConfig = GridConfig()
     signal: SignalConfig = SignalConfig()
+    fibre: FibreConfig = FibreConfig()
     imaging: ImagingConfig = ImagingConfig()
     magnitude: MagnitudeConfig = MagnitudeConfig()
     mechanism: MechanismConfig = MechanismConfig()

@@ -65,6 +65,8 @@ class Station:
     """By channel code, azimuth from north and dip down from horizontal, in degrees."""
     epochs: tuple[ChannelEpoch, ...] = field(default=(), hash=False, repr=False)
     """The channels that were here, and when. With none, it is all of them at all times."""
+    cable_m: float | None = field(default=None, repr=False)
+    """On a fibre-optic cable, the distance along the fibre."""
 
     def away_ns(self, first_ns: int, last_ns: int) -> int:
         """Return how far its nearest epoch is from the time between two instants."""

@@ -6,14 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuloc.core.errors import InputError
+from gpuloc.core.errors import InputError, require
 from gpuloc.core.event import Event
 from gpuloc.core.time import to_ns
 from gpuloc.core.units import round_to_digits, with_unit
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.events.catalog import write_csv
-from gpuloc.formats.tabular.table import write_table
-from gpuloc.formats.waveforms.writing import write_miniseed
 from gpuloc.jobs.report import report
 from gpuloc.jobs.scan import scan
 from gpuloc.pipeline.examples import EXAMPLES, START_NS, Example
@@ -32,13 +30,15 @@ def demo(
 ) -> Result:
     """Write an example project into a new folder, and its results into ``results`` there.
 
-    The examples are ``swarm``, ``surface``, ``wells`` and ``lab``. A folder that holds the same
-    example, unchanged, is run again.
+    The examples are ``swarm``, ``surface``, ``wells``, ``lab`` and ``fibre``. A folder that holds
+    the same example, unchanged, is run again.
     """
     if example not in EXAMPLES:
         raise InputError(
             f"there is no example {example!r}.", remedy=f"Choose from {', '.join(EXAMPLES)}."
         )
+    if example == "fibre":
+        require("dascore", "das")
     path, project = Path(folder).expanduser(), EXAMPLES[example]()
     config = path / "gpuloc.toml"
     is_ours = config.is_file() and config.read_bytes() == _config_text(project).encode()
@@ -72,8 +72,7 @@ def write_project(example: Example, folder: Path) -> list[Event]:
     ]
     writers = {
         "gpuloc.toml": lambda path: write_text(path, _config_text(example)),
-        "stations.csv": lambda path: _write_stations(example, path),
-        "records.mseed": lambda path: write_miniseed(example.records(), path),
+        **dict(zip(example.files, (example.write_stations, example.write_records), strict=True)),
         "truth.csv": lambda path: write_csv(truth, path),
     }
     for name, write in writers.items():
@@ -83,28 +82,13 @@ def write_project(example: Example, folder: Path) -> list[Event]:
 
 
 def _config_text(example: Example) -> str:
-    medium = example.medium
+    medium, (stations, records) = example.medium, example.files
     return (
         f"# {example.title}. The records are synthetic; truth.csv lists their events.\n"
-        'stations = "stations.csv"\nwaveforms = "records.mseed"\n\n'
+        f'stations = "{stations}"\nwaveforms = "{records}"\n\n'
         f"[model]\nvp_km_s = {medium.vp_m_s / 1000:g}\nvs_km_s = {medium.vs_m_s / 1000:g}\n\n"
         f"{example.settings}"
     )
-
-
-def _write_stations(example: Example, path: Path) -> None:
-    axes = ["latitude", "longitude"] if example.projection.is_geographic else ["x_m", "y_m"]
-    rows = (
-        [
-            s.network,
-            s.code,
-            *(f"{getattr(s.place, axis):.9g}" for axis in axes),
-            f"{0 - s.place.depth_m:g}",
-            s.group,
-        ]
-        for s in example.stations
-    )
-    write_table(path, ["network", "station", *axes, "elevation_m", "group"], rows)
 
 
 def _compare(result: Result, truth: list[Event]) -> None:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,7 +11,11 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.place import Projection
 from gpuloc.core.records import Segment
 from gpuloc.core.station import Station
+from gpuloc.formats.tabular.table import write_table
+from gpuloc.formats.waveforms.das import write_das
+from gpuloc.formats.waveforms.writing import write_miniseed
 from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
+from gpuloc.signal.synthetic_fibre import along_path, synthesize_fibre
 
 START_NS = 1_704_067_200_000_000_000
 """2024-01-01T00:00:00Z."""
@@ -31,6 +37,7 @@ class Example:
     components: str = "ZNE"
     projection: Projection = field(default_factory=Projection)
     groups: tuple[str, ...] = ()
+    files: ClassVar[tuple[str, str]] = "stations.csv", "records.mseed"
 
     @property
     def stations(self) -> list[Station]:
@@ -51,6 +58,50 @@ class Example:
             start_ns=START_NS,
             components=self.components,
         )
+
+    def write_stations(self, path: Path) -> None:
+        axes = ["latitude", "longitude"] if self.projection.is_geographic else ["x_m", "y_m"]
+        rows = (
+            [
+                s.network,
+                s.code,
+                *(f"{getattr(s.place, axis):.9g}" for axis in axes),
+                f"{0 - s.place.depth_m:g}",
+                s.group,
+            ]
+            for s in self.stations
+        )
+        write_table(path, ["network", "station", *axes, "elevation_m", "group"], rows)
+
+    def write_records(self, path: Path) -> None:
+        write_miniseed(self.records(), path)
+
+
+@dataclass(frozen=True)
+class FibreExample(Example):
+    """A cable, whose ``sensors_m`` are its ends and bends."""
+
+    channels: int = 500
+    files: ClassVar[tuple[str, str]] = "cable.csv", "records.h5"
+
+    def write_stations(self, path: Path) -> None:
+        rows = np.c_[along_path(self.sensors_m), self.sensors_m]
+        header = ["distance_m", "x_m", "y_m", "depth_m"]
+        write_table(path, header, ([f"{value:.9g}" for value in row] for row in rows))
+
+    def write_records(self, path: Path) -> None:
+        step_m = along_path(self.sensors_m)[-1] / self.channels
+        distances_m = step_m * (0.5 + np.arange(self.channels))
+        section = synthesize_fibre(
+            self.sensors_m,
+            distances_m,
+            self.sources,
+            self.medium,
+            duration_s=self.duration_s,
+            rate_hz=self.rate_hz,
+            frequency_hz=self.frequency_hz,
+        )
+        write_das(section, distances_m, START_NS, self.rate_hz, path)
 
 
 def _along(
@@ -135,9 +186,24 @@ def _lab() -> Example:
     )
 
 
+def _fibre() -> Example:
+    return FibreExample(
+        "A fibre-optic cable that runs along a trench, round a corner and down a well",
+        np.array([[-500.0, -400, 0], [400, -400, 0], [400, 300, 0], [400, 300, 900]]),
+        _along([[-200, -100, 650], [150, 100, 450]], 6, (1, 11), 4),
+        Medium(3800, 2100, model_error=0.005),
+        duration_s=12,
+        rate_hz=500,
+        frequency_hz=30,
+        settings="[grid]\nx_m = [-500, 500]\ny_m = [-400, 400]\ndepth_m = [200, 900]\n"
+        "spacing_m = 25\n\n[signal]\nband_hz = [10, 60]\n\n[imaging]\nmodel_error = 0.01\n",
+    )
+
+
 EXAMPLES: dict[str, Callable[[], Example]] = {
     "swarm": _swarm,
     "surface": _surface,
     "wells": _wells,
     "lab": _lab,
+    "fibre": _fibre,
 }

@@ -34,7 +34,8 @@ _Box = tuple[float, float, float, float]
 def event_png(event: Event, view: EventView, stations: Sequence[Station]) -> bytes:
     """Return the figure of a located event as a PNG file."""
     png = io.BytesIO()
-    crop = Bbox.from_bounds(0, 0, _WIDTH if view.outlines else 2 * _LEFT + _SIDE, _HEIGHT)
+    has_traces = view.outlines or view.section
+    crop = Bbox.from_bounds(0, 0, _WIDTH if has_traces else 2 * _LEFT + _SIDE, _HEIGHT)
     with rc_context(STYLE):
         figure = event_figure(event, view, stations)
         figure.savefig(png, dpi=100, bbox_inches=crop, pil_kwargs={"compress_level": 3})
@@ -66,6 +67,8 @@ def event_figure(event: Event, view: EventView, stations: Sequence[Station]) -> 
         _draw_beachball(_axes(figure, *ball), event.mechanism)
     if view.outlines:
         _draw_traces(_axes(figure, 8.4, _BOTTOM, 4.7, _SIDE + _GAP), event, view.outlines)
+    if view.section:
+        view.section.draw(_axes(figure, 8.4, _BOTTOM, 5.2, _SIDE + _GAP))
     return figure
 
 

@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.cable import is_cable
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
 from gpuloc.core.station import Station, StationPhase, positions, stations_of
 from gpuloc.core.time import NS_PER_S
 from gpuloc.plotting import stored
+from gpuloc.plotting.cable_section import CableSection
 
 MAX_CELLS = 80
 """Along one axis of a slice."""
@@ -124,6 +126,8 @@ class EventView:
 
     slices: Slices | None
     outlines: tuple[Outline, ...]
+    section: CableSection | None = None
+    """In place of the outlines, for a fibre-optic cable."""
 
     @classmethod
     def of(
@@ -135,6 +139,9 @@ class EventView:
             return cls(slices, ())
         xyz = event.place.xyz
         stations = shown_stations(xyz, stations_of(trace.station_phase for trace in traces))
+        if is_cable(stations):
+            span_s = shown_span_s([trace.travel_time_s for trace in traces])
+            return cls(slices, (), CableSection.of(traces, event.time_ns, span_s))
         by_phase = sorted(traces, key=lambda trace: trace.station_phase.phase)
         shown = [t for s in stations for t in by_phase if t.station_phase.station.name == s.name]
         span_s = shown_span_s([trace.travel_time_s for trace in shown])
@@ -148,7 +155,8 @@ class EventView:
             "planes": [stored.pack(plane, "u1") for plane in self.slices.planes],
         }
         outlines = [vars(o) | {"levels": stored.pack(o.levels, "i1")} for o in self.outlines]
-        return stored.encode("event view", {"slices": slices, "outlines": outlines})
+        section = {"section": self.section.packed()} if self.section else {}
+        return stored.encode("event view", {"slices": slices, "outlines": outlines, **section})
 
     @classmethod
     def decode(cls, data: bytes) -> "EventView":
@@ -165,7 +173,8 @@ class EventView:
             Outline(**outline | {"levels": stored.unpack(outline["levels"], "i1").reshape(-1, 2)})
             for outline in view["outlines"]
         )
-        return cls(slices, tuple(outlines))
+        section = CableSection.unpacked(view["section"]) if "section" in view else None
+        return cls(slices, tuple(outlines), section)
 
 
 def spanned_planes(grid: Grid) -> list[tuple[int, int]]:
@@ -175,6 +184,8 @@ def spanned_planes(grid: Grid) -> list[tuple[int, int]]:
 
 def shown_stations(xyz: FloatArray, stations: Sequence[Station]) -> list[Station]:
     """Return as many stations as a figure has room for, spread from the nearest to the farthest."""
+    if is_cable(stations):
+        return list(stations)
     order = np.argsort(np.linalg.norm(positions(stations) - xyz, axis=1), kind="stable")
     ranks = np.linspace(0, len(order) - 1, min(len(order), MAX_STATIONS)).round().astype(int)
     return [stations[index] for index in order[ranks]]

@@ -15,6 +15,7 @@ from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.core.station import Station
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.waveforms.archive import IndexedArchive
+from gpuloc.project.fibre import Fibre
 from gpuloc.project.network import Network
 from gpuloc.project.table_cache import TableCache
 from gpuloc.project.travel_times import load_model
@@ -55,9 +56,10 @@ class Project:
             )
         if not isinstance(waveforms, Waveforms):
             waveforms = Waveforms(config.waveforms if waveforms is None else waveforms)
-        network = Network(
-            config.stations if stations is None else stations, waveforms, config.signal
-        )
+        stations = config.stations if stations is None else stations
+        if fibre := Fibre.of(config, stations, waveforms.source):
+            waveforms = replace(waveforms, fibre=fibre)
+        network = Network(stations, waveforms, config.signal)
         cache = TableCache(config.model.cubes, threads, scheduler)
         volume = SearchVolume(config.grid, config.model, network, cache)
         return cls(config, waveforms, network, volume, threads)

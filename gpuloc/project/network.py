@@ -52,6 +52,8 @@ class Network:
         return dict(by_name)
 
     def _read(self) -> list[Station]:
+        if self.waveforms.fibre:
+            return self.waveforms.fibre.stations
         if self.source is not None:
             source = self.source if self.inventory is None else self.inventory
             name = str(self.source) if isinstance(self.source, str | PathLike) else ""

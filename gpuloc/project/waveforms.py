@@ -8,6 +8,8 @@ from typing import Any
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.formats.waveforms.archive import IndexedArchive, open_archive
+from gpuloc.formats.waveforms.das import looks_like_das
+from gpuloc.project.fibre import Fibre
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,15 +19,28 @@ class Waveforms:
     source: Any = None
     """A path or an ObsPy Stream."""
     streamed: Mapping[ChannelId, Coverage] | None = None
+    fibre: Fibre | None = None
+    """Where the stations are a cable, what makes them of the source's channels."""
 
     @cached_property
     def archive(self) -> IndexedArchive:
+        if self.fibre:
+            return self.fibre.archive
         if self.source is None:
             raise InputError(
                 "the configuration names no records.",
                 remedy='Add a line such as: waveforms = "records/*.mseed"',
             )
-        return open_archive(self.source)
+        try:
+            return open_archive(self.source)
+        except InputError as error:
+            if not looks_like_das(self.source):
+                raise
+            raise InputError(
+                "these look like the files of a fibre-optic cable, and `stations` is no cable.",
+                file=self.source,
+                remedy="Name a table with distance_m beside the positions, as docs/fibre.md shows.",
+            ) from error
 
     @property
     def channels(self) -> Mapping[ChannelId, Coverage]:

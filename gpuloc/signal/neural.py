@@ -1,7 +1,7 @@
 """From segments of ground motion to segments of a neural picker's P and S probabilities.
 
 The picker sees windows that overlap by half and are fixed in absolute time. Each is made from the
-records in and just round it alone, so a probability does not depend on how the records were cut
+records in and just round it alone, so a probability does not depend on how the waveforms were cut
 into files, chunks or packets. As in SeisBench (Woollam and others, 2022), the ends of each window
 are discarded and the rest is averaged.
 """
@@ -42,7 +42,7 @@ _PAIRS = ("NE", "12", "YX", "RT", "23", "VW")
 
 Records = Mapping[Any, Sequence[Segment]]
 _Key = tuple[int, int]
-"""A window's number, and a digest of its records."""
+"""A window's number, and a digest of its waveforms."""
 _Window = tuple[Float32Array, BoolArray]
 """P and S (2, samples), zero at the samples that are not to be used; and those that are."""
 
@@ -111,7 +111,7 @@ class Annotator:
         return (self.picker.samples + 1) // 2
 
     def window_ns(self, start_ns: int, end_ns: int) -> tuple[int, int]:
-        """Return the time of the records that the probabilities in a span are made from."""
+        """Return the time of the waveforms that the probabilities in a span are made from."""
         numbers = self._numbers(start_ns, end_ns)
         return self._records_ns(numbers[0])[0], self._records_ns(numbers[-1])[1]
 
@@ -121,7 +121,7 @@ class Annotator:
         return self.clock.time_ns(self.picker.samples - self._blind + _MARGIN)
 
     def annotate(self, segments: Iterable[Segment], start_ns: int, end_ns: int) -> list[Segment]:
-        """Return each sensor's P and S probabilities in a span, wherever it has records."""
+        """Return each sensor's P and S probabilities in a span, wherever it has waveforms."""
         records = defaultdict(list)
         for segment in segments:
             records[segment.channel].append(segment)
@@ -156,7 +156,7 @@ class Annotator:
     def _windows(
         self, sensor: Sensor, records: Records, numbers: range
     ) -> Iterator[tuple[int, _Window]]:
-        """Yield the windows that hold any records."""
+        """Yield the windows that hold any waveforms."""
         known, kept = self._recent.get(sensor, {}), deque[tuple[_Key, _Window]](maxlen=_KEPT)
         channels = [getattr(sensor, letter.lower(), None) for letter in self.picker.components]
         for first in range(0, len(numbers), _AT_ONCE):

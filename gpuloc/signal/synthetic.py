@@ -85,7 +85,7 @@ def synthesize(
                 first = math.ceil(arrival_s * rate_hz)
                 samples = np.arange(max(first, 0), min(first + length, shape[2]))
                 periods = (samples / rate_hz - arrival_s) * frequency_hz
-                wave = 2 * pattern[index, axes, None] * _wavelet(periods)
+                wave = 2 * pattern[index, axes, None] * wavelet(periods)
                 wave += medium.coda * _coda(periods, medium.coda_periods, len(axes), rng)
                 motion[index][:, samples] += size * spreading[index] * wave
     return [
@@ -95,7 +95,7 @@ def synthesize(
     ]
 
 
-def _wavelet(periods: FloatArray) -> FloatArray:
+def wavelet(periods: FloatArray) -> FloatArray:
     return 1.6 * np.sin(2 * np.pi * periods) * np.exp(-2 * periods)
 
 

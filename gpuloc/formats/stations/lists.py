@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
+from gpuloc.core.place import Place
 from gpuloc.core.spans import ALWAYS
 from gpuloc.core.station import ChannelEpoch, Station
 from gpuloc.core.units import few
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 MAX_STATIONS = 100_000
 
-_COLUMNS: Columns = {
+STATION_COLUMNS: Columns = {
     "station": (
         *("station_code", "sta", "stn", "kstnm", "code", "station_id", "station_name"),
         *("name", "receiver", "receiver_id", "sensor", "sensor_id", "id", "label", "site"),
@@ -97,18 +98,23 @@ def _read_listings(path: str | os.PathLike[str]) -> list[Listing]:
     text = read_text(path)
     if listed := station_lines.read_gtsrce(text, path) or station_lines.read_hypodd(text, path):
         return listed
-    return _from_table(read_table(path, _COLUMNS, text))
+    return _from_table(read_table(path, STATION_COLUMNS, text))
 
 
-def _from_table(table: Table) -> list[Listing]:
-    table.require("station")
+def station_places(table: Table) -> list[Place | None]:
+    """Return each row's position, or None where it has none."""
     if "x" not in table and "y" not in table:
         table.require("latitude", "longitude")
     _check_unknown_columns(table)
     depths_m = _depths_m(table)
     if "latitude" in table and len(table):
         _check_depths(table, depths_m)
-    places = read_places(table, depths_m)
+    return read_places(table, depths_m)
+
+
+def _from_table(table: Table) -> list[Listing]:
+    table.require("station")
+    places = station_places(table)
     networks, codes, groups = (
         table.texts("network", ""),
         table.texts("station"),

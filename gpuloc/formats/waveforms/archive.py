@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from gpuloc.core.records import ChannelId, Coverage, Segment
 from gpuloc.core.spans import Spans, intersect
 from gpuloc.formats.waveforms import streams
 from gpuloc.formats.waveforms.ahead import ReadAhead
-from gpuloc.formats.waveforms.files import File
 from gpuloc.formats.waveforms.index import index_files
 from gpuloc.formats.waveforms.overlaps import warn_of_overlaps
 from gpuloc.formats.waveforms.receivers import number_receivers
@@ -38,6 +37,12 @@ MAX_CHANNELS = 100_000
 logger = logging.getLogger(__name__)
 
 
+class SampleSource(Protocol):
+    """A file, or whatever else hands out parts of the runs that it holds."""
+
+    def read(self, parts: Sequence[FilePart]) -> list[Samples]: ...
+
+
 class _Memory(NamedTuple):
     """The traces of a stream, in place of a file."""
 
@@ -50,7 +55,7 @@ class _Memory(NamedTuple):
 class IndexedArchive:
     """An `Archive` that holds no open file and never changes, so threads may share it."""
 
-    def __init__(self, name: str, found: Sequence[tuple[File | _Memory, list[SampleRun]]]) -> None:
+    def __init__(self, name: str, found: Sequence[tuple[SampleSource, list[SampleRun]]]) -> None:
         self.name, self._ahead = name, ReadAhead()
         self._sources = [source for source, _ in found]
         by_channel: dict[ChannelId, list[tuple[int, SampleRun]]] = defaultdict(list)

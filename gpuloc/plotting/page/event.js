@@ -76,6 +76,29 @@ function drawSlices(event, slices, mechanism) {
   }
 }
 
+/** Draw the records along a fibre-optic cable as an image, under the predicted arrivals. */
+function drawCableSection({ distances_m: [first, last], times_s, levels, rows, arrivals_s }) {
+  const { pen, width, height } = surface($("traces"), (wide) => Math.min(wide * 0.8, 480));
+  const values = new Int8Array(bytes(levels).buffer);
+  const [columns, most] = [values.length / rows, values.reduce((a, b) => Math.max(a, Math.abs(b)), 1)];
+  const grey = (column, row) => Array(3).fill(150 - (105 * values[row * columns + column]) / most);
+  const panel = new Panel(pen, [MARGIN.left, 24, width - MARGIN.left - 8, height - 58], times_s, [last, first]);
+  const unit = timeUnit(times_s[1]);
+  panel.draw([], [], () => {
+    const image = raster(columns, rows, (column, row) => [...grey(column, row), 255]);
+    pen.drawImage(image, panel.left, panel.top, panel.width, panel.height);
+    Object.entries(arrivals_s).forEach(([phase, times]) => {
+      const y = (row) => panel.y(first + ((last - first) * row) / (rows - 1));
+      line(pen, times.map((time, row) => [panel.x(time), time === null ? NaN : y(row)]), phaseColour(phase), 1.5);
+    });
+  });
+  panel.labelAcross(ticks(times_s, 8, unit.size), `Time after the origin (${unit.name})`);
+  panel.labelUp(ticks([first, last], 6), "Distance along the fibre (m)");
+  Object.keys(arrivals_s).forEach((phase, index) => {
+    write(pen, `— ${phase} predicted`, panel.left + 100 * index, 14, "left", phaseColour(phase));
+  });
+}
+
 function drawTraces(outlines, picks) {
   const distances = new Map(outlines.map((outline) => [outline.station, outline.distance_m]));
   const rows = new Map([...distances.keys()].map((station, row) => [station, row + 0.5]));
@@ -178,9 +201,10 @@ function eventPanel() {
     $("event-id").textContent = event.id;
     $("event-facts").replaceChildren(...eventFacts(event, mechanism));
     $("slices").hidden = !event.xyz;
-    $("traces").hidden = !view?.outlines.length;
+    $("traces").hidden = !(view?.outlines.length || view?.section);
     if (event.xyz) drawSlices(event, view?.slices, mechanism);
     if (view?.outlines.length) drawTraces(view.outlines, detail.picks);
+    if (view?.section) drawCableSection(view.section);
     const elements = ["Mrr", "Mtt", "Mpp", "Mrt", "Mrp", "Mtp"];
     $("event-more").replaceChildren(
       ...(event.xyz && !view ? [element("p", { className: "note" }, "The page holds no image or traces of this event.")] : []),

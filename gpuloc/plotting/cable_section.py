@@ -1,0 +1,106 @@
+"""An event's waveforms along a fibre-optic cable, as an image with the predicted arrivals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuloc.core.time import NS_PER_S
+from gpuloc.plotting import stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from gpuloc.plotting.view import PhaseTrace
+
+MAX_ROWS, MAX_COLUMNS = 200, 400
+LEVELS = 15
+"""Values run from minus this to this."""
+
+
+@dataclass(frozen=True, eq=False)
+class CableSection:
+    """Even steps along the cable by even steps of time. Each row has a scale of its own."""
+
+    distances_m: tuple[float, float]
+    """Of the first row and the last."""
+    times_s: tuple[float, float]
+    """After the origin, of the first column and the last."""
+    levels: NDArray[np.int8]
+    """Shape (rows, columns)."""
+    arrivals_s: Mapping[str, Sequence[float | None]]
+    """By phase, the predicted time in each row; None where there is no station."""
+
+    @classmethod
+    def of(
+        cls, traces: "Sequence[PhaseTrace]", origin_ns: int, span_s: tuple[float, float]
+    ) -> "CableSection":
+        """Give each row the trace of the nearest station, if there is one near."""
+        by_distance: dict[float, dict[str, PhaseTrace]] = {}
+        for trace in traces:
+            station, phase = trace.station_phase.station, trace.station_phase.phase
+            by_distance.setdefault(station.cable_m or 0.0, {})[phase] = trace
+        stations_m = np.array(sorted(by_distance))
+        step_m = float(np.median(np.diff(stations_m)))
+        count = min(MAX_ROWS, round(np.ptp(stations_m) / step_m) + 1)
+        apart_m = np.abs(np.linspace(stations_m[0], stations_m[-1], count)[:, None] - stations_m)
+        rows = [
+            by_distance[stations_m[own.argmin()]] if own.min() < 0.9 * step_m else {}
+            for own in apart_m
+        ]
+        samples = int((span_s[1] - span_s[0]) * traces[0].rate_hz) + 1
+        times_s = np.linspace(*span_s, min(MAX_COLUMNS, max(samples, 2)))
+        levels = np.zeros((count, len(times_s)), np.int8)
+        for row, own in zip(levels, rows, strict=True):
+            if own:
+                row[:] = _levels(next(iter(own.values())), origin_ns, times_s)
+        arrivals_s = {
+            phase: [
+                float(f"{own[phase].travel_time_s:.5g}") if phase in own else None for own in rows
+            ]
+            for phase in sorted({trace.station_phase.phase for trace in traces})
+        }
+        return cls((float(stations_m[0]), float(stations_m[-1])), span_s, levels, arrivals_s)
+
+    def packed(self) -> stored.Document:
+        return vars(self) | {"levels": stored.pack(self.levels, "i1"), "rows": len(self.levels)}
+
+    @classmethod
+    def unpacked(cls, document: stored.Document) -> "CableSection":
+        levels = stored.unpack(document["levels"], "i1").reshape(document["rows"], -1)
+        limits = tuple(document["distances_m"]), tuple(document["times_s"])
+        return cls(*limits, levels, document["arrivals_s"])
+
+    def draw(self, axes: "Axes") -> None:
+        from gpuloc.plotting.shapes import length_unit, time_unit
+        from gpuloc.plotting.style import GREY, PHASE_COLOURS
+
+        (length, metres), (unit, seconds) = (
+            length_unit(self.distances_m[1]),
+            time_unit(self.times_s[1]),
+        )
+        distances = np.linspace(*self.distances_m, len(self.levels)) / metres
+        times = np.linspace(*self.times_s, self.levels.shape[1]) / seconds
+        shades: Any = {"cmap": "Greys", "vmin": -LEVELS, "vmax": LEVELS, "rasterized": True}
+        axes.pcolormesh(times, distances, self.levels, shading="nearest", **shades)
+        for phase, own_s in self.arrivals_s.items():
+            colour, due = PHASE_COLOURS.get(phase, GREY), np.array(own_s, float) / seconds
+            axes.plot(due, distances, color=colour, lw=1.3, label=f"{phase} predicted")
+        axes.invert_yaxis()
+        axes.set_xlabel(f"Time after the origin ({unit})")
+        axes.set_ylabel(f"Distance along the fibre ({length})")
+        axes.legend(ncols=len(self.arrivals_s), loc=(0, 1.0), frameon=False, handlelength=1.2)
+
+
+def _levels(trace: "PhaseTrace", origin_ns: int, times_s: NDArray[Any]) -> NDArray[Any]:
+    """Return the sample farthest from zero in each column, so that no arrival slips through."""
+    own_s = (trace.start_ns - origin_ns) / NS_PER_S + np.arange(len(trace.values)) / trace.rate_hz
+    columns = np.rint((own_s - times_s[0]) / (times_s[1] - times_s[0])).astype(int)
+    inside = np.flatnonzero((columns >= 0) & (columns < len(times_s)) & np.isfinite(trace.values))
+    low, high = np.zeros((2, len(times_s)))
+    np.minimum.at(low, columns[inside], trace.values[inside])
+    np.maximum.at(high, columns[inside], trace.values[inside])
+    row = np.where(high > -low, high, low)
+    return np.rint(LEVELS * np.clip(row / (np.quantile(np.abs(row), 0.99) or 1.0), -1, 1))

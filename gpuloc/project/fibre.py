@@ -1,0 +1,199 @@
+"""A fibre-optic cable as a network: stations that are averages of neighbouring channels."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuloc.config.root import Config
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from gpuloc.core.errors import InputError
+from gpuloc.core.records import ChannelId
+from gpuloc.core.station import Station
+from gpuloc.core.units import few, round_to_digits, with_unit
+from gpuloc.formats.stations.cable import Cable, cable_table, read_cable
+from gpuloc.formats.waveforms.archive import IndexedArchive
+from gpuloc.formats.waveforms.das import DasFiles, looks_like_das
+from gpuloc.formats.waveforms.runs import Chain, FilePart, SampleRun, Samples
+from gpuloc.project.imported_times import imported_grid
+from gpuloc.project.travel_times import load_model
+from gpuloc.signal.band import expected_band
+from gpuloc.signal.fibre import Averaging, neighbours, noise_levels, to_strain
+
+logger = logging.getLogger(__name__)
+
+CHANNEL_CODE = "HSF"
+"""SEED's code for strain along a fibre."""
+_FEWEST_STATIONS, _MOST_STATIONS = 16, 256
+"""Of a derived spacing. The most holds only while the band, and so the wavelength, is unknown."""
+_SAMPLES = 1024
+"""Of each of the three pieces that tell the channels' noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fibre:
+    """A cable's table and its interrogator's files, read when first needed."""
+
+    config: Config
+    table: Path
+    source: Any
+
+    @classmethod
+    def of(cls, config: Config, stations: Any, waveforms: Any) -> "Fibre | None":
+        """Return a fibre if the stations are a cable: they have distances in place of codes."""
+        table = cable_table(stations)
+        if table is None or ("station" in table and not looks_like_das(waveforms)):
+            return None
+        return cls(config, Path(stations), waveforms)
+
+    @cached_property
+    def stations(self) -> list[Station]:
+        """Each is named for its middle channel, counted from zero in the files."""
+        digits = len(str(len(self._distances_m) - 1))
+        middles_m = np.array([self._distances_m[own].mean() for own in self._groups])
+        places = self._cable.places(middles_m)
+        return [
+            Station(code=f"C{own[len(own) // 2]:0{digits}d}", place=place, cable_m=float(middle_m))
+            for own, place, middle_m in zip(self._groups, places, middles_m, strict=True)
+        ]
+
+    @cached_property
+    def archive(self) -> IndexedArchive:
+        files = self._files
+        averaging = Averaging.of(self._strain, self._groups, self._noise, files.quantity)
+        if self.config.fibre.remove_common_mode:
+            averaging = averaging.without_common_mode(self._samples[0])
+        channels = [ChannelId("", station.code, "", CHANNEL_CODE) for station in self.stations]
+        stretches = [_Stretch(files, chain, averaging) for chain in files.stretches]
+        return IndexedArchive(str(self.source), [(own, own.runs(channels)) for own in stretches])
+
+    @cached_property
+    def _cable(self) -> Cable:
+        return read_cable(self.table)
+
+    @cached_property
+    def _files(self) -> DasFiles:
+        if not isinstance(self.source, str | PathLike):
+            raise InputError(
+                "this is a cable, whose channels must come from its interrogator's files.",
+                file=self.table,
+                remedy='Name them, as in waveforms = "records/*.h5". live can only replay them.',
+            )
+        return DasFiles.open(Path(self.source))
+
+    @cached_property
+    def _distances_m(self) -> FloatArray:
+        """Of each channel."""
+        files, cable = self._files, self._cable
+        if files.axis == "distance":
+            return files.positions
+        if cable.channels is None or np.ptp(cable.channels) == 0:
+            raise InputError(
+                "the waveforms number their channels, and give no distances.",
+                file=self.table,
+                remedy="Add a column channel, with the number of each row's channel.",
+            )
+        return np.polyval(np.polyfit(cable.channels, cable.distances_m, 1), files.positions)
+
+    @cached_property
+    def _strain(self) -> Any:
+        return to_strain(self._distances_m, self._files.quantity)
+
+    @cached_property
+    def _samples(self) -> list[Float32Array]:
+        """Pieces from the start, the middle and the end of the longest stretch of waveforms."""
+        stretch = max(self._files.stretches, key=lambda chain: chain.sampling.count)
+        length = min(_SAMPLES, stretch.sampling.count)
+        firsts = np.unique(np.linspace(0, stretch.sampling.count - length, 3).astype(int)).tolist()
+        return [np.hstack(list(self._files.read(stretch, at, at + length))) for at in firsts]
+
+    @cached_property
+    def _noise(self) -> FloatArray:
+        return noise_levels(self._strain @ piece for piece in self._samples)
+
+    @cached_property
+    def _groups(self) -> list[IntArray]:
+        """The channels of each station."""
+        distances_m, cable = self._distances_m, self._cable
+        usable = cable.holds(distances_m)
+        if np.count_nonzero(usable) < 3:
+            raise InputError(
+                f"it runs from {cable.distances_m[0]:g} to {cable.distances_m[-1]:g} m, and the "
+                f"channels lie from {distances_m.min():g} to {distances_m.max():g} m.",
+                file=self.table,
+                remedy="Measure distances as the interrogator does.",
+            )
+        self._tell("they lie beyond the ends of the cable's table", ~usable)
+        for reason, bad in (
+            ("they lie in a coil", cable.is_coiled(distances_m)),
+            ("they are constant or not numbers", self._noise == 0),
+        ):
+            self._tell(reason, usable & bad)
+            usable &= ~bad
+        if not usable.any():
+            raise InputError(
+                "every channel on the cable is dead or coiled.",
+                file=self.source,
+                remedy="Check the waveforms and the cable's table.",
+            )
+        length_m = self.config.fibre.spacing_m or self._half_wavelength_m(distances_m[usable])
+        groups = neighbours(distances_m, usable, length_m)
+        logger.info(
+            "Cable: %s channels, averaged over up to %s into %d stations.",
+            f"{np.count_nonzero(usable):,}",
+            with_unit(round_to_digits(length_m), "m"),
+            len(groups),
+        )
+        return groups
+
+    def _half_wavelength_m(self, distances_m: FloatArray) -> float:
+        """Return the length whose average keeps four fifths of the S wave that a fibre hears best.
+
+        That wave comes at 45° to the fibre, here at the top of the band.
+        """
+        config, length_m = self.config, float(np.ptp(distances_m))
+        places = self._cable.places(np.linspace(distances_m.min(), distances_m.max(), 99))
+        projection = self._cable.projection
+        if config.model.nonlinloc:
+            projection = imported_grid(config.model.nonlinloc)[1]
+        points_m = np.array([projection.complete(place).xyz for place in places])
+        vs_m_s = float(np.median(load_model(config.model, projection).speed(points_m, "S")))
+        if band_hz := config.signal.band_hz:
+            return min(vs_m_s / band_hz[1] / 2, length_m / _FEWEST_STATIONS)
+        travel_s = float(np.linalg.norm(np.ptp(points_m, axis=0))) / 2 / vs_m_s
+        high_hz = expected_band(travel_s, self._files.stretches[0].sampling.rate_hz)[1]
+        shares = 1 / _MOST_STATIONS, 1 / _FEWEST_STATIONS
+        return length_m * float(np.clip(vs_m_s / high_hz / 2 / length_m, *shares))
+
+    def _tell(self, reason: str, left_out: BoolArray) -> None:
+        edges = np.flatnonzero(np.diff(left_out, prepend=False, append=False)).reshape(-1, 2)
+        spans = [
+            "–".join(dict.fromkeys(f"{self._distances_m[end]:.6g}" for end in (first, stop - 1)))
+            for first, stop in edges
+        ]
+        if spans:
+            logger.warning("left out the channels at %s m: %s.", few(spans), reason)
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretch:
+    """Files that follow each other with no gap, as one file with a run for each station."""
+
+    files: DasFiles
+    chain: Chain
+    averaging: Averaging
+
+    def runs(self, channels: Sequence[ChannelId]) -> list[SampleRun]:
+        sampling, behind = self.chain.sampling, self.averaging.behind
+        timing = sampling.time_ns(behind), sampling.rate_hz, sampling.count - behind
+        return [SampleRun(*timing, channel=own, number=row) for row, own in enumerate(channels)]
+
+    def read(self, parts: Sequence[FilePart]) -> list[Samples]:
+        low, high = min(part.first for part in parts), max(part.stop for part in parts)
+        traces = self.averaging(self.files.read(self.chain, low, high + self.averaging.behind))
+        return [traces[run.number, first - low : stop - low] for run, first, stop in parts]

@@ -1,0 +1,91 @@
+"""From the channels of a fibre to fewer and quieter traces of strain rate.
+
+Every step works on one instant, or on two, so no result depends on how the waveforms are cut.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
+
+_MOTIONS = ("velocity", "displacement")
+"""Summed from the interrogator on, so that a wave anywhere shows on all the fibre beyond."""
+_DRIFTING = ("strain", "phase", "phase_difference", "displacement")
+"""Not yet a rate."""
+
+
+def neighbours(distances_m: FloatArray, usable: BoolArray, length_m: float) -> list[IntArray]:
+    """Return the usable channels in groups no longer than a length, in order of distance.
+
+    >>> usable = np.array([True, True, True, False, True, True])
+    >>> [group.tolist() for group in neighbours(np.arange(6.0), usable, 2.9)]
+    [[0, 1], [2], [4, 5]]
+    """
+    order = np.argsort(distances_m, kind="stable")
+    step_m = float(np.median(np.diff(distances_m[order])))
+    whole_m = step_m * max(1, int(length_m / step_m + 1e-6))
+    order = order[usable[order]]
+    bins = (distances_m[order] - distances_m[order[0]] + step_m / 2) // whole_m
+    return np.split(order, np.flatnonzero(np.diff(bins)) + 1)
+
+
+def to_strain(distances_m: FloatArray, quantity: str) -> Any:
+    """Return the sparse matrix that turns channels into strain or its rate."""
+    from scipy.sparse import csr_array, eye_array
+
+    count = len(distances_m)
+    if quantity not in _MOTIONS:
+        return eye_array(count, dtype=np.float32, format="csr")
+    rows = np.arange(count)
+    before, after = np.maximum(rows - 1, 0), np.minimum(rows + 1, count - 1)
+    slopes = (1 / (distances_m[after] - distances_m[before])).astype(np.float32)
+    return csr_array((np.r_[slopes, -slopes], (np.r_[rows, rows], np.r_[after, before])))
+
+
+def noise_levels(samples: Iterable[Float32Array]) -> FloatArray:
+    """Return each channel's usual step between samples; zero if it is dead in all the pieces."""
+    steps = np.array([np.abs(np.diff(piece)).mean(axis=1, dtype=float) for piece in samples])
+    return np.ma.median(np.ma.masked_where(~(steps > 0) | np.isinf(steps), steps), axis=0).filled(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """Turns (channels, samples) into (stations, samples)."""
+
+    matrix: Any
+    """Sparse: shape (stations, channels)."""
+    behind: int
+    """One if the result is a difference in time, which costs the first sample; else zero."""
+    offsets: Float32Array | None = None
+    """Each station's mean, which would upset the median. None keeps the common mode."""
+
+    @classmethod
+    def of(
+        cls, strain: Any, groups: Sequence[IntArray], noise: FloatArray, quantity: str
+    ) -> "Averaging":
+        """Weigh a channel that is noisier than most of its group by its inverse variance."""
+        from scipy.sparse import csr_array
+
+        weights = [np.minimum(np.median(noise[own]) / noise[own], 1) ** 2 for own in groups]
+        values = np.concatenate([own / own.sum() for own in weights]).astype(np.float32)
+        edges = np.cumsum([0, *map(len, groups)])
+        mean = csr_array((values, np.concatenate(groups), edges), (len(groups), len(noise)))
+        matrix = mean @ strain
+        matrix.sort_indices()
+        return cls(matrix, int(quantity in _DRIFTING))
+
+    def without_common_mode(self, sample: Float32Array) -> "Averaging":
+        """Return the averaging that also takes off the median, given a piece of the waveforms."""
+        return replace(self, offsets=np.nan_to_num(self([sample]).mean(axis=1, keepdims=True)))
+
+    def __call__(self, pieces: Iterable[Float32Array]) -> Float32Array:
+        traces = np.diff(np.hstack([self.matrix @ piece for piece in pieces]), self.behind)
+        if self.offsets is not None:
+            traces -= self.offsets
+            known = np.ma.masked_invalid(traces)
+            is_whole = not np.ma.is_masked(known)
+            traces -= np.median(traces, axis=0) if is_whole else np.ma.median(known, 0).filled(0)
+        return traces
