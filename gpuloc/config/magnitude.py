@@ -11,7 +11,8 @@ class MagnitudeConfig(Section):
     """ML where there are responses, a relative magnitude elsewhere, and Mw on request."""
 
     responses: FileSetting | None = None
-    """StationXML with instrument responses. Left out, those in `stations`, if it has any."""
+    """Instrument responses: StationXML, dataless or RESP, as a file, a folder or a pattern. Left
+    out, those in `stations`, if it has any."""
     attenuation: Literal["hutton-boore", "bakun-joyner", "luckett"] | tuple[float, float, float] = (
         "hutton-boore"
     )

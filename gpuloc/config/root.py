@@ -18,8 +18,8 @@ class Config(Section):
     """A project: its stations, waveforms and model, and any choices that replace derived ones."""
 
     stations: FileSetting | None = None
-    """The station list, or the path of a fibre-optic cable. Left out, positions come from the
-    headers of the waveforms."""
+    """The station list, a folder or pattern of StationXML or dataless files, or the path of a
+    fibre-optic cable. Left out, positions come from the headers of the waveforms."""
     waveforms: FileSetting | None = None
     """A file, a glob, a folder tree or an SDS archive."""
     model: ModelConfig

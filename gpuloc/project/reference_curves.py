@@ -11,6 +11,7 @@ from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
 from gpuloc.core.time import NS_PER_S
 from gpuloc.core.times import TravelTimes
+from gpuloc.core.units import few
 from gpuloc.formats.picks import read_picks
 from gpuloc.picks.matching import match_picks, name_events
 from gpuloc.traveltime.delayed import station_delay
@@ -32,6 +33,14 @@ def fit_to_reference(times: TravelTimes, path: Path, projection: Projection) -> 
             if pick.weight > 0:
                 samples[each.phase].append((model_s[column], point_m[2], observed_s, pick.weight))
 
+    if closed := {
+        station.name
+        for picks in matched
+        for column, pick in picks.items()
+        if (station := times.station_phases[column].station).away_ns(pick.time_ns, pick.time_ns)
+    }:
+        cause = "picked outside the epochs in use, and taken to be where it is in those"
+        logger.warning("%s: %s: %s.", path, few(sorted(closed)), cause)
     enough = {wave: np.array(rows) for wave, rows in samples.items() if len(rows) >= FEWEST_PICKS}
     if not enough:
         raise InputError(

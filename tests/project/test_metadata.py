@@ -135,17 +135,36 @@ def test_a_replay_follows_stations_that_move(moved):
     assert_located(gpuloc.live(config(), replay=True, speed=0, **moved, threads=1).events)
 
 
-def test_picks_keep_the_position_of_their_epoch(moved, tmp_path):
+def picked(sources):
+    """Return events with exact picks at the stations that `moved`, and their true places."""
     events = []
-    for source, stations in zip(SOURCES, (sites(), sites((3000, 2000, 0))), strict=True):
+    for source in sources:
+        stations = sites((3000, 2000, 0)) if source.time_s > 35 else sites()
         picks = [
             Pick(station=station.code, phase=phase, time_ns=to_ns(source.time_s + path_m / speed))
             for station in stations
             for path_m in [np.linalg.norm(station.place.xyz - source.xyz_m)]
             for phase, speed in (("P", 6000), ("S", 3500))
         ]
-        events.append(Event(id=str(source.time_s), time_ns=picks[0].time_ns, picks=tuple(picks)))
-    write_picks(events, path := tmp_path / "picks.obs")
+        origin = {"time_ns": to_ns(source.time_s), "place": MAP.place(source.xyz_m)}
+        events.append(Event(id=str(source.time_s), picks=tuple(picks), **origin))
+    return events
+
+
+def test_relocation_pairs_no_events_across_a_move(moved, tmp_path):
+    places_m = np.random.default_rng(0).normal((0, 0, 5000), 150, (4, 3))
+    sources = [SyntheticSource(xyz, t, 1) for xyz, t in zip(places_m, (5, 15, 45, 55), strict=True)]
+    write_picks(picked(sources), tmp_path / "picks.pha")
+    # These delays are wrong, and harmless only if they are left out.
+    rows = "".join(f"S{n} {0.05 * n} 1 P\n" for n in range(8))
+    (tmp_path / "dt.cc").write_text(f"# 5 45 0\n{rows}")
+    given = {"cc": tmp_path / "dt.cc", "stations": moved["stations"], "threads": 1}
+    events = gpuloc.relocate(config(), tmp_path / "picks.pha", **given).events
+    assert np.abs([event.place.xyz for event in events] - places_m).max() < 30
+
+
+def test_picks_keep_the_position_of_their_epoch(moved, tmp_path):
+    write_picks(picked(SOURCES), path := tmp_path / "picks.obs")
     located = gpuloc.invert(config(), path, stations=moved["stations"], threads=1).events
     assert_located(located, within_m=20)
 
