@@ -22,8 +22,8 @@ from gpuloc.formats.waveforms.das import DasFiles, looks_like_das
 from gpuloc.formats.waveforms.runs import Chain, FilePart, SampleRun, Samples
 from gpuloc.project.imported_times import imported_grid
 from gpuloc.project.travel_times import load_model
-from gpuloc.signal.band import expected_band
 from gpuloc.signal.fibre import Averaging, neighbours, noise_levels, to_strain
+from gpuloc.signal.filters import HIGHEST_CORNER
 
 logger = logging.getLogger(__name__)
 
@@ -164,11 +164,11 @@ class Fibre:
         points_m = np.array([projection.complete(place).xyz for place in places])
         vs_m_s = float(np.median(load_model(config.model, projection).speed(points_m, "S")))
         if band_hz := config.signal.band_hz:
-            return min(vs_m_s / band_hz[1] / 2, length_m / _FEWEST_STATIONS)
-        travel_s = float(np.linalg.norm(np.ptp(points_m, axis=0))) / 2 / vs_m_s
-        high_hz = expected_band(travel_s, self._files.stretches[0].sampling.rate_hz)[1]
-        shares = 1 / _MOST_STATIONS, 1 / _FEWEST_STATIONS
-        return length_m * float(np.clip(vs_m_s / high_hz / 2 / length_m, *shares))
+            half_m = vs_m_s / band_hz[1] / 2
+        else:
+            high_hz = HIGHEST_CORNER * self._files.stretches[0].sampling.rate_hz
+            half_m = max(vs_m_s / high_hz / 2, length_m / _MOST_STATIONS)
+        return min(half_m, length_m / _FEWEST_STATIONS)
 
     def _tell(self, reason: str, left_out: BoolArray) -> None:
         edges = np.flatnonzero(np.diff(left_out, prepend=False, append=False)).reshape(-1, 2)

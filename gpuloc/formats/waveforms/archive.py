@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Coverage, Segment
 from gpuloc.core.spans import Spans, intersect
 from gpuloc.formats.waveforms import streams
-from gpuloc.formats.waveforms.ahead import ReadAhead
+from gpuloc.formats.waveforms.ahead import ReadAhead, SampleSource
 from gpuloc.formats.waveforms.index import index_files
 from gpuloc.formats.waveforms.overlaps import warn_of_overlaps
 from gpuloc.formats.waveforms.receivers import number_receivers
@@ -35,12 +35,6 @@ if TYPE_CHECKING:
 MAX_CHANNELS = 100_000
 
 logger = logging.getLogger(__name__)
-
-
-class SampleSource(Protocol):
-    """A file, or whatever else hands out parts of the runs that it holds."""
-
-    def read(self, parts: Sequence[FilePart]) -> list[Samples]: ...
 
 
 class _Memory(NamedTuple):
