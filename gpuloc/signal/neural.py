@@ -18,10 +18,10 @@ from zlib import crc32
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
-from gpuloc.core.records import ChannelId, Segment
+from gpuloc.core.records import Segment
 from gpuloc.core.time import Clock
 from gpuloc.signal.butterworth import filtered, high_pass_sections, resting_state
-from gpuloc.signal.channels import split_components
+from gpuloc.signal.components import Sensor, sensors
 from gpuloc.signal.meter import FLAT_SAMPLES
 from gpuloc.signal.onnx_picker import OnnxPicker
 
@@ -37,54 +37,12 @@ _AT_ONCE = 16
 """Windows that are prepared together."""
 _KEPT = 8
 """Windows of each sensor, for the next block of time to begin with."""
-_PAIRS = ("NE", "12", "YX", "RT", "23", "VW")
-"""The horizontals that stand for north and east."""
 
 Records = Mapping[Any, Sequence[Segment]]
 _Key = tuple[int, int]
 """A window's number, and a digest of its waveforms."""
 _Window = tuple[Float32Array, BoolArray]
 """P and S (2, samples), zero at the samples that are not to be used; and those that are."""
-
-
-@dataclass(frozen=True)
-class Sensor:
-    """The channels that a picker sees together. A component that the sensor lacks is None."""
-
-    z: ChannelId | None
-    n: ChannelId | None
-    e: ChannelId | None
-
-    @property
-    def channels(self) -> list[ChannelId]:
-        return [channel for channel in (self.z, self.n, self.e) if channel]
-
-    def probability(self, phase: str) -> ChannelId:
-        """Return the channel that holds the probability of a phase's first letter."""
-        first = self.channels[0]
-        return first._replace(code=f"{first.code}_{phase[0].upper()}")
-
-
-def sensors(channels: Iterable[ChannelId]) -> list[Sensor]:
-    """Sort channels into sensors.
-
-    >>> (sensor,) = sensors([ChannelId("", "A", "", "SH" + letter) for letter in "123"])
-    >>> [channel.code for channel in sensor.channels]
-    ['SH3', 'SH1', 'SH2']
-    """
-    instruments = defaultdict(list)
-    for channel in sorted(channels):
-        instruments[*channel[:3], channel.code[:-1]].append(channel)
-    found = []
-    for rest in instruments.values():
-        while rest:
-            vertical, others = split_components(rest)
-            by_letter = {channel.code[-1:].upper(): channel for channel in others}
-            pair = max(_PAIRS, key=lambda letters: len(by_letter.keys() & set(letters)))
-            sensor = Sensor(next(iter(vertical), None), *map(by_letter.get, pair))
-            found.append(sensor if sensor.channels else Sensor(rest[0], None, None))
-            rest = [channel for channel in rest if channel not in found[-1].channels]
-    return found
 
 
 class _Recent(dict[Sensor, dict[_Key, _Window]]):

@@ -10,7 +10,8 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import NS_PER_S, Clock, to_ns
 from gpuloc.formats.waveforms.archive import open_archive
-from gpuloc.signal.neural import Annotator, sensors
+from gpuloc.signal.components import sensors
+from gpuloc.signal.neural import Annotator
 from gpuloc.signal.onnx_picker import OnnxPicker
 from tests.tiny_picker import SAMPLES, write_picker
 
@@ -96,11 +97,16 @@ def test_components_reach_the_rows_that_the_file_names(annotator):
 
 def test_two_sets_of_components_are_two_sensors():
     found = sensors([channel(letter) for letter in "123ENZ"] + [ChannelId("", "B", "", "X")])
-    assert [[c.code[-1] for c in sensor.channels] for sensor in found] == [
-        ["X"],
-        ["Z", "N", "E"],
-        ["3", "1", "2"],
-    ]
+    assert ["".join(c.code[-1] for c in sensor.channels) for sensor in found] == ["ZNE", "312", "X"]
+
+
+def test_dips_and_location_codes_do_not_mix_up_components():
+    (tilted,) = sensors(map(channel, "123"), {"HH2": (0, -90)})
+    assert "".join(c.code[-1] for c in tilted.channels) == "213"
+    whole = [channel(letter)._replace(location="10") for letter in "ZNE"]
+    assert [s.channels for s in sensors([channel("Z"), *whole])] == [whole, [channel("Z")]]
+    split = [channel("Z"), *whole[1:]]
+    assert [sensor.channels for sensor in sensors(split)] == [split]
 
 
 def test_gaps_flat_stretches_and_short_cuts_give_no_probability(annotator):
