@@ -53,8 +53,7 @@ def mean_powers(
         for whole in unbroken[channel]:
             for part in _moving_parts(whole)[0] if bands_hz else [whole]:
                 tick = max(start, _first_tick(part, clock, bands_hz))
-                run = _run(part, clock, bands_hz, tick, stop - tick, None)
-                runs.append(run._replace(channel=row, column=tick - start))
+                runs.append(_run(part, clock, bands_hz, tick, stop - tick, None, row, tick - start))
     shape = len(channels), len(bands_hz) or 1, stop - start
     return (backend or host_backend()).mean_powers([r for r in runs if r.intervals], powers, shape)
 
@@ -85,7 +84,8 @@ class Meter:
         if self._bands_hz:
             if self._held and _follows(segment, self._held):
                 segment = _after(self._held, segment)
-            parts, self._held = _moving_parts(segment)
+            (parts, last), size = _moving_parts(segment), len(segment.data)
+            self._held = segment.cut(max(last, size - FLAT_SAMPLES), size)
         return [reading for part in parts if (reading := self._read(part))]
 
     def _read(self, part: Segment) -> Reading | None:
@@ -103,9 +103,9 @@ class Meter:
         return first, host_backend().mean_powers([run], self._powers, shape)[:, 0]
 
 
-def _moving_parts(segment: Segment) -> tuple[list[Segment], Segment]:
-    """Return the parts between flat stretches, and the last equal samples, which are in none."""
-    size, flat = len(segment.data), b"\1" * (FLAT_SAMPLES - 1)
+def _moving_parts(segment: Segment) -> tuple[list[Segment], int]:
+    """Return the parts between flat stretches, which stop where the last equal samples begin."""
+    flat = b"\1" * (FLAT_SAMPLES - 1)
     repeats = (segment.data[1:] == segment.data[:-1]).tobytes()  # Bytes are searched fastest.
     last, start, parts = repeats.rfind(0) + 1, 0, []
     while start < last:
@@ -113,7 +113,7 @@ def _moving_parts(segment: Segment) -> tuple[list[Segment], Segment]:
         if stop > start:
             parts.append(segment.cut(start, stop))
         start = repeats.find(0, stop) + 1 or last
-    return parts, segment.cut(max(last, size - FLAT_SAMPLES), size)
+    return parts, last
 
 
 def _first_tick(part: Segment, clock: Clock, bands_hz: Sequence[Band]) -> int:
@@ -128,6 +128,8 @@ def _run(
     tick: int,
     most: float,
     state: FloatArray | None,
+    channel: int = 0,
+    column: int = 0,
 ) -> PowerRun:
     """Return the run for the whole ticks in a part, from one on. Filters may start at rest."""
     size, step = len(part.data), clock.period_s * part.rate_hz
@@ -139,7 +141,7 @@ def _run(
     sections, rest = _filters(tuple(bands_hz), part.rate_hz)
     state = rest * float(part.data[0]) if state is None else state
     resume = max(0, int(edge + step * count) - 1) if count else 0
-    return PowerRun(part.data, sections, state, edge, step, count, resume, 0, 0)
+    return PowerRun(part.data, sections, state, edge, step, count, resume, channel, column)
 
 
 @lru_cache(maxsize=256)

@@ -48,7 +48,8 @@ class ReadAhead:
         if not sizes or _LEAST_GAIN * sum(sizes) > _MOST_SAMPLES:
             self._held = {}
             return {number: sources[number].read(parts) for number, parts in wanted.items()}
-        earlier, held, found = self._held, {}, {}
+        earlier, found = self._held, {}
+        held: dict[tuple[int, int], _Held] = {}
         for number, parts in wanted.items():
             keys = [(number, id(part.run)) for part in parts]
             own = _read(sources[number], parts, list(map(earlier.get, keys)), sum(sizes))
