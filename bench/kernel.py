@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, median
 
@@ -17,7 +18,10 @@ from gpuloc.backends import backend_statuses, open_backend, stack_max
 from gpuloc.backends.cpu import CpuBackend, instruction_sets
 from gpuloc.core.arrays import Float32Array, Int32Array
 from gpuloc.core.grid import Grid
+from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.stack import Migration
+from gpuloc.core.time import Clock
+from gpuloc.signal.meter import mean_powers
 
 THREADS = 2
 RATE = "10⁹/s"
@@ -101,6 +105,7 @@ def run(arguments: list[str]) -> Iterator[Figure]:
     if ratios:
         yield Figure("Against Qseek, geometric mean", geometric_mean(ratios), "×", at_least=4)
     yield from _variants(replace(SURVEYS[0], n_samples=512))
+    yield from _mean_powers()
 
 
 def _load_rates() -> list[float]:
@@ -148,6 +153,17 @@ def _variants(survey: Survey) -> Iterator[Figure]:
         "semblance": replace(plain, condition="semblance"),
     }.items():
         yield Figure(f"{survey.name}, short: {name}", rate(migration), RATE)
+
+
+def _mean_powers() -> Iterator[Figure]:
+    """Time 150 channels of 160 s at 100 Hz onto a clock of 25 Hz, on one thread."""
+    rng = np.random.default_rng(0)
+    channels = [ChannelId("XX", str(number), "", "HHZ") for number in range(150)]
+    segments = [Segment(c, 0, 100.0, rng.integers(-30, 30, 16_000, np.int32)) for c in channels]
+    for bands_hz in ([(2.0, 16.0)], [(2.0, 6.0), (6.0, 16.0)]):
+        given = segments, channels, Clock.from_rate(25), bands_hz, [2], 0, 4000
+        rate = 150 * 16_000 / best_time(partial(mean_powers, *given), 7) / 1e6
+        yield Figure(f"Samples to mean powers, bands: {len(bands_hz)}", rate, "10⁶/s")
 
 
 def _on_gpu(name: str, problem: Problem) -> Iterator[Figure]:
