@@ -11,7 +11,7 @@ from gpuloc.core.time import NS_PER_S
 
 _LEAST_EVENTS, _MOST_EVENTS = 10, 200
 _LEAST_PICKS = 6
-_TRAVEL_TIME_BINS = 5
+_TRAVEL_TIME_BINS, _DEPTH_BINS = 5, 3
 _SLIGHT = 0.003
 """Residuals under this share of the travel time are not worth a new model."""
 
@@ -19,8 +19,8 @@ _SLIGHT = 0.003
 def systematic_share(events: Sequence[Event]) -> float:
     """Return by what share the median residual falls when other events' residuals predict it.
 
-    The prediction is a median polish by station-phase, and by phase and travel time, of every
-    other one of the best-picked events. With too few events to tell, the share is zero.
+    The prediction is a median polish by station-phase, and by phase, travel time and depth, of
+    every other one of the best-picked events. With too few events to tell, the share is zero.
     """
     located = [(e, [p for p in e.picks if p.residual_s is not None]) for e in events if e.place]
     best = sorted(located, key=lambda pair: -len(pair[1]))[:_MOST_EVENTS]
@@ -34,8 +34,10 @@ def systematic_share(events: Sequence[Event]) -> float:
     travel_s = arrivals_s - residuals_s
     phase = np.unique([pick.phase for pick in picks], return_inverse=True)[1]
     rank = np.lexsort((travel_s, phase)).argsort() - np.searchsorted(np.sort(phase), phase)
+    depth = np.argsort([e.place.depth_m for e, _ in best if e.place]).argsort()[event]
+    path = phase * _TRAVEL_TIME_BINS + rank * _TRAVEL_TIME_BINS // np.bincount(phase)[phase]
     factors: tuple[Any, ...] = (
-        phase * _TRAVEL_TIME_BINS + rank * _TRAVEL_TIME_BINS // np.bincount(phase)[phase],
+        path * _DEPTH_BINS + depth * _DEPTH_BINS // len(best),
         np.unique([f"{pick.station} {pick.phase}" for pick in picks], return_inverse=True)[1],
     )
 
