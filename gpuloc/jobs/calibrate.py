@@ -83,7 +83,8 @@ def calibrate(
         whole, *folds = run.parts(
             calibrator.compute, calibrator.tasks, label="Fitting", scheduler=scheduler
         )
-        fit, rows = Calibration(**whole.arrays), calibrator.inversion.start
+        fit = Calibration(**whole.arrays)
+        rows = replace(calibrator.inversion.start, depths_m=_rounded(fit.depths_m))
         corrections, held_out_s = calibrator.corrections(fit.terms_s), _joined(folds)
 
         folder = run.staging or Path(temporary.enter_context(tempfile.TemporaryDirectory()))
@@ -168,6 +169,11 @@ def _calibrated(config: Config, folder: Path, rows: Layers) -> Config:
         "corrections": folder / _TERMS,
     }
     return config.model_copy(update={"model": config.model.model_validate(model)})
+
+
+def _rounded(depths_m: FloatArray) -> FloatArray:
+    """Keep depths to about a thousandth of the usual gap between them."""
+    return depths_m.round(3 - int(np.log10(np.median(np.diff(np.unique(depths_m)))) // 1))
 
 
 def _joined(parts: Sequence[Part]) -> dict[str, FloatArray]:

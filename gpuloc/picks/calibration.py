@@ -5,9 +5,8 @@ Hypocentres are eliminated from each step, as by Pavlis and Booker (1980). Error
 Student's t, so wrong picks lose their weight, and the damping is the one under which the picks
 are most probable (MacKay 1992).
 
-The unknowns are the logarithms of the factors on each row's P and then S velocity, followed by
-each station's P and then S term in seconds. A hypocentre is x, y and depth in metres, then the
-origin time in seconds.
+The unknowns are the changes of `Layers`, followed by each station's P and then S term in seconds.
+A hypocentre is x, y and depth in metres, then the origin time in seconds.
 """
 
 from collections.abc import Callable
@@ -27,10 +26,10 @@ _FREEDOM = 3.0
 """Of Student's t: a residual of 3σ keeps a quarter of its weight."""
 _EXPONENT = 0.5
 """The expected size of the power of a trait in a pick's error."""
-_MEAN_CHANGES = (0.2, 0.1)
-"""The expected change of the logarithm of Vp, and of Vp/Vs, over all rows."""
+_EXPECTED = (0.2, 0.1, 1.0)
+"""The change of the logarithms of Vp and of Vp/Vs over all rows; of a depth, in its leeway."""
 _STEP_CHANGES = (0.03, 0.01)
-"""First guesses at how those two changes differ from row to row."""
+"""First guesses at how the changes of Vp and Vp/Vs differ from row to row."""
 _TERM_SHARE = 0.01
 """A first guess at station terms, as a share of the usual travel time."""
 _LOOSE = 0.2
@@ -171,6 +170,7 @@ def fit_hypocentres(
 class Calibration:
     """A fitted model."""
 
+    depths_m: FloatArray
     velocities_m_s: FloatArray
     """Shape (2, rows): P, then S."""
     errors: FloatArray
@@ -192,14 +192,14 @@ class JointInversion:
 
     def fit(self, picks: PickList, hypocentres: FloatArray) -> Calibration:
         """Return the most probable model, from the start and some rough hypocentres."""
-        size = self.start.velocities_m_s.size
+        size = self.start.unknowns
         model: FloatArray = np.zeros(size + 2 * len(self.stations_m))
         events, picks = fit_hypocentres(picks, self._forward(picks, model), self.grid, hypocentres)
         travel_s = float(
             np.median((picks.time_s - hypocentres[picks.event, 3])[picks.precision > 0])
         )
         contrasts, group = self._contrasts()
-        guesses = np.r_[_MEAN_CHANGES, _STEP_CHANGES, [_TERM_SHARE * travel_s] * 2] ** 2
+        guesses = np.r_[_EXPECTED, _STEP_CHANGES, [_TERM_SHARE * travel_s] * 2] ** 2
         variances = guesses
         for _ in range(_MOST_STEPS):
             normal, pull, response = self._reduced(picks, model, events)
@@ -211,14 +211,16 @@ class JointInversion:
             left = np.sum(contrasts @ covariance * contrasts, axis=1) / variances[group]
             determined = np.bincount(group, 1 - left, len(guesses))
             squares = np.bincount(group, (contrasts @ model) ** 2, len(guesses))
-            variances = np.r_[guesses[:2], ((squares + guesses) / (determined + 1))[2:]]
+            variances = np.r_[guesses[:3], ((squares + guesses) / (determined + 1))[3:]]
             picks = events.rescaled(picks, self.grid, determined.sum())
             if fall < _SETTLED * len(picks.event):
                 break
-        prior[:size, :size] = np.eye(size) / _LOOSE**2
-        errors = np.sqrt(np.diag(np.linalg.inv(normal + prior))[:size])
+        layers, count = self.start.changed(model[:size]), self.start.velocities_m_s.size
+        prior[:count, :count] = np.eye(count) / _LOOSE**2
+        errors = np.sqrt(np.diag(np.linalg.inv(normal + prior))[:count])
         return Calibration(
-            self.start.scaled(model[:size]).velocities_m_s,
+            layers.depths_m,
+            layers.velocities_m_s,
             errors.reshape(2, -1),
             model[size:].reshape(2, -1),
             events.residuals_s,
@@ -226,8 +228,8 @@ class JointInversion:
         )
 
     def _forward(self, picks: PickList, model: FloatArray) -> Forward:
-        size = self.start.velocities_m_s.size
-        layers, ends_m = self.start.scaled(model[:size]), self.stations_m[picks.station]
+        size = self.start.unknowns
+        layers, ends_m = self.start.changed(model[:size]), self.stations_m[picks.station]
         terms_s = model[size:].reshape(2, -1)[picks.phase, picks.station]
 
         def forward(points_m: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -240,8 +242,8 @@ class JointInversion:
         """Return the combinations of unknowns that are damped, one a row, and the group of each.
 
         For Vp and for Vp/Vs they are the mean change and its steps between rows, so a row that no
-        ray samples follows its neighbours. Then come the P terms, and what the S terms add to
-        Vp/Vs times those.
+        ray samples follows its neighbours. Then come the rows' depths, the P terms, and what the
+        S terms add to Vp/Vs times those.
         """
         from scipy.linalg import block_diag
 
@@ -249,10 +251,12 @@ class JointInversion:
         shapes = np.r_[np.full((1, rows), 1 / rows), np.diff(np.eye(rows), axis=0)]
         vp_vs = float(np.divide(*self.start.velocities_m_s[:, 0]))
         contrasts = block_diag(
-            np.kron([[1, 0], [1, -1]], shapes), np.kron([[1, 0], [-vp_vs, 1]], np.eye(stations))
+            np.kron([[1, 0], [1, -1]], shapes),
+            np.eye(rows),
+            np.kron([[1, 0], [-vp_vs, 1]], np.eye(stations)),
         )
-        counts = 1, rows - 1, 1, rows - 1, stations, stations
-        return contrasts, np.repeat([0, 2, 1, 3, 4, 5], counts)
+        counts = 1, rows - 1, 1, rows - 1, rows, stations, stations
+        return contrasts, np.repeat([0, 3, 1, 4, 2, 5, 6], counts)
 
     def _reduced(
         self, picks: PickList, model: FloatArray, events: Hypocentres
@@ -263,12 +267,12 @@ class JointInversion:
         """
         from scipy import sparse
 
-        size, count = self.start.velocities_m_s.size, len(picks.event)
+        size, count = self.start.unknowns, len(picks.event)
         ends_m = events.unknowns[picks.event, :3], self.stations_m[picks.station]
-        by_velocity = self.start.scaled(model[:size]).trace(*ends_m, picks.phase)[2]
+        by_layer = self.start.changed(model[:size]).trace(*ends_m, picks.phase)[2]
         cells = np.arange(count), picks.phase * len(self.stations_m) + picks.station
         by_term = sparse.csr_array((np.ones(count), cells), (count, len(model) - size))
-        design: Any = sparse.hstack([sparse.csr_array(by_velocity), by_term], format="csr")
+        design: Any = sparse.hstack([sparse.csr_array(by_layer), by_term], format="csr")
 
         inverse, own_pull, weighted = events.linearised(picks, self.grid, 1e-4)
         cells = (4 * picks.event[:, None] + np.arange(4)).ravel(), np.repeat(np.arange(count), 4)
@@ -290,10 +294,10 @@ class JointInversion:
     ) -> tuple[FloatArray, Hypocentres, float]:
         """Take as much of a step as lowers the cost. Return the result, and how far that fell."""
         cost = events.costs(picks).sum() + model @ prior @ model / 2
-        size = self.start.velocities_m_s.size
+        size = self.start.unknowns
         for share in (1, 0.3, 0.1, 0.03):
             trial = model + share * step
-            vp, vs = self.start.scaled(trial[:size]).velocities_m_s
+            vp, vs = self.start.changed(trial[:size]).velocities_m_s
             if np.any(vp / vs < np.minimum(_LEAST_VP_VS, np.divide(*self.start.velocities_m_s))):
                 continue
             forward = self._forward(picks, trial)

@@ -21,6 +21,8 @@ _TRACED_LAYERS = 60
 """About how many thin layers stand in for a table of gradients."""
 _WIDEST_GAP = 6
 """A gap between rows gets at most this many times the usual number of those."""
+_LEEWAY, _THINNEST = 0.3, 0.1
+"""How far an interface may be out, and how thin a layer may get, as shares of its thickness."""
 _APART_M = 1e-6
 
 
@@ -32,6 +34,8 @@ class Layers:
     velocities_m_s: FloatArray
     """Shape (2, rows): P, then S."""
     is_linear: bool = False
+    leeway_m: FloatArray | float = 0.0
+    """By how much each row's depth may be wrong. Only interfaces between layers have any."""
 
     @classmethod
     def of(cls, profile: Profile, is_linear: bool, top_m: float, bottom_m: float) -> "Layers":
@@ -53,7 +57,10 @@ class Layers:
         depths_m = np.r_[depths_m, added_m]
         velocities = np.c_[velocities, [profile.at_depth(added_m, phase) for phase in PHASES]]
         order = np.argsort(depths_m, kind="stable")
-        return cls(depths_m[order], velocities[:, order], is_linear)
+        gaps_m = np.diff(depths_m[order])
+        room_m = np.minimum(gaps_m, np.r_[gaps_m[1:], np.inf]).clip(max=step_m)
+        leeway_m = 0.0 if is_linear else np.r_[0, _LEEWAY * room_m]
+        return cls(depths_m[order], velocities[:, order], is_linear, leeway_m)
 
     @classmethod
     def _averaged(cls, profile: Profile) -> "Layers":
@@ -63,10 +70,18 @@ class Layers:
         means = [1 / (1 / profile.at_depth(within_m, phase)).mean(axis=1) for phase in PHASES]
         return cls(edges_m, np.c_[means, [profile.speeds_m_s[phase][-1] for phase in PHASES]])
 
-    def scaled(self, log_factors: FloatArray) -> "Layers":
-        """Return the model with its velocities, P then S, multiplied by exp(log_factors)."""
-        factors = np.exp(log_factors).reshape(self.velocities_m_s.shape)
-        return replace(self, velocities_m_s=self.velocities_m_s * factors)
+    @property
+    def unknowns(self) -> int:
+        """Three a row: the logarithms of Vp, then those of Vs, then depths over their leeway."""
+        return 3 * len(self.depths_m)
+
+    def changed(self, changes: FloatArray) -> "Layers":
+        """Return the model with some changes of its unknowns. A layer may thin, but not vanish."""
+        logs, shifts = np.split(changes.reshape(3, -1), [2])
+        least_m = _THINNEST * self.depths_m
+        depths_m = np.maximum.accumulate(self.depths_m + shifts[0] * self.leeway_m - least_m)
+        velocities = self.velocities_m_s * np.exp(logs)
+        return replace(self, depths_m=depths_m + least_m, velocities_m_s=velocities)
 
     def profile(self, values: FloatArray) -> Profile:
         """Return values at the rows, (2, rows), as a function of depth."""
@@ -78,17 +93,20 @@ class Layers:
         """Return the times of n paths, whose ends are (n, 3) and whose phase is 0 (P) or 1 (S).
 
         With them come the derivatives by the source's position, (n, 3) in s/m, and by the
-        logarithm of each velocity, (n, 2 × rows) in s.
+        unknowns, (n, 3 × rows) in s.
         """
         tops_m, shares = self._traced
         times_s, gradients = np.empty(len(phase)), np.empty((len(phase), 3))
-        by_velocity = np.zeros((len(phase), *self.velocities_m_s.shape))
+        by_unknown = np.zeros((len(phase), 3, len(self.depths_m)))
         for index, velocities in enumerate(self.velocities_m_s):
             own, slowness = phase == index, 1 / (shares @ velocities)
-            lengths_m, gradients[own] = _rays(tops_m, slowness, sources_m[own], stations_m[own])
+            ends_m = sources_m[own], stations_m[own]
+            lengths_m, gradients[own], by_top = _rays(tops_m, slowness, *ends_m)
             times_s[own] = lengths_m @ slowness
-            by_velocity[own, index] = -(lengths_m * slowness**2) @ shares * velocities
-        return times_s, gradients, by_velocity.reshape(len(phase), -1)
+            by_unknown[own, index] = -(lengths_m * slowness**2) @ shares * velocities
+            if not self.is_linear:
+                by_unknown[own, 2] = by_top * self.leeway_m
+        return times_s, gradients, by_unknown.reshape(len(phase), -1)
 
     @cached_property
     def _traced(self) -> tuple[FloatArray, FloatArray]:
@@ -115,8 +133,11 @@ def _round_step(length_m: float) -> float:
 
 def _rays(
     tops_m: FloatArray, slowness: FloatArray, sources_m: FloatArray, stations_m: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Return each first arrival's length in each layer, and its time's gradient at the source."""
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return first arrivals' lengths in each layer, and their times' derivatives.
+
+    Those are by the source's position, and by the depth of each layer's top.
+    """
     offsets_m = sources_m[:, :2] - stations_m[:, :2]
     range_m, source_m = np.hypot(*offsets_m.T), sources_m[:, 2]
     upper_m = np.minimum(source_m, stations_m[:, 2])
@@ -125,6 +146,7 @@ def _rays(
     between_m = np.diff(np.clip(edges_m, upper_m[:, None], lower_m[:, None]))
     lengths_m, parameter = _direct(between_m, slowness, range_m)
     upward = np.sign(source_m - stations_m[:, 2])
+    passed = 1.0 * ((upper_m[:, None] < edges_m[:-1]) & (edges_m[:-1] < lower_m[:, None]))
 
     # A head wave runs along a layer below both ends or, from a borehole, above both.
     index = np.arange(len(slowness))
@@ -146,10 +168,13 @@ def _rays(
         lengths_m[rows] = legs_m[rows] * (crossed * slowness[:, None] / vertical).T[layer]
         lengths_m[rows, layer] = along_m[rows, layer]
         parameter[rows], upward[rows] = slowness[layer], side
+        twice = is_beyond[rows] & (side * (index - layer[:, None]) >= 0)
+        passed[rows] += 2 * np.roll(twice, side > 0, axis=1)  # Going up, a layer's base is met.
 
-    at_source = slowness[np.searchsorted(tops_m[1:], source_m)]
-    by_depth = upward * np.sqrt(np.maximum(at_source**2 - parameter**2, 0))
-    return lengths_m, np.c_[offsets_m * (parameter / (range_m + _APART_M))[:, None], by_depth]
+    vertical = np.sqrt(np.maximum(slowness**2 - parameter[:, None] ** 2, 0))
+    by_depth = upward * vertical[np.arange(len(upward)), np.searchsorted(tops_m[1:], source_m)]
+    gradients = np.c_[offsets_m * (parameter / (range_m + _APART_M))[:, None], by_depth]
+    return lengths_m, gradients, -passed * np.diff(vertical, prepend=vertical[:, :1])
 
 
 def _direct(

@@ -44,7 +44,7 @@ def write(folder, model, travel_s, events=30, wrong=0.0):
     rng = np.random.default_rng(1)
     rows = "".join(f"S{n},{x},{y},0\n" for n, (x, y, _) in enumerate(STATIONS_M))
     (folder / "stations.csv").write_text(f"station,x_m,y_m,depth_m\n{rows}")
-    (folder / "start.csv").write_text("depth_km,vp_km_s\n0,5.2\n3,5.3\n8,5.8\n40,8\n")
+    (folder / "start.csv").write_text("depth_km,vp_km_s\n0,5.2\n3.6,5.3\n7.4,5.8\n40,8\n")
     (folder / "gpuloc.toml").write_text(CONFIG.format(model=model))
     picked = []
     for row in range(events):
@@ -70,7 +70,7 @@ def one_fold(monkeypatch):
 
 @pytest.fixture(scope="module")
 def layered(tmp_path_factory):
-    """A wrong start, stations with delays, a tenth of the picks wrong, and one a day out."""
+    """Wrong velocities and interfaces, station delays, and wrong picks: one by a day."""
     travel_s = {
         phase: layered_times(TOPS_M, SPEEDS[phase], SOURCES_M, STATIONS_M) + factor * DELAYS_S
         for phase, factor in (("P", 1), ("S", 1.75))
@@ -84,7 +84,9 @@ def layered(tmp_path_factory):
 
 def test_velocities_terms_and_hypocentres_are_recovered(layered):
     model = layered.choices["model"]
-    layer = np.searchsorted(TOPS_M, 1000 * np.array(model["depth_km"]), "right") - 1
+    tops_m = 1000 * np.array(model["depth_km"])
+    assert np.abs(tops_m[:, None] - TOPS_M).min(axis=0).max() < 300
+    layer = np.searchsorted(TOPS_M, tops_m + np.diff(tops_m, append=1e5) / 2) - 1
     for phase in "PS":
         resolved = np.array([phase in text for text in model["resolved"]])
         ratios = 1000 * np.array(model[f"v{phase.lower()}_km_s"]) / np.take(SPEEDS[phase], layer)
@@ -100,7 +102,7 @@ def test_velocities_terms_and_hypocentres_are_recovered(layered):
 def test_layers_under_all_rays_are_not_resolved(layered):
     model = layered.choices["model"]
     assert (model["depth_km"][-1], model["resolved"][-1]) == (40, "no")
-    assert re.search(r"from 1[024] km down", layered.choices["unresolved"]["P"])
+    assert re.search(r"from (9|1[0-4])[.\d]* km down", layered.choices["unresolved"]["P"])
 
 
 def test_the_new_configuration_runs_after_the_project_has_moved(layered, tmp_path):

@@ -8,7 +8,8 @@ from gpuloc.traveltime.models import Profile
 from tests.traveltime.exact import Gradient, layered_times
 
 TOPS_M, VP_M_S = np.array([0.0, 2e3, 5e3, 12e3]), np.array([3e3, 5e3, 6e3, 7.5e3])
-CRUST = Layers(TOPS_M, np.array([VP_M_S, VP_M_S / 1.75]))
+CRUST = Layers(TOPS_M, np.array([VP_M_S, VP_M_S / 1.75]), leeway_m=2e4)
+LID = Layers(np.array([-20e3, 1e3, 4e3, 8e3]), CRUST.velocities_m_s[:, ::-1], leeway_m=2e4)
 SLOPE = Layers.of(Profile.linear([-1e3, 30e3], [3850, 8500], [2200, 4900]), True, 0, 14e3)
 RNG = np.random.default_rng(0)
 SOURCES_M = RNG.uniform([-5e3, -5e3, 0], [5e3, 5e3, 14e3], (200, 3))
@@ -43,14 +44,14 @@ def test_a_source_level_with_a_station_or_at_it():
     np.testing.assert_allclose(gradients[0], np.array([0.6, 0.8, 0]) / 3000, atol=1e-9)
 
 
-@pytest.mark.parametrize("model", [CRUST, SLOPE], ids=["layers", "linear"])
+@pytest.mark.parametrize("model", [CRUST, LID, SLOPE], ids=["layers", "lid", "linear"])
 def test_derivatives_predict_small_changes(model):
     phase, shift_m = np.arange(200) % 2, np.array([3.0, -2, 4])
-    change = 1e-3 * np.random.default_rng(1).standard_normal(model.velocities_m_s.size)
-    times_s, gradients, by_velocity = model.trace(SOURCES_M, STATIONS_M, phase)
+    change = 1e-3 * np.random.default_rng(1).standard_normal(model.unknowns)
+    times_s, gradients, by_unknown = model.trace(SOURCES_M, STATIONS_M, phase)
     moved_s = model.trace(SOURCES_M + shift_m, STATIONS_M, phase)[0] - times_s
-    changed_s = model.scaled(change).trace(SOURCES_M, STATIONS_M, phase)[0] - times_s
-    for found_s, predicted_s in (moved_s, gradients @ shift_m), (changed_s, by_velocity @ change):
+    changed_s = model.changed(change).trace(SOURCES_M, STATIONS_M, phase)[0] - times_s
+    for found_s, predicted_s in (moved_s, gradients @ shift_m), (changed_s, by_unknown @ change):
         assert np.quantile(np.abs(found_s - predicted_s), 0.9) < 0.05 * found_s.std()
 
 
