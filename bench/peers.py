@@ -26,12 +26,14 @@ class Peer:
     version: str
     needs: tuple[str, ...] | None = None
     least_python: tuple[int, int] = (3, 11)
+    options: tuple[str, ...] = ()
+    """For pip."""
 
     def python(self) -> Path:
         """Return the interpreter of the peer's environment, installing that if need be."""
         release = f"{self.name}=={self.version}"
         steps = [[release]] if self.needs is None else [[*self.needs], ["--no-deps", release]]
-        commands = [["--no-compile", *step] for step in steps if step]
+        commands = [["--no-compile", *self.options, *step] for step in steps if step]
         return _installed(f"{self.name}-{self.version}", self.least_python, commands)
 
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from gpuloc.jobs.invert import invert
     from gpuloc.jobs.live import LiveLocator, live
     from gpuloc.jobs.locate import locate
+    from gpuloc.jobs.match import match
     from gpuloc.jobs.movie import movie
     from gpuloc.jobs.network import network
     from gpuloc.jobs.relocate import relocate
@@ -52,6 +53,7 @@ __all__ = [
     "live",
     "load_config",
     "locate",
+    "match",
     "movie",
     "network",
     "read_picks",

@@ -5,6 +5,7 @@ from gpuloc.config.grid import GridConfig
 from gpuloc.config.imaging import ImagingConfig
 from gpuloc.config.live import LiveConfig
 from gpuloc.config.magnitude import MagnitudeConfig
+from gpuloc.config.match import MatchConfig
 from gpuloc.config.mechanism import MechanismConfig
 from gpuloc.config.model import ModelConfig
 from gpuloc.config.picks import PicksConfig
@@ -31,5 +32,6 @@ class Config(Section):
     mechanism: MechanismConfig = MechanismConfig()
     picks: PicksConfig = PicksConfig()
     relocate: RelocateConfig = RelocateConfig()
+    match: MatchConfig = MatchConfig()
     reverse: ReverseConfig = ReverseConfig()
     live: LiveConfig = LiveConfig()

@@ -28,7 +28,7 @@ _FIRST = (
     *("magnitude", "magnitude_type", "magnitude_uncertainty", "x_m", "y_m", *_COVARIANCE),
 )
 _LAST = ("flags", "reason")
-_NAMES = re.compile(r"(?:.*_)?(?:station|id|name|group)")
+_NAMES = re.compile(r"(?:.*_)?(?:station|id|name|group|template)")
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")
 _NUMBER = re.compile(r"-?(?:(?:0|[1-9]\d*)(?:[.,]\d+)?(?:e[+-]?\d+)?|inf)", re.IGNORECASE)
 

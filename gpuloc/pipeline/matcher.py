@@ -1,0 +1,225 @@
+"""The three steps of `match`, in whichever process they run: choose, search and measure.
+
+Every task names a batch of templates, which are cut from the records when they are needed. So no
+process holds more than a batch or two, however many templates there are.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from gpuloc.backends import open_backend
+from gpuloc.core.arrays import BoolArray, Float32Array, IntArray
+from gpuloc.core.errors import EventError
+from gpuloc.core.event import Event
+from gpuloc.core.place import Projection
+from gpuloc.core.records import Archive
+from gpuloc.core.stack import Backend
+from gpuloc.pipeline.views import view_path
+from gpuloc.plotting.view import EventView, PhaseTrace, Slices
+from gpuloc.runtime.log import stage
+from gpuloc.runtime.parallel import Worker, threads_here
+from gpuloc.runtime.part import Part
+from gpuloc.templates.detections import DETECTION, TAIL, Detections, strongest_of_same
+from gpuloc.templates.plan import MatchPlan
+from gpuloc.templates.relative import RelativeHypocentre, as_event, locate_relative
+from gpuloc.templates.search import Correlations, WaveformBlock, open_stack
+from gpuloc.templates.template import Template, cut_template
+
+TemplateBatch = tuple[int, ...]
+"""Rows of the catalogue."""
+SearchTask = tuple[TemplateBatch, int, int]
+"""With a half-open run of origins, in samples."""
+MeasureTask = tuple[tuple[int, int, str], ...]
+"""The template's row, the origin and the id of some detections."""
+
+_MARGIN_WINDOWS = 3
+"""Read on each side of one event, for the noise."""
+_HARMLESS_MAGNITUDES = 0.5
+"""An event that is smaller by this much does not spoil a window that it falls in."""
+
+
+@dataclass(frozen=True, eq=False)
+class Matcher(Worker):
+    plan: MatchPlan
+    archive: Archive
+    projection: Projection
+    catalog: Sequence[Event]
+    picked_s: Sequence[dict[int, float]]
+    """For each event, the travel times of its picks by station-phase."""
+    merge_correlation: float
+    backend_name: str
+    threads: int | None
+
+    @cached_property
+    def backend(self) -> Backend:
+        return open_backend(self.backend_name, threads_here(self.threads))
+
+    @cached_property
+    def travel(self) -> Float32Array:
+        """The travel times (catalogue, station-phases) in samples, from within the grid."""
+        grid = self.plan.times.grid
+        middle_m = (grid.low_m + grid.high_m) / 2
+        points_m = [event.place.xyz if event.place else middle_m for event in self.catalog]
+        times_s = self.plan.times.at(np.clip(points_m, grid.low_m, grid.high_m))
+        return np.nan_to_num(times_s * self.plan.clock.rate_hz, posinf=0).astype(np.float32)
+
+    def choose(self, batch: TemplateBatch) -> Part:
+        """Return, for each event, its signal-to-noise ratio and why it is no template, if so."""
+        templates, reasons = dict[int, Template](), dict.fromkeys(batch, "")
+        for row in batch:
+            try:
+                templates[row] = self._cut(row)
+            except EventError as error:
+                reasons[row] = str(error)
+        kept: list[Template] = []
+        for row in sorted(templates, key=lambda row: -templates[row].snr):
+            if twin := self._twin(templates[row], kept):
+                reasons[row] = f"merged into {twin.event.id}"
+            else:
+                kept.append(templates[row])
+        snr = [templates[row].snr if row in templates else np.nan for row in batch]
+        return Part(arrays={"reason": np.array(list(reasons.values())), "snr": np.array(snr)})
+
+    def read(self, task: SearchTask) -> tuple[SearchTask, list[Template], int, Float32Array]:
+        """Return the templates of a task, and the first sample and the waveforms that they need."""
+        batch, first, stop = task
+        templates, margin = self._templates(batch), self.plan.lengths[1]
+        spans = np.array([template.span(self.plan) for template in templates])
+        start = first - margin + int(spans.min())
+        with stage("read"):
+            samples = self.plan.read(self.archive, start, stop + margin + int(spans.max()))
+        return task, templates, start, samples
+
+    def search(self, prepared: tuple[SearchTask, list[Template], int, Float32Array]) -> Part:
+        """Return the detections of a batch, forward and reversed, that could matter."""
+        (batch, first, stop), templates, start, samples = prepared
+        block, margin = WaveformBlock(self.plan, self.backend, start, samples), self.plan.lengths[1]
+        found = []
+        for row, template in zip(batch, templates, strict=True):
+            stack = open_stack(self.backend, template)
+            for is_reversed, own in enumerate((template, template.reversed(self.plan))):
+                with stage("correlate"):
+                    correlations = block.correlate(own)
+                with stage("stack"):
+                    peaks = correlations.peaks(stack, first - margin, stop + margin)
+                columns = np.broadcast_arrays(row, *peaks, is_reversed)
+                found.append(np.rec.fromarrays(columns, DETECTION).view(DETECTION, np.ndarray))
+        detections = np.concatenate(found)
+        detections = detections[detections["significance"] > 0]
+        detections = detections[np.unique(strongest_of_same(detections, self.travel, margin))]
+        detections = detections[(first <= detections["origin"]) & (detections["origin"] < stop)]
+        return Part(arrays={"detections": _above_the_bulk(detections)})
+
+    def measure(self, task: MeasureTask) -> Part:
+        """Return detections as events, and the views of them for the report."""
+        events, files = [], {}
+        for row, origin, event_id in task:
+            (template,) = self._templates((row,))
+            with stage("locate"):
+                correlations = self._around(template, origin).correlate(template)
+                found = locate_relative(correlations, origin)
+                events.append(as_event(correlations, found, self.projection, event_id))
+            path = view_path(Path(), event_id).as_posix()
+            files[path] = _view(events[-1], correlations, found).encode()
+        return Part(events=events, files=files)
+
+    @cached_property
+    def _templates(self) -> Callable[[TemplateBatch], list[Template]]:
+        return lru_cache(maxsize=1)(lambda batch: [self._cut(row) for row in batch])
+
+    def _cut(self, row: int) -> Template:
+        with stage("cut"):
+            event, picked_s = self.catalog[row], self.picked_s[row]
+            return cut_template(self.plan, self.archive, event, picked_s, self._overlapped(row))
+
+    @cached_property
+    def origins(self) -> IntArray:
+        return np.array([self.plan.clock.sample(event.time_ns) for event in self.catalog])
+
+    def _overlapped(self, row: int) -> BoolArray:
+        """Tell which of an event's windows overlap those of another that is not much smaller."""
+        plan, own = self.plan, self.travel[row]
+        later = self.origins - self.origins[row]
+        lengths = plan.lengths_of(np.arange(len(own)))
+        overlapped = np.zeros((2, len(plan.components)), bool)
+        for other in np.flatnonzero(np.abs(later) < self._longest_travel + plan.lengths[1]):
+            theirs = self.travel[other] + later[other]
+            is_same = np.median(np.abs(theirs - own)) < plan.lengths[1]
+            sizes = _magnitude(self.catalog[other]), _magnitude(self.catalog[row])
+            if not (is_same or sizes[0] < sizes[1] - _HARMLESS_MAGNITUDES):
+                # The axes are their phase, our phase and the station.
+                gaps = theirs.reshape(2, 1, -1) - own.reshape(2, -1)
+                is_within = (gaps < lengths.reshape(2, -1)) & (-gaps < lengths.reshape(2, 1, -1))
+                overlapped |= is_within.any(axis=0)
+        return overlapped.ravel()
+
+    @cached_property
+    def _longest_travel(self) -> float:
+        return float(self.travel.max())
+
+    def _around(self, template: Template, origin: int) -> WaveformBlock:
+        (low, high), margin = template.span(self.plan), _MARGIN_WINDOWS * self.plan.lengths[1]
+        start = origin + low - margin
+        samples = self.plan.read(self.archive, start, origin + high + margin)
+        return WaveformBlock(self.plan, self.backend, start, samples)
+
+    def _twin(self, template: Template, kept: Sequence[Template]) -> Template | None:
+        """Return a template that finds another's event with nearly the same waveforms."""
+        block, lead = None, self.plan.lead
+        for other in kept:
+            _, own, theirs = np.intersect1d(template.columns, other.columns, return_indices=True)
+            later = template.starts[own] - other.starts[theirs]
+            if not own.size or np.median(np.abs(later - np.median(later))) > lead / 2:
+                continue
+            origin = template.origin + round(np.median(later))
+            block = block or self._around(template, template.origin)
+            low, high = (origin + end - block.start for end in other.span(self.plan))
+            if lead <= low and high + lead < block.samples.shape[1]:
+                stack = open_stack(self.backend, other)
+                peaks = block.correlate(other).peaks(stack, origin - lead, origin + lead)
+                alike = peaks.coefficients[peaks.significance > 0]
+                if alike.max(initial=0) >= self.merge_correlation:
+                    return other
+        return None
+
+
+def _magnitude(event: Event) -> float:
+    return (
+        np.nan
+        if event.magnitude is None or event.magnitude.value is None
+        else event.magnitude.value
+    )
+
+
+def _above_the_bulk(detections: Detections) -> Detections:
+    """Leave out what is weaker than so many reversed detections that no threshold is as low."""
+    null = np.sort(detections["significance"][detections["reversed"]])[::-1]
+    return detections[detections["significance"] >= null[4 * TAIL : 4 * TAIL + 1].sum()]
+
+
+def _view(event: Event, correlations: Correlations, found: RelativeHypocentre) -> EventView:
+    """Return the stack round an event, and the best component of each of its template's rows."""
+    template, block = correlations.template, correlations.block
+    plan, clock = block.plan, block.plan.clock
+    travel_s = template.arrivals_s + clock.period_s * (
+        block.start - template.origin + found.lags - found.shift - template.starts
+    )
+    traces = [
+        PhaseTrace(
+            plan.times.station_phases[column],
+            clock.time_ns(block.start),
+            clock.rate_hz,
+            block.samples[channels[weights.argmax()]],
+            float(time_s),
+        )
+        for column, channels, weights, time_s in zip(
+            template.columns, template.channels, template.weights, travel_s, strict=True
+        )
+    ]
+    image = found.image / correlations.weights.sum()
+    slices = Slices.through(image, template.grid, found.xyz_m, "correlation")
+    return EventView.of(event, slices, traces)

@@ -1,0 +1,178 @@
+import csv
+from dataclasses import replace
+
+import numpy as np
+import obspy
+import pytest
+from click.testing import CliRunner
+
+import gpuloc
+from gpuloc.cli.group import gpuloc as cli
+from gpuloc.formats.events.catalog import read_catalog
+from gpuloc.pipeline import match_setup
+from gpuloc.pipeline.matcher import Matcher
+from gpuloc.project.inputs import Project
+from tests.dask_cluster import dask_cluster
+from tests.templates import swarm
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    return swarm.write_project(tmp_path_factory.mktemp("swarm"))
+
+
+@pytest.fixture(scope="module")
+def matched(project):
+    return match(project, out=project / "out")
+
+
+def match(project, config="gpuloc.toml", templates="known.csv", **arguments):
+    return gpuloc.match(project / config, project / templates, threads=1, **arguments)
+
+
+def new_events(result):
+    return [event for event in result.events if event.measures["new"]]
+
+
+def test_each_new_event_is_found_once_with_its_own_place_time_and_size(matched):
+    assert [event.id for event in matched.events[:3]] == list(swarm.KNOWN)
+    for event, (time_s, offset_m, amplitude) in zip(new_events(matched), swarm.NEW, strict=True):
+        error_m = np.linalg.norm(event.place.xyz - swarm.CENTRE_M - offset_m)
+        assert error_m < min(swarm.WAVELENGTH_M / 5, 4000 * event.measures["offset_error_km"])
+        assert event.time_ns / 1e9 == pytest.approx(time_s, abs=0.01)
+        assert event.magnitude.value == pytest.approx(np.log10(amplitude), abs=0.15)
+        assert event.measures["probability"] > 0.99
+        assert 0.1 < event.measures["correlation"] < 1
+
+
+def test_picks_are_at_the_true_arrivals(matched):
+    (time_s, offset_m, _), picks = swarm.NEW[0], new_events(matched)[0].picks
+    assert len(picks) == 12
+    for pick in picks:
+        distance_m = np.linalg.norm(
+            swarm.STATIONS_M[int(pick.station[1])] - swarm.CENTRE_M - offset_m
+        )
+        arrival_s = time_s + distance_m / swarm.SPEEDS_M_S["PS".index(pick.phase)]
+        assert pick.time_ns / 1e9 == pytest.approx(arrival_s, abs=0.006)
+
+
+def test_the_folder_says_what_became_of_each_given_event(matched):
+    with (matched.folder / "templates.csv").open() as file:
+        used, twin, faint = csv.DictReader(file)
+    assert (used["new_events"], used["reason"], twin["reason"]) == ("3", "", "merged into 007")
+    assert "signal-to-noise" in faint["reason"]
+    assert read_catalog(matched.folder)[-1].measures["template"] == "007"
+
+
+def test_relocate_and_report_take_the_folder(project, matched):
+    result = gpuloc.relocate(project / "gpuloc.toml", matched.folder, threads=1)
+    places = {event.id: event.place for event in result.events}
+    first, second, _ = (places[event.id] for event in new_events(matched))
+    moved_m = np.subtract(swarm.NEW[0][1], swarm.NEW[1][1])
+    assert np.linalg.norm(first.xyz - second.xyz - moved_m) < swarm.WAVELENGTH_M / 5
+    assert new_events(matched)[0].id in gpuloc.report(matched.folder).read_text()
+    assert len(list((matched.folder / "views" / "events").iterdir())) == len(swarm.NEW)
+
+
+def test_faults_in_the_records_give_no_event_and_hide_none(project):
+    stream = swarm.records([swarm.KNOWN["007"], (50.0, (20, 20, 0), 2.0)])
+
+    def at(start_s, end_s):
+        return slice(round(start_s * swarm.RATE_HZ), round(end_s * swarm.RATE_HZ))
+
+    for number, trace in enumerate(stream):
+        trace.data += 5000
+        station_m = swarm.STATIONS_M[number // 3]
+        travel_s = np.linalg.norm(swarm.CENTRE_M - station_m) / swarm.SPEEDS_M_S[1]
+        trace.data[at(12, 12.005)] = 1e7  # On all channels at once,
+        trace.data[at(15.05 + travel_s, 15.06 + travel_s)] = -1e4  # and with the moveout of S.
+        trace.data[at(18, 60)] += 300
+        trace.data[at(22, 24)] = 0
+        trace.data[at(26, 26.1)] = np.nan
+        if number < 3:  # One station alone repeats the template.
+            trace.data[at(30, 32)] = trace.data[at(5, 7)] + 300
+    stream[4].data[:] = 7
+    pieces = obspy.Stream()
+    for number, trace in enumerate(stream):
+        spans_s = [(0, 35), (35.02, 38), (42, 60)] if number < 12 else [(0, 44)]
+        pieces.extend([trace.slice(*map(obspy.UTCDateTime, span_s)) for span_s in spans_s])
+    (event,) = new_events(match(project, waveforms=pieces))
+    assert event.time_ns / 1e9 == pytest.approx(50, abs=0.02)
+    assert event.measures["stations"] == 4
+
+
+def test_a_template_leaves_out_the_windows_that_another_event_overlaps(project):
+    opened = Project.open(project / "gpuloc.toml")
+    plan, _ = match_setup.plan_match(opened)
+    first = read_catalog(project / "known.csv")[0]
+    second = replace(first, time_ns=first.time_ns + 870_000_000)
+    catalog = [first, second]
+    matcher = Matcher(plan, opened.archive, opened.projection, catalog, [{}, {}], 0.9, "cpu", 1)
+    _, (template,), *_ = matcher.read(((0,), 0, 10))
+    s_after_p_s = np.linalg.norm(swarm.STATIONS_M - swarm.CENTRE_M, axis=1) * (1 / 3500 - 1 / 6000)
+    is_clear = s_after_p_s + 0.6 < 0.87
+    assert 0 < is_clear.sum() < 6
+    assert template.columns.tolist() == [*range(6), *(6 + np.flatnonzero(is_clear))]
+
+
+def test_batches_and_blocks_change_no_event_and_a_run_resumes(
+    project, matched, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(match_setup, "BATCH", 1)  # So the twins are not merged, and both search.
+    monkeypatch.setattr(match_setup, "BLOCK", 4400)  # A border falls on the event at 27.5 s.
+    search, searched = Matcher.search, []
+
+    def interrupted(self, prepared):
+        searched.append(prepared[0])
+        if len(searched) == 3:
+            raise KeyboardInterrupt
+        assert len(prepared[1]) == 1
+        return search(self, prepared)
+
+    monkeypatch.setattr(Matcher, "search", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        match(project, out=tmp_path / "out")
+    result = match(project, out=tmp_path / "out")
+    assert result.choices["match"]["templates"] == 2
+    assert len(searched) == len(set(searched)) + 1
+    found, expected = ([e.time_ns / 1e9 for e in own.events] for own in (result, matched))
+    assert found == pytest.approx(expected, abs=0.005)
+
+
+def test_the_command_keeps_to_a_range_of_time(project, tmp_path):
+    words = ["match", project / "gpuloc.toml", "--templates", project / "known.csv"]
+    words += ["--out", tmp_path / "out", "--start", "1970-01-01T00:00:25", "--threads", 1]
+    done = CliRunner().invoke(cli, list(map(str, words)))
+    assert "New events: 2," in done.output
+    assert "5 events located" in done.output
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("[match]\nmin_snr = 1000", "no event can be a template; 007, for one: its signal-to"),
+        ("[match]\nband_hz = [90, 99]", "too high for the records"),
+        ("[match]\nwindow_s = 0.01", "does not suit the band"),
+        ('function = "as-is"', "needs ground motion"),
+    ],
+)
+def test_settings_that_cannot_work_are_explained(project, setting, message):
+    (project / "bad.toml").write_text(swarm.CONFIG + setting)
+    with pytest.raises(gpuloc.InputError, match=message):
+        match(project, "bad.toml")
+
+
+def test_inputs_that_cannot_work_are_explained(project):
+    (project / "times.csv").write_text("event_id,time\na,1970-01-01T00:00:05Z\n")
+    with pytest.raises(gpuloc.InputError, match="no located event"):
+        match(project, templates="times.csv")
+    with pytest.raises(gpuloc.InputError, match="to set a threshold"):
+        match(project, start="1970-01-01T00:00:40", end="1970-01-01T00:00:41")
+
+
+@pytest.mark.slow
+def test_a_cluster_on_numpy_writes_the_same_catalogue(project, matched, tmp_path):
+    with dask_cluster(1) as address:
+        result = match(project, out=tmp_path / "out", scheduler=address, backend="numpy")
+    for name in ("events.csv", "picks.csv"):
+        assert (result.folder / name).read_bytes() == (matched.folder / name).read_bytes()
