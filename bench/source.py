@@ -1,6 +1,6 @@
 """Magnitudes against a catalogue's, and mechanisms against known and published ones.
 
-Name parts to run only those: magnitude, local, moment, clipping, synthetic, toc2me.
+Name parts to run only those: magnitude, local, moment, brune_sources, clipping, synthetic, toc2me.
 """
 
 from collections.abc import Iterator
@@ -38,7 +38,7 @@ DEAD_NORTH = ("CL.AGE", "CL.DIM", "CL.KOU")
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
-    parts = magnitude, local, moment, clipping, synthetic, toc2me
+    parts = magnitude, local, moment, brune_sources, clipping, synthetic, toc2me
     yield from run_parts(arguments, {part.__name__: part for part in parts})
 
 
@@ -69,6 +69,10 @@ def moment(folder: Path) -> Iterator[Figure]:
     mw, corner_hz = (float(event.measures.get(k, np.nan)) for k in ("mw", "corner_frequency_hz"))
     yield Figure("corinth, Mw less SourceSpec's 2.63", mw - 2.63, at_least=-0.2, at_most=0.2)
     yield Figure("corinth, corner frequency", corner_hz, "Hz", note="SourceSpec gives 3")
+
+
+def brune_sources(_: Path) -> Iterator[Figure]:
+    """Three stress drops at each Mw, with random mechanisms, attenuation and noise."""
     errors, corners = [], []
     for seed, (true, stress_pa) in enumerate(product(range(6), (3e5, 3e6, 3e7)), 100):
         _, found = brune.measured(brune.observations(true, stress_pa, seed=seed, count=20))
@@ -78,6 +82,8 @@ def moment(folder: Path) -> Iterator[Figure]:
     note = f"{len(errors)} events, 20 stations: " + " ".join(f"{error:+.2f}" for error in errors)
     worst = float(np.max(np.abs(errors)))
     yield Figure("Brune sources of Mw 0 to 5, worst error", worst, at_most=0.1, note=note)
+    bias = float(np.abs(np.reshape(errors, (6, 3)).mean(axis=1)).max())
+    yield Figure("Brune sources, worst mean error of one Mw", bias)
     note = f"the {len(corners)} that are reported"
     yield Figure("Brune sources, worst error of the corner", max(corners), "%", note=note)
 

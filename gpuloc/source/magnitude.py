@@ -28,7 +28,7 @@ OUTLIER = 0.7
 """A station is rejected this far from the median, if that is also over 3 standard deviations."""
 _CLIPPED_OVER_NOISE = 5.0
 """Clipping is sought where the counts range this many times farther than before the event."""
-_FAINT, _ABSENT = "signal-to-noise ratio", "no records"
+FAINT, _ABSENT = "signal-to-noise ratio", "no records"
 
 
 @dataclass(frozen=True)
@@ -137,14 +137,14 @@ class Scale:
         faults = {
             "dead channel": low == high,
             "samples that are not numbers": ~(peaks > 0),
-            _FAINT: snrs < self.min_snr,
+            FAINT: snrs < self.min_snr,
             "clipped": is_clipped,
             "gap": is_cut,
             "": np.ones(len(peaks), bool),
         }
         names, worst = list(faults), np.array([*faults.values()]).argmax(axis=0).tolist()
         return [
-            _Amplitude(peak, snr, f"{_FAINT} {snr:.1f}" if names[at] == _FAINT else names[at])
+            _Amplitude(peak, snr, f"{FAINT} {snr:.1f}" if names[at] == FAINT else names[at])
             for peak, snr, at in zip(peaks.tolist(), snrs.tolist(), worst, strict=True)
         ]
 
@@ -182,7 +182,7 @@ class Scale:
         if "clipped" in faults.values():  # The other channel is the weaker, and would read low.
             used, rejected = [], "clipped"
         elif not used:  # A value in the noise is still listed.
-            used = [channel for channel in found if faults[channel].startswith(_FAINT)]
+            used = [channel for channel in found if faults[channel].startswith(FAINT)]
             rejected = faults[max(used or found, key=lambda c: found[c].snr)] if found else _ABSENT
         if not used:
             return StationMagnitude(seen.station, None, rejected=rejected)

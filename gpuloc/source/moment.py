@@ -26,7 +26,8 @@ from gpuloc.core.event import MOMENT_COLUMNS, Magnitude, StationMagnitude
 from gpuloc.core.response import Response, Responses
 from gpuloc.core.time import to_ns
 from gpuloc.signal.channels import phase_channels
-from gpuloc.source.magnitude import network_magnitude
+from gpuloc.signal.filters import window_mean
+from gpuloc.source.magnitude import FAINT, network_magnitude
 from gpuloc.source.motion import Stretch
 from gpuloc.source.screening import LG_END_M_S, Observation
 
@@ -36,8 +37,8 @@ CROSSOVER_M = 100e3
 """Beyond this, S waves are trapped in the crust and spread as r^(-1/2)."""
 BRUNE_RADIUS = 2.34 / (2 * math.pi)
 """The source's radius, in S wavelengths at the corner."""
-LEAST_SNR, LEAST_BANDS = 3.0, 5
-"""A station needs this many bands with this ratio of amplitudes."""
+LEAST_POWER_RATIO, LEAST_BANDS = 3.0, 5
+"""A station needs this many bands round which the power is this far above that of the noise."""
 SOURCE_PERIODS, USUAL_STRESS_PA, LONGEST_SOURCE_S = 10.0, 1e6, 40.0
 """The window holds this many periods of the corner that ML and this stress drop suggest."""
 
@@ -75,14 +76,14 @@ class MomentScale:
     ) -> tuple[Magnitude, dict[str, float]]:
         """Return ML with each station's Mw added, and the catalogue's columns of the source.
 
-        Stations and channels that ML found to be faulty or clipped are left out here too.
+        Stations and channels that ML found to be faulty, clipped or faint are left out here too.
         """
         expected_n_m = 10 ** (1.5 * (local.value or 0) + 9.1)
         radius_m = (7 / 16 * expected_n_m / USUAL_STRESS_PA) ** (1 / 3)
         source_s = min(SOURCE_PERIODS * radius_m / (BRUNE_RADIUS * source_m_s), LONGEST_SOURCE_S)
         logs, reasons = np.full((len(observations), len(_BANDS_HZ)), np.nan), []
         for row, (seen, screened) in enumerate(zip(observations, local.stations, strict=True)):
-            if screened.value is None:
+            if screened.value is None or screened.rejected.startswith(FAINT):
                 reasons.append(screened.rejected)
                 continue
             logs[row] = self._log_spectrum(origin_ns, seen, screened.channels.split(), source_s)
@@ -129,7 +130,11 @@ class MomentScale:
         if not powers:
             return np.full(len(_BANDS_HZ), np.nan)
         signal, noise = 3 * np.mean(powers, axis=0)
-        return 0.5 * np.log(np.where(signal > LEAST_SNR**2 * noise, signal - noise, np.nan))
+        # In a short window a band rises above the noise by chance, so its neighbours must too.
+        ratios = (signal + 1e-300) / (noise + 1e-300)
+        around = np.exp(window_mean(np.log(ratios), -2, 3))
+        is_clear = (around > LEAST_POWER_RATIO) & (ratios > 2)
+        return 0.5 * np.log(np.where(is_clear, signal - noise, np.nan))
 
 
 def fit_brune(logs: FloatArray, most_t_star_s: FloatArray) -> tuple[FloatArray, float | None]:

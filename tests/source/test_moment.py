@@ -45,10 +45,13 @@ def test_noise_in_part_of_the_band_does_not_count(seen):
 
 
 def test_each_station_with_no_mw_says_why(seen):
-    rng = np.random.default_rng(0)
+    rng, time_s = np.random.default_rng(0), np.arange(len(seen[1].segments[0].data)) / 100
+    ringing = (
+        np.sin(2 * np.pi * 20 * time_s) * np.exp(-(((time_s - 31 - seen[1].s_s) / 0.5) ** 2)) * 5
+    )
     spoilt = [
         changed(seen[0], lambda s: s.data.clip(*np.quantile(s.data, [0.001, 0.999])).round()),
-        changed(seen[1], lambda s: rng.normal(size=len(s.data))),
+        changed(seen[1], lambda s: rng.normal(size=len(s.data)) + ringing),
         replace(seen[2], segments=[]),
     ]
     magnitude, found = brune.measured([*spoilt, *seen[3:]])
