@@ -200,6 +200,30 @@ def test_a_written_configuration_reads_back_the_same(tmp_path):
 
 
 @pytest.mark.slow
+def test_an_interrupted_run_resumes_and_its_files_can_be_replaced(tmp_path, monkeypatch):
+    folder, picks = write(tmp_path, UNIFORM, STRAIGHT_S, 6)
+    with (folder / "gpuloc.toml").open("a") as file:
+        file.write("[picks]\nfixed_depth_km = 5\n")
+    compute, folds = Calibrator.compute, []
+
+    def interrupted_once(calibrator, fold):
+        folds.append(fold)
+        if folds == [-1, 0]:
+            raise KeyboardInterrupt
+        return compute(calibrator, fold)
+
+    monkeypatch.setattr(Calibrator, "compute", interrupted_once)
+    monkeypatch.setattr("gpuloc.pipeline.calibration._ENOUGH_HELD_OUT", 1)
+    with pytest.raises(KeyboardInterrupt):
+        gpuloc.calibrate(folder, picks, out=folder / "fit", threads=1)
+    resumed = gpuloc.calibrate(folder, picks, out=folder / "fit", threads=1)
+    assert folds == [-1, 0, 0]
+    assert {event.place.depth_m for event in resumed.events} == {5000}
+    again = gpuloc.calibrate(folder, picks, out=folder / "fit", overwrite=True, threads=1)
+    assert again.choices == resumed.choices
+
+
+@pytest.mark.slow
 def test_scan_suggests_calibration_until_it_is_done(tmp_path, monkeypatch):
     monkeypatch.setattr("gpuloc.picks.systematic._LEAST_EVENTS", 6)
     folder = write_project(tmp_path)
