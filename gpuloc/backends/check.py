@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from gpuloc.backends.numpy import NumpyBackend
+from gpuloc.backends.numpy.times import fill_nodes
 from gpuloc.core.errors import GpulocError
-from gpuloc.core.stack import Backend, Migration
+from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
+from gpuloc.core.stack import Backend, Migration, Stack
+from gpuloc.core.tabled import TabledStacker
 
 _SHAPE = 9, 9, 1
 _CHANNELS, _SAMPLES = 5, 24
@@ -53,6 +56,8 @@ def _results(backend: Backend) -> Iterator[tuple[str, Any]]:
     tall = backend.stack(Migration(np.tile(migration.delays, (8, 1))))
     yield "stack pruned on two levels", tall.maximum(stepped, 2, prune=True)
 
+    yield "stack made from tables", _from_tables(backend).maximum(stepped, 2)
+
     frames = backend.frames(migration)
     yield "ring of frames", (*frames.push(stepped[:, :8]), *frames.unfinished())
 
@@ -64,3 +69,18 @@ def _results(backend: Backend) -> Iterator[tuple[str, Any]]:
     correlator = backend.correlator(rows, stepped[:, 3:])
     templates, channels = rows[None, :2, :4], np.array([[1, 3]], np.int32)
     yield "correlation", [correlator.correlate(templates, channels)]
+
+
+def _from_tables(backend: Backend) -> Stack:
+    """Return a stack whose delays the back end has made, if it can, or else NumPy."""
+    stations_m, shares = np.arange(3.0 * _CHANNELS).reshape(-1, 3) % 4, np.full((2, _CHANNELS), 0.5)
+    slowness_s_m = np.linspace(1, 2, 12, dtype=np.float32).reshape(6, 2)
+    first_rows = np.array([[0], [3]], np.int64).repeat(_CHANNELS, 1)
+    table = RadialTable(stations_m, np.zeros(_CHANNELS), shares, first_rows, slowness_s_m, 2.0, 3)
+    axes_m = np.arange(4.0), np.arange(3.0), np.arange(2.0)
+    times = NodeTimes(RadialNodes(table, axes_m), np.ones(_CHANNELS, np.float32))
+    stacker: TabledStacker | None = getattr(backend, "tabled_stack", None)
+    if stacker and (made := stacker(times, 0.5)):
+        return made[0]
+    fill_nodes(times, delays := np.empty(times.shape, np.int32), 0.5)
+    return backend.stack(Migration(delays.reshape(-1, _CHANNELS)))

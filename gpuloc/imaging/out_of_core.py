@@ -2,7 +2,8 @@
 
 A grid whose delays do not fit is cut into boxes. As many as there is room for stay on the back
 end. The delays of the others are read back from disk whenever they are needed or, if the disk is
-full too, made again from the travel times. The result does not depend on the cut.
+full too, made again from the travel times. A GPU makes them for itself from the tables of a
+1-D model. The result does not depend on the cut.
 """
 
 import logging
@@ -21,7 +22,9 @@ from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Box
+from gpuloc.core.radial import RadialNodes
 from gpuloc.core.stack import Backend, Condition, Migration, Stack
+from gpuloc.core.tabled import TabledStacker
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.spill import SpillFile
@@ -69,6 +72,18 @@ class _Migrations:
                 return None
         weights = self._weights(box, self.weigh) if self.weigh else None
         return Migration(delays.reshape(-1, n_phases), shape, weights, self.condition, self.groups)
+
+    def on_device(
+        self, backend: Backend, box: Box, dtype: type[np.integer[Any]]
+    ) -> tuple[Stack, IntArray] | None:
+        """Return a box's stack and its delays' limits, if the back end makes them from tables."""
+        stacker: TabledStacker | None = getattr(backend, "tabled_stack", None)
+        corner = (slice(0, 1),) * 3
+        if not (stacker and isinstance(node_times(self.times, corner).source, RadialNodes)):
+            return None
+        weights = self._weights(box, self.weigh) if self.weigh else None
+        given = self.clock.period_s, weights, self.condition, self.groups
+        return stacker(node_times(self.times, box), *given, most_delay=np.iinfo(dtype).max)
 
     def _weights(self, box: Box, weigh: Weigh) -> Float32Array:
         weights = np.empty((*_shape(box), len(self.times.station_phases)), np.float32)
@@ -147,15 +162,24 @@ class GridStack:
         needed = node_bytes(len(migrations.times.station_phases), bool(migrations.weigh), dtype)
         self._boxes, n_kept = _divide(self._grid.shape, needed, room_bytes)
         self._resident: list[Stack] = []
-        self._streamed: list[Callable[[], Migration | None]] = []
+        self._streamed: list[Callable[[], Migration | tuple[Stack, IntArray] | None]] = []
         self._shelf = SpillFile()
         limits = []
         for box in self._boxes:
+            is_kept = len(self._resident) < n_kept
+            on_device = partial(migrations.on_device, self._backend, box, dtype)
+            # Weights are quicker to read back than to make again.
+            if (is_kept or not migrations.weigh) and (made := on_device()):
+                limits.append(made[1])
+                self._resident += [made[0]] if is_kept else []
+                self._streamed += [] if is_kept else [on_device]
+                del made
+                continue
             migration = migrations.migration(box, dtype)
             if migration is None:
                 return False
             limits.append(_limits(migration.delays))
-            if len(self._resident) < n_kept:
+            if is_kept:
                 self._resident.append(self._backend.stack(migration))
             else:
                 again = partial(migrations.migration, box, dtype)
@@ -169,7 +193,7 @@ class GridStack:
             return self._resident[index]
         migration = self._streamed[index - len(self._resident)]()
         assert migration is not None
-        return self._backend.stack(migration)
+        return migration[0] if isinstance(migration, tuple) else self._backend.stack(migration)
 
     def _numbers(self, box: Box, inner: IntArray) -> IntArray:
         """Return the grid's numbers of nodes that are numbered within a box."""

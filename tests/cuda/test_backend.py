@@ -80,6 +80,7 @@ def test_two_samples_a_word_nearly_halve_the_loads(machine, gpu, rng):
     assert loads[1] < 0.6 * loads[0]
 
 
+@pytest.mark.slow
 def test_gpus_with_no_asynchronous_copy_stage_in_turn(rng):
     migration = random_migration(rng, (4, 4, 5), 19)
     with host_gpus(1, capability=71):

@@ -1,21 +1,26 @@
 """Finding the GPUs, and keeping those that run every kernel rightly."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
+from gpuloc.backends.arguments import checked_migration
 from gpuloc.backends.check import cause_of, check_backend
 from gpuloc.backends.cuda.correlation import CudaCorrelator
+from gpuloc.backends.cuda.delays import OVERFLOWED, DeviceMigration, RadialDelays
 from gpuloc.backends.cuda.frames import CudaFrames
 from gpuloc.backends.cuda.gpu import Gpu
 from gpuloc.backends.cuda.library import import_cupy
 from gpuloc.backends.cuda.misfit import CudaMisfit
 from gpuloc.backends.cuda.stack import CudaStack
 from gpuloc.backends.host import host_backend
-from gpuloc.core.arrays import Float32Array
+from gpuloc.core.arrays import Float32Array, IntArray
 from gpuloc.core.errors import GpulocError
 from gpuloc.core.powers import MeanPowers, PowerRun
-from gpuloc.core.stack import Migration
+from gpuloc.core.radial import NodeTimes, RadialNodes
+from gpuloc.core.stack import Condition, Migration
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +51,29 @@ class CudaBackend:
         return host_backend().mean_powers(runs, exponents, shape)
 
     def stack(self, migration: Migration) -> CudaStack:
-        return CudaStack(self._gpus, migration)
+        return CudaStack(self._gpus, DeviceMigration.of(*checked_migration(migration)))
+
+    def tabled_stack(
+        self,
+        times: NodeTimes,
+        period_s: float,
+        weights: Float32Array | None = None,
+        condition: Condition = "sum",
+        groups: tuple[int, ...] = (),
+        *,
+        most_delay: int = OVERFLOWED,
+    ) -> tuple[CudaStack, IntArray] | None:
+        """See `core.tabled.TabledStacker`."""
+        assert isinstance(times.source, RadialNodes)
+        delays, shape = RadialDelays(times.source, times.added_s, period_s), times.shape[:3]
+        limits = delays.limits(self._gpus[0], math.prod(shape))
+        if limits.max() > min(most_delay, OVERFLOWED - 1):
+            return None
+        ends = DeviceMigration.of(
+            *checked_migration(Migration(limits, None, None, condition, groups))
+        )
+        migration = replace(ends, delays=delays, shape=shape, weights=weights)
+        return CudaStack(self._gpus, migration), limits
 
     def frames(self, migration: Migration) -> CudaFrames:
         return CudaFrames(self._gpus, migration)

@@ -1,7 +1,7 @@
 """The delays and weights of a slab on one GPU, in bricks and in the cells that bound them.
 
-The host sends its tables as they are, a piece at a time, and makes no copy of them. The kernels
-of layout.cu do the rest.
+Delays come a piece at a time, and the host makes no copy of them. The kernels of layout.cu do the
+rest.
 """
 
 from dataclasses import dataclass
@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from gpuloc.backends.cuda.delays import DeviceMigration
 from gpuloc.backends.cuda.gpu import LANES, THREADS, DeviceArray, Gpu, Work
 from gpuloc.backends.cuda.layout import BRICK, Tree, sample_bricks
-from gpuloc.core.stack import Migration
 
 _PIECES, _LEAST_PIECE = 16, 1 << 20
 """Uploads of a table, and the fewest delays in one."""
@@ -56,9 +56,9 @@ class SlabTables:
     """Queues the making of a slab's tables. ``run`` is its nodes, which ``tree`` numbers from 0."""
 
     def __init__(
-        self, gpu: Gpu, work: Work, migration: Migration, reach: int, run: slice, tree: Tree
+        self, gpu: Gpu, work: Work, migration: DeviceMigration, run: slice, tree: Tree
     ) -> None:
-        self._gpu, self._work, self._n_channels = gpu, work, migration.delays.shape[1]
+        self._gpu, self._work, self._n_channels = gpu, work, migration.n_channels
         closes = np.zeros(self._n_channels, np.int32)
         closes[np.cumsum(migration.groups) - 1] = migration.condition == "product"
         n_bricks = len(tree.nodes)
@@ -71,14 +71,16 @@ class SlabTables:
             lowest.append(np.minimum.reduceat(lowest[-1], starts[:-1]))
         self._closes, nodes, *uploaded = work.upload_together(closes, nodes, *lowest, *first_child)
 
-        delays, weights = self._fill(migration, reach, run, nodes)
+        delays, weights = self._fill(migration, run, nodes)
         ranges = work.empty((len(nodes), self._n_channels, 4), np.int32)
         arguments = delays, delays.itemsize, weights, *ranges.shape[:2], ranges
         self._launch("brick_ranges", LANES * len(nodes) * self._n_channels, *arguments)
         listed = self._list(ranges)
-        tables = nodes, listed.counts, listed.windows, delays
         self.bricks, self.sample = (
-            DeviceBricks(*(t[part] for t in tables), None if weights is None else weights[part])
+            DeviceBricks(
+                *(nodes[part], listed.counts[part], listed.windows[part], delays[part]),
+                None if weights is None else weights[part],
+            )
             for part in (slice(n_bricks), slice(n_bricks, None))
         )
         """Every node, and one node of each brick."""
@@ -97,21 +99,23 @@ class SlabTables:
         del self._work  # It holds the host's tables.
 
     def _fill(
-        self, migration: Migration, reach: int, run: slice, nodes: DeviceArray
+        self, migration: DeviceMigration, run: slice, nodes: DeviceArray
     ) -> tuple[DeviceArray, DeviceArray | None]:
         work, shape = self._work, (len(nodes), self._n_channels, BRICK)
-        delays = work.empty(shape, np.uint16 if reach < 2**16 else np.int32)
+        delays = work.empty(shape, np.uint16 if migration.reach < 2**16 else np.int32)
         weights = None if migration.weights is None else work.empty(shape, np.float32)
         fill = partial(self._launch, "fill_bricks", LANES * nodes.size)
         step = 1 + max((run.stop - run.start) // _PIECES, _LEAST_PIECE // self._n_channels)
         for first in range(run.start, run.stop, step):
             piece = slice(first, min(first + step, run.stop))
+            given = migration.delays(self._gpu, work, piece)
             fill(
-                *(work.upload(migration.delays[piece]), migration.delays.itemsize),
+                *(given, given.itemsize),
                 None if migration.weights is None else work.upload(migration.weights[piece]),
                 *(first, piece.stop - first, self._n_channels, len(nodes), nodes),
                 *(delays, delays.itemsize, weights),
             )
+            del given  # The next piece takes its memory.
         return delays, weights
 
     def _merged(self, children: DeviceArray, first_child: DeviceArray) -> DeviceArray:

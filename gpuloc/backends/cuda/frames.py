@@ -23,6 +23,8 @@ from gpuloc.core.stack import Migration
 
 _BATCH = 128
 """Samples added by one launch. The ring has that many slots beyond its open frames."""
+_SORTED_AT_ONCE = 1 << 18
+"""Delays. Putting them in order of arrival takes the host about 40 bytes each."""
 
 
 class CudaFrames:
@@ -58,16 +60,28 @@ class _Ring:
     """The frames of a run of nodes, on one GPU."""
 
     def __init__(self, gpu: Gpu, migration: Migration, run: slice, reach: int) -> None:
-        terms, weights = _arrival_order(migration, run, reach)
-        self._gpu, self._first_node, self._n_nodes = gpu, run.start, len(terms)
+        self._gpu, self._first_node, self._n_nodes = gpu, run.start, run.stop - run.start
         self._n_slots, self._head = reach + _BATCH, 0
         n_planes = count_sums(migration)
         self._layout = CONDITION_CODES[migration.condition], n_planes, self._n_slots
         with gpu.work() as work:
-            tables = terms, weights, group_of_channels(migration).astype(np.int32)
-            self._tables = [work.upload(table) for table in tables]
+            shape = self._n_nodes, migration.delays.shape[1]
+            terms, weights = work.empty((*shape, 2), np.int32), work.empty(shape, np.float32)
+            self._tables = (
+                terms,
+                weights,
+                work.upload(group_of_channels(migration).astype(np.int32)),
+            )
             self._ring = work.zeros((self._n_nodes, n_planes, self._n_slots), np.float32)
-        work.wait()
+        step = 1 + _SORTED_AT_ONCE // shape[1]
+        for first in range(0, self._n_nodes, step):
+            nodes = slice(run.start + first, min(run.start + first + step, run.stop))
+            with gpu.work() as work:
+                for piece, table in zip(
+                    _arrival_order(migration, nodes, reach), (terms, weights), strict=True
+                ):
+                    work.upload(piece, into=table[first : first + step])
+            work.wait()
 
     def push(self, batches: list[Float32Array]) -> tuple[Work, DeviceArray]:
         """Queue samples, and return where the keys of the frames that they finish will be."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuloc.backends.cuda.bricks import DeviceBricks, Level, SlabTables
+from gpuloc.backends.cuda.delays import DeviceMigration
 from gpuloc.backends.cuda.gpu import (
     CONDITION_CODES,
     THREADS,
@@ -17,7 +18,6 @@ from gpuloc.backends.cuda.gpu import (
 from gpuloc.backends.cuda.keys import Keys
 from gpuloc.backends.cuda.layout import Shape, build_tree
 from gpuloc.core.arrays import Float32Array, Int32Array
-from gpuloc.core.stack import Migration
 
 TILE = 128
 """Samples that a block stacks at once."""
@@ -60,14 +60,12 @@ class _Tiles:
 class PrunedSearch:
     """A slab of the grid, uploaded once."""
 
-    def __init__(
-        self, gpu: Gpu, migration: Migration, reach: int, run: slice, shape: Shape
-    ) -> None:
+    def __init__(self, gpu: Gpu, migration: DeviceMigration, run: slice, shape: Shape) -> None:
         tree = build_tree(shape)
         require_indexable(len(tree.nodes) * CHUNK_TILES, "tiles of bricks", "Use a lower --memory.")
         self._gpu, self._nodes, self._run = gpu, tree.nodes, run
         with gpu.work() as work:
-            self._tables = SlabTables(gpu, work, migration, reach, run, tree)
+            self._tables = SlabTables(gpu, work, migration, run, tree)
         work.wait()  # the other stream reads these too
         self._condition = CONDITION_CODES[migration.condition]
         self._is_plain = migration.condition == "sum" and migration.weights is None

@@ -5,26 +5,25 @@ from collections import deque
 
 import numpy as np
 
-from gpuloc.backends.arguments import checked_features, checked_floor, checked_migration
+from gpuloc.backends.arguments import checked_features, checked_floor
+from gpuloc.backends.cuda.delays import DeviceMigration
 from gpuloc.backends.cuda.gpu import N_STREAMS, DeviceArray, Gpu, Work, require_indexable
 from gpuloc.backends.cuda.keys import Keys, collect_keys, floor_keys, split_keys
 from gpuloc.backends.cuda.layout import slabs
 from gpuloc.backends.cuda.search import CHUNK_TILES, TILE, Chunk, PrunedSearch
 from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
-from gpuloc.core.stack import Migration
 
 
 class CudaStack:
     """A migration whose delays stay on the GPUs."""
 
-    def __init__(self, gpus: list[Gpu], migration: Migration) -> None:
-        migration, self._reach = checked_migration(migration)
-        self._n_nodes, self._n_channels = migration.delays.shape
-        shares = slabs(migration.shape or (1, 1, self._n_nodes), len(gpus))
-        self._searches = [
-            PrunedSearch(gpu, migration, self._reach, *share)
-            for gpu, share in zip(gpus, shares, strict=False)
-        ]
+    def __init__(self, gpus: list[Gpu], migration: DeviceMigration) -> None:
+        self._n_nodes, self._n_channels = math.prod(migration.shape), migration.n_channels
+        self._reach, shares = (
+            migration.reach,
+            zip(gpus, slabs(migration.shape, len(gpus)), strict=False),
+        )
+        self._searches = [PrunedSearch(gpu, migration, *share) for gpu, share in shares]
         self._pinned = gpus[0].pinned
 
     def maximum(
