@@ -2,6 +2,8 @@
 
 import importlib.metadata
 import platform
+import tempfile
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +22,16 @@ _EXTRAS = {
 
 
 @dataclass(frozen=True)
+class JobTiming:
+    """How long a back end took over the example ``swarm``, from its files to its events."""
+
+    backend: str
+    wall_s: float
+    waveform_s: float
+    n_events: int
+
+
+@dataclass(frozen=True)
 class Diagnosis:
     """The state of an installation."""
 
@@ -30,6 +42,7 @@ class Diagnosis:
     """By extra, the library and version installed, or None."""
     cache: Path
     cache_bytes: int
+    timings: tuple[JobTiming, ...] = ()
 
     @property
     def is_healthy(self) -> bool:
@@ -37,16 +50,39 @@ class Diagnosis:
         return any(status.works for status in self.backends if status.name == "cpu")
 
 
-def doctor(threads: int | None = None) -> Diagnosis:
-    """Check each back end against NumPy, and find the optional libraries and the cache."""
-    cache = cache_folder()
+def doctor(threads: int | None = None, *, bench: bool = False) -> Diagnosis:
+    """Check each back end against NumPy, and find the optional libraries and the cache.
+
+    ``bench`` also times a small synthetic scan on each back end that works.
+    """
+    cache, statuses = cache_folder(), tuple(backend_statuses(threads))
+    working = [status.name for status in statuses if status.works]
     return Diagnosis(
         system=f"gpuloc {VERSION}, Python {platform.python_version()}, {platform.platform()}",
-        backends=tuple(backend_statuses(threads)),
+        backends=statuses,
         extras={extra: _installed(library) for extra, library in _EXTRAS.items()},
         cache=cache,
         cache_bytes=sum(path.stat().st_size for path in cache.rglob("[!.]*") if path.is_file()),
+        timings=_time_scans(working, threads) if bench else (),
     )
+
+
+def _time_scans(backends: list[str], threads: int | None) -> tuple[JobTiming, ...]:
+    from gpuloc.jobs.demo import write_project
+    from gpuloc.jobs.scan import scan
+    from gpuloc.pipeline.examples import EXAMPLES
+
+    example = EXAMPLES["swarm"]()
+    with tempfile.TemporaryDirectory() as folder:
+        write_project(example, Path(folder))
+
+        def timed(name: str) -> JobTiming:
+            started_s = time.perf_counter()
+            events = scan(Path(folder, "gpuloc.toml"), backend=name, threads=threads).events
+            return JobTiming(name, time.perf_counter() - started_s, example.duration_s, len(events))
+
+        timed(backends[0])  # The first run imports libraries and compiles kernels.
+        return tuple(map(timed, backends))
 
 
 def _installed(library: str) -> str | None:

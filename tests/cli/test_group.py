@@ -57,7 +57,7 @@ def test_version_and_misspelt_command():
     ],
 )
 def test_a_failure_is_one_message_and_an_exit_code(monkeypatch, error, code, message):
-    def fail(threads):
+    def fail(threads, **options):
         raise error
 
     monkeypatch.setattr(doctor, "doctor", fail)
