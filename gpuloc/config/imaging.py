@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from gpuloc.backends.scatter import Form
 from gpuloc.config.section import Section
 from gpuloc.imaging.conditions import ConditionName
 from gpuloc.imaging.layout import Weighting
@@ -31,3 +32,6 @@ class ImagingConfig(Section):
     """Replaces the automatic threshold with a fixed one, on the scale of the ``stack`` column."""
     min_stations: PositiveInt = 3
     """The fewest stations that must show an arrival for a detection to be reported."""
+    form: Form = "gather"
+    """How the grid is stacked: each node gathers its samples, or each sample is scattered into a
+    ring of frames, which visits every node and is slower. The events are the same."""

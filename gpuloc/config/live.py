@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
+from gpuloc.backends.scatter import Form
 from gpuloc.config.section import Section
-from gpuloc.imaging.frames import Form
 
 
 class LiveConfig(Section):
@@ -22,9 +22,10 @@ class LiveConfig(Section):
     select: tuple[str, ...] = ()
     """SeedLink selectors, such as ``["HH?", "EHZ"]`` or ``["!LH?"]``. By default all channels
     are asked for."""
-    frames: Form = "gather"
+    frames: Form | None = None
     """How frames are stacked: by gathering a block of them at once, or by scattering samples
-    into a ring of unfinished frames. The events are the same."""
+    into a ring of unfinished frames. The events are the same. By default a GPU scatters if the
+    ring fits, and a CPU gathers."""
     max_events_per_minute: PositiveFloat = 30.0
     """Bounds the work in a swarm. Past it, the weakest events are left to ``scan``."""
     rupture_magnitude: float | None = None

@@ -1,18 +1,22 @@
 """Frames of a stream: samples go in once, and each frame comes out once, when it is complete.
 
-The paper scatters each sample into a ring of unfinished frames. Gathering a block of frames from
-the last samples gives the same bits, needs no ring, and can be pruned.
+Baker, Granat and Clayton, "Real-time Earthquake Location Using Kirchhoff Reconstruction", scatter
+each sample into a ring of unfinished frames, at a fixed cost. Gathering a block of frames from the
+last samples gives the same bits, needs no ring, and can be pruned.
 """
 
-from typing import Literal, Protocol
+import logging
+from typing import Protocol
 
 import numpy as np
 
+from gpuloc.backends.scatter import Form, ring_bytes, room_bytes
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.errors import InputError
+from gpuloc.core.stack import Backend
 from gpuloc.imaging.search import Search, StackMaxima
 
-Form = Literal["gather", "scatter"]
+logger = logging.getLogger(__name__)
 
 
 class Frames(Protocol):
@@ -24,9 +28,33 @@ class Frames(Protocol):
         """Take the next samples (phases, k); return the maxima of k frames, where over a floor."""
 
 
-def open_frames(search: Search, form: Form) -> Frames:
-    """Return the frames of a search. Samples before the first count as zero."""
-    return _Gathered(search) if form == "gather" else _Scattered(search)
+def wants_ring(backend: Backend, form: Form | None) -> bool:
+    """Tell whether the scatter form is asked for or, by default, the back end is a GPU."""
+    return form == "scatter" if form else backend.name == "cuda"
+
+
+def open_frames(search: Search, form: Form | None) -> Frames:
+    """Return the frames of a search. Samples before the first count as zero.
+
+    A ring that does not fit is an error only if it was asked for.
+    """
+    if not wants_ring(search.backend, form):
+        return _Gathered(search)
+    latest = search.stack.latest
+    depth = int(latest.max()) + 1
+    needed = ring_bytes(search.layout.times.grid.size, len(latest), depth)
+    if needed <= (room := room_bytes(search.backend) * (2 if form else 1)):
+        return _Scattered(search)
+    cause = (
+        f"a ring of {depth:,} frames needs {needed / 1e9:.1f} GB, and there is room for "
+        f"{room / 1e9:.1f} GB."
+    )
+    if form:
+        raise InputError(
+            cause, place="[live]", remedy='Set frames = "gather", or use a smaller grid.'
+        )
+    logger.info("Frames are gathered: %s", cause)
+    return _Gathered(search)
 
 
 class _Gathered:
@@ -43,19 +71,8 @@ class _Gathered:
 
 class _Scattered:
     def __init__(self, search: Search) -> None:
-        import psutil
-
-        self.depth = int(search.stack.latest.max()) + 1
-        needed = 5 * self.depth * search.layout.times.grid.size  # A ring has some slots to spare.
-        room = search.backend.memory_bytes or psutil.virtual_memory().available
-        if needed > room:
-            raise InputError(
-                f"a ring of {self.depth:,} frames needs {needed / 1e9:.1f} GB, and "
-                f"{room / 1e9:.1f} GB are free.",
-                place="[live]",
-                remedy='Set frames = "gather", or use a smaller grid.',
-            )
         self._ring = search.backend.frames(search.migration())
+        self.depth = int(search.stack.latest.max()) + 1
 
     def push(self, samples: Float32Array, floor: Float32Array) -> StackMaxima:
         value, node = self._ring.push(samples)

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from gpuloc.backends import open_backend
+from gpuloc.backends.scatter import in_form
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.event import Event
 from gpuloc.core.records import Segment
@@ -53,7 +54,8 @@ class Engine(Worker):
 
     @cached_property
     def backend(self) -> Backend:
-        return open_backend(self.settings.backend, threads_here(self.settings.threads))
+        backend = open_backend(self.settings.backend, threads_here(self.settings.threads))
+        return in_form(backend, self.plan.config.imaging.form, self.settings.stack_bytes)
 
     @cached_property
     def detector(self) -> Detector:

@@ -6,12 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuloc.core.arrays import Float32Array
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Segment
+from gpuloc.core.stack import Backend
 from gpuloc.core.time import NS_PER_S, Clock
+from gpuloc.imaging.frames import wants_ring
 from gpuloc.picks.association import Alert, Associator
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.realtime.rolling import Rolling
+from gpuloc.realtime.unfinished import UnfinishedFrames
 from gpuloc.runtime.log import stage
 from gpuloc.signal.features import CfMaker, CfSettings
 
@@ -48,7 +52,7 @@ class Powers:
 class EarlyWarning:
     """Seeks alerts in the P station-phases, with as short a window as the band allows."""
 
-    def __init__(self, plan: ImagingPlan) -> None:
+    def __init__(self, plan: ImagingPlan, backend: Backend) -> None:
         whole, cf = plan.cf_maker, _shortened(plan.cf)
         times, fewest = plan.layout.times, plan.config.live.alert_stations
         error = plan.layout.model_error
@@ -58,7 +62,11 @@ class EarlyWarning:
         feeds = tuple(whole.feeds[row] for row in self.associator.rows)
         self.cf_maker, self.clock = CfMaker(cf, station_phases, feeds), cf.clock
         self.channels = self.cf_maker.channels
-        self.window_ns = self.clock.time_ns(self.associator.window + 2 * self.associator.step)
+        self._frames = None
+        if wants_ring(backend, plan.config.live.frames):
+            self._frames = UnfinishedFrames(backend, times, self.clock, self.associator)
+        window = max(self.associator.window, self._frames.window if self._frames else 0)
+        self.window_ns = self.clock.time_ns(window + 2 * self.associator.step)
 
     def steps(self, after_ns: int, until_ns: int) -> range:
         """Return the samples at which alerts are sought: the same, however packets are cut."""
@@ -73,12 +81,18 @@ class EarlyWarning:
         # The STA looks one short window ahead, and a meter holds its last sample back.
         lag, window = self.associator.step + 1, self.associator.window
         start = steps[0] - lag - window
-        features = powers.features(self.cf_maker, start, steps[-1] - lag)
-        values = np.where(features.live, features.values, np.nan)
+
+        def read(start: int, stop: int) -> Float32Array:
+            features = powers.features(self.cf_maker, start, stop)
+            return np.where(features.live, features.values, np.nan)
+
+        values = read(start, steps[-1] - lag)
         for now in steps:
             recent = values[:, now - lag - start - window : now - lag - start]
             with stage("alerts"):
                 moved = list(self.associator.advance(recent, now - lag, alerts))
+                if frames := self._frames:
+                    moved = [frames.update(a, read, now - lag) if a.id else a for a in moved]
             yield self.clock.time_ns(now), moved
 
 

@@ -44,7 +44,9 @@ class Tracker:
         self._ahead = cf.ahead + self.clock.samples((FLAT_SAMPLES + 1) / slowest_hz) + 1
         self._lead = self._ahead + min(self.clock.samples(config.latency_s), _MOST_LEAD)
         n_p = sum(each.phase == "P" for each in engine.plan.cf_maker.station_phases)
-        self._warning = warning = EarlyWarning(engine.plan) if n_p >= FEWEST_STATIONS else None
+        self._warning = warning = (
+            EarlyWarning(engine.plan, engine.backend) if n_p >= FEWEST_STATIONS else None
+        )
         first_ns = self.clock.time_ns(self._solutions.first)
         length_ns = self.clock.time_ns(self._solutions.block + self._lead)
         length_ns += warning.window_ns if warning else 0
