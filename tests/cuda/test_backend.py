@@ -65,6 +65,7 @@ def test_two_samples_a_word_are_exact_up_to_their_limit_and_unused_past_it(
     assert_like_numpy(backend, migration, rows, 256)
 
 
+@pytest.mark.slow
 def test_sums_that_float32_would_round_are_not_paired(backend):
     migration = Migration(np.zeros((1, 2100), np.uint16))
     assert_like_numpy(backend, migration, np.full((2100, 1), 8191 / 256, np.float32), 1)
@@ -88,6 +89,7 @@ def test_gpus_with_no_asynchronous_copy_stage_in_turn(rng):
         assert_like_numpy(backend, migration, hostile_features(rng, "noise", migration, 9), 9)
 
 
+@pytest.mark.slow
 def test_the_host_makes_no_copy_of_the_delays_and_the_device_hardly_any(
     machine, gpu, rng, monkeypatch
 ):

@@ -203,9 +203,10 @@ def install():
 
     import cupy
 
-    # CuPy makes room for the pools and streams of as many devices as it first sees.
+    # CuPy makes room for the pools, streams and contexts of as many devices as it first sees.
     cupy.get_default_memory_pool().free_bytes()
     cupy.cuda.Stream.null.use()
+    cupy.cuda.Module().load_file(os.devnull)
     cupy.RawModule = functools.partial(_CheckedModule, machine, cupy.RawModule)
     return machine
 
