@@ -117,6 +117,13 @@ def measure(command: Sequence[str | os.PathLike[str]]) -> Usage:
     return Usage(wall_s, peak * (1 if sys.platform == "darwin" else 1024) / 1e6)
 
 
+def write_sequence(folder: Path, stations: int, minutes: float, per_minute: float) -> Path:
+    """Write a synthetic project that is made without gpuloc, and return its folder."""
+    options = f"--stations={stations}", f"--minutes={minutes}", f"--per-minute={per_minute}"
+    measure([sys.executable, shared_script("sequence.py"), folder, *options])
+    return folder
+
+
 def run_gpuloc(*arguments: object) -> Usage:
     """Measure a gpuloc command in a process of its own."""
     return measure([sys.executable, "-m", "gpuloc", *map(str, arguments)])

@@ -45,7 +45,7 @@ def released_python() -> Path:
     """Return an interpreter that has the first release: the user's, or one made from git."""
     if given := os.environ.get("GPULOC_RELEASED_PYTHON"):
         return Path(given).absolute()
-    source = f"gpuloc @ git+{ROOT.as_uri()}@{RELEASE}"
+    source = f"git+{ROOT.as_uri()}@{RELEASE}"
     return _installed(f"gpuloc-{RELEASE[:7]}", (3, 11), [[source]])
 
 

@@ -27,7 +27,7 @@ from bench.harness import (
     measure,
     run_parts,
     score_against,
-    shared_script,
+    write_sequence,
 )
 from bench.kernel import RATE, SURVEYS, Problem
 from bench.peers import released_python
@@ -80,14 +80,14 @@ def run(arguments: list[str]) -> Iterator[Figure]:
 
 
 def quiet(work: Path) -> Iterator[Figure]:
-    yield from Job("quiet network", _sequence(work, *QUIET)).against_release(5, memory=1)
+    yield from Job("quiet network", write_sequence(work, *QUIET)).against_release(5, memory=1)
 
 
 def long(work: Path) -> Iterator[Figure]:
     """Scan the quiet network for 2 and for 20 hours. The second takes 1.3 GB of disk."""
     stations, minutes, per_minute = QUIET
     (short, few), (whole, found) = (
-        Job("", _sequence(work / str(times), stations, times * minutes, per_minute)).run()
+        Job("", write_sequence(work / str(times), stations, times * minutes, per_minute)).run()
         for times in (1, 10)
     )
     note = f"{whole.wall_s:.1f} s against {short.wall_s:.1f} s; {found} and {few} events found"
@@ -96,7 +96,7 @@ def long(work: Path) -> Iterator[Figure]:
 
 
 def many(work: Path) -> Iterator[Figure]:
-    yield from Job("250 stations", _sequence(work, 250, 3, 4)).against_release(4)
+    yield from Job("250 stations", write_sequence(work, 250, 3, 4)).against_release(4)
 
 
 def dense(work: Path) -> Iterator[Figure]:
@@ -112,7 +112,7 @@ def dense(work: Path) -> Iterator[Figure]:
 
 def batch(work: Path) -> Iterator[Figure]:
     """Locate 240 events from their origin times, cut to the whole second."""
-    with (_sequence(work, 14, 80, 3) / "reference.csv").open() as file:
+    with (write_sequence(work, 14, 80, 3) / "reference.csv").open() as file:
         rows = [f"{row['event_id']},{row['time'][:19]}Z\n" for row in csv.DictReader(file)]
     (catalog := work / "catalog.csv").write_text("event_id,time\n" + "".join(rows))
     yield from Job("locate", work, ("locate", "--catalog", catalog)).against_release(5)
@@ -133,9 +133,3 @@ def weights(work: Path) -> Iterator[Figure]:
         ratio = median(rate / plain_rate for plain_rate, rate in pairs)
         name = f"{survey.name}: weighted against plain sums"
         yield Figure(name, ratio, "×", at_least=0.7, note=note)
-
-
-def _sequence(folder: Path, stations: int, minutes: float, per_minute: float) -> Path:
-    options = f"--stations={stations}", f"--minutes={minutes}", f"--per-minute={per_minute}"
-    measure([sys.executable, shared_script("sequence.py"), folder, *options])
-    return folder
