@@ -173,7 +173,8 @@ __attribute__((always_inline)) inline void transpose(Vector* square) {
     GPULOC_UNROLL
     for (int i = 0; i < n / 2; ++i) {
       next[2 * i] = interleave<false>(square[i], square[i + n / 2], std::make_index_sequence<n>{});
-      next[2 * i + 1] = interleave<true>(square[i], square[i + n / 2], std::make_index_sequence<n>{});
+      next[2 * i + 1] =
+          interleave<true>(square[i], square[i + n / 2], std::make_index_sequence<n>{});
     }
     GPULOC_UNROLL
     for (int i = 0; i < n; ++i) square[i] = next[i];

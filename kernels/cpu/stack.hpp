@@ -82,7 +82,9 @@ class Stack {
   void search_chunk(Matrix<float> features, Run chunk, const float* floor, const Bounds* bounds,
                     Standings& standings) const {
     const std::vector<int> none;
-    auto top_planes = [&]() -> const std::vector<int>& { return bounds ? bounds->top_planes : none; };
+    auto top_planes = [&]() -> const std::vector<int>& {
+      return bounds ? bounds->top_planes : none;
+    };
     if (survey_.screened() || (migration_.condition == Condition::sum && !migration_.weighted())) {
       const FloatTable floats(layout_, features, chunk, none, false, threads_);
       if (const Scale scale(floats, survey_.shorts.heaviest); scale.usable) {
