@@ -107,10 +107,14 @@ class Network:
         if waveforms.streamed and (span_ns := waveforms.span_ns):  # It keeps its first epochs.
             offered = {c: replace(held, spans_ns=(span_ns,)) for c, held in offered.items()}
         stations = [station for own in self.listed.values() for station in own]
+        if span_ns := waveforms.span_ns:  # A closed station must not contest a code that is reused.
+            opened = [each for each in stations if each.away_ns(*span_ns) <= EPOCH_SLACK_NS]
+            names, codes = {s.name for s in opened}, {s.code.upper() for s in opened}
+            stations = [s for s in stations if s.name in names or s.code.upper() not in codes]
         selection = select_channels(stations, offered, self.signal.patterns)
         emptied = {c.station.upper() for c in excluded} - {c.station.upper() for c in offered}
-        names = [s.name for s in stations if s.code.upper() in emptied] + sorted(map(str, excluded))
-        return replace(selection, dropped=selection.dropped | dict.fromkeys(names, _EXCLUDED))
+        named = [s.name for s in stations if s.code.upper() in emptied] + sorted(map(str, excluded))
+        return replace(selection, dropped=selection.dropped | dict.fromkeys(named, _EXCLUDED))
 
     def _warn_of_positions(self, matched: Mapping[Station, Sequence[ChannelId]]) -> None:
         uses = Counter(station.name for station in matched)

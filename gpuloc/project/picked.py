@@ -45,7 +45,8 @@ def with_named_stations(project: Project, names: Mapping[str, Sequence[Pick]]) -
     index = StationNames([own[0] for own in listed.values()])
     named, closed = set[Station](), set()
     for name, picks in names.items():
-        for own in (listed[station.name] for station in index.candidates(name)):
+        candidates = [listed[station.name] for station in index.candidates(name)]
+        for own in [each for each in candidates if _was_open(each, picks)] or candidates:
             named.update(recorded.intersection(own) or ([] if picks else own))
             for pick in picks:
                 named.add(found := station_at(own, pick.time_ns, pick.channel))
@@ -62,6 +63,11 @@ def with_named_stations(project: Project, names: Mapping[str, Sequence[Pick]]) -
             remedy="Make the codes in the list match those of the picks.",
         )
     return project.with_stations([s for own in listed.values() for s in own if s in named])
+
+
+def _was_open(namesakes: Sequence[Station], picks: Sequence[Pick]) -> bool:
+    """Tell a station from one that had its code in another network, at another time."""
+    return any(not s.away_ns(pick.time_ns, pick.time_ns) for pick in picks for s in namesakes)
 
 
 def in_frame(project: Project, events: Sequence[Event]) -> list[Event]:

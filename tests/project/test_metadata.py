@@ -169,6 +169,19 @@ def test_picks_keep_the_position_of_their_epoch(moved, tmp_path):
     assert_located(located, within_m=20)
 
 
+def test_a_code_that_a_closed_network_also_had(tmp_path):
+    closed = sensors(sites((5000, 0, 0)), span_s=(-90 * DAY_S, -80 * DAY_S))
+    closed[0].code = "YY"
+    listed, stream = closed + sensors(sites()), recorded(sites())
+    for trace in stream:
+        trace.stats.network = ""
+    matched = Project.open(config(), waveforms=stream, stations=listed).matched
+    assert [station.name for station in matched] == [station.name for station in sites()]
+    write_picks(picked(SOURCES[:1]), path := tmp_path / "picks.obs")
+    [event] = gpuloc.invert(config(), path, stations=listed, threads=1).events
+    assert np.linalg.norm(event.place.xyz - SOURCES[0].xyz_m) < 20
+
+
 def test_stations_that_were_never_open_are_refused():
     listed = sensors(sites(), span_s=(9 * DAY_S, 10 * DAY_S))
     with pytest.raises(gpuloc.InputError, match="no station is open"):
