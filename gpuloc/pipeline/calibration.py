@@ -112,8 +112,8 @@ class Calibrator:
                 if event.place
             ]
         )
-        stations = list({each.station.name: each.station for each in station_phases}.values())
-        number = {station.name: index for index, station in enumerate(stations)}
+        stations = list(dict.fromkeys(each.station for each in station_phases))
+        number = {station: index for index, station in enumerate(stations)}
         arrivals = Arrivals.from_picks(matched, len(station_phases), locator.model_error_s)
         event, column = np.nonzero(arrivals.precision)
         phase = np.array([PHASES.index(each.phase) for each in station_phases])[column]
@@ -122,7 +122,7 @@ class Calibrator:
         traits = map(_centred_log, (arrivals.precision[event, column], np.array(snr), travel_s))
         picks = PickList(
             event,
-            np.array([number[each.station.name] for each in station_phases])[column],
+            np.array([number[each.station] for each in station_phases])[column],
             phase,
             (arrivals.times_s - [station_delay(each) for each in station_phases])[event, column],
             arrivals.precision[event, column],
