@@ -21,7 +21,7 @@ HERE = Path(__file__).parent
 CACHE = platformdirs.user_cache_path("gpuloc-tests")
 """Holds the interpreter and the kernels' PTX from one run of the tests to the next."""
 
-_FLAGS = "-std=c++20 -O2 -ftree-vectorize -fwrapv -fno-strict-aliasing -ffp-contract=off -fPIC"
+_FLAGS = "-std=c++20 -O2 -ftree-vectorize -fwrapv -fno-math-errno -ffp-contract=off -fPIC"
 _CONSTANT, _GLOBAL, _SHARED, _LOCAL = range(4)
 _SPACES = {"shared": _SHARED, "local": _LOCAL}
 _MOST_SHARED_BYTES = 48 * 1024

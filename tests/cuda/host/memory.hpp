@@ -34,7 +34,7 @@ inline struct Memory {
     u64 n_accesses;
 } memory;
 
-inline bool is_unordered(const Warp& warp, Touch earlier, u32 me) {
+__attribute__((always_inline)) inline bool is_unordered(const Warp& warp, Touch earlier, u32 me) {
     if (earlier.thread == 0 || earlier.thread == me) return false;
     if ((earlier.thread ^ me) >= MOST_THREADS) return true;
     const bool same_warp = (earlier.thread ^ me) < LANES;
@@ -42,8 +42,9 @@ inline bool is_unordered(const Warp& warp, Touch earlier, u32 me) {
 }
 
 // An atomic may meet other atomics and plain reads, but no plain write.
-inline void record(const Warp& warp, const Instruction& at, u32 thread, const Region& region,
-                   History& word, Access access) {
+__attribute__((always_inline)) inline void record(const Warp& warp, const Instruction& at,
+                                                  u32 thread, const Region& region, History& word,
+                                                  Access access) {
     const u32 me = (memory.block + 1) * MOST_THREADS + thread;
     if (region.space == SHARED && (word.writer.thread ^ me) >= MOST_THREADS) {
         if (access != WRITE) fail(at, thread, "read of %s before any write", region.name);
@@ -72,8 +73,10 @@ struct Accessor {
 
     __attribute__((always_inline)) char* operator()(u32 lane, u64 address) {
         const u32 thread = warp.first_thread + lane;
-        if (address & (bytes - 1)) fail(at, thread, "misaligned %s of %u bytes", verb(), bytes);
-        if (!holds(region, address)) region = find(thread, address);
+        if (address & (bytes - 1)) {
+            fail(at, thread, "misaligned %s of %u bytes", verb(access), bytes);
+        }
+        if (!holds(region, address, bytes)) region = find(at, thread, address, bytes, access);
         const u64 offset = address - region.address;
         if (region.words) {
             const u64 last = (offset + bytes - 1) >> memory.grain;
@@ -84,22 +87,23 @@ struct Accessor {
         return region.data + offset + (region.space == LOCAL ? thread * region.bytes : 0);
     }
 
-    const char* verb() const { return access == READ ? "read" : "write"; }
+    static const char* verb(Access access) { return access == READ ? "read" : "write"; }
 
-    bool holds(const Region& one, u64 address) const {
+    static bool holds(const Region& one, u64 address, u32 bytes) {
         return address - one.address < one.bytes && address - one.address + bytes <= one.bytes;
     }
 
     // Arrays that can be written come first, in case one is also passed as const.
-    __attribute__((noinline)) const Region& find(u32 thread, u64 address) const {
+    __attribute__((noinline)) static const Region& find(const Instruction& at, u32 thread,
+                                                        u64 address, u32 bytes, Access access) {
         for (const Region* one = memory.regions; one != memory.end; ++one) {
-            if (!holds(*one, address)) continue;
+            if (!holds(*one, address, bytes)) continue;
             if (one->space == CONSTANT && access != READ) {
                 fail(at, thread, "write to %s, which is const", one->name);
             }
             return *one;
         }
-        fail(at, thread, "out-of-bounds %s of %u bytes", verb(), bytes);
+        fail(at, thread, "out-of-bounds %s of %u bytes", verb(access), bytes);
     }
 };
 
@@ -109,16 +113,31 @@ inline u64 address_of(Warp& warp, const Instruction& at, u32 lane) {
     return at.is_short ? u32(address) : address;
 }
 
+// Device memory has no type.
+template <class T>
+struct __attribute__((may_alias)) Untyped {
+    T value;
+};
+
+// Check the accesses of some lanes, and say where on the host they are.
+template <Access access>
+__attribute__((noinline)) void locate(Warp& warp, const Instruction& at, u32 lanes, u32 bytes,
+                                      char** data) {
+    Accessor find{warp, at, bytes, access};
+    const u64 *bases = warp.operand(at, 0), offset = at.offset, kept = at.is_short ? ~0u : ~0ull;
+    memory.n_accesses += __builtin_popcount(lanes);
+    FOR_LANES(lane, lanes) data[lane] = find(lane, (bases[lane] + offset) & kept);
+}
+
 template <class T, Access access>
 void move(Warp& warp, const Instruction& at, u32 lanes) {
-    Accessor find{warp, at, u32(sizeof(T) * at.count), access};
-    memory.n_accesses += __builtin_popcount(lanes);
-    FOR_LANES(lane, lanes) {
-        T* data = (T*)find(lane, address_of(warp, at, lane));
-        for (int i = 0; i < at.count; ++i) {
-            u64& held = warp.operand(at, 1 + i)[lane];
-            if (access == READ) held = u64(data[i]);
-            else data[i] = T(held);
+    char* data[LANES];
+    locate<access>(warp, at, lanes, sizeof(T) * at.count, data);
+    for (int i = 0; i < at.count; ++i) {
+        u64* held = warp.operand(at, 1 + i);
+        FOR_LANES(lane, lanes) {
+            if (access == READ) held[lane] = u64(((Untyped<T>*)data[lane])[i].value);
+            else ((Untyped<T>*)data[lane])[i].value = T(held[lane]);
         }
     }
 }
@@ -126,13 +145,13 @@ void move(Warp& warp, const Instruction& at, u32 lanes) {
 template <class T, class Function>
 void atomic(Warp& warp, const Instruction& at, u32 lanes) {
     Function function;
-    Accessor find{warp, at, sizeof(T), ATOMIC};
-    memory.n_accesses += __builtin_popcount(lanes);
+    char* places[LANES];
+    locate<ATOMIC>(warp, at, lanes, sizeof(T), places);
     FOR_LANES(lane, lanes) {
-        T* data = (T*)find(lane, address_of(warp, at, lane));
-        const T old = *data;
-        *data = function(old, from_bits<T>(warp.operand(at, 2)[lane]),
-                         from_bits<T>(warp.operand(at, 3)[lane]));
+        Untyped<T>& held = *(Untyped<T>*)places[lane];
+        const T old = held.value;
+        held.value = function(old, from_bits<T>(warp.operand(at, 2)[lane]),
+                              from_bits<T>(warp.operand(at, 3)[lane]));
         warp.operand(at, 1)[lane] = to_bits(old);
     }
 }
