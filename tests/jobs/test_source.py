@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import obspy
@@ -168,6 +169,43 @@ def test_mw_reaches_every_output_and_outlasts_a_new_location(tmp_path):
 def test_mw_is_refused_without_responses():
     with pytest.raises(InputError, match="moment magnitude needs instrument responses"):
         MagnitudeEstimator.of(project_of(count=4, magnitude={"moment": True}), (2.0, 20.0))
+
+
+@pytest.mark.slow
+def test_regional_ml_is_that_of_obspys_unfiltered_wood_anderson(real_data):
+    case = real_data / "grsn"
+    inventory, stream = (
+        obspy.read_inventory(case / "stations.xml"),
+        obspy.read(case / "waveforms/*"),
+    )
+    project, event = Project.open(case / "gpuloc.toml"), read_catalog(case / "reference.csv")[2]
+    magnitudes = MagnitudeEstimator.of(project, (1.0, 8.0))
+    window_ns = magnitudes.window_ns(event.time_ns, event.time_ns)
+    records = {s: project.archive.read(*window_ns, own) for s, own in project.matched.items()}
+    placed = replace(event, place=project.projection.complete(event.place))
+    stations = magnitudes.measure(placed, records).magnitude.stations
+    origin = obspy.UTCDateTime(ns=event.time_ns)
+    stream = stream.slice(origin - 20, origin + 300).select(channel="HH[NE]")
+    pendulum = {
+        "poles": [-5.498 + 5.609j, -5.498 - 5.609j],
+        "zeros": [0],
+        "gain": 1,
+        "sensitivity": 1,
+    }
+    stream.remove_response(inventory, output="VEL").simulate(paz_simulate=pendulum)
+    assert len(stations) == 5
+    for station in stations:
+        peaks = [np.abs(trace.data).max() for trace in stream.select(id=f"{station.station}.*")]
+        assert np.log10(station.amplitude) == pytest.approx(np.log10(peaks).mean(), abs=0.06)
+
+
+def test_an_event_with_no_waveforms_gets_reasons(caplog):
+    project = project_of(count=4, gain=1e8, magnitude={"moment": True})
+    event = Event(id="a", time_ns=0, place=project.projection.complete(FRAME.place(XYZ)))
+    event = MagnitudeEstimator.of(project, (2.0, 20.0), True).measure(event, {})
+    assert (event.magnitude.value, event.measures) == (None, {})
+    assert {(s.rejected, s.mw_rejected) for s in event.magnitude.stations} == {("no records",) * 2}
+    assert "has no mechanism" in caplog.text
 
 
 def test_a_failed_event_passes_through():

@@ -14,7 +14,7 @@ from gpuloc.cli.terminal import summarise
     "--picks",
     required=True,
     type=options.FILE,
-    help="CSV, QuakeML, NLLOC_OBS, hypoDD or Nordic picks, or the folder of a run.",
+    help="CSV, QuakeML, NonLinLoc, hypoDD or Nordic picks, or the folder of a run.",
 )
 @options.out
 @click.option(
