@@ -64,6 +64,13 @@ class Grid:
         axes = (axis[part] for axis, part in zip(self.axes, box, strict=True))
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
 
+    def part(self, box: Box) -> "Grid":
+        """Return the nodes of a box as a grid of their own."""
+        x, y, z = (range(count)[part] for count, part in zip(self.shape, box, strict=True))
+        low_m = self.low_m + np.multiply([x.start, y.start, z.start], self.spacing_m)
+        spacing_m = np.multiply([x.step, y.step, z.step], self.spacing_m)
+        return Grid(tuple(low_m.tolist()), tuple(spacing_m.tolist()), (len(x), len(y), len(z)))
+
     def on_edge(self, xyz: FloatArray) -> bool:
         """Tell whether a point is outside, or within half a cell of a face.
 

@@ -1,4 +1,8 @@
-"""Imaging conditions: how the station-phases' evidence combines at a node."""
+"""Imaging conditions: how the rows combine at a node.
+
+``groups`` is the high-resolution Kirchhoff summation: envelopes in a Gaussian taper are summed
+within each group of stations, and the sums are multiplied. ``sum`` is the conventional one.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,51 +10,48 @@ from typing import Literal
 
 import numpy as np
 
-from gpuloc.core.arrays import Float32Array
+from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.stack import Condition
-from gpuloc.imaging.evidence import Evidence, plausible
+from gpuloc.imaging.likelihood import Likelihood
 
 ConditionName = Literal["geometric", "sum", "groups", "semblance"]
 
 
 @dataclass(frozen=True)
 class Imaging:
-    """A back end's way to combine terms, and the rows to give it for a run of columns."""
+    """A back end's way to combine terms, and the rows (rows, samples) to give it."""
 
     combine: Condition
-    rows: Callable[[Evidence, slice], Float32Array]
+    rows: Callable[[Likelihood], Float32Array]
     label: str
 
-
-def _logarithms(evidence: Evidence, columns: slice) -> Float32Array:
-    return np.ascontiguousarray(evidence.wide[:, columns])
-
-
-def _envelopes(evidence: Evidence, columns: slice) -> Float32Array:
-    """Return amplitudes in a Gaussian window as wide as each phase's tolerance, at most one."""
-    from scipy.ndimage import gaussian_filter1d
-
-    amplitudes = np.exp(plausible(evidence.remaining[:, columns], evidence.layout) / 2)
-    for row, sigma in zip(amplitudes, evidence.layout.tolerance, strict=True):
-        row[:] = gaussian_filter1d(row, sigma)
-    recorded = evidence.live[:, columns].any(axis=1, keepdims=True)
-    return amplitudes / amplitudes.max(axis=1, keepdims=True) * recorded
+    def value(self, terms: FloatArray, groups: tuple[int, ...]) -> FloatArray:
+        """Return the image from its terms (..., rows), as `Migration` defines it."""
+        if self.combine == "product":
+            sums = np.add.reduceat(terms, np.cumsum([0, *groups[:-1]]), axis=-1)
+            return np.prod(sums.clip(0), axis=-1)
+        total = terms.sum(axis=-1)
+        return total if self.combine == "sum" else total.clip(0) ** 2 / (np.sum(terms**2, -1) + 1)
 
 
-def _group_means(evidence: Evidence, columns: slice) -> Float32Array:
+def _envelopes(likelihood: Likelihood) -> Float32Array:
+    """Return the amplitudes of the unexplained peaks, as shares of each row's highest."""
+    amplitudes = np.expm1(likelihood.peaks.heights / 2) * likelihood.unexplained
+    return likelihood.blurred(amplitudes / amplitudes.max(axis=1, keepdims=True).clip(1e-9))
+
+
+def _group_means(likelihood: Likelihood) -> Float32Array:
     """Return envelopes that add up to their mean in each group, and to one in a dead group."""
-    rows = _envelopes(evidence, columns)
-    for group in np.split(rows, np.cumsum(evidence.layout.groups)[:-1]):
-        if recorded := int(group.any(axis=1).sum()):
-            group /= recorded
-        else:
-            group[:] = 1 / len(group)
+    rows, ends = _envelopes(likelihood), np.cumsum(likelihood.layout.groups)[:-1]
+    for group, live in zip(np.split(rows, ends), np.split(likelihood.live, ends), strict=True):
+        recorded = np.count_nonzero(live.any(axis=1))
+        group[:] = group / recorded if recorded else 1 / len(group)
     return rows
 
 
 CONDITIONS: dict[ConditionName, Imaging] = {
-    "geometric": Imaging("sum", _logarithms, "stack"),
+    "geometric": Imaging("sum", lambda likelihood: likelihood.rows, "stack"),
     "sum": Imaging("sum", _envelopes, "sum of envelopes"),
     "groups": Imaging("product", _group_means, "product of groups"),
-    "semblance": Imaging("semblance", _logarithms, "semblance"),
+    "semblance": Imaging("semblance", lambda likelihood: likelihood.rows, "semblance"),
 }

@@ -1,120 +1,249 @@
-"""Events from evidence, strongest first, each taken out before the next is sought.
+"""Events from a likelihood: the stack proposes, and the posterior decides.
 
-Taking an event's arrivals out removes its rings, its P stacked as S and its coda with it.
+Each round stacks, refines the highest peaks, and accepts those that are significant and clear of
+each other. Their peaks are then subtracted, which makes the remaining ones rarer, so that weaker
+events become significant in the next round.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpuloc.core.arrays import Float32Array
-from gpuloc.imaging.assessment import Finding, assess
-from gpuloc.imaging.evidence import Evidence
-from gpuloc.imaging.hypocentre import Hypocentre, refine
-from gpuloc.imaging.maxima import Maxima
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from gpuloc.core.constants import CONSTANTS
+from gpuloc.imaging.hypocentre import Hypocentres, refine
+from gpuloc.imaging.layout import Layout
+from gpuloc.imaging.likelihood import Likelihood
+from gpuloc.imaging.posterior import Nodes, Posterior, combine, other_starts
 from gpuloc.imaging.search import Search, StackMaxima
+from gpuloc.imaging.threshold import trial_level
 
-Thresholds = Callable[[int], Float32Array]
-"""Gives the threshold for the evidence as it now is, once so many events have been found."""
+_RIVALS = 8
+_NEGLIGIBLE = 4.0
+"""Log odds against a part of the posterior that is left out."""
 
-_STEPS_DOWN = 5
-_LEAST_STEP = 0.02
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """What one round stacked, and its maxima at the origin times from column ``start`` on."""
+
+    likelihood: Likelihood
+    rows: Float32Array
+    start: int
+    maxima: StackMaxima
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """An event, and the image that it was found in."""
+
+    posterior: Posterior
+    image: Image
+
+    @property
+    def hypocentre(self) -> Hypocentres:
+        return self.posterior.hypocentre
+
+
+@dataclass(frozen=True, eq=False)
+class Detections:
+    events: list[Detection]
+    maxima: Float32Array
+    """The highest that the stack has been at each origin time, where that was over the level."""
+    level: Float32Array
+    """Above which peaks of the stack were refined."""
 
 
 @dataclass(frozen=True, eq=False)
 class Detector:
-    """Finds events. Each is still in the evidence when it is yielded, and gone after."""
-
     search: Search
-    """Sums the evidence, which is what thresholds are for."""
-    focuser: Search
-    """Places events. It may be the same search."""
-    min_stations: int
+    false_alarms_per_hour: float = 0.5
+    threshold: float | None = None
+    """The least mean of the rows at an event's arrivals. It replaces the rate of false alarms."""
+    min_stations: int = 3
 
-    def step_down(
-        self, evidence: Evidence, maxima: Maxima, threshold: Float32Array, thresholds: Thresholds
-    ) -> Iterator[Finding]:
-        """Yield the events above a threshold that falls as they are taken out.
+    def detect(
+        self,
+        likelihood: Likelihood,
+        start: int,
+        stop: int,
+        *,
+        known: tuple[StackMaxima, BoolArray] | None = None,
+        most: float = math.inf,
+    ) -> Detections:
+        """Return the significant events of a run of origin times, until there are ``most``.
 
-        In a swarm, other events' arrivals are the main source of false peaks. Those that are
-        explained no longer are, so weaker events become significant. ``threshold`` is lowered in
-        place.
+        ``known`` gives maxima that have been stacked already, and the times at which they hold.
         """
-        found = 0
-        for steps_left in reversed(range(_STEPS_DOWN)):
-            before = found
-            for finding in self.above(evidence, maxima, threshold):
-                found += 1
-                yield finding
-            if found == before or not steps_left:
-                return
-            lower = np.where(
-                np.isfinite(threshold), np.minimum(threshold, thresholds(found)), np.inf
+        events, highest = list[Detection](), np.full(stop - start, -np.inf, np.float32)
+        active, level = np.ones(stop - start, bool), highest
+        while len(events) < most:
+            with self.search.timer("likelihood"):
+                rows = self.search.imaging.rows(likelihood)
+                floor = np.where(active, self.level(likelihood, rows, start, stop), np.inf)
+            level = np.where(active, floor, level)
+            wanted = np.where(known[1], np.inf, floor) if known else floor
+            value, node = self.search.maxima(rows, start, wanted.astype(np.float32))
+            if known:
+                is_known = known[1] & (known[0][0] > floor)
+                value[is_known], node[is_known] = (part[is_known] for part in known[0])
+            highest, known = np.maximum(highest, value), None
+            with self.search.timer("refine"):
+                found = self._round(Image(likelihood, rows, start, (value, node)))
+            if not found:
+                break
+            events += found
+            likelihood = subtract(likelihood, found)
+            origins = [float(event.hypocentre.origin) - start for event in found]
+            active = affected(likelihood.layout, origins, stop - start)
+        return Detections(events, highest, level)
+
+    def strongest(self, likelihood: Likelihood, start: int, stop: int) -> Detection:
+        """Return the likeliest event of a run of origin times, significant or not."""
+        with self.search.timer("likelihood"):
+            rows = self.search.imaging.rows(likelihood)
+        sketched = float(self.search.sketch(rows, start, stop).max())
+        floor = CONSTANTS.rival_share * sketched if sketched > 0 else -np.inf
+        maxima = self.search.maxima(rows, start, np.full(stop - start, floor, np.float32))
+        with self.search.timer("refine"):
+            image = Image(likelihood, rows, start, maxima)
+            columns = _tops(maxima[0], likelihood.layout.peak_samples, stop - start)[:_RIVALS]
+            trials = self._refined(image, columns)
+            # A peak at the end of the run may be the flank of an event beyond it.
+            is_inside = (
+                np.abs(trials.origin - trials.origin.clip(start, stop))
+                <= likelihood.layout.peak_samples
             )
-            if not np.any(lower < (1 - _LEAST_STEP) * threshold):
-                return
-            threshold[:] = lower
+            trials = trials[is_inside] if is_inside.any() else trials
+            return self._completed(image, [_rivals(likelihood.layout, trials, 0)])[0]
 
-    def above(
-        self, evidence: Evidence, maxima: Maxima, threshold: Float32Array
-    ) -> Iterator[Finding]:
-        """Yield every event above a threshold.
+    def is_significant(self, likelihood: Likelihood, trials: Hypocentres) -> BoolArray:
+        """Tell which of some solutions pass the threshold, with arrivals at enough stations."""
+        if self.threshold:
+            passes = mean_stack(likelihood, trials) > self.threshold
+        else:
+            least = CONSTANTS.chance_rate * 3600 / self.false_alarms_per_hour
+            passes = trials.log_bayes > math.log(least)
+        return passes & (stations_associated(likelihood.layout, trials) >= self.min_stations)
 
-        Each round takes the peaks that top all others with which they could share arrivals.
+    def level(
+        self, likelihood: Likelihood, rows: Float32Array, start: int, stop: int
+    ) -> Float32Array:
+        """Return, for a run of origin times, the level above which peaks are refined."""
+        level = trial_level(likelihood, stop)[start:]
+        if self.search.condition == "geometric":
+            return level
+        # Other conditions have no such bound. Most origin times hold no event, so take the usual.
+        return np.where(np.isfinite(level), np.median(self.search.sketch(rows, start, stop)), level)
+
+    def _round(self, image: Image) -> list[Detection]:
+        """Return the significant events that are clear of each likelier one and of its coda."""
+        likelihood, layout = image.likelihood, self.search.layout
+        columns = _tops(image.maxima[0], layout.peak_samples, layout.overlap_samples // 2)
+        if not len(columns):
+            return []
+        trials = self._refined(image, columns)
+        observed, is_arrival = trials.observed, trials.association > 0.5
+        firsts, lasts = likelihood.codas(trials.origin, observed)
+        waiting, accepted = self.is_significant(likelihood, trials), []
+        while waiting.any():
+            best = int(waiting.argmax())
+            accepted.append(_rivals(layout, trials, best))
+            is_passed = is_arrival & (firsts[best] <= observed) & (observed < lasts[best])
+            waiting &= 4 * is_passed.sum(axis=1) <= is_arrival.sum(axis=1)
+            waiting[best] = False
+        return self._completed(image, accepted) if accepted else []
+
+    def _refined(self, image: Image, columns: IntArray) -> Hypocentres:
+        """Return solutions from peaks of the stack, best first.
+
+        Any other condition than the geometric mean keeps the place and the order of its own image.
         """
-        from scipy.ndimage import maximum_filter1d
+        points_m = self.search.times.grid.positions(image.maxima[1][columns])
+        origins = (image.start + columns).astype(float)
+        if self.search.condition == "geometric":
+            trials = refine(image.likelihood, points_m, origins)
+            return trials[np.argsort(-trials.log_bayes, kind="stable")]
+        starts = zip(points_m, origins, strict=True)
+        tops = np.array([self.search.top(image.rows, *start) for start in starts])
+        return refine(image.likelihood, tops[:, :3], tops[:, 3], moves=False)
 
-        width, overlap = evidence.layout.width, evidence.layout.overlap
-        while ((trace := maxima.above(threshold))[1] >= 0).any():
-            value, taken = trace[0], -math.inf
-            tops = np.isfinite(value) & (value == maximum_filter1d(value, 2 * overlap + 1))
-            for peak in np.flatnonzero(tops).tolist():
-                is_stale = maxima.now(np.array([peak]))[0] < 0.9 * value[peak]
-                if peak - taken <= overlap or (is_stale and taken >= 0):
-                    continue
-                taken = peak
-                finding = self._examine(evidence, trace, peak)
-                if self._is_event(finding):
-                    yield finding
-                evidence.take_out(finding.focus.arrivals, finding.focus.tolerance)
-                if is_stale or maxima.now(np.array([peak]))[0] > 0.9 * value[peak]:
-                    maxima.give_up(peak - width, peak + width + 1)
+    def _completed(self, image: Image, solutions: list[Hypocentres]) -> list[Detection]:
+        """Return an event for each set of rival solutions, whose first is the best so far."""
+        layout, is_fixed = self.search.layout, self.search.condition != "geometric"
+        owners, *starts = other_starts(layout, Hypocentres.joined([own[[0]] for own in solutions]))
+        others, events = refine(image.likelihood, *starts), []
+        for number, own in enumerate(solutions):
+            maxima = Hypocentres.joined([own, others[owners == number]])
+            nodes = None if is_fixed else self._nodes(image, maxima[int(maxima.log_bayes.argmax())])
+            events.append(Detection(combine(layout, maxima, nodes, is_fixed=is_fixed), image))
+        return events
 
-    def strongest(
-        self, evidence: Evidence, window: tuple[int, int], thresholds: Thresholds
-    ) -> Iterator[Finding]:
-        """Yield the best event in a window of origin times, then others while significant."""
-        start, threshold = window[0], None
-        while True:
-            trace = self.focuser.highest(evidence, *window)
-            peak = int(trace[0].argmax())
-            xyz_m = evidence.layout.times.grid.positions(trace[1][peak])
-            finding = assess(evidence, refine(evidence, xyz_m, start + peak), trace, peak, start)
-            if threshold is not None:
-                total = self.search.at(evidence, np.array([start + peak]), trace[1][[peak]])[0]
-                if total <= threshold[start + peak] or not self._is_event(finding):
-                    return
-            yield finding
-            evidence.take_out(finding.focus.arrivals, finding.focus.tolerance)
-            threshold = thresholds(0)
+    def _nodes(self, image: Image, best: Hypocentres) -> Nodes | None:
+        """Return the stack's part of an event's posterior, unless that must be negligible."""
+        likelihood, grid = image.likelihood, self.search.times.grid
+        half, value = likelihood.layout.repeat_samples, image.maxima[0]
+        column = min(max(round(float(best.origin)) - image.start, 0), len(value) - 1)
+        first, stop = max(0, column - half), min(column + half + 1, len(value))
+        recorded = likelihood.at(likelihood.live, best.arrivals)
+        offset = likelihood.means @ recorded + math.log(
+            likelihood.layout.clock.period_s / grid.size
+        )
+        if (
+            value[first:stop].max() + offset + CONSTANTS.stack_odds + 2 * _NEGLIGIBLE
+            < best.log_bayes
+        ):
+            return None
+        logs = self.search.image(image.rows, image.start + first, image.start + stop).ravel()
+        likely = np.flatnonzero(logs > logs.max() - 1.5 * CONSTANTS.temperature * _NEGLIGIBLE)
+        return grid.positions(likely), logs[likely].astype(float) + offset
 
-    def _examine(self, evidence: Evidence, trace: StackMaxima, peak: int) -> Finding:
-        layout, positions = evidence.layout, evidence.layout.times.grid.positions
-        top = Hypocentre.at(layout, positions(trace[1][peak]), peak)
-        if self.focuser is not self.search:
-            start = max(0, peak - layout.slack)
-            value, nodes = self.focuser.highest(evidence, start, peak + layout.slack + 1)
-            best = Hypocentre.at(
-                layout, positions(nodes[value.argmax()]), start + int(value.argmax())
-            )
-            # With other arrivals it is another event, whose turn will come.
-            top = (
-                best if np.median(np.abs(best.arrivals - top.arrivals)) <= 2 * layout.width else top
-            )
-        focus = refine(evidence, top.xyz_m, round(top.origin))
-        return assess(evidence, focus, trace, peak)
 
-    def _is_event(self, finding: Finding) -> bool:
-        return finding.stations_hearing >= self.min_stations and not finding.is_spurious
+def subtract(likelihood: Likelihood, events: Sequence[Detection]) -> Likelihood:
+    """Return a likelihood without the arrivals of some events."""
+    origins = np.array([event.hypocentre.origin for event in events])
+    return likelihood.without(origins, np.array([event.hypocentre.observed for event in events]))
+
+
+def affected(layout: Layout, origins: Sequence[float], count: int) -> BoolArray:
+    """Tell which of some origin times can use the arrivals or codas of events at others."""
+    is_affected, overlap = np.zeros(count, bool), layout.overlap_samples
+    for origin in map(round, origins):
+        is_affected[max(0, origin - overlap) : max(0, origin + 2 * overlap)] = True
+    return is_affected
+
+
+def mean_stack(likelihood: Likelihood, found: Hypocentres) -> FloatArray:
+    """Return the mean of the rows that have waveforms at their arrivals."""
+    recorded = likelihood.at(likelihood.live, found.arrivals).sum(axis=-1)
+    return likelihood.at(likelihood.rows, found.arrivals).sum(axis=-1) / np.maximum(recorded, 1)
+
+
+def stations_associated(layout: Layout, found: Hypocentres) -> IntArray:
+    """Return how many stations have a peak that is more likely than not an arrival."""
+    is_first = layout.siblings.min(axis=0) == layout.siblings[0]
+    return np.sum(np.any(found.association[..., layout.siblings] > 0.5, -2) & is_first, axis=-1)
+
+
+def _rivals(layout: Layout, trials: Hypocentres, best: int) -> Hypocentres:
+    """Return a solution, and the best of the others that take most of their peaks from it."""
+    near = np.flatnonzero(np.abs(trials.origin - trials.origin[best]) <= layout.overlap_samples)
+    others, is_arrival = trials[near], trials.association[near] > 0.5
+    apart = np.abs(others.observed[:, None] - trials[best].observed[layout.siblings]).min(axis=1)
+    is_rival = 2 * np.sum(is_arrival & (apart <= layout.short_samples), 1) > is_arrival.sum(axis=1)
+    return trials[[best, *near[is_rival & (near != best)][:_RIVALS]]]
+
+
+def _tops(values: Float32Array, half: int, reach: int) -> IntArray:
+    """Return the columns of the local maxima that rival all within a reach, highest first."""
+    from scipy.ndimage import maximum_filter1d
+
+    is_top = np.isfinite(values) & (values == maximum_filter1d(values, 2 * half + 1))
+    is_top[1:] &= values[1:] != values[:-1]
+    nearby = maximum_filter1d(values, 2 * reach + 1)
+    columns = np.flatnonzero(
+        is_top & (values >= np.minimum(nearby, CONSTANTS.rival_share * nearby))
+    )
+    return columns[np.argsort(-values[columns], kind="stable")]

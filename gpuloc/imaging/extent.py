@@ -12,22 +12,25 @@ DEEPEST_M = 40_000.0
 _USUAL_NODES, _MOST_NODES = 120_000, 1_500_000
 
 
-def enclosing_limits(stations_m: FloatArray) -> FloatArray:
+def enclosing_limits(stations_m: FloatArray, *, is_geographic: bool = True) -> FloatArray:
     """Return low and high limits (3, 2) of the volume in which stations can locate a source.
 
-    A surface array sees about half its aperture down. Sensors that spread in depth, in wells or
-    round a block, see the volume between them and somewhat beyond.
+    The fewer the stations, the more of their sources lie beside them. An array on the ground or
+    the sea floor sees over half its aperture down, and nothing above it. Sensors that spread in
+    depth see the volume between them and beyond, on both sides if they lie in a plane. So does a
+    level array that local coordinates put underground.
     """
     low, high = stations_m.min(axis=0), stations_m.max(axis=0)
-    extent = high - low
+    extent, beside = high - low, max(0.1, 0.6 / math.sqrt(len(stations_m)))
     aperture = math.hypot(*extent[:2])
     if extent[2] > 0.15 * aperture:
-        margin = np.maximum(0.15 * extent.max(), (0.6 * extent.max() - extent) / 2)
+        margin = np.maximum(max(0.15, beside) * extent.max(), (extent.max() - extent) / 2)
         return np.stack([low - margin, high + margin], axis=1)
-    margin = np.maximum(0.1 * aperture, (0.4 * aperture - extent) / 2)
+    margin = np.maximum(beside * aperture, (0.6 * aperture - extent) / 2)
     limits = np.stack([low - margin, high + margin], axis=1)
-    top = float(np.median(stations_m[:, 2]))
-    limits[2] = top, high[2] + min(0.6 * aperture, DEEPEST_M)
+    top, reach = float(np.median(stations_m[:, 2])), min((0.5 + beside) * aperture, DEEPEST_M)
+    is_buried = not is_geographic and low[2] > extent[2]
+    limits[2] = max(0, top - reach) if is_buried else top, high[2] + reach
     return limits
 
 

@@ -42,7 +42,7 @@ def open_frames(search: Search, form: Form | None) -> Frames:
         return _Gathered(search)
     latest = search.stack.latest
     depth = int(latest.max()) + 1
-    needed = ring_bytes(search.layout.times.grid.size, len(latest), depth)
+    needed = ring_bytes(search.times.grid.size, len(latest), depth)
     if needed <= (room := room_bytes(search.backend) * (2 if form else 1)):
         return _Scattered(search)
     cause = (

@@ -4,131 +4,127 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
-from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
+from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array
 from gpuloc.core.grid import WHOLE, Box, thinned
 from gpuloc.core.stack import Backend, Migration, Stack
-from gpuloc.imaging.conditions import CONDITIONS, ConditionName
-from gpuloc.imaging.evidence import Evidence
-from gpuloc.imaging.layout import Layout, Weighting
+from gpuloc.core.times import TravelTimes
+from gpuloc.imaging.conditions import CONDITIONS, ConditionName, Imaging
+from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.out_of_core import GridStack, Weigh, open_stack
+from gpuloc.imaging.weights import Weighting, is_weighted, weights
+from gpuloc.traveltime.coarse import every
 
 StackMaxima = tuple[Float32Array, Int32Array]
 """For each origin time, the image's largest value and its node: -inf and -1 below the floor."""
 
 _SKETCH_NODES = 400
-_KEPT_DELAYS = 8_000_000
-_RIVAL_FLOOR = 0.7
-"""A peak under this share of the highest is no rival to it."""
+_STENCIL = np.array(list(product((0, -1, 1), repeat=4)), float)
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """Stacks evidence. Origin times are columns of the evidence; past its end lies a gap."""
+    """Stacks rows (rows, samples). Origin times are their columns; past their end lies a gap."""
 
     backend: Backend
     layout: Layout
     condition: ConditionName = "geometric"
     weighting: Weighting = "equal"
+    stride: int = 1
+    """The whole stack is made on every so-manyth node."""
     prune: bool = True
     memory_bytes: int | None = None
     threads: int | None = None
     timer: Callable[[str], AbstractContextManager[object]] = nullcontext
     """Is entered, with a name, round each stage of the work."""
 
+    @property
+    def imaging(self) -> Imaging:
+        return CONDITIONS[self.condition]
+
+    @cached_property
+    def times(self) -> TravelTimes:
+        return every(self.layout.times, self.stride)
+
     @cached_property
     def stack(self) -> GridStack:
         with self.timer("delays"):
             return open_stack(
                 self.backend,
-                self.layout.times,
+                self.times,
                 self.layout.clock,
-                condition=CONDITIONS[self.condition].combine,
+                condition=self.imaging.combine,
                 groups=self._groups,
-                weigh=self._weigh,
+                weigh=self.weigh,
                 memory_bytes=self.memory_bytes,
                 threads=self.threads,
             )
 
-    def trace(self, evidence: Evidence, start: int, floor: Float32Array) -> StackMaxima:
+    def maxima(self, rows: Float32Array, start: int, floor: Float32Array) -> StackMaxima:
         """Return the maxima above a floor, which has one entry for each origin time."""
-        rows = self._rows(evidence, start, start + len(floor))
+        rows, stack = self._cut(rows, start, start + len(floor)), self.stack
         with self.timer("stack"):
-            return self.stack.maximum(rows, len(floor), floor=floor, prune=self.prune)
+            return stack.maximum(rows, len(floor), floor=floor, prune=self.prune)
 
-    def highest(self, evidence: Evidence, start: int, stop: int) -> StackMaxima:
-        """Return the maxima over a run of origin times, as far as they rival the highest."""
-        sketched = float(self.sketch(evidence, start, stop).max())
-        floor = _RIVAL_FLOOR * sketched if sketched > 0 else -np.inf
-        return self.trace(evidence, start, np.full(stop - start, floor, np.float32))
-
-    def sketch(self, evidence: Evidence, start: int, stop: int) -> Float32Array:
+    def sketch(self, rows: Float32Array, start: int, stop: int) -> Float32Array:
         """Return the maxima over a few hundred nodes: a lower bound that costs next to nothing."""
-        return self._sketch.maximum(self._rows(evidence, start, stop), stop - start)[0]
+        return self._sketch.maximum(self._cut(rows, start, stop), stop - start)[0]
 
     def image(
-        self, evidence: Evidence, start: int, stop: int, box: Box | None = None
+        self, rows: Float32Array, start: int, stop: int, box: Box | None = None
     ) -> Float32Array:
         """Return the largest value over a run of origin times, at each node of a box or all."""
         stack = self.stack if box is None else self.backend.stack(self.migration(box))
-        return stack.image(self._rows(evidence, start, stop), 0, stop - start)
+        return stack.image(self._cut(rows, start, stop), 0, stop - start)
 
-    def at(self, evidence: Evidence, samples: IntArray, nodes: IntArray) -> FloatArray:
-        """Return the sum of the evidence at pairs of an origin time and a node."""
-        if not len(samples):
-            return np.zeros(0)
-        distinct, inverse = np.unique(nodes, return_inverse=True)
-        points_m, wide = self.layout.times.grid.positions(distinct), evidence.wide
-        delays = np.rint(self.layout.times.at(points_m) / self.layout.clock.period_s).astype(int)
-        columns = (samples[:, None] + delays.clip(0)[inverse]).clip(0, wide.shape[1] - 1)
-        terms = wide[np.arange(len(wide)), columns]
-        return (terms * self._weigh(points_m)[inverse] if self._weigh else terms).sum(axis=1)
+    def top(self, rows: Float32Array, xyz_m: FloatArray, origin: float) -> FloatArray:
+        """Return x, y, depth and origin time of the image's maximum near a point, off the grid."""
+        grid, best = self.layout.times.grid, np.r_[xyz_m, origin]
+        step, own = np.r_[self.times.grid.spacing_m, self.layout.peak_samples], np.arange(len(rows))
+        for _ in range(16):
+            trials = best + _STENCIL * step
+            points_m = trials[:, :3] = trials[:, :3].clip(grid.low_m, grid.high_m)
+            delays = self.layout.delays(points_m)
+            trials[:, 3] += delays[0].mean() - delays.mean(axis=1)  # Depth trades against time.
+            times = np.clip(trials[:, 3:] + delays, 0, rows.shape[1] - 1.001)
+            columns = times.astype(int)
+            early, late = rows[own, columns], rows[own, columns + 1]
+            terms = early + (late - early) * (times - columns)
+            terms *= self.weigh(points_m) if self.weigh else 1
+            best, step = trials[self.imaging.value(terms, self._groups).argmax()], 0.75 * step
+        return best
 
     def migration(self, box: Box = WHOLE) -> Migration:
         """Return the delays and weights of a box of nodes, as the whole stack has them."""
-        grid = self.layout.times.grid
-        x, y, z = (len(axis[part]) for axis, part in zip(grid.axes, box, strict=True))
-        delays = self._delays(box) if self._kept is None else self._kept[box].reshape(x * y * z, -1)
+        grid = self.times.grid
+        samples = self.times.nodes(box) / np.float32(self.layout.clock.period_s)
         return Migration(
-            np.ascontiguousarray(delays),
-            (x, y, z),
-            self._weigh(grid.points(box)) if self._weigh else None,
-            CONDITIONS[self.condition].combine,
+            np.rint(samples, out=samples).clip(0).astype(np.int32),
+            grid.part(box).shape,
+            self.weigh(grid.points(box)) if self.weigh else None,
+            self.imaging.combine,
             self._groups,
         )
 
-    def _delays(self, box: Box) -> Int32Array:
-        samples = self.layout.times.nodes(box) / np.float32(self.layout.clock.period_s)
-        return np.rint(samples, out=samples).clip(0).astype(np.int32)
-
-    @cached_property
-    def _kept(self) -> Int32Array | None:
-        """The delays of a small grid, from which each event's slices are cut."""
-        times = self.layout.times
-        if times.grid.size * len(times.station_phases) > _KEPT_DELAYS or self.memory_bytes:
-            return None
-        return self._delays(WHOLE).reshape(*times.grid.shape, -1)
-
-    def _rows(self, evidence: Evidence, start: int, stop: int) -> Float32Array:
-        stop += int(self.stack.latest.max()) + 1
-        rows = CONDITIONS[self.condition].rows(evidence, slice(start, stop))
+    def _cut(self, rows: Float32Array, start: int, stop: int) -> Float32Array:
+        stop += self.layout.reach_samples + 1
+        rows = np.ascontiguousarray(rows[:, start:stop])
         missing = stop - start - rows.shape[1]
         return np.pad(rows, ((0, 0), (0, missing))) if missing else rows
 
     @cached_property
     def _sketch(self) -> Stack:
-        return self.backend.stack(self.migration(thinned(self.layout.times.grid, _SKETCH_NODES)))
+        return self.backend.stack(self.migration(thinned(self.times.grid, _SKETCH_NODES)))
 
     @property
     def _groups(self) -> tuple[int, ...]:
-        return self.layout.groups if CONDITIONS[self.condition].combine == "product" else ()
+        return self.layout.groups if self.imaging.combine == "product" else ()
 
     @property
-    def is_weighted(self) -> bool:
-        return self.weighting != "equal" or bool(self.layout.nearest)
-
-    @property
-    def _weigh(self) -> Weigh | None:
-        return partial(self.layout.weights, weighting=self.weighting) if self.is_weighted else None
+    def weigh(self) -> Weigh | None:
+        """Gives the weights at some points, unless all are one."""
+        layout, weighting = self.layout, self.weighting
+        return partial(weights, layout, weighting) if is_weighted(layout, weighting) else None

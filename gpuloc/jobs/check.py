@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from gpuloc.core.arrays import Float32Array
 from gpuloc.core.grid import thinned
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import coverage
 from gpuloc.core.time import NS_PER_S, format_time
-from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.out_of_core import node_bytes
+from gpuloc.imaging.search import Search
 from gpuloc.pipeline.blocks import BlockReader
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.parameters import recorded_spans
@@ -67,7 +69,7 @@ def check(
 
 
 def _outlook(project: Project, settings: Settings) -> Outlook:
-    plan, grid = plan_imaging(project, settings, "equal"), project.grid
+    plan, grid = plan_imaging(project, settings), project.grid
     engine = Engine(plan, settings)
     require_long_records(project, plan)
     spans = recorded_spans(project, plan.cf_maker.channels)
@@ -76,14 +78,12 @@ def _outlook(project: Project, settings: Settings) -> Outlook:
 
     began_s = time.perf_counter()
     (features,) = reader.read([blocks[len(blocks) // 2]])[1].values()
-    evidence = Evidence(features, plan.layout)
-    engine.threshold(evidence, reader.block)
+    rows, search = Likelihood.of(features, plan.layout).rows, engine.detector.search
     least_s = (time.perf_counter() - began_s) * len(blocks)
     samples = min(_duration_s(spans) * plan.clock.rate_hz, len(blocks) * reader.block)
-    stack_s = samples * reader.length / reader.block * _seconds_a_sample(engine, evidence)
+    stack_s = samples * reader.length / reader.block * _seconds_a_sample(search, rows)
 
-    is_weighted = engine.detector.search.is_weighted
-    delay_bytes = grid.size * node_bytes(len(plan.layout.times.station_phases), is_weighted)
+    delay_bytes = search.times.grid.size * node_bytes(len(rows), bool(search.weigh))
     by_name: dict[str, list[ChannelId]] = defaultdict(list)
     for station, own in plan.channels.items():
         by_name[station.name] += own
@@ -110,13 +110,13 @@ def _duration_s(spans: list[tuple[int, int]]) -> float:
     return sum(end - start for start, end in spans) / NS_PER_S
 
 
-def _seconds_a_sample(engine: Engine, evidence: Evidence) -> float:
+def _seconds_a_sample(search: Search, rows: Float32Array) -> float:
     """Time an exhaustive stack over some of the nodes, and scale it to all."""
-    grid = engine.plan.layout.times.grid
-    nodes = math.ceil(_PROBE_ADDITIONS / _PROBE_SAMPLES / len(evidence.wide))
-    migration = engine.detector.search.migration(thinned(grid, nodes))
-    stack = engine.backend.stack(migration)
-    rows = np.pad(evidence.wide, ((0, 0), (0, int(migration.delays.max()))))
+    grid = search.times.grid
+    nodes = math.ceil(_PROBE_ADDITIONS / _PROBE_SAMPLES / len(rows))
+    migration = search.migration(thinned(grid, nodes))
+    stack = search.backend.stack(migration)
+    rows = np.pad(rows, ((0, 0), (0, int(migration.delays.max()))))
     began_s = time.perf_counter()
     stack.maximum(rows, _PROBE_SAMPLES)
     return (time.perf_counter() - began_s) / _PROBE_SAMPLES * grid.size / len(migration.delays)

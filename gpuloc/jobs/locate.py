@@ -5,8 +5,7 @@ import math
 from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import islice, pairwise
+from itertools import pairwise
 from os import PathLike
 from typing import Any
 
@@ -18,11 +17,12 @@ from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.formats.events.catalog import further_id, read_catalog
 from gpuloc.imaging.assessment import origin_ns, same_arrivals
-from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.detection import subtract
 from gpuloc.imaging.layout import Layout
+from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.pictures import VolumeFormat
-from gpuloc.pipeline.plan import FEWEST_STATIONS
+from gpuloc.pipeline.plan import FEWEST_STATIONS, ImagingPlan
 from gpuloc.pipeline.setup import finish_run, plan_imaging, require_long_records, stack_bytes
 from gpuloc.project.inputs import ConfigSource, Project
 from gpuloc.runtime.part import Part
@@ -81,11 +81,11 @@ def locate(
         ]
         project = project.around_records()
         settings = Settings(backend, threads, exhaustive, volumes=volumes)
-        plan = plan_imaging(project, settings, None, mechanism)
+        plan = plan_imaging(project, settings, mechanism)
         require_long_records(project, plan)
         half = _half_window(plan.layout, window_s)
         _require_records(project, wanted, plan.clock.time_ns(half), catalog)
-        room = stack_bytes(plan, memory_bytes, 2 * (_lead(plan.layout) + half) + 1)
+        room = stack_bytes(plan, memory_bytes, 2 * (_lead(plan) + half) + 1)
         engine = Engine(plan, replace(settings, stack_bytes=room, folder=run.staging))
         ids, times_ns = frozenset(e.id for e in wanted), sorted(e.time_ns for e in wanted)
         locator = _Locator(engine, project.archive, half, max_events, ids, times_ns)
@@ -96,9 +96,9 @@ def locate(
         return finish_run(run, project, engine, events, figures)
 
 
-def _lead(layout: Layout) -> int:
+def _lead(plan: ImagingPlan) -> int:
     """Return the samples before the window: they show each station-phase's background."""
-    return layout.reach + 2 * layout.long
+    return plan.layout.reach_samples + 2 * plan.clock.samples(plan.cf.long_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ class _Locator:
 
     @property
     def lead(self) -> int:
-        return _lead(self.engine.plan.layout)
+        return _lead(self.engine.plan)
 
     @property
     def window(self) -> tuple[int, int]:
@@ -153,7 +153,7 @@ class _Locator:
         recorded = [
             station
             for station, row, first, last in zip(
-                layout.station_of, features.live, *layout.limits, strict=True
+                layout.station_of, features.live, *layout.limits_samples, strict=True
             )
             if row[window[0] + first : window[1] + last].any()
         ]
@@ -181,17 +181,20 @@ class _Locator:
     ) -> tuple[Event, ...]:
         """Return the strongest events in the window, but for any nearer to some other times."""
         engine, window = self.engine, self.window
-        evidence = Evidence(features, engine.plan.layout)
-        thresholds = partial(engine.threshold, evidence, window[1])
-        findings = engine.detector.strongest(evidence, window, thresholds)
+        likelihood, detector = Likelihood.of(features, engine.plan.layout), engine.detector
         events: list[Event] = []
-        for finding in islice(findings, self.max_events + len(others_ns)):
-            time_ns = origin_ns(evidence, finding.focus)
+        for count in range(self.max_events + len(others_ns)):
+            detection = detector.strongest(likelihood, *window)
+            if count and not detector.is_significant(likelihood, detection.hypocentre):
+                break
+            time_ns, likelihood = origin_ns(detection), subtract(likelihood, [detection])
             if any(abs(time_ns - other) < abs(time_ns - given.time_ns) for other in others_ns):
                 continue
             event_id = further_id(given.id, len(events) + 1, self.taken)
-            event = engine.finish(finding, evidence, segments, event_id)
-            if not window[0] + 1 < finding.focus.origin < window[1] - 2:
+            event = engine.finish(
+                detection, segments, event_id, engine.plan.clock.rate_hz / (2 * self.half)
+            )
+            if not window[0] + 1 < detection.hypocentre.origin < window[1] - 2:
                 event = replace(event, flags=(*event.flags, "window"))
             events.append(event)
             if len(events) == self.max_events:
@@ -211,7 +214,7 @@ def _flag_repeats(events: Sequence[Event], layout: Layout) -> list[Event]:
 def _half_window(layout: Layout, window_s: float | None) -> int:
     clock = layout.clock
     if window_s is None:
-        return max(min(clock.samples(_WINDOW_S), _WINDOW_SAMPLES), 2 * layout.width)
+        return max(min(clock.samples(_WINDOW_S), _WINDOW_SAMPLES), 2 * layout.peak_samples)
     if clock.samples(window_s) > _LONGEST_WINDOW_SAMPLES:
         raise InputError(
             f"a window of {window_s:g} s is over {_LONGEST_WINDOW_SAMPLES:,} samples each side.",

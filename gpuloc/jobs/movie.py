@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,8 +14,7 @@ from gpuloc.core.records import Archive, Segment
 from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.formats.times import parse_time
 from gpuloc.imaging.assessment import origin_ns
-from gpuloc.imaging.conditions import CONDITIONS
-from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.blocks import id_decimals, spans_within
 from gpuloc.pipeline.engine import Engine, Settings
@@ -65,7 +63,7 @@ def movie(
         project = project.around_records()
         spans_within(project, *span_ns)
         settings = Settings(backend, threads)
-        plan = plan_imaging(project, settings, "equal")
+        plan = plan_imaging(project, settings)
         layout = plan.layout
         first = layout.clock.sample(span_ns[0])
         count = max(1, layout.clock.sample(span_ns[1]) - first)
@@ -73,36 +71,37 @@ def movie(
         _require_within_limits(count, math.ceil(count / step) * project.grid.size)
         engine = Engine(plan, replace(settings, folder=run.staging))
 
-        margin = layout.overlap
-        samples = first - margin, first + count + margin + layout.reach
+        margin = layout.overlap_samples
+        samples = first - margin, first + count + margin + layout.reach_samples
         segments = plan.read(project.archive, *samples, (first, first + count))
-        evidence = Evidence(plan.functions(segments, *samples), layout)
-        search, starts = engine.detector.focuser, range(margin, margin + count, step)
-        times_ns = [layout.clock.time_ns(evidence.start + column) for column in starts]
-        frames, label = _frames(search, evidence, starts), CONDITIONS[search.condition].label
+        likelihood = Likelihood.of(plan.functions(segments, *samples), layout)
+        search, starts = engine.full_search, range(margin, margin + count, step)
+        times_ns = [layout.clock.time_ns(likelihood.start + column) for column in starts]
+        frames, label = (
+            _frames(search, search.imaging.rows(likelihood), starts),
+            search.imaging.label,
+        )
         with stage("movie"):
             save_movie(run.path("movie.h5").parent, plan, project.grid, times_ns, frames, label)
-        event = _brightest(engine, evidence, (margin, margin + count), segments)
+        event = _brightest(engine, likelihood, (margin, margin + count), segments)
         if rupture:
             event = _ruptured(plan, event, project.archive, run.staging)
         return finish_run(run, project, engine, [event], figures=True)
 
 
-def _frames(search: Search, evidence: Evidence, starts: range) -> Iterator[Float32Array]:
+def _frames(search: Search, rows: Float32Array, starts: range) -> Iterator[Float32Array]:
     with progress("Frames", len(starts)) as advance:
         for start in starts:
-            yield search.image(evidence, start, min(start + starts.step, starts.stop))
+            yield search.image(rows, start, min(start + starts.step, starts.stop))
             advance()
 
 
 def _brightest(
-    engine: Engine, evidence: Evidence, window: tuple[int, int], segments: Sequence[Segment]
+    engine: Engine, likelihood: Likelihood, window: tuple[int, int], segments: Sequence[Segment]
 ) -> Event:
-    thresholds = partial(engine.threshold, evidence, window[1])
-    finding = next(engine.detector.strongest(evidence, window, thresholds))
-    decimals = id_decimals(evidence.layout.clock)
-    [event_id] = ids_from_times([origin_ns(evidence, finding.focus)], decimals)
-    return engine.finish(finding, evidence, segments, event_id)
+    detection, clock = engine.detector.strongest(likelihood, *window), likelihood.layout.clock
+    [event_id] = ids_from_times([origin_ns(detection)], id_decimals(clock))
+    return engine.finish(detection, segments, event_id, clock.rate_hz / (window[1] - window[0]))
 
 
 def _ruptured(plan: ImagingPlan, event: Event, archive: Archive, folder: Path | None) -> Event:

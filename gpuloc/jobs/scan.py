@@ -64,9 +64,9 @@ def scan(
         project = project.around_records()
         spans_ns = spans_within(project, start_ns, end_ns)
         settings = Settings(backend, threads, exhaustive, volumes=volumes)
-        plan = plan_imaging(project, settings, "equal", mechanism)
+        plan = plan_imaging(project, settings, mechanism)
         require_long_records(project, plan)
-        reader = BlockReader(plan, project.archive, start_ns, end_ns)
+        reader = BlockReader(plan, project.archive)
         blocks_a_chunk = max(1, round((chunk_s or 0) * plan.clock.rate_hz / reader.block))
         chunks = [
             tuple(blocks)
@@ -74,8 +74,10 @@ def scan(
         ]
         room = stack_bytes(plan, memory_bytes, blocks_a_chunk * reader.length)
         engine = Engine(plan, replace(settings, stack_bytes=room, folder=run.staging))
+        low_ns = -math.inf if start_ns is None else start_ns
+        high_ns = math.inf if end_ns is None else end_ns
         parts = run.parts(
-            Scanner(engine, reader).scan,
+            Scanner(engine, reader, (low_ns, high_ns)).scan,
             chunks,
             label="Scanning",
             prepare=reader.read,
@@ -86,6 +88,6 @@ def scan(
             for part in parts
             for block, event in zip(part.arrays["page"], part.events, strict=True)
         ]
-        events = once_each(found, plan.layout)
+        events = [e for e in once_each(found, plan.layout) if low_ns <= e.time_ns < high_ns]
         suggest_calibration(project, events)
         return finish_run(run, project, engine, events, figures)

@@ -1,14 +1,13 @@
 """Continuous waveforms, imaged a block of time after another.
 
-Time is cut into pages at fixed multiples of a length that only the project decides. Each page is
-imaged by itself, with margins. So events cannot depend on how pages are grouped into chunks, or
-on which process takes them.
+Time is cut into blocks at fixed multiples of a length that only the project decides. Each block is
+imaged whole and by itself, with margins. So events cannot depend on how blocks are grouped into
+chunks, on which process takes them, or on where a scan starts and ends.
 """
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -19,9 +18,10 @@ from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import Clock, format_time
 from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.imaging.assessment import origin_ns, same_arrivals
-from gpuloc.imaging.evidence import Evidence
+from gpuloc.imaging.detection import Detections
 from gpuloc.imaging.layout import Layout
-from gpuloc.imaging.maxima import Maxima
+from gpuloc.imaging.likelihood import Likelihood
+from gpuloc.imaging.search import Search
 from gpuloc.pipeline.engine import Engine
 from gpuloc.pipeline.parameters import recorded_spans
 from gpuloc.pipeline.plan import ImagingPlan
@@ -30,9 +30,9 @@ from gpuloc.plotting.timeline import Timeline
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.part import Part
 
-_PAGE_SAMPLES = 4096
-"""At least: the threshold needs this many to know each station."""
-_MARGINS_A_PAGE = 12
+_LEAST_BLOCK = 4096
+"""At least: so many show how often each station has peaks."""
+_MARGINS_A_BLOCK = 12
 
 Span = tuple[int, int]
 
@@ -43,36 +43,36 @@ class BlockReader:
 
     plan: ImagingPlan
     archive: Archive
-    start_ns: int | None = None
-    end_ns: int | None = None
 
     @property
     def block(self) -> int:
-        return max(_PAGE_SAMPLES, _MARGINS_A_PAGE * self.plan.layout.overlap)
+        return max(_LEAST_BLOCK, _MARGINS_A_BLOCK * self.plan.layout.overlap_samples)
 
     @property
     def length(self) -> int:
         """The samples of the characteristic functions that a block needs."""
-        return self.block + 2 * self.plan.layout.overlap + self.plan.layout.reach
+        return self.block + 2 * self.plan.layout.overlap_samples + self.plan.layout.reach_samples
 
     def blocks(self, spans_ns: Iterable[Span]) -> list[int]:
-        """Return the pages from which arrivals could fall in some spans of time."""
+        """Return the blocks from which arrivals could fall in some spans of time."""
         layout = self.plan.layout
         clock, blocks = layout.clock, set[int]()
         for start_ns, end_ns in spans_ns:
-            first = clock.sample(start_ns) - int(layout.limits[1].min())
-            first = max(first, clock.sample(self.start_ns)) if self.start_ns is not None else first
-            blocks.update(range(first // self.block, (clock.sample(end_ns) - 1) // self.block + 1))
+            first = clock.sample(start_ns) - int(layout.limits_samples[1].min())
+            last = clock.sample(end_ns) + layout.repeat_samples
+            blocks.update(
+                range((first - layout.repeat_samples) // self.block, last // self.block + 1)
+            )
         return sorted(blocks)
 
     def read(
         self, blocks: Sequence[int]
     ) -> tuple[list[Segment], dict[int, CharacteristicFunctions]]:
         layout = self.plan.layout
-        starts = [block * self.block - layout.overlap for block in blocks]
+        starts = [block * self.block - layout.overlap_samples for block in blocks]
         origins = (
-            blocks[0] * self.block - layout.slack,
-            (blocks[-1] + 1) * self.block + layout.slack,
+            blocks[0] * self.block - layout.repeat_samples,
+            (blocks[-1] + 1) * self.block + layout.repeat_samples,
         )
         segments = self.plan.read(self.archive, starts[0], starts[-1] + self.length, origins)
         features = (self.plan.functions(segments, start, start + self.length) for start in starts)
@@ -85,58 +85,57 @@ class Scanner:
 
     engine: Engine
     reader: BlockReader
+    span_ns: tuple[float, float] = -math.inf, math.inf
+    """Of the origin times that are asked for."""
 
     def scan(self, prepared: tuple[list[Segment], dict[int, CharacteristicFunctions]]) -> Part:
         segments, features = prepared
-        found = [(n, event) for n in features for event in self._scan_page(features[n], segments)]
+        found = [(n, event) for n in features for event in self._scan_block(features[n], segments)]
         blocks = np.array([block for block, _ in found], int)
         return Part(events=tuple(event for _, event in found), arrays={"page": blocks})
 
-    def _scan_page(
+    def _scan_block(
         self, features: CharacteristicFunctions, segments: Sequence[Segment]
     ) -> list[Event]:
         engine, layout = self.engine, self.engine.plan.layout
-        clock, margin = layout.clock, layout.overlap
+        clock, margin = layout.clock, layout.overlap_samples
         first, stop = margin, margin + self.reader.block
-        if self.reader.start_ns is not None:
-            first = max(first, clock.sample(self.reader.start_ns) - features.start)
-        if self.reader.end_ns is not None:
-            stop = min(stop, clock.sample(self.reader.end_ns) - features.start)
+        likelihood = Likelihood.of(features, layout)
+        found = engine.detector.detect(likelihood, 0, stop + margin)
 
-        evidence = Evidence(features, layout)
-        thresholds = partial(engine.threshold, evidence, stop + margin)
-        threshold = thresholds(0)
-        threshold[: first - margin] = np.inf
-        maxima = Maxima(evidence, engine.detector.search, len(threshold))
-        value = maxima.above(threshold)[0][first:stop]
-        if engine.settings.folder:
-            value = np.maximum(value, engine.detector.search.sketch(evidence, first, stop))
-
-        # The next page may time an event on the border a little otherwise, so both report it.
-        slack, decimals = layout.slack, id_decimals(clock)
-        times_ns: list[int] = []
-        events = []
-        for finding in engine.detector.step_down(evidence, maxima, threshold, thresholds):
-            time_ns, origin = origin_ns(evidence, finding.focus), finding.focus.origin
-            if first - slack <= origin < stop + slack and self._is_asked_for(time_ns):
-                times_ns.append(time_ns)
-                event_id = ids_from_times(times_ns, decimals)[-1]
-                events.append(engine.finish(finding, evidence, segments, event_id))
-                at = min(max(round(origin) - first, 0), len(value) - 1)
-                value[at] = max(value[at], finding.peak)
-
-        if folder := engine.settings.folder:
-            value[np.isinf(threshold[first:stop])] = np.nan
-            timeline = clock, features.start + first, value, threshold[first:stop]
+        # The next block may time an event on the border a little otherwise, so both report it.
+        slack, (low_ns, high_ns) = layout.repeat_samples, self.span_ns
+        own = [e for e in found.events if first - slack <= e.hypocentre.origin < stop + slack]
+        times_ns = [origin_ns(each) for each in own]
+        ids = ids_from_times(times_ns, id_decimals(clock))
+        events = [
+            engine.finish(each, segments, event_id, len(found.events) / likelihood.recorded_s)
+            for each, time_ns, event_id in zip(own, times_ns, ids, strict=True)
+            if low_ns <= time_ns < high_ns
+            or not first + slack < each.hypocentre.origin < stop - slack
+        ]
+        asked = np.array(self.span_ns) / clock.period_ns - features.start
+        low, high = asked.clip(first, stop).astype(int).tolist()
+        if (folder := engine.settings.folder) and low < high:
             save_timeline(
-                folder,
-                Timeline.of(*timeline, layout.times.station_phases, features.live[:, first:]),
+                folder, timeline_of(engine.detector.search, likelihood, found, 0, low, high)
             )
         return events
 
-    def _is_asked_for(self, time_ns: int) -> bool:
-        is_early = self.reader.start_ns is not None and time_ns < self.reader.start_ns
-        return not is_early and (self.reader.end_ns is None or time_ns < self.reader.end_ns)
+
+def timeline_of(
+    search: Search, likelihood: Likelihood, found: Detections, start: int, first: int, stop: int
+) -> Timeline:
+    """Return a part of the maximum-stack series of detections that began at column ``start``."""
+    layout, own = likelihood.layout, slice(first - start, stop - start)
+    value = np.maximum(
+        found.maxima[own], search.sketch(search.imaging.rows(likelihood), first, stop)
+    )
+    value[np.isinf(found.level[own])] = np.nan
+    series = likelihood.start + first, value, found.level[own]
+    return Timeline.of(
+        layout.clock, *series, layout.times.station_phases, likelihood.live[:, first:]
+    )
 
 
 def id_decimals(clock: Clock) -> int:
@@ -145,7 +144,7 @@ def id_decimals(clock: Clock) -> int:
 
 
 def once_each(found: Iterable[tuple[int, Event]], layout: Layout) -> list[Event]:
-    """Return events in order of time, without the second report of one on a page's border."""
+    """Return events in order of time, without the second report of one on a block's border."""
     kept: list[tuple[int, Event]] = []
     for block, event in sorted(found, key=lambda pair: (pair[1].time_ns, pair[0])):
         recent = (other for other_block, other in kept[-8:] if other_block != block)

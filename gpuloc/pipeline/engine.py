@@ -1,6 +1,5 @@
 """What `locate`, `scan` and `live` do with a run of records, in whichever process they run."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,27 +7,17 @@ from pathlib import Path
 
 from gpuloc.backends import open_backend
 from gpuloc.backends.scatter import in_form
-from gpuloc.core.arrays import Float32Array
 from gpuloc.core.event import Event
 from gpuloc.core.records import Segment
 from gpuloc.core.stack import Backend
-from gpuloc.imaging.assessment import Finding, as_event
-from gpuloc.imaging.conditions import ConditionName
-from gpuloc.imaging.detection import Detector
-from gpuloc.imaging.evidence import Evidence
-from gpuloc.imaging.layout import Weighting
+from gpuloc.imaging.assessment import as_event
+from gpuloc.imaging.detection import Detection, Detector
 from gpuloc.imaging.search import Search
-from gpuloc.imaging.threshold import automatic_threshold, fixed_threshold
 from gpuloc.picks.picker import pick_event
 from gpuloc.pipeline.pictures import VolumeFormat, save_pictures
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.parallel import Worker, threads_here
-
-logger = logging.getLogger(__name__)
-
-_HOUR_S = 3600.0
-_FALSE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -60,33 +49,22 @@ class Engine(Worker):
     @cached_property
     def detector(self) -> Detector:
         config = self.plan.config.imaging
-        search = self._search("geometric", config.weights or "equal")
-        is_same = (config.condition, self.plan.weighting) == (search.condition, search.weighting)
-        focuser = search if is_same else self._search(config.condition, self.plan.weighting)
-        return Detector(search, focuser, config.min_stations)
+        search = self._search(self.plan.layout.stride)
+        return Detector(search, config.false_alarms_per_hour, config.threshold, config.min_stations)
 
-    def threshold(self, evidence: Evidence, n_samples: int, found: int = 0) -> Float32Array:
-        """Return the threshold for the first origin times of some evidence.
-
-        Where many events have been ``found``, a small share of their number may be false.
-        """
-        config = self.plan.config.imaging
-        with stage("threshold"):
-            if config.threshold:
-                return fixed_threshold(evidence, config.threshold, n_samples)
-            duration_s = n_samples * evidence.layout.clock.period_s
-            rate = config.false_alarms_per_hour / _HOUR_S + _FALSE_SHARE * found / duration_s
-            return automatic_threshold(
-                evidence, self.detector.search.weighting, 1 / rate, n_samples
-            )
+    @cached_property
+    def full_search(self) -> Search:
+        """On every node, for volumes and movies."""
+        search = self.detector.search
+        return search if search.stride == 1 else self._search(1)
 
     def finish(
-        self, finding: Finding, evidence: Evidence, segments: Sequence[Segment], event_id: str
+        self, detection: Detection, segments: Sequence[Segment], event_id: str, events_per_s: float
     ) -> Event:
-        """Return a finding as an event with its picks and its size, and keep its pictures."""
-        plan = self.plan
-        event = as_event(finding, evidence, plan.projection, event_id)
-        travel_s = finding.focus.delays * plan.clock.period_s
+        """Return a detection as an event with its picks and magnitude, and keep its pictures."""
+        plan, stacked = self.plan, self.detector.search.times.grid
+        event = as_event(detection, stacked, plan.projection, event_id, events_per_s)
+        travel_s = detection.hypocentre.delays * plan.clock.period_s
         records = plan.by_station(segments)
         if band_hz := plan.cf.band_hz:
             with stage("pick"):
@@ -106,25 +84,18 @@ class Engine(Worker):
         if folder := self.settings.folder:
             with stage("pictures"):
                 save_pictures(
-                    folder,
-                    event,
-                    finding.focus,
-                    evidence,
-                    self.detector.focuser,
-                    plan,
-                    records,
-                    plan.projection,
-                    self.settings.volumes,
+                    folder, event, detection, self.full_search, plan, records, self.settings.volumes
                 )
         return event
 
-    def _search(self, condition: ConditionName, weighting: Weighting) -> Search:
-        settings = self.settings
+    def _search(self, stride: int) -> Search:
+        settings, config = self.settings, self.plan.config.imaging
         return Search(
             self.backend,
             self.plan.layout,
-            condition,
-            weighting,
+            config.condition,
+            config.weights or "equal",
+            stride,
             prune=not settings.exhaustive,
             memory_bytes=settings.stack_bytes,
             threads=threads_here(settings.threads),

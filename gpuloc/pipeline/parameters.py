@@ -1,42 +1,44 @@
 """The choices that a configuration leaves open, derived from the geometry and the records."""
 
+from collections.abc import Container
+from dataclasses import replace
+from operator import attrgetter
+
 import numpy as np
 
+from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId
-from gpuloc.core.time import Clock, merge_spans, to_ns
+from gpuloc.core.station import StationPhase
+from gpuloc.core.time import Clock, merge_spans
 from gpuloc.core.times import TravelTimes, crossing_s
 from gpuloc.core.units import round_to_digits, with_unit
-from gpuloc.imaging.layout import near_time_s, typical_times_s
+from gpuloc.imaging.layout import Layout, near_time_s, typical_times_s
+from gpuloc.pipeline.band import best_band
 from gpuloc.project.inputs import Project
-from gpuloc.signal.band import best_band, expected_band
-from gpuloc.signal.features import CfSettings
+from gpuloc.runtime.log import stage
+from gpuloc.signal.band import candidate_bands
+from gpuloc.signal.channels import phase_channels
+from gpuloc.signal.features import CfMaker, CfSettings
 from gpuloc.signal.filters import HIGHEST_CORNER, Band, passes
 from gpuloc.signal.functions import FUNCTIONS
 
-_SAMPLES_A_WINDOW = 5
-_SAMPLE_WINDOWS = 8
-_SAMPLE_STATIONS = 16
-_WINDOW_TRAVEL_TIMES = 20
+_SAMPLE_STATIONS, _SAMPLE_NODES = 12, 5000
 
 
-def choose_cf(project: Project, times: TravelTimes) -> CfSettings:
-    """Return the configured recipe, with the windows and the rate derived from the band."""
-    config = project.config.signal
-    crossing = float(np.median(crossing_s(times)))
-    error_s = project.config.imaging.model_error * near_time_s(times)
-    if config.function == "as-is":
-        band_hz, natural_s = None, max(crossing, error_s / 1.5)
-    else:
-        band_hz = choose_band(project)
+def choose_cf(project: Project, times: TravelTimes, band_hz: Band | None) -> CfSettings:
+    """Return the configured characteristic function, with windows and a rate that suit a band."""
+    config, error = project.config.signal, project.config.imaging.model_error
+    error_s = CONSTANTS.window_model_errors * error * near_time_s(times)
+    if band_hz:
         width_hz = min(band_hz[1], HIGHEST_CORNER * _usual_rate_hz(project)) - band_hz[0]
-        # A window needs three independent samples, must not slip between two nodes, and must
-        # hold an arrival that the rock has scattered about as much as it has delayed it.
-        natural_s = max(3 / width_hz, crossing / 2, 1.3 * error_s)
+        natural_s = max(CONSTANTS.window_cycles / width_hz, error_s)
+    else:
+        natural_s = max(float(np.median(crossing_s(times))), error_s)
     short_s = config.short_s or round_to_digits(natural_s)
     long_s = config.long_s or round_to_digits(FUNCTIONS[config.function].long_per_short * short_s)
     rate_hz = config.rate_hz or round_to_digits(
-        min(_SAMPLES_A_WINDOW / short_s, _usual_rate_hz(project))
+        min(CONSTANTS.window_samples / short_s, _usual_rate_hz(project))
     )
     if band_hz and long_s < 2 * short_s:
         raise InputError(
@@ -47,8 +49,8 @@ def choose_cf(project: Project, times: TravelTimes) -> CfSettings:
     return CfSettings(config.function, band_hz, Clock.from_rate(rate_hz), short_s, long_s)
 
 
-def choose_band(project: Project) -> Band:
-    """Return the configured band, or else the one in which arrivals stand out most."""
+def choose_band(project: Project, times: TravelTimes | None = None) -> Band:
+    """Return the configured band, or else the one in which events stand out most."""
     rate_hz = _usual_rate_hz(project)
     if band_hz := project.config.signal.band_hz:
         if not passes(band_hz, rate_hz):
@@ -60,36 +62,58 @@ def choose_band(project: Project) -> Band:
                 remedy=f"Keep it below {highest}, or leave it out.",
             )
         return band_hz
-    is_s = [
-        each.phase == "S" and each.station in project.matched
-        for each in project.times.station_phases
+    times = times or project.times
+    is_s = [each.phase == "S" and each.station in project.matched for each in times.station_phases]
+    travel_s = float(np.median(typical_times_s(times)[is_s if any(is_s) else ...]))
+    bands = candidate_bands(travel_s, rate_hz)
+    if project.waveforms.streamed is not None:
+        return bands[0]
+    spans_ns = recorded_spans(project, project.channels)
+    recorded_ns = sum(
+        np.diff(recorded_spans(project, own)).sum() for own in project.matched.values()
+    )
+    at_once = recorded_ns / np.diff(spans_ns).sum()
+    sample = list(project.matched)[:: max(1, round(at_once / _SAMPLE_STATIONS))]
+    feeds = {
+        column: feed_of(project, each)
+        for column, each in enumerate(times.station_phases)
+        if each.station in sample
+    }
+    feeds = {column: feed for column, feed in feeds.items() if feed}
+    if not feeds:
+        return bands[0]
+    sampled, error = times.select(list(feeds)), project.config.imaging.model_error
+
+    usual = choose_cf(project, sampled, bands[0])
+
+    def prepare(band: Band) -> tuple[CfMaker, Layout]:
+        # A longer window would favour the few loud events that are tried, and lose the rest.
+        cf = replace(
+            min(choose_cf(project, sampled, band), usual, key=attrgetter("short_s")), band_hz=band
+        )
+        layout = Layout(sampled, cf.clock, cf.short("P"), error, most_nodes=_SAMPLE_NODES)
+        return CfMaker(cf, sampled.station_phases, tuple(feeds.values())), layout
+
+    with stage("band"):
+        return best_band(bands, prepare, project.archive, spans_ns, travel_s)
+
+
+def feed_of(
+    project: Project, station_phase: StationPhase, unusable: Container[ChannelId] = ()
+) -> tuple[ChannelId, ...]:
+    """Return the channels in which a station-phase is sought."""
+    own = [
+        channel
+        for channel in project.matched.get(station_phase.station, ())
+        if channel not in unusable
     ]
-    travel_s = float(np.median(typical_times_s(project.times)[is_s]))
-    stations = list(project.matched.values())
-    channels = [c for own in stations[:: -(-len(stations) // _SAMPLE_STATIONS)] for c in own]
-    windows = _spread_windows(project, channels, to_ns(_WINDOW_TRAVEL_TIMES * travel_s))
-    is_stored = project.waveforms.streamed is None
-    samples = (project.archive.read(*window, channels) for window in windows if is_stored)
-    low, high = best_band(samples, expected_band(travel_s, rate_hz), rate_hz)
-    return round_to_digits(low), round_to_digits(high)
+    patterns, orientations = project.config.signal.patterns, station_phase.station.orientations
+    return tuple(phase_channels(own, station_phase.phase, patterns, orientations))
 
 
 def recorded_spans(project: Project, channels: list[ChannelId]) -> list[tuple[int, int]]:
     """Return the sorted, disjoint times at which any of some channels has records."""
     return merge_spans({s for c in channels for s in project.coverage[c].spans_ns})
-
-
-def _spread_windows(
-    project: Project, channels: list[ChannelId], length_ns: int
-) -> list[tuple[int, int]]:
-    spans = recorded_spans(project, channels)
-    counts = np.cumsum([-((start - end) // length_ns) for start, end in spans])
-    windows = []
-    for number in np.unique(np.linspace(0, counts[-1] - 1, _SAMPLE_WINDOWS).astype(int)):
-        start, end = spans[span := int(np.searchsorted(counts, number, side="right"))]
-        first = max(start, end - int(counts[span] - number) * length_ns)
-        windows.append((first, first + length_ns))
-    return windows
 
 
 def _usual_rate_hz(project: Project) -> float:

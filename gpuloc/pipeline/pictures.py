@@ -1,20 +1,17 @@
 """What is kept of an imaged event for its figure, for the report and for other viewers."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from gpuloc.core.event import Event
-from gpuloc.core.place import Projection
 from gpuloc.core.records import Segment
 from gpuloc.core.station import Station
 from gpuloc.core.time import to_ns
 from gpuloc.formats.atomic import safe_name
 from gpuloc.formats.volume import write_volume
-from gpuloc.imaging.conditions import CONDITIONS
-from gpuloc.imaging.evidence import Evidence
-from gpuloc.imaging.hypocentre import Hypocentre
+from gpuloc.imaging.detection import Detection
+from gpuloc.imaging.hypocentre import Hypocentres
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.slices import slices_through
@@ -33,46 +30,47 @@ VolumeFormat = Literal["nc", "vti"]
 def save_pictures(
     folder: Path,
     event: Event,
-    focus: Hypocentre,
-    evidence: Evidence,
+    detection: Detection,
     search: Search,
     plan: ImagingPlan,
     records: Mapping[Station, Sequence[Segment]],
-    projection: Projection,
     volumes: VolumeFormat | None,
 ) -> None:
     """Keep an event's slices and traces and, on request, its whole image."""
-    layout = search.layout
-    last = evidence.wide.shape[1] - layout.reach
-    start = min(max(0, round(focus.origin) - layout.width), last - 1)
-    frames = start, min(start + 2 * layout.width + 1, last)
-    imaging = CONDITIONS[search.condition]
+    layout, hypocentre, rows = search.layout, detection.hypocentre, detection.image.rows
+    last = rows.shape[1] - layout.reach_samples
+    start = min(max(0, round(float(hypocentre.origin)) - layout.peak_samples), last - 1)
+    frames = start, min(start + 2 * layout.peak_samples + 1, last)
+    imaging = search.imaging
     slices = slices_through(
-        focus.xyz_m,
-        imaging.rows(evidence, slice(None)),
+        hypocentre.xyz_m,
+        rows,
         frames,
         layout.times,
         layout.clock,
         label=imaging.label,
         condition=imaging.combine,
         groups=layout.groups,
-        weigh=partial(layout.weights, weighting=search.weighting) if search.is_weighted else None,
+        weigh=search.weigh,
     )
-    save_view(folder, event, EventView.of(event, slices, _traces(event, focus, plan, records)))
+    save_view(folder, event, EventView.of(event, slices, _traces(event, hypocentre, plan, records)))
     if volumes:
         path = folder / "volumes" / f"{safe_name(event.id)}.{volumes}"
         path.parent.mkdir(exist_ok=True)
         write_volume(
-            path, layout.times.grid, projection, {"image": search.image(evidence, *frames)}
+            path, layout.times.grid, plan.projection, {"image": search.image(rows, *frames)}
         )
 
 
 def _traces(
-    event: Event, focus: Hypocentre, plan: ImagingPlan, records: Mapping[Station, Sequence[Segment]]
+    event: Event,
+    hypocentre: Hypocentres,
+    plan: ImagingPlan,
+    records: Mapping[Station, Sequence[Segment]],
 ) -> list[PhaseTrace]:
     """Return, for each phase that a figure shows, the longest filtered piece of its channels."""
     cf_maker, band_hz = plan.cf_maker, plan.cf.band_hz
-    travel_s = focus.delays * plan.cf.clock.period_s
+    travel_s = hypocentre.delays * plan.cf.clock.period_s
     span_s = shown_span_s(travel_s.tolist())
     settle_s = 3 / band_hz[0] if band_hz else 0
     start_ns, end_ns = event.time_ns + to_ns(span_s[0] - settle_s), event.time_ns + to_ns(span_s[1])
@@ -81,7 +79,7 @@ def _traces(
         return min(segment.end_ns, end_ns) - max(segment.start_ns, start_ns)
 
     recorded = [station for station, own in records.items() if any(shown_ns(s) > 0 for s in own)]
-    shown = set(shown_stations(focus.xyz_m, recorded))
+    shown = set(shown_stations(hypocentre.xyz_m, recorded))
     traces = []
     for station_phase, feed, time_s in zip(
         cf_maker.station_phases, cf_maker.feeds, travel_s, strict=True

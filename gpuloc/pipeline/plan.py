@@ -2,30 +2,30 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Container, Sequence, Sized
-from dataclasses import dataclass
+from collections.abc import Sequence, Sized
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from gpuloc.config.root import Config
+from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.errors import InputError
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.groups import station_groups
 from gpuloc.core.place import Projection
 from gpuloc.core.records import Archive, ChannelId, Segment
-from gpuloc.core.station import Station, StationPhase
+from gpuloc.core.station import Station
 from gpuloc.core.time import Clock
 from gpuloc.core.units import few, round_to_digits, with_unit
-from gpuloc.imaging.layout import Layout, Weighting
+from gpuloc.imaging.layout import Layout
 from gpuloc.pipeline.magnitudes import MagnitudeEstimator
-from gpuloc.pipeline.parameters import choose_cf
+from gpuloc.pipeline.parameters import choose_band, choose_cf, feed_of
+from gpuloc.project.crustal import with_crustal_phases
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.log import stage
-from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.features import CfMaker, CfSettings
 from gpuloc.signal.filters import passes
-from gpuloc.signal.functions import FUNCTIONS
 
 logger = logging.getLogger(__name__)
 
@@ -50,8 +50,6 @@ class ImagingPlan:
     """The reason for each channel or station left out."""
     choices: dict[str, Any]
     """The settings in force, by section and key of the configuration."""
-    weighting: Weighting
-    """Of the search that places events."""
     magnitudes: MagnitudeEstimator | None = None
 
     @property
@@ -67,18 +65,18 @@ class ImagingPlan:
         return [channel for own in self.channels.values() for channel in own]
 
     @classmethod
-    def of(cls, project: Project, weighting: Weighting | None = "equal") -> "ImagingPlan":
-        """Decide what a project's configuration leaves open. Builds missing travel times.
-
-        Without a weighting, near stations count for more if that is affordable.
-        """
+    def of(cls, project: Project) -> "ImagingPlan":
+        """Decide what a project's configuration leaves open. Builds missing travel times."""
         config = project.config
         _require_stations(project.matched, project.selection.dropped)
-        station_phases = project.times.station_phases
-        recorded = [column for column, each in enumerate(station_phases) if _feed(project, each)]
-        cf = choose_cf(project, project.times.select(recorded))
+        every = with_crustal_phases(project)
+        station_phases = every.station_phases
+        recorded = [column for column, each in enumerate(station_phases) if feed_of(project, each)]
+        times = every.select(recorded)
+        is_motion = config.signal.function != "as-is"
+        cf = choose_cf(project, times, choose_band(project, times) if is_motion else None)
         slow = _too_slow(project, cf)
-        feeds = {c: feed for c in recorded if (feed := _feed(project, station_phases[c], slow))}
+        feeds = {c: feed for c in recorded if (feed := feed_of(project, station_phases[c], slow))}
         stations = list(dict.fromkeys(station_phases[column].station for column in feeds))
         dropped = project.selection.dropped | {str(channel): slow[channel] for channel in slow}
         _require_stations(stations, dropped)
@@ -95,24 +93,17 @@ class ImagingPlan:
             )
             columns.sort(key=lambda column: label[station_phases[column].station])
             groups = np.bincount([label[station_phases[column].station] for column in columns])
-        times = project.times.select(columns)
+        times = every.select(columns)
         layout = Layout(
             times=times,
             clock=cf.clock,
-            short=np.array([cf.short(each.phase) for each in times.station_phases]),
-            long=cf.clock.samples(cf.long_s),
+            short_samples=cf.short("P"),
             model_error=config.imaging.model_error,
             is_motion=cf.band_hz is not None,
-            is_onset=FUNCTIONS[cf.function].is_onset,
             nearest=config.imaging.nearest,
             groups=tuple(groups.tolist()),
         )
         _require_within_limits(layout)
-        if weighting is None:
-            is_small = project.grid.size * len(columns) <= 30_000_000
-            is_sum = config.imaging.condition == "geometric"
-            weighting = "distance" if is_small and is_sum else "equal"
-        weighting = config.imaging.weights or weighting
         return cls(
             config,
             project.projection,
@@ -120,8 +111,7 @@ class ImagingPlan:
             layout,
             {s: [c for c in project.matched[s] if c not in slow] for s in stations},
             dropped,
-            _choices(project, cf, layout, weighting),
-            weighting,
+            _choices(project, cf, layout),
         )
 
     def window_ns(self, start: int, stop: int, origins: tuple[int, int]) -> tuple[int, int]:
@@ -201,18 +191,6 @@ def _warn_of_dead(segments: Sequence[Segment]) -> None:
             logger.warning("%s is constant in places, and counts as a gap there.", name)
 
 
-def _feed(
-    project: Project, station_phase: StationPhase, unusable: Container[ChannelId] = ()
-) -> tuple[ChannelId, ...]:
-    own = [
-        channel
-        for channel in project.matched.get(station_phase.station, ())
-        if channel not in unusable
-    ]
-    patterns, orientations = project.config.signal.patterns, station_phase.station.orientations
-    return tuple(phase_channels(own, station_phase.phase, patterns, orientations))
-
-
 def _too_slow(project: Project, cf: CfSettings) -> dict[ChannelId, str]:
     rates = {channel: project.coverage[channel].rate_hz for channel in project.channels}
     return {
@@ -251,9 +229,7 @@ def _require_within_limits(layout: Layout) -> None:
         )
 
 
-def _choices(
-    project: Project, cf: CfSettings, layout: Layout, weighting: Weighting
-) -> dict[str, Any]:
+def _choices(project: Project, cf: CfSettings, layout: Layout) -> dict[str, Any]:
     grid = project.grid
     signal = {"function": cf.function, "rate_hz": round_to_digits(cf.clock.rate_hz, 6)}
     windows = {"band_hz": cf.band_hz, "long_s": cf.long_s} if cf.band_hz else {}
@@ -261,6 +237,7 @@ def _choices(
         "grid": {"shape": grid.shape, "spacing_m": grid.spacing_m},
         "signal": {**signal, "short_s": cf.short_s, **windows},
         "imaging": project.config.imaging.model_dump(exclude_none=True)
-        | {"weights": weighting}
+        | {"weights": project.config.imaging.weights or "equal", "stride": layout.stride}
         | ({"groups": len(layout.groups)} if layout.groups else {}),
+        "constants": asdict(CONSTANTS),
     }

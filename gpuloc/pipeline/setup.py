@@ -10,7 +10,6 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.time import NS_PER_S
 from gpuloc.core.units import with_unit
-from gpuloc.imaging.layout import Weighting
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.magnitudes import MagnitudeEstimator
 from gpuloc.pipeline.pictures import VolumeFormat
@@ -30,15 +29,13 @@ _BYTES_A_FEATURE = 60
 """For a phase and a sample: its records, features and evidence, for this run and the next."""
 
 
-def plan_imaging(
-    project: Project, settings: Settings, weighting: Weighting | None, mechanism: bool = False
-) -> ImagingPlan:
+def plan_imaging(project: Project, settings: Settings, mechanism: bool = False) -> ImagingPlan:
     """Check the settings, then decide and announce how to image a project."""
     if settings.volumes and settings.volumes not in get_args(VolumeFormat):
         raise InputError(f"volumes are 'nc' or 'vti', not {settings.volumes!r}.")
     with stage("prepare"):
         open_backend(settings.backend, settings.threads)
-        plan = ImagingPlan.of(project, weighting)
+        plan = ImagingPlan.of(project)
         plan.announce()
         if band_hz := plan.cf.band_hz:
             return replace(plan, magnitudes=MagnitudeEstimator.of(project, band_hz, mechanism))
@@ -81,8 +78,7 @@ def stack_bytes(plan: ImagingPlan, memory_bytes: int | None, samples: int) -> in
             f"{memory_bytes / 1e6:.0f} MB is too little memory for this job.",
             remedy=f"Allow at least {1.1 * working / 1e6 + 1:.0f} MB.",
         )
-    searches = 1 if plan.config.imaging.condition == "geometric" else 2
-    return (memory_bytes - working) // searches
+    return memory_bytes - working
 
 
 def finish_run(

@@ -152,7 +152,8 @@ def choose_grid(
     if default and config == GridConfig():
         return default
     stations_m = positions(stations)
-    limits = np.c_[default.low_m, default.high_m] if default else enclosing_limits(stations_m)
+    derived = enclosing_limits(stations_m, is_geographic=projection.is_geographic)
+    limits = np.c_[default.low_m, default.high_m] if default else derived
     given = [config.x_m, config.y_m, config.depth_m]
     if config.latitude or config.longitude:
         box = _projected_box(config, projection, projection.place(limits.mean(axis=1)))

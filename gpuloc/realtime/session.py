@@ -77,7 +77,7 @@ class Session:
         if self.checkpoint.needed_ns is None:
             self.checkpoint.needed_ns = self.buffer.start_ns = start_ns
         self.collect(wait=True)
-        engine = Engine(plan_imaging(project, self._settings, "equal"), self._settings)
+        engine = Engine(plan_imaging(project, self._settings), self._settings)
         used = set(engine.plan.all_channels)
         self._rates_hz = {c: held.rate_hz for c, held in project.coverage.items()}
         if self._tracker:

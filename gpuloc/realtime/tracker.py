@@ -63,7 +63,7 @@ class Tracker:
     def far_ns(self) -> int:
         """A time so far on that no source before the next block could be recorded after it."""
         layout = self._engine.plan.layout
-        return self.clock.time_ns(self._stop + 4 * (self._solutions.block + layout.reach))
+        return self.clock.time_ns(self._stop + 4 * (self._solutions.block + layout.reach_samples))
 
     def alerts(
         self, alerts: Sequence[Alert], after_ns: int, end_ns: int

@@ -8,6 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
+from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.station import StationPhase
@@ -16,10 +17,7 @@ from gpuloc.signal.filters import Band, window_mean
 from gpuloc.signal.functions import FUNCTIONS, FunctionName
 from gpuloc.signal.meter import SETTLE_PERIODS, Meter, mean_powers
 
-_FLOOR = 0.5
-"""Added to a ratio before its logarithm is taken: a lull is only weak evidence of no arrival."""
 _HIGHEST_RATIO = 1e12
-_POLARISATION = 0.7
 _BATCH = 30_000
 """Values. Short runs of many stations are worked together, as far as that stays in the cache."""
 
@@ -185,11 +183,12 @@ class CfMaker:
             for own in powers
         ]
         mean = sum(energies) / 2
-        return [np.fmin(own / mean, 1) ** _POLARISATION for own in energies]
+        return [np.fmin(own / mean, 1) ** CONSTANTS.polarisation for own in energies]
 
 
 def _logarithm(ratios: FloatArray) -> Float32Array:
     """Return the log of the mean ratio over channels and bands: none counts for its gain."""
     there = np.isfinite(ratios)
     total = np.where(there, np.clip(ratios, 0, _HIGHEST_RATIO), 0).sum(axis=(1, 2))
-    return np.log((total / there.sum(axis=(1, 2)) + _FLOOR) / (1 + _FLOOR)).astype(np.float32)
+    floor = CONSTANTS.ratio_floor
+    return np.log((total / there.sum(axis=(1, 2)) + floor) / (1 + floor)).astype(np.float32)

@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from gpuloc.core.arrays import FloatArray
+from gpuloc.core.constants import CONSTANTS
 from gpuloc.signal.filters import gaussian_mean, window_mean
 
 FunctionName = Literal["onset", "envelope", "kurtosis", "as-is"]
@@ -22,15 +23,17 @@ _CHANCE = 0.05
 
 
 def onset(powers: FloatArray, short: int, long: int) -> FloatArray:
-    """Return the energy just after each sample over the energy before it.
+    """Return the STA/LTA of energy (Allen, 1978), with the STA just after each sample.
 
-    The background is the long window's, unless the last moments were much quieter than that: so
-    an arrival that follows a far larger one is judged against the coda that it really lies in.
+    The LTA is held near the level of the last few STAs. So an arrival is judged against the coda
+    that it lies in, not against a far larger event before, nor against the quiet before that.
     """
     energy = powers[0]
     background = window_mean(energy, -long, 0, least=_LEAST_BACKGROUND)
-    lately = window_mean(energy, -min(long, 2 * short), 0)
-    return window_mean(energy, 0, short) / np.minimum(background, 2 * lately)
+    lately = window_mean(energy, -min(long, round(CONSTANTS.recent_windows * short)), 0)
+    return window_mean(energy, 0, short) / np.clip(
+        background, lately / CONSTANTS.recent_factor, CONSTANTS.recent_factor * lately
+    )
 
 
 def envelope(powers: FloatArray, short: int, long: int) -> FloatArray:
@@ -64,15 +67,13 @@ class Function:
     """The powers of the samples whose means it needs."""
     long_per_short: float
     """The usual length of the long window."""
-    is_onset: bool = False
-    """Whether it measures a rise over the moments before, not a level."""
     s_stretch: int = 1
     """How much longer the short window is for S, which rises more slowly than P."""
 
 
 FUNCTIONS: dict[FunctionName, Function] = {
-    "onset": Function(onset, (2,), 15, is_onset=True, s_stretch=2),
+    "onset": Function(onset, (2,), CONSTANTS.long_windows, s_stretch=2),
     "envelope": Function(envelope, (2,), 30),
-    "kurtosis": Function(kurtosis, (2, 4), 12, is_onset=True),
+    "kurtosis": Function(kurtosis, (2, 4), 12),
     "as-is": Function(as_is, (1,), 1),
 }

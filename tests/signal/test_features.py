@@ -9,9 +9,8 @@ from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.time import Clock
-from gpuloc.signal.band import best_band
 from gpuloc.signal.features import CfMaker, CfSettings
-from gpuloc.signal.filters import band_passed, window_mean
+from gpuloc.signal.filters import window_mean
 from gpuloc.signal.meter import Meter
 
 CHANNEL = ChannelId("XX", "A", "", "HHZ")
@@ -103,14 +102,3 @@ def test_a_gap_adds_nothing_and_triggers_nothing(fill, length):
 
 def test_a_dead_channel_is_a_gap():
     assert not features([Segment(CHANNEL, 0, 100.0, np.full(6000, 7))]).live.any()
-
-
-def test_the_band_goes_where_the_arrivals_are_clear():
-    def station(seed):
-        quiet = with_burst(noise(rate_hz=200, seed=seed), frequency_hz=25)
-        rumble = 100 * band_passed(noise(rate_hz=200, seed=seed + 9), (1.0, 6.0))
-        return Segment(CHANNEL, 0, 200.0, quiet.data + rumble)
-
-    low, high = best_band([[station(seed) for seed in range(3)]], (2.0, 16.0), 200.0)
-    assert low > 6 and high > 30
-    assert best_band([[noise(seed=seed) for seed in range(3)]], (2.0, 16.0), 100.0) == (2.0, 16.0)

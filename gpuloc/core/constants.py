@@ -1,0 +1,82 @@
+"""The hand-set numbers that decide what is detected and where it is put.
+
+docs/imaging.md gives the equations that they stand in, and each run saves them in run.json.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    """All are pure numbers, so that they hold from a laboratory block to a regional network."""
+
+    cycles_on_the_way: float = 120
+    """The expected band ends where S has gone through so many: a Q near 200 leaves little."""
+    band_gain: float = 0.25
+    """By how much another band must raise the log of its events' log odds."""
+    window_cycles: float = 3.0
+    """The least STA, times the bandwidth."""
+    window_model_errors: float = 0.8
+    """The least STA, in errors of a travel time: rock scatters about as much as it delays."""
+    window_samples: float = 5.0
+    """Samples of the characteristic function in one STA."""
+    long_windows: float = 15.0
+    """The LTA, in STAs."""
+    recent_windows: float = 3.0
+    """The time just before a sample that shows a coda's level, in STAs."""
+    recent_factor: float = 2.0
+    """The background is the LTA, held within this factor of that level."""
+    ratio_floor: float = 0.5
+    """Added to a ratio before its logarithm is taken, which tames lulls."""
+    polarisation: float = 0.7
+    """The power of its components' share of the energy by which a rise is scaled."""
+
+    sharpness: float = 6.0
+    """In a peak's rank, a lower peak counts as its share of the height to this power."""
+    rank_power: float = 0.5
+    """The power of the number of higher peaks in that rank."""
+    s_rise: float = 2.5
+    """The log ratio above which a peak is no likelier to be S, which rises out of P's coda."""
+    timing: float = 0.3
+    """The error of a modest peak's time, in STAs."""
+    trailing: float = 0.7
+    """By how much such a peak trails the onset, in STAs. Both shrink as the peak grows."""
+    blind: float = 2.0
+    """The STAs after an arrival in which all peaks are its own."""
+    coda: float = 1.0
+    """How long a coda lasts after S, in travel times of S."""
+
+    seen: float = 0.6
+    """The prior probability that an arrival gives a peak."""
+    seen_spread: float = 1.5
+    """The prior deviation of the log odds of that, for each wave of an event."""
+    fall_off: float = 1.0
+    """The power of distance by which those odds fall, and its prior deviation."""
+    error_spread: float = 1.5
+    """The prior deviation of the log variances of the model's error and of the timing."""
+    tails: float = 4.0
+    """The degrees of freedom of the residuals' t distribution."""
+    shared_error: float = 0.7
+    """The errors that stations share, against those that they do not."""
+    temperature: float = 2.0
+    """Divides the log-likelihood when places are compared, as rows are not independent."""
+    stack_odds: float = 4.0
+    """The log prior odds of the stack's own posterior against the fitted maxima."""
+
+    cell_error: float = 0.6
+    """The error that the detection grid may add to a travel time, against the other errors."""
+    trials: float = 10.0
+    """By Chernoff's bound, the chance peaks of the stack that are refined in each overlap."""
+    rival_share: float = 0.7
+    """A peak of the stack under this share of a neighbour waits until that one is subtracted."""
+    chance_rate: float = 0.003
+    """Detections a second with a Bayes factor over 1 s, when stations are shifted in time."""
+    marginal_share: float = 0.1
+    """The share of real events in a unit of the log Bayes factor, near the threshold."""
+    rival_odds: float = 0.2
+    """An event with more than this probability elsewhere is ambiguous."""
+    good_error: float = 0.1
+    """ERH and ERZ of grade A, against the distance to the stations. Grade B has twice as much."""
+
+
+CONSTANTS = Constants()

@@ -1,0 +1,119 @@
+"""The peaks of characteristic functions, and how seldom each is matched at its own station."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from gpuloc.core.constants import CONSTANTS
+from gpuloc.imaging.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """Every local maximum above the background, however slight.
+
+    Arrays have the shape (rows, peaks). Each row is in order of time, and is filled up with peaks
+    of no height that lie far past the last sample.
+    """
+
+    times: FloatArray
+    """In samples from the first column."""
+    heights: FloatArray
+    """The logarithm of the ratio to the background."""
+    errors: FloatArray
+    """Of the times, in samples."""
+    ownership: FloatArray
+    """The probability that a peak is its row's wave, and not the other one showing through."""
+    length: int
+    """The number of columns."""
+
+    @classmethod
+    def of(cls, values: Float32Array, layout: Layout) -> "Peaks":
+        """Find the samples of rows (rows, samples) that top all within half a short window."""
+        half, length = max(1, layout.short_samples // 2), values.shape[1]
+        padded = np.pad(values, ((0, 0), (half, half)))
+        is_peak = values > 0
+        for shift in range(1, half + 1):
+            is_peak &= values > padded[:, half - shift :][:, :length]
+            is_peak &= values >= padded[:, half + shift :][:, :length]
+        rows, columns = np.divmod(np.flatnonzero(is_peak), length)
+        counts = np.bincount(rows, minlength=len(values))
+        places = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        before, top, after = (padded[rows, columns + half + i].astype(float) for i in (-1, 0, 1))
+
+        heights = np.zeros((len(values), counts.max() + 1))
+        times = np.full(heights.shape, 4.0 * length)
+        heights[rows, places] = top
+        times[rows, places] = columns + (before - after) / (2 * (before - 2 * top + after))
+        # A peak trails the true onset, by more for a weak arrival. That would bias the depth.
+        vagueness = layout.short_samples / np.sqrt(0.5 + heights)
+        times = np.maximum.accumulate(times - CONSTANTS.trailing * vagueness, axis=1)
+        ownership = np.ones_like(heights)
+        ownership[rows, places] = _ownership(values, rows, columns, layout)
+        return cls(times, heights, CONSTANTS.timing * vagueness, ownership, length)
+
+    def near(self, arrivals: FloatArray, count: int) -> IntArray:
+        """Return flat indices (..., rows, count) of the peaks around times (..., rows).
+
+        A row with too few peaks gives its filling again.
+        """
+        rows, width = self.times.shape
+        keys = np.clip(arrivals, -self.length, 2 * self.length) + self._row_keys
+        first = np.searchsorted(self._keys, keys) - count // 2 - width * np.arange(rows)
+        places = np.minimum(np.maximum(first, 0)[..., None] + np.arange(count), width - 1)
+        return places + width * np.arange(rows)[:, None]
+
+    def return_periods(self, among: BoolArray, samples: FloatArray, short: int) -> FloatArray:
+        """Return the mean time between peaks like each of some, in samples; zero for the others.
+
+        ``samples`` is the time that each row's peaks are spread over. A peak's rank grows with the
+        number of higher ones, and with each lower one by how near it comes. The periods of a row
+        are scaled to add up to its time, so a likelihood ratio made of them averages one whatever
+        the noise is like.
+        """
+        order = self._rising
+        chosen = (among & (self.heights > 0)).take(order)
+        power = self._powers
+        # Each short window holds a maximum too slight to be kept, which counts as of no height.
+        slight = samples[:, None] / short
+        lower = slight + np.cumsum(power * chosen, axis=1)
+        higher = chosen.sum(axis=1, keepdims=True) - np.cumsum(chosen, axis=1)
+        rarity = (
+            chosen
+            * self.ownership.take(order)
+            / (higher**CONSTANTS.rank_power + lower / power + ~chosen)
+        )
+        total = rarity.sum(axis=1, keepdims=True) + slight / (slight + higher[:, :1] + 1) / 2
+        periods = np.empty(self.times.shape)
+        periods.put(order, samples[:, None] * rarity / np.maximum(total, 1e-9))
+        return periods
+
+    @cached_property
+    def _rising(self) -> IntArray:
+        rows, width = self.times.shape
+        return np.argsort(self.heights, axis=1, kind="stable") + width * np.arange(rows)[:, None]
+
+    @cached_property
+    def _powers(self) -> FloatArray:
+        return np.exp(CONSTANTS.sharpness * self.heights.take(self._rising))
+
+    @cached_property
+    def _row_keys(self) -> FloatArray:
+        return 8.0 * self.length * np.arange(len(self.times))
+
+    @cached_property
+    def _keys(self) -> FloatArray:
+        return (self.times + self._row_keys[:, None]).ravel()
+
+
+def _ownership(
+    values: Float32Array, rows: IntArray, columns: IntArray, layout: Layout
+) -> FloatArray:
+    """Return each peak's share of its station's P and S ratios. That of S counts up to a limit."""
+    limits, other = np.where(layout.is_s, CONSTANTS.s_rise, np.inf), np.full(len(rows), -np.inf)
+    for siblings in layout.siblings[1:, rows] if layout.is_motion else ():
+        claims = np.minimum(values[siblings, columns], limits[siblings])
+        other = np.where(layout.is_s[siblings] != layout.is_s[rows], claims, other)
+    return 1 / (1 + np.exp(other - np.minimum(values[rows, columns], limits[rows])))

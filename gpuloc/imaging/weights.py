@@ -1,0 +1,34 @@
+"""How much each station-phase counts at a point."""
+
+from typing import Literal
+
+import numpy as np
+
+from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.constants import CONSTANTS
+from gpuloc.imaging.layout import Layout
+
+Weighting = Literal["equal", "distance"]
+
+
+def is_weighted(layout: Layout, weighting: Weighting) -> bool:
+    """Tell whether any weight differs from one."""
+    return weighting != "equal" or bool(layout.nearest)
+
+
+def weights(layout: Layout, weighting: Weighting, points_m: FloatArray) -> Float32Array:
+    """Return weights (points, rows) with a mean square of one at each point.
+
+    By ``distance`` the weight falls as the odds of seeing an arrival do. It levels off among the
+    nearer stations, so that none owns the nodes beneath it.
+    """
+    distances_m = layout.distances_m(points_m)
+    values = np.ones_like(distances_m)
+    if weighting == "distance":
+        near_m = np.median(distances_m, axis=1, keepdims=True) / 2
+        values = np.hypot(distances_m, near_m) ** -CONSTANTS.fall_off
+    if layout.nearest and layout.nearest < len(layout.sites_m):
+        beyond = np.argsort(distances_m, axis=1, kind="stable")[:, layout.nearest :]
+        np.put_along_axis(values, beyond, 0, axis=1)
+    values = values.take(layout.station_of, axis=1)
+    return (values / np.sqrt(np.mean(values**2, axis=1, keepdims=True))).astype(np.float32)

@@ -1,0 +1,58 @@
+"""Pg and Sg (Lg). Past the crossover distance they carry the energy, and Pn and Sn come first."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from gpuloc.core.grid import thinned
+from gpuloc.core.station import StationPhase
+from gpuloc.core.times import TravelTimes
+from gpuloc.project.inputs import Project
+from gpuloc.traveltime.delayed import with_station_delays
+from gpuloc.traveltime.depth_levels import plan_sheets
+from gpuloc.traveltime.eikonal import SheetSolver
+from gpuloc.traveltime.joined import JoinedTimes
+from gpuloc.traveltime.models import Profile
+from gpuloc.traveltime.range_depth import SheetTimes
+
+_MANTLE_M_S = 7600.0
+"""The P velocity that defines the Moho."""
+
+
+def with_crustal_phases(project: Project) -> TravelTimes:
+    """Return a project's times, and those through the crust alone where they come clearly later.
+
+    That needs a 1-D model with a mantle. Times fitted to reference events are left as they are.
+    """
+    times, grid, config = project.times, project.grid, project.config.model
+    if not config.file or config.reference or not isinstance(model := project.model, Profile):
+        return times
+    moho = int(np.argmax(model.speeds_m_s["P"] >= _MANTLE_M_S))
+    first = [column for column, each in enumerate(times.station_phases) if each.phase in ("P", "S")]
+    corners_m = np.array(list(product(*np.c_[grid.low_m, grid.high_m])))
+    sites_m = np.array([times.station_phases[column].station.place.xyz for column in first])
+    farthest_m = np.linalg.norm(corners_m[:, None] - sites_m, axis=2).max()
+    if not moho or model.depths_m[moho] <= grid.low_m[2] or farthest_m < 3 * model.depths_m[moho]:
+        return times
+
+    crust = Profile.linear(model.depths_m[:moho], *(model.speeds_m_s[w][:moho] for w in "PS"))
+    direct = tuple(times.station_phases[column] for column in first)
+    cache = replace(project.volume.cache, named_file=None)
+    tables = cache.open(
+        plan_sheets(crust, grid, project.projection, direct), SheetSolver(crust, None)
+    )
+    crustal = with_station_delays(SheetTimes.open(tables, direct))
+    box = thinned(grid, 500)
+    is_crustal = grid.points(box)[:, 2] < model.depths_m[moho]
+    lateness = (
+        crustal.nodes(box)[is_crustal] / times.nodes(box)[is_crustal][:, first].clip(1e-9) - 1
+    )
+    later = np.flatnonzero(lateness.max(axis=0, initial=0) > 2 * project.config.imaging.model_error)
+    if not len(later):
+        return times
+    count = len(times.station_phases)
+    names = (StationPhase(direct[column].station, direct[column].phase + "g") for column in later)
+    return JoinedTimes(
+        (times, crustal), np.r_[:count, count + later], (*times.station_phases, *names)
+    )
