@@ -192,9 +192,9 @@ def _band_powers(
     if len(signal) < 8 or not np.isfinite(signal.sum() + noise.sum()):
         return None
     rate_hz, n_fft = segment.rate_hz, 2 << len(signal).bit_length()
-    rise = (s_s - signal_s[0]) * rate_hz / 2
+    rise = max((s_s - signal_s[0]) * rate_hz / 2, 1)
     windows, energies = np.zeros((2, n_fft)), []
-    for window, counts in zip(windows, (signal, noise), strict=True):
+    for window, counts in zip(windows, (signal, noise[-len(signal) :]), strict=True):
         steps = np.arange(1, len(counts))
         ramps = np.minimum(steps / min(rise, len(counts) / 4), 4 - 4 * steps / len(counts))
         weights = np.sin(np.pi / 2 * ramps.clip(0, 1)) ** 2

@@ -44,6 +44,15 @@ def test_noise_in_part_of_the_band_does_not_count(seen):
     assert after == pytest.approx(before, abs=0.05)
 
 
+def test_waveforms_that_stop_soon_after_s():
+    """Most of a large event's window is then missing, and all of its noise is there."""
+    seen = brune.observations(5.0, 3e7, count=3, rate_hz=50)
+    short = [
+        changed(o, lambda s, o=o: s.data[: round(50 * (brune.ORIGIN_S + o.s_s + 2))]) for o in seen
+    ]
+    assert brune.measured(short)[1]["mw"] == pytest.approx(brune.measured(seen)[1]["mw"], abs=0.1)
+
+
 def test_each_station_with_no_mw_says_why(seen):
     rng, time_s = np.random.default_rng(0), np.arange(len(seen[1].segments[0].data)) / 100
     ringing = (
