@@ -18,10 +18,10 @@ from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.station import Station, StationPhase
 from gpuloc.project.table_cache import TableCache
-from gpuloc.traveltime.depth_levels import plan_sheets
-from gpuloc.traveltime.eikonal import SheetSolver
+from gpuloc.traveltime.depth_levels import plan_tables
+from gpuloc.traveltime.eikonal import RangeDepthSolver
 from gpuloc.traveltime.models import Profile
-from gpuloc.traveltime.range_depth import SheetTimes
+from gpuloc.traveltime.range_depth import RangeDepthTimes
 from gpuloc.traveltime.store import Solver, Source
 from gpuloc.waves.cubes import WaveSolver
 
@@ -70,14 +70,14 @@ class Survey:
     def cubes(self, layers: int, folder: Path) -> dict[str, Float32Array]:
         """Return the times (nodes, station-phases) of each solver, by way of the usual store."""
         model = profile(layers)
-        plan = plan_sheets(model, GRID, Projection(), self.station_phases)
+        plan = plan_tables(model, GRID, Projection(), self.station_phases)
         solvers: dict[str, Solver] = {
             "waveform": WaveSolver(model, FREQUENCY_HZ, CELL_M),
-            "eikonal": SheetSolver(model, None),
+            "eikonal": RangeDepthSolver(model, None),
         }
         stores = {name: TableCache(folder / f"{name}{layers}.h5", threads=1) for name in solvers}
         return {
-            name: SheetTimes.open(stores[name].open(plan, solver), self.station_phases).nodes()
+            name: RangeDepthTimes.open(stores[name].open(plan, solver), self.station_phases).nodes()
             for name, solver in solvers.items()
         }
 

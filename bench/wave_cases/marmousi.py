@@ -55,7 +55,7 @@ class Square:
             1000 * whole[round(left_m / 7.5) :, None, 27:][:161, :, :161],
         )
         model = Volume((_AXIS_M, np.zeros(1), _AXIS_M), {"P": self.speeds_m_s})
-        self.half_wavelength_m = round(float(model.speed(SOURCE_M, "P")) / FREQUENCY_HZ / 2, 1)
+        self.half_wavelength_m = round(float(model.velocity(SOURCE_M, "P")) / FREQUENCY_HZ / 2, 1)
         self.records = _simulate(model)
 
     def config(self, keys: str = "", *, is_layered: bool = False) -> Path:

@@ -19,7 +19,7 @@ from gpuloc.picks.corrections import LEAST_PICKS, neighbourhood_m, static_terms
 from gpuloc.picks.matching import match_picks
 from gpuloc.picks.pairs import Observed
 from gpuloc.project.inputs import ConfigSource, Project
-from gpuloc.project.picked import around_events, in_frame, station_names, with_named_stations
+from gpuloc.project.picked import around_events, in_coordinates, station_names, with_named_stations
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ def corrections(
     project = Project.open(config, stations=stations)
     model = project.config.model.model_copy(update={"corrections": None})
     project = Project.open(project.config.model_copy(update={"model": model}), stations=stations)
-    events = in_frame(project, read_picks(picks))
+    events = in_coordinates(project, read_picks(picks))
     located = [(event, event.place) for event in events if event.place and event.picks]
     if not located:
         remedy = "Give the folder of a run of locate, scan or invert."

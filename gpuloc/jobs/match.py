@@ -31,7 +31,7 @@ from gpuloc.pipeline.match_setup import (
 from gpuloc.pipeline.matcher import Matcher
 from gpuloc.pipeline.views import view_path
 from gpuloc.project.inputs import ConfigSource, Project
-from gpuloc.project.picked import in_frame
+from gpuloc.project.picked import in_coordinates
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.result import Result
 from gpuloc.runtime.run import Run
@@ -74,7 +74,7 @@ def match(
         with stage("prepare"):
             project = project.around_records()
             spans_ns = spans_within(project, start_ns, end_ns)
-            catalog = in_frame(project, _read(templates))
+            catalog = in_coordinates(project, _read(templates))
             plan, dropped = plan_match(project)
             picked_s = [
                 {n: (p.time_ns - event.time_ns) / NS_PER_S for n, p in own.items() if p.weight > 0}

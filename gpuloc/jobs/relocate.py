@@ -27,7 +27,7 @@ from gpuloc.pipeline.parameters import choose_band
 from gpuloc.project.inputs import ConfigSource, Project
 from gpuloc.project.picked import (
     around_events,
-    in_frame,
+    in_coordinates,
     station_distance_m,
     station_names,
     with_named_stations,
@@ -63,7 +63,7 @@ def relocate(
         "relocate", project.config, out, overwrite=overwrite, arguments=arguments, inputs=inputs
     ) as run:
         with stage("read"):
-            events = in_frame(project, read_picks(picks))
+            events = in_coordinates(project, read_picks(picks))
             given = None if cc is None else read_delays(Path(cc))
         if given and not any(event.place for event in events):
             raise InputError(

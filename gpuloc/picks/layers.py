@@ -46,7 +46,7 @@ class Layers:
         """
         rows = slice(None, None, 1 if is_linear else 2)
         depths_m = profile.depths_m[rows]
-        velocities = np.array([profile.speeds_m_s[phase][rows] for phase in PHASES])
+        velocities = np.array([profile.velocities_m_s[phase][rows] for phase in PHASES])
         step_m = _round_step((bottom_m - top_m) / _LAYERS_OVER_EVENTS)
         if profile.is_uniform:
             depths_m, velocities, is_linear = np.array([top_m]), velocities[:, :1], False
@@ -68,7 +68,7 @@ class Layers:
         edges_m = np.unique(np.quantile(profile.depths_m, np.linspace(0, 1, _MOST_ROWS)))
         within_m = edges_m[:-1, None] + np.diff(edges_m)[:, None] * (np.arange(200) + 0.5) / 200
         means = [1 / (1 / profile.at_depth(within_m, phase)).mean(axis=1) for phase in PHASES]
-        return cls(edges_m, np.c_[means, [profile.speeds_m_s[phase][-1] for phase in PHASES]])
+        return cls(edges_m, np.c_[means, [profile.velocities_m_s[phase][-1] for phase in PHASES]])
 
     @property
     def unknowns(self) -> int:

@@ -168,7 +168,7 @@ def _receiver_velocities_m_s(project: Project) -> FloatArray:
     sites = positions(list(project.matched))
     if project.config.model.nonlinloc:
         return np.full(2 * len(sites), np.nan)
-    return np.column_stack([project.model.speed(sites, p) for p in "PS"]).ravel()
+    return np.column_stack([project.model.velocity(sites, p) for p in "PS"]).ravel()
 
 
 def _imager(

@@ -35,7 +35,7 @@ def calibration_png(
     ``depths_m`` are the events', and ``held_out_s`` has the residuals ``before_s`` and ``after_s``.
     """
     top_m = min(fitted.depths_m[0], depths_m.min())
-    seen_m = errors.depths_m[np.minimum(*errors.speeds_m_s.values()) < 5 * most_error]
+    seen_m = errors.depths_m[np.minimum(*errors.velocities_m_s.values()) < 5 * most_error]
     bottom_m = top_m + 1.15 * (max(depths_m.max(), *seen_m, fitted.depths_m[1]) - top_m)
     axis_m = np.linspace(top_m, bottom_m, 1000)
     unit, metres = length_unit(bottom_m - top_m)

@@ -10,11 +10,11 @@ from gpuloc.core.station import StationPhase
 from gpuloc.core.times import TravelTimes
 from gpuloc.project.inputs import Project
 from gpuloc.traveltime.delayed import with_station_delays
-from gpuloc.traveltime.depth_levels import plan_sheets
-from gpuloc.traveltime.eikonal import SheetSolver
+from gpuloc.traveltime.depth_levels import plan_tables
+from gpuloc.traveltime.eikonal import RangeDepthSolver
 from gpuloc.traveltime.joined import JoinedTimes
 from gpuloc.traveltime.models import Profile
-from gpuloc.traveltime.range_depth import SheetTimes
+from gpuloc.traveltime.range_depth import RangeDepthTimes
 
 _MANTLE_M_S = 7600.0
 """The P velocity that defines the Moho."""
@@ -28,7 +28,7 @@ def with_crustal_phases(project: Project) -> TravelTimes:
     times, grid, config = project.times, project.grid, project.config.model
     if not config.file or config.reference or not isinstance(model := project.model, Profile):
         return times
-    moho = int(np.argmax(model.speeds_m_s["P"] >= _MANTLE_M_S))
+    moho = int(np.argmax(model.velocities_m_s["P"] >= _MANTLE_M_S))
     first = [column for column, each in enumerate(times.station_phases) if each.phase in ("P", "S")]
     corners_m = np.array(list(product(*np.c_[grid.low_m, grid.high_m])))
     sites_m = np.array([times.station_phases[column].station.place.xyz for column in first])
@@ -36,13 +36,13 @@ def with_crustal_phases(project: Project) -> TravelTimes:
     if not moho or model.depths_m[moho] <= grid.low_m[2] or farthest_m < 3 * model.depths_m[moho]:
         return times
 
-    crust = Profile.linear(model.depths_m[:moho], *(model.speeds_m_s[w][:moho] for w in "PS"))
+    crust = Profile.linear(model.depths_m[:moho], *(model.velocities_m_s[w][:moho] for w in "PS"))
     direct = tuple(times.station_phases[column] for column in first)
     cache = replace(project.volume.cache, named_file=None)
     tables = cache.open(
-        plan_sheets(crust, grid, project.projection, direct), SheetSolver(crust, None)
+        plan_tables(crust, grid, project.projection, direct), RangeDepthSolver(crust, None)
     )
-    crustal = with_station_delays(SheetTimes.open(tables, direct))
+    crustal = with_station_delays(RangeDepthTimes.open(tables, direct))
     box = thinned(grid, 500)
     is_crustal = grid.points(box)[:, 2] < model.depths_m[moho]
     lateness = (

@@ -162,7 +162,7 @@ class Fibre:
         if config.model.nonlinloc:
             projection = imported_grid(config.model.nonlinloc)[1]
         points_m = np.array([projection.complete(place).xyz for place in places])
-        vs_m_s = float(np.median(load_model(config.model, projection).speed(points_m, "S")))
+        vs_m_s = float(np.median(load_model(config.model, projection).velocity(points_m, "S")))
         if band_hz := config.signal.band_hz:
             half_m = vs_m_s / band_hz[1] / 2
         else:

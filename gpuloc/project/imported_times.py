@@ -18,7 +18,7 @@ from gpuloc.project.table_cache import TableCache
 from gpuloc.traveltime.cubes import CubeTimes
 from gpuloc.traveltime.lattice import cell_size, farthest_ranges, resample_times
 from gpuloc.traveltime.models import Profile
-from gpuloc.traveltime.range_depth import SheetTimes
+from gpuloc.traveltime.range_depth import RangeDepthTimes
 from gpuloc.traveltime.store import Plan, Source
 
 _BYTES_PER_NODE = 40
@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class TimeGrid:
-    """One station's grid of one phase. A 2-D one is seen as a sheet, with its range along x."""
+    """One station's grid of one phase. A 2-D one is seen with its range along x."""
 
     _hashed_as = "TimeGrid"
     header: Header
@@ -45,7 +45,7 @@ class TimeGrid:
         return cls(header)
 
     @property
-    def is_sheet(self) -> bool:
+    def is_2d(self) -> bool:
         return self.header.kind == "TIME2D"
 
     @property
@@ -55,12 +55,12 @@ class TimeGrid:
     @property
     def source_m(self) -> FloatArray:
         """Return the station's position in the lattice."""
-        return self.station_m * ([0, 0, 1] if self.is_sheet else 1)
+        return self.station_m * ([0, 0, 1] if self.is_2d else 1)
 
     @property
     def lattice(self) -> Grid:
         grid = self.header.grid
-        if not self.is_sheet:
+        if not self.is_2d:
             return grid
         (_, step_m, depth_step_m), (_, n_ranges, n_depths) = grid.spacing_m, grid.shape
         origin_m = (0.0, 0.0, grid.origin_m[2])
@@ -68,7 +68,7 @@ class TimeGrid:
 
     def times_s(self) -> FloatArray:
         values = self.header.values()
-        times = np.array(values[0, :, None] if self.is_sheet else values, dtype=float)
+        times = np.array(values[0, :, None] if self.is_2d else values, dtype=float)
         if not (times.min() >= 0 and times.max() < 1e5):
             raise InputError(
                 f"its times run from {times.min():g} to {times.max():g} s.",
@@ -101,11 +101,11 @@ def imported_grid(root: Path) -> tuple[Grid, Projection]:
     """
     paths = list(time_headers(root).values())
     first = TimeGrid.read(paths[0])
-    if not first.is_sheet:
+    if not first.is_2d:
         return first.lattice, first.header.projection
-    sheets = [TimeGrid.read(path) for path in paths]
-    stations_m = np.array([sheet.station_m for sheet in sheets])
-    ranges_m = np.array([sheet.lattice.high_m[0] for sheet in sheets])
+    tables = [TimeGrid.read(path) for path in paths]
+    stations_m = np.array([table.station_m for table in tables])
+    ranges_m = np.array([table.lattice.high_m[0] for table in tables])
     centre = (stations_m.min(axis=0) + stations_m.max(axis=0))[:2] / 2
     step_m, (_, _, top_m) = first.lattice.spacing_m[0], first.lattice.origin_m
     half_cells = np.ceil(0.6 * np.ptp(stations_m[:, :2], axis=0) / step_m)
@@ -153,7 +153,7 @@ def imported_times(
     projection: Projection,
     station_phases: Sequence[StationPhase],
     cache: TableCache,
-) -> SheetTimes | CubeTimes:
+) -> RangeDepthTimes | CubeTimes:
     """Copy the grids of some phases into the store, resampled if the project has another grid."""
     paths = time_headers(root)
     grids = [
@@ -167,12 +167,14 @@ def imported_times(
         for each, found in zip(station_phases, grids, strict=True)
     )
     importer = _Importer({(s.name, s.phase): g for s, g in zip(sources, grids, strict=True)})
-    if not grids[0].is_sheet:
+    if not grids[0].is_2d:
         tables = cache.open(Plan("cubes", grid, projection, grid, sources), importer)
         return CubeTimes.open(tables, station_phases)
     longest = max((found.lattice for found in grids), key=lambda lattice: lattice.high_m[0])
     tables = cache.open(Plan("sheets", grid, projection, longest, sources), importer)
-    return SheetTimes.open(tables, station_phases, np.array([found.station_m for found in grids]))
+    return RangeDepthTimes.open(
+        tables, station_phases, np.array([found.station_m for found in grids])
+    )
 
 
 def _label(station: Station, paths: Mapping[tuple[str, str], Path]) -> str | None:
@@ -198,11 +200,11 @@ def _check(
     found: TimeGrid, first: TimeGrid, station: Station, grid: Grid, projection: Projection
 ) -> None:
     path, lattice = found.header.path, found.lattice
-    if found.header.projection != projection or found.is_sheet != first.is_sheet:
+    if found.header.projection != projection or found.is_2d != first.is_2d:
         cause = "its transform or its number of dimensions is not that of the other time grids."
         raise InputError(cause, file=path)
     low_m, high_m = grid.low_m, grid.high_m
-    if found.is_sheet:
+    if found.is_2d:
         range_m = farthest_ranges(grid, found.station_m[None])[0]
         low_m, high_m = np.array([0, 0, low_m[2]]), np.array([range_m, 0, high_m[2]])
     beyond_m = np.maximum(lattice.low_m - low_m, high_m - lattice.high_m)

@@ -70,7 +70,7 @@ def _was_open(namesakes: Sequence[Station], picks: Sequence[Pick]) -> bool:
     return any(not s.away_ns(pick.time_ns, pick.time_ns) for pick in picks for s in namesakes)
 
 
-def in_frame(project: Project, events: Sequence[Event]) -> list[Event]:
+def in_coordinates(project: Project, events: Sequence[Event]) -> list[Event]:
     """Return events with x and y in the project's coordinates. An unusable place is dropped."""
     stations_m = positions(project.stations)
     placed, astray = [], []

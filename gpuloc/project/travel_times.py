@@ -18,15 +18,15 @@ from gpuloc.project.imported_times import imported_model, imported_times
 from gpuloc.project.table_cache import TableCache
 from gpuloc.traveltime.cubes import CubeTimes
 from gpuloc.traveltime.delayed import with_station_delays
-from gpuloc.traveltime.depth_levels import plan_sheets
-from gpuloc.traveltime.eikonal import CubeSolver, SheetSolver
+from gpuloc.traveltime.depth_levels import plan_tables
+from gpuloc.traveltime.eikonal import CubeSolver, RangeDepthSolver
 from gpuloc.traveltime.models import Profile, VelocityModel, Volume
-from gpuloc.traveltime.range_depth import SheetTimes
+from gpuloc.traveltime.range_depth import RangeDepthTimes
 from gpuloc.traveltime.reflection import REFLECTIONS
 from gpuloc.traveltime.store import Plan, Solver, Source
 from gpuloc.traveltime.straight import StraightTimes
 
-ModelTimes = StraightTimes | SheetTimes | CubeTimes
+ModelTimes = StraightTimes | RangeDepthTimes | CubeTimes
 MOST_NODES = 2**31 - 1
 """Nodes are numbered in 32 bits."""
 
@@ -110,8 +110,8 @@ def model_times(
             place="[model]",
             remedy="Give its depth below sea level.",
         )
-    plan = plan_sheets(model, grid, projection, station_phases)
-    return SheetTimes.open(cache.open(plan, _solver(config, model, grid)), station_phases)
+    plan = plan_tables(model, grid, projection, station_phases)
+    return RangeDepthTimes.open(cache.open(plan, _solver(config, model, grid)), station_phases)
 
 
 def _plan_cubes(grid: Grid, projection: Projection, station_phases: Sequence[StationPhase]) -> Plan:
@@ -130,7 +130,7 @@ def _solver(config: ModelConfig, model: VelocityModel, grid: Grid) -> Solver:
         return WaveSolver(model, frequency_hz, config.cell_m, config.free_surface_m)
     if isinstance(model, Volume):
         return CubeSolver(model)
-    return SheetSolver(model, config.moho_depth_m)
+    return RangeDepthSolver(model, config.moho_depth_m)
 
 
 def _check_size(grid: Grid, stations: Sequence[Station]) -> None:

@@ -7,31 +7,21 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import WHOLE, Box, Grid
-from gpuloc.core.station import StationPhase
-from gpuloc.core.times import TravelTimes
+from gpuloc.traveltime.adjusted import AdjustedTimes
 from gpuloc.traveltime.lattice import interpolate, resample
 
 
 @dataclass(frozen=True, eq=False)
-class CorrectedTimes:
+class CorrectedTimes(AdjustedTimes):
     """Other times, plus terms that are linear between the nodes of a lattice.
 
     Beyond the lattice the terms keep the value at its edge. Gradients stay the model's, since
     the directions of rays are read from them.
     """
 
-    base: TravelTimes
     lattice: Grid
     terms_s: FloatArray
     """Shape (*lattice.shape, station-phases)."""
-
-    @property
-    def grid(self) -> Grid:
-        return self.base.grid
-
-    @property
-    def station_phases(self) -> tuple[StationPhase, ...]:
-        return self.base.station_phases
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
         onto = [axis[part] for axis, part in zip(self.grid.axes, box, strict=True)]
@@ -41,9 +31,6 @@ class CorrectedTimes:
     def at(self, points_m: FloatArray) -> FloatArray:
         terms_s = interpolate(self.terms_s, self.lattice.axes, list(points_m.T))
         return self.base.at(points_m) + terms_s
-
-    def gradient(self, points_m: FloatArray) -> FloatArray:
-        return self.base.gradient(points_m)
 
     def select(self, columns: Sequence[int]) -> "CorrectedTimes":
         terms_s = self.terms_s[..., list(columns)]

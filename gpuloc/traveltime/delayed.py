@@ -6,27 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
-from gpuloc.core.grid import WHOLE, Box, Grid
+from gpuloc.core.grid import WHOLE, Box
 from gpuloc.core.radial import NodeTimes
 from gpuloc.core.station import StationPhase
 from gpuloc.core.times import TravelTimes
+from gpuloc.traveltime.adjusted import AdjustedTimes
 from gpuloc.traveltime.tabled import node_times, seconds
 
 
 @dataclass(frozen=True, eq=False)
-class DelayedTimes:
+class DelayedTimes(AdjustedTimes):
     """Other times, plus a constant for each station-phase."""
 
-    base: TravelTimes
     delays_s: FloatArray
-
-    @property
-    def grid(self) -> Grid:
-        return self.base.grid
-
-    @property
-    def station_phases(self) -> tuple[StationPhase, ...]:
-        return self.base.station_phases
 
     def tabled(self, box: Box) -> NodeTimes:
         source, added_s = node_times(self.base, box)
@@ -37,9 +29,6 @@ class DelayedTimes:
 
     def at(self, points_m: FloatArray) -> FloatArray:
         return self.base.at(points_m) + self.delays_s
-
-    def gradient(self, points_m: FloatArray) -> FloatArray:
-        return self.base.gradient(points_m)
 
     def select(self, columns: Sequence[int]) -> "DelayedTimes":
         return DelayedTimes(self.base.select(columns), self.delays_s[list(columns)])

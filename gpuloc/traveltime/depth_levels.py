@@ -1,7 +1,7 @@
-"""The choice of sheets for a 1-D model: how fine they are, and from which depths.
+"""The choice of 2-D tables for a 1-D model: how fine they are, and from which depths.
 
-Stations at one depth share a sheet. Where there are many depths, only some of them, the rungs of
-a ladder, are solved, and a station between two rungs mixes their sheets.
+Stations at one depth share a table. Where there are many depths, only some levels are solved, and
+a station between two levels interpolates between their tables.
 """
 
 import logging
@@ -21,26 +21,26 @@ from gpuloc.traveltime.models import Profile
 from gpuloc.traveltime.store import Plan, Source
 
 _ROWS_PER_CELL = 8
-"""Depth steps of a sheet in a cell of the grid, or in a thinner layer. A range step is two."""
+"""Depth steps of a table in a cell of the grid, or in a thinner layer. A range step is two."""
 _MARCHED_NODES = (30_000, 600_000)
 _MARGIN_CELLS = 2
-_MOST_RUNGS = 32
+_MOST_LEVELS = 32
 """Only contrasts between the stations add more."""
 
 logger = logging.getLogger(__name__)
 
 
-def plan_sheets(
+def plan_tables(
     model: Profile, grid: Grid, projection: Projection, station_phases: Sequence[StationPhase]
 ) -> Plan:
-    """Return the sheets that serve some station-phases anywhere in a grid."""
+    """Return the tables that serve some station-phases anywhere in a grid."""
     stations_m = positions([each.station for each in station_phases])
     lattice = _lattice(model, grid, stations_m)
     step_m = max(lattice.spacing_m[2], cell_size(grid) / _ROWS_PER_CELL)
     sources = [
         Source("", phase, (0.0, 0.0, depth_m))
         for phase in dict.fromkeys(each.phase for each in station_phases)
-        for depth_m in rungs(model, phase, stations_m[:, 2], step_m)
+        for depth_m in depth_levels(model, phase, stations_m[:, 2], step_m)
     ]
     _warn_of_strays(grid, lattice, station_phases, farthest_ranges(grid, stations_m))
     return Plan("sheets", grid, projection, lattice, tuple(sources))
@@ -49,7 +49,7 @@ def plan_sheets(
 def _warn_of_strays(
     grid: Grid, lattice: Grid, station_phases: Sequence[StationPhase], ranges_m: FloatArray
 ) -> None:
-    """Name a station, perhaps misplaced, that alone makes every sheet coarse."""
+    """Name a station, perhaps misplaced, that alone makes every table coarse."""
     is_coarse = lattice.spacing_m[0] > cell_size(grid)
     if is_coarse and ranges_m.max() > 10 * np.quantile(ranges_m, 0.75):
         logger.warning(
@@ -80,20 +80,20 @@ def _lattice(model: Profile, grid: Grid, stations_m: FloatArray) -> Grid:
     return Grid.spanning([0, 0, top_m], [range_m, 0, bottom_m], [2 * step_m, 2 * step_m, step_m])
 
 
-def rungs(model: Profile, phase: str, depths_m: FloatArray, step_m: float) -> list[float]:
-    """Return the fewest of some depths between which times are linear to a sheet's accuracy.
+def depth_levels(model: Profile, phase: str, depths_m: FloatArray, step_m: float) -> list[float]:
+    """Return the fewest of some depths between which times are linear to a table's accuracy.
 
     Across a gap ``h`` in which the slowness spans ``Δu``, interpolation errs by about
-    ``h Δu / 4``; that is held under a quarter of the time to cross one step of the sheet.
+    ``h Δu / 4``; that is held under a quarter of the time to cross one step of the table.
     """
     depths = np.unique(depths_m).tolist()
-    widest_m = max(_ROWS_PER_CELL * step_m, (depths[-1] - depths[0]) / _MOST_RUNGS)
+    widest_m = max(_ROWS_PER_CELL * step_m, (depths[-1] - depths[0]) / _MOST_LEVELS)
     allowed_m = widest_m / _ROWS_PER_CELL
 
     def is_too_wide(top_m: float, bottom_m: float) -> bool:
-        speeds = model.at_depth(np.linspace(top_m, bottom_m, 9), phase)
+        velocities = model.at_depth(np.linspace(top_m, bottom_m, 9), phase)
         gap_m = bottom_m - top_m
-        return gap_m > widest_m or gap_m * np.ptp(speeds) / speeds.min() > allowed_m
+        return gap_m > widest_m or gap_m * np.ptp(velocities) / velocities.min() > allowed_m
 
     kept = depths[:1]
     for depth_m, next_m in pairwise(depths[1:]):

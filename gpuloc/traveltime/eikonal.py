@@ -1,4 +1,4 @@
-"""The solvers of the eikonal equation: sheets for a 1-D model, cubes for a 3-D one."""
+"""The solvers of the eikonal equation: 2-D tables for a 1-D model, cubes for a 3-D one."""
 
 import logging
 import math
@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class SheetSolver:
+class RangeDepthSolver:
     """Times by range and depth. Beside first arrivals, it gives reflections from one depth."""
 
     _hashed_as = "SheetSolver"
@@ -69,9 +69,11 @@ def depths_reached(model: Profile, ends_m: list[float], range_m: float) -> tuple
         beyond = np.clip(sign * (model.depths_m - end), 0, range_m / 2)
         depths = end + sign * np.unique([0, *beyond])
         farthest = 0
-        for phase in model.speeds_m_s:
-            speeds = [model.at_depth(np.nextafter(depths, side), phase) for side in (-1e99, 1e99)]
-            farthest = max(farthest, int(np.maximum(*speeds).argmax()))
+        for phase in model.velocities_m_s:
+            velocities = [
+                model.at_depth(np.nextafter(depths, side), phase) for side in (-1e99, 1e99)
+            ]
+            farthest = max(farthest, int(np.maximum(*velocities).argmax()))
         reached.append(float(depths[farthest]))
     return reached[0], reached[1]
 

@@ -11,9 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
-from gpuloc.core.grid import WHOLE, Box, Grid
-from gpuloc.core.station import StationPhase
-from gpuloc.core.times import TravelTimes
+from gpuloc.core.grid import WHOLE, Box
+from gpuloc.traveltime.adjusted import AdjustedTimes
 from gpuloc.traveltime.lattice import bracket
 
 FEWEST_PICKS = 12
@@ -119,19 +118,10 @@ def _solve_above(normal: FloatArray, right: FloatArray, least: FloatArray) -> Fl
 
 
 @dataclass(frozen=True, eq=False)
-class EmpiricalTimes:
+class EmpiricalTimes(AdjustedTimes):
     """A model's times, bent by the curves of P and S. PmP follows those of P."""
 
-    base: TravelTimes
     curves: Mapping[str, Curves]
-
-    @property
-    def grid(self) -> Grid:
-        return self.base.grid
-
-    @property
-    def station_phases(self) -> tuple[StationPhase, ...]:
-        return self.base.station_phases
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
         times, depths_m = self.base.nodes(box), self.grid.axes[2][box[2]]

@@ -22,7 +22,7 @@ class Profile:
 
     _hashed_as = "Profile"
     depths_m: FloatArray
-    speeds_m_s: Mapping[str, FloatArray]
+    velocities_m_s: Mapping[str, FloatArray]
     """For ``P`` and for ``S``, at each knot."""
 
     @classmethod
@@ -41,14 +41,14 @@ class Profile:
 
     @property
     def is_uniform(self) -> bool:
-        return all(np.ptp(speeds) == 0 for speeds in self.speeds_m_s.values())
+        return all(np.ptp(velocities) == 0 for velocities in self.velocities_m_s.values())
 
     def at_depth(self, depths_m: ArrayLike, phase: str) -> FloatArray:
         """Return m/s at some depths. A jump belongs to the layer under it."""
         depths = np.asarray(depths_m, dtype=float)
-        return np.interp(depths, self.depths_m, self.speeds_m_s[phase[0]])
+        return np.interp(depths, self.depths_m, self.velocities_m_s[phase[0]])
 
-    def speed(self, points_m: FloatArray, phase: str) -> FloatArray:
+    def velocity(self, points_m: FloatArray, phase: str) -> FloatArray:
         """Return m/s at points (n, 3), for the wave that the phase's first letter names."""
         return self.at_depth(np.asarray(points_m)[..., 2], phase)
 
@@ -68,14 +68,14 @@ class Volume:
     _hashed_as = "Volume"
     axes: tuple[FloatArray, FloatArray, FloatArray]
     """East, north and depth."""
-    speeds_m_s: Mapping[str, FloatArray]
+    velocities_m_s: Mapping[str, FloatArray]
     """For ``P`` and for ``S``, at each node."""
-    frame: Projection = Projection()  # noqa: RUF009 (frozen)
+    coordinates: Projection = Projection()  # noqa: RUF009 (frozen)
     """The project's coordinate system, in which points are given."""
     projection: Projection | None = Projection()  # noqa: RUF009
     """The coordinate system of the axes. With None, they are longitude and latitude."""
 
-    def speed(self, points_m: FloatArray, phase: str) -> FloatArray:
+    def velocity(self, points_m: FloatArray, phase: str) -> FloatArray:
         x_m, y_m, depth_m = np.moveaxis(np.asarray(points_m, dtype=float), -1, 0)
         return self._interpolate(x_m, y_m, depth_m, phase)
 
@@ -95,16 +95,18 @@ class Volume:
 
     def _own_coordinates(self, x_m: FloatArray, y_m: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return where points of the project are along the east and north axes."""
-        if self.projection == self.frame:
+        if self.projection == self.coordinates:
             return x_m, y_m
-        latitude, longitude = self.frame.to_geographic(x_m, y_m)
+        latitude, longitude = self.coordinates.to_geographic(x_m, y_m)
         if self.projection is not None:
             return self.projection.to_xy(latitude, longitude)
         middle = (self.axes[0][0] + self.axes[0][-1]) / 2
         return (longitude - middle + 180) % 360 - 180 + middle, latitude
 
     def _interpolate(self, x: FloatArray, y: FloatArray, z: FloatArray, phase: str) -> FloatArray:
-        return interpolate(self.speeds_m_s[phase[0]], self.axes, (*self._own_coordinates(x, y), z))
+        return interpolate(
+            self.velocities_m_s[phase[0]], self.axes, (*self._own_coordinates(x, y), z)
+        )
 
 
 VelocityModel = Profile | Volume

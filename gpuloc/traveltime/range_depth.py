@@ -23,8 +23,8 @@ from gpuloc.traveltime.tabled import radial_times, seconds
 
 
 @dataclass(frozen=True, eq=False)
-class Sheets(Worker):
-    """The apparent slowness of stored sheets: a row for each sheet and range."""
+class SlownessTables(Worker):
+    """The apparent slowness of stored tables: a row for each table and range."""
 
     tables: Tables
 
@@ -38,17 +38,17 @@ class Sheets(Worker):
 
     @cached_property
     def fine(self) -> Float32Array:
-        """Return s/m at the sheets' own depths."""
+        """Return s/m at the tables' own depths."""
         sources = self.tables.plan.sources
         ranges, _, depths = self.lattice.axes
-        sheets = self.tables.read(range(len(sources)))[:, :, 0]
+        tables = self.tables.read(range(len(sources)))[:, :, 0]
         near_m = self.lattice.spacing_m[0] / 4
-        for sheet, source in zip(sheets, sources, strict=True):
+        for table, source in zip(tables, sources, strict=True):
             across = (depths - source.xyz_m[2]) ** 2 + self.detour_m(source.phase) ** 2
             distance = np.sqrt(ranges[:, None] ** 2 + across)
-            sheet /= np.maximum(distance, near_m)
-            sheet[0] = np.where(distance[0] < near_m, sheet[1], sheet[0])
-        return sheets.reshape(-1, len(depths))
+            table /= np.maximum(distance, near_m)
+            table[0] = np.where(distance[0] < near_m, table[1], table[0])
+        return tables.reshape(-1, len(depths))
 
     @cached_property
     def on_grid(self) -> Float32Array:
@@ -59,15 +59,15 @@ class Sheets(Worker):
 
 
 @dataclass(frozen=True, eq=False)
-class SheetTimes(Worker):
-    """Station-phases that each mix the two sheets of the nearest depths."""
+class RangeDepthTimes(Worker):
+    """Station-phases that each mix the two tables of the nearest depths."""
 
-    sheets: Sheets
+    slowness: SlownessTables
     station_phases: tuple[StationPhase, ...]
     stations_m: FloatArray
     detours_m: FloatArray
     pairs: IntArray
-    """The sheets of each station-phase: shape (2, station-phases)."""
+    """The tables of each station-phase: shape (2, station-phases)."""
     shares: FloatArray
     """Their weights."""
 
@@ -77,42 +77,37 @@ class SheetTimes(Worker):
         tables: Tables,
         station_phases: Sequence[StationPhase],
         stations_m: FloatArray | None = None,
-    ) -> "SheetTimes":
-        """Match station-phases to sheets: to their station's own if there is one, else by depth.
+    ) -> "RangeDepthTimes":
+        """Match station-phases to tables: to their station's own if there is one, else by depth.
 
         ``stations_m`` replaces the positions of the station-phases' stations.
         """
         if stations_m is None:
             stations_m = positions([each.station for each in station_phases])
-        ladders: dict[tuple[str, str], list[int]] = {}
+        by_source: dict[tuple[str, str], list[int]] = {}
         for index, source in enumerate(tables.plan.sources):
-            ladders.setdefault((source.name, source.phase), []).append(index)
+            by_source.setdefault((source.name, source.phase), []).append(index)
         depths_m = np.array([source.xyz_m[2] for source in tables.plan.sources])
-        pairs, shares = (
-            np.empty((2, len(station_phases)), np.intp),
-            np.empty((2, len(station_phases))),
-        )
-        for column, station_phase in enumerate(station_phases):
-            ladder = (
-                ladders.get((station_phase.station.name, station_phase.phase))
-                or ladders["", station_phase.phase]
-            )
-            above, below, share = bracket(depths_m[ladder], stations_m[column, 2])
-            pairs[:, column] = ladder[above], ladder[below]
+        shape = 2, len(station_phases)
+        pairs, shares = np.empty(shape, np.intp), np.empty(shape)
+        for column, each in enumerate(station_phases):
+            levels = by_source.get((each.station.name, each.phase)) or by_source["", each.phase]
+            above, below, share = bracket(depths_m[levels], stations_m[column, 2])
+            pairs[:, column] = levels[above], levels[below]
             shares[:, column] = 1 - share, share
-        sheets = Sheets(tables)
-        detours_m = np.array([sheets.detour_m(each.phase) for each in station_phases])
-        return cls(sheets, tuple(station_phases), stations_m, detours_m, pairs, shares)
+        slowness = SlownessTables(tables)
+        detours_m = np.array([slowness.detour_m(each.phase) for each in station_phases])
+        return cls(slowness, tuple(station_phases), stations_m, detours_m, pairs, shares)
 
     @property
     def tables(self) -> Tables:
-        return self.sheets.tables
+        return self.slowness.tables
 
     @property
     def grid(self) -> Grid:
         return self.tables.plan.grid
 
-    def select(self, columns: Sequence[int]) -> "SheetTimes":
+    def select(self, columns: Sequence[int]) -> "RangeDepthTimes":
         chosen = list(columns)
         return replace(
             self,
@@ -124,7 +119,9 @@ class SheetTimes(Worker):
         )
 
     def tabled(self, box: Box) -> NodeTimes:
-        return radial_times(self._table._replace(slowness_s_m=self.sheets.on_grid), self.grid, box)
+        return radial_times(
+            self._table._replace(slowness_s_m=self.slowness.on_grid), self.grid, box
+        )
 
     def nodes(self, box: Box = WHOLE) -> Float32Array:
         return seconds(self.tabled(box))
@@ -137,14 +134,14 @@ class SheetTimes(Worker):
 
     @cached_property
     def _table(self) -> RadialTable:
-        lattice = self.sheets.lattice
+        lattice = self.slowness.lattice
         assert min(lattice.shape[0], lattice.shape[2]) > 1  # The kernels read both ends of a cell.
         return RadialTable(
             np.ascontiguousarray(self.stations_m, float),
             self.detours_m,
             np.ascontiguousarray(self.shares),
             np.ascontiguousarray(self.pairs * lattice.shape[0], np.int64),
-            np.ascontiguousarray(self.sheets.fine, np.float32),
+            np.ascontiguousarray(self.slowness.fine, np.float32),
             lattice.spacing_m[0],
             lattice.shape[0],
             lattice.origin_m[2],

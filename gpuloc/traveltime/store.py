@@ -1,4 +1,4 @@
-"""The HDF5 file of travel times: a cube, or a range–depth sheet, for each source."""
+"""The HDF5 file of travel times: a cube, or a 2-D table of range and depth, for each source."""
 
 import hashlib
 import io
@@ -28,10 +28,10 @@ class Source:
 
     _hashed_as = "Source"
     name: str
-    """Empty for a sheet that stations share."""
+    """Empty for a 2-D table that stations share."""
     phase: str
     xyz_m: tuple[float, float, float]
-    """For a sheet, x and y are zero."""
+    """For a 2-D table, x and y are zero."""
 
 
 class Solver(Protocol):
@@ -50,10 +50,11 @@ class Plan:
 
     _hashed_as = "Plan"
     kind: Literal["cubes", "sheets"]
+    """As the file has it: ``sheets`` are 2-D tables."""
     grid: Grid
     projection: Projection
     lattice: Grid
-    """The nodes of each table. A sheet's x is the range, and it has one node along y."""
+    """The nodes of each table. A 2-D table's x is the range, and it has one node along y."""
     sources: tuple[Source, ...]
 
     @property

@@ -17,7 +17,7 @@ from gpuloc.traveltime.tabled import radial_times, seconds
 
 @dataclass(frozen=True, eq=False)
 class StraightTimes:
-    """``T = distance / speed``. Nothing is solved and nothing stored."""
+    """``T = distance / velocity``. Nothing is solved and nothing stored."""
 
     grid: Grid
     station_phases: tuple[StationPhase, ...]
@@ -25,8 +25,8 @@ class StraightTimes:
 
     @cached_property
     def _table(self) -> RadialTable:
-        count, speeds_m_s = len(self.station_phases), self.model.speeds_m_s
-        slowness = [1 / speeds_m_s[each.phase[0]][0] for each in self.station_phases]
+        count, velocities_m_s = len(self.station_phases), self.model.velocities_m_s
+        slowness = [1 / velocities_m_s[each.phase[0]][0] for each in self.station_phases]
         return RadialTable(
             positions([each.station for each in self.station_phases]),
             np.zeros(count),

@@ -23,7 +23,7 @@ def slowest_velocity(
         for low, high in zip(low_m[:2], high_m[:2], strict=True)
     ]
     half_period_s = 0.5 / frequency_hz
-    below_m = 2 * half_period_s * float(model.speed(high_m[None], phase)[0])
+    below_m = 2 * half_period_s * float(model.velocity(high_m[None], phase)[0])
     depths_m, step_m = np.linspace(low_m[2], high_m[2] + below_m, 1000, retstep=True)
     times_s = np.cumsum(step_m / velocities(model, (*across, depths_m), phase), axis=-1)
     inside = depths_m <= high_m[2]

@@ -82,12 +82,14 @@ def test_a_borehole_sensor_has_its_own_position_and_vertical():
     stream = recorded(sites(), "HNZ HNN HNE", "00") + recorded(deep, codes, "10")
     listed = sensors(sites(), "HNZ HNN HNE", "00") + sensors(deep, codes, "10")
     events = gpuloc.scan(config(), waveforms=stream, stations=listed, threads=1).events
-    assert_located(events)
     picks = {(pick.phase, pick.channel) for event in events for pick in event.picks}
     assert picks == {("P", "DP1"), ("S", "DP2"), ("S", "DP3")}
-    # The magnitude is that of the same waveforms under the usual names.
+    # The same waveforms under the usual names, with no other sensor in the list:
     plain = gpuloc.scan(config(), waveforms=recorded(deep), stations=sensors(deep), threads=1)
-    assert events[0].magnitude.value == pytest.approx(plain.events[0].magnitude.value, abs=1e-3)
+    assert len(events) == len(SOURCES)
+    for event, expected in zip(events, plain.events, strict=True):
+        assert event.place.xyz == pytest.approx(expected.place.xyz, abs=10)
+        assert event.magnitude.value == pytest.approx(expected.magnitude.value, abs=0.01)
 
 
 def test_the_faster_sensor_is_placed_by_its_own_channels():

@@ -16,7 +16,7 @@ from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.project import table_cache
 from gpuloc.project.table_cache import TableCache
-from gpuloc.traveltime.eikonal import CubeSolver, SheetSolver
+from gpuloc.traveltime.eikonal import CubeSolver, RangeDepthSolver
 from gpuloc.traveltime.lattice import distances
 from gpuloc.traveltime.models import Profile
 from gpuloc.traveltime.store import PatientFile, Plan, Source, Tables, stored_hash
@@ -184,9 +184,9 @@ def test_two_builders_solve_each_table_once():
 @pytest.mark.slow
 def test_a_pool_of_processes_takes_over_after_the_first_table(monkeypatch):
     monkeypatch.setattr(table_cache, "_WORTH_A_POOL_S", -1)
-    solver = SheetSolver(Profile.uniform(4000, 2000))
-    solve = SheetSolver.__call__
-    monkeypatch.setattr(SheetSolver, "__call__", lambda *given: -solve(*given))  # Only here.
+    solver = RangeDepthSolver(Profile.uniform(4000, 2000))
+    solve = RangeDepthSolver.__call__
+    monkeypatch.setattr(RangeDepthSolver, "__call__", lambda *given: -solve(*given))  # Only here.
     times = TableCache(threads=2).open(PLAN, solver).read(range(3))
     np.testing.assert_allclose(times, expected() * np.reshape([-1, 1, 1], (3, 1, 1, 1)), rtol=1e-6)
 

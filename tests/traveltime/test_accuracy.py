@@ -7,7 +7,7 @@ from gpuloc.config.model import ModelConfig
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.station import StationPhase
-from gpuloc.traveltime.depth_levels import plan_sheets
+from gpuloc.traveltime.depth_levels import plan_tables
 from gpuloc.traveltime.marching import first_arrivals
 from gpuloc.traveltime.models import Profile
 from tests.traveltime.exact import (
@@ -142,5 +142,5 @@ def test_marching_leaves_no_holes_at_wild_contrasts():
 def test_a_misplaced_station_is_named(caplog):
     stations = stations_at([ABOVE, OUTSIDE, BOREHOLE, ABOVE, (7e6, 0, 0)])
     model = Profile.linear([0, 90_000], [5000, 8000], [3000, 4500])
-    plan_sheets(model, GRID, Projection(), [StationPhase(station, "P") for station in stations])
+    plan_tables(model, GRID, Projection(), [StationPhase(station, "P") for station in stations])
     assert "Station S4 is 7000 km" in caplog.text

@@ -158,7 +158,7 @@ def _sends_waveforms(project: Project, sensors_m: FloatArray, band_hz: Band) -> 
     if signal := project.config.reverse.signal:
         return signal == "waveform"
     apart_m = np.median(KDTree(sensors_m).query(sensors_m, 2)[0][:, 1])
-    return bool(apart_m <= np.median(project.model.speed(sensors_m, "P")) / np.mean(band_hz))
+    return bool(apart_m <= np.median(project.model.velocity(sensors_m, "P")) / np.mean(band_hz))
 
 
 def _envelope_band(scene: Scene) -> Band:
@@ -188,7 +188,7 @@ def _within(band_hz: Band, rate_hz: float) -> Band:
 def _check_grid(scene: Scene) -> None:
     """Refuse a grid whose nodes would miss a focus, which is about half a wavelength wide."""
     diagonal_m = np.linspace(scene.grid.low_m, scene.grid.high_m, 33)
-    velocity_m_s = float(np.median(scene.model.speed(diagonal_m, scene.phases[-1])))
+    velocity_m_s = float(np.median(scene.model.velocity(diagonal_m, scene.phases[-1])))
     spacing_m = cell_size(scene.grid)
     limits.check_sampling(
         spacing_m, "[grid] spacing_m", velocity_m_s, scene.band_hz[1], 1, BAND_KEY
@@ -199,6 +199,6 @@ def _longest_time(scene: Scene) -> float:
     """Return the longest time along a straight line from a corner of the grid to a sensor."""
     corners_m = np.array(list(product(*zip(scene.grid.low_m, scene.grid.high_m, strict=True))))
     paths_m = np.linspace(corners_m[:, None], scene.sensors_m[None], 32)
-    slowness = 1 / scene.model.speed(paths_m.reshape(-1, 3), scene.phases[-1])
+    slowness = 1 / scene.model.velocity(paths_m.reshape(-1, 3), scene.phases[-1])
     lengths_m = np.linalg.norm(paths_m[-1] - paths_m[0], axis=-1)
     return float((slowness.reshape(paths_m.shape[:-1]).mean(axis=0) * lengths_m).max())

@@ -92,19 +92,21 @@ def test_a_volume_on_the_globe(tmp_path):
     frame = Projection.centred(-17.5, 180)
     model = read_model(write_volume(tmp_path / "model"), None, None, frame)
     x_m, y_m = frame.to_xy(-17.25, -179.75)
-    assert model.speed(np.array([[x_m, y_m, 500]]), "S") == pytest.approx((4000 + 750 + 1500) / 2)
+    assert model.velocity(np.array([[x_m, y_m, 500]]), "S") == pytest.approx(
+        (4000 + 750 + 1500) / 2
+    )
 
 
 def test_a_volume_that_names_its_axes_may_have_them_in_any_order(tmp_path):
     frame, path = Projection.centred(-17.5, 180), write_volume(tmp_path / "model.nc")
-    expected = read_model(path, None, None, frame).speeds_m_s
+    expected = read_model(path, None, None, frame).velocities_m_s
     with h5py.File(path, "r+") as file:
         for name in "vp_km_s", "vs_km_s":
             file[name][...] = file[name][()].swapaxes(0, 1)
             for axis, scale in enumerate(("latitude", "longitude", "depth_km")):
                 file[scale].make_scale(scale)
                 file[name].dims[axis].attach_scale(file[scale])
-    np.testing.assert_equal(read_model(path, None, None, frame).speeds_m_s, expected)
+    np.testing.assert_equal(read_model(path, None, None, frame).velocities_m_s, expected)
 
 
 def test_too_large_a_volume(tmp_path, monkeypatch):
@@ -173,7 +175,7 @@ def test_a_nonlinloc_value_is_the_speed_of_its_cell(tmp_path, kind, value):
     values[1, 0, 0] = value
     peer_grid(tmp_path, kind, values)
     model = read_model(tmp_path / "m", None, 1.7, LOCAL)
-    assert model.speed(np.array([[750, 250, 250]]), "P") == pytest.approx(4000)
+    assert model.velocity(np.array([[750, 250, 250]]), "P") == pytest.approx(4000)
 
 
 @pytest.mark.parametrize("transform", ["SIMPLE", "LAMBERT", "TRANS_MERC", "AZIMUTHAL_EQUIDIST"])
