@@ -14,9 +14,9 @@ class Constants:
     """The expected band ends where S has gone through so many: a Q near 200 leaves little."""
     band_gain: float = 0.25
     """By how much another band must raise the log of its events' log odds."""
-    window_cycles: float = 3.0
+    window_cycles: float = 1.5
     """The least STA, times the bandwidth."""
-    window_model_errors: float = 0.8
+    window_model_errors: float = 0.5
     """The least STA, in errors of a travel time: rock scatters about as much as it delays."""
     window_samples: float = 5.0
     """Samples of the characteristic function in one STA."""
@@ -65,7 +65,7 @@ class Constants:
 
     cell_error: float = 0.6
     """The error that the detection grid may add to a travel time, against the other errors."""
-    trials: float = 10.0
+    trials: float = 100.0
     """By Chernoff's bound, the chance peaks of the stack that are refined in each overlap."""
     rival_share: float = 0.7
     """A peak of the stack under this share of a neighbour waits until that one is subtracted."""

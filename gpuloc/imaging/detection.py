@@ -203,8 +203,9 @@ class Detector:
 
 def subtract(likelihood: Likelihood, events: Sequence[Detection]) -> Likelihood:
     """Return a likelihood without the arrivals of some events."""
-    origins = np.array([event.hypocentre.origin for event in events])
-    return likelihood.without(origins, np.array([event.hypocentre.observed for event in events]))
+    found = [event.hypocentre for event in events]
+    origins, arrivals = np.array([e.origin for e in found]), np.array([e.observed for e in found])
+    return likelihood.without(origins, arrivals, [float(each.model_error) for each in found])
 
 
 def affected(layout: Layout, origins: Sequence[float], count: int) -> BoolArray:

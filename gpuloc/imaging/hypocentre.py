@@ -110,14 +110,14 @@ def _refine(
         # A later phase that has not parted from the direct one would count its peak twice.
         later = (
             delays - delays[:, layout.direct]
-            > 2 * layout.model_error * delays + layout.short_samples
+            > 2 * likelihood.model_error * delays + layout.short_samples
         )
         counts *= later | (layout.direct == np.arange(len(layout.direct)))
         recorded = counts > 0
         periods = likelihood.periods.take(near) * recorded
         residuals = peaks.times.take(near) - arrivals
         timing = peaks.errors.take(near) ** 2
-        model = (layout.model_error * delays) ** 2
+        model = (likelihood.model_error * delays) ** 2
         away = np.log(layout.distances_m(xyz_m) + min(grid.spacing_m))[:, layout.station_of]
         away -= np.sum(away * recorded, 1, keepdims=True) / recorded.sum(1, keepdims=True).clip(1)
         for step in range(_STEPS):
@@ -176,7 +176,7 @@ def _refine(
     precision = np.sum(shares**2 / variance, axis=0) * (nu + 1) / (nu + 3)
     normal = _normal(design, precision)
     inverse, units = np.linalg.inv(normal), np.r_[unit_m, period_s]
-    model_error = layout.model_error * np.exp(nuisance[:, 0] / 2)
+    model_error = likelihood.model_error * np.exp(nuisance[:, 0] / 2)
     # Errors that stations share hardly show in the residuals: each wave's bulk velocity, and a
     # gradient of it across the network.
     directions = slopes / np.linalg.norm(slopes, axis=2, keepdims=True).clip(1e-30)

@@ -96,16 +96,17 @@ class Layout:
         """For each row, the rms error of taking the travel time at the nearest stacked node."""
         return self.stride * crossing_s(self.times) / self.clock.period_s / math.sqrt(12)
 
-    @cached_property
-    def error_samples(self) -> FloatArray:
-        """For each row, how far a peak usually lies from the time that the stack predicts."""
-        model = self.model_error * typical_times_s(self.times) / self.clock.period_s
+    def error_samples(self, model_error: float) -> FloatArray:
+        """Return for each row how far a peak usually lies from the time that the stack predicts."""
+        model = model_error * self._typical_samples
         return np.sqrt(model**2 + self.cell_samples**2 + self._timing_samples**2 + 1 / 12)
 
     @cached_property
     def peak_samples(self) -> int:
         """The half width in time of a peak of the stack."""
-        return math.ceil(np.median(np.hypot(self.error_samples, self.short_samples / 2)))
+        return math.ceil(
+            np.median(np.hypot(self.error_samples(self.model_error), self.short_samples / 2))
+        )
 
     @cached_property
     def limits_samples(self) -> tuple[IntArray, IntArray]:
@@ -150,6 +151,10 @@ class Layout:
     def distances_m(self, points_m: FloatArray) -> FloatArray:
         """Return the distance from points (n, 3) to each station: shape (n, stations)."""
         return np.sqrt(sum((points_m[:, i, None] - self.sites_m[:, i]) ** 2 for i in range(3)))
+
+    @cached_property
+    def _typical_samples(self) -> FloatArray:
+        return typical_times_s(self.times) / self.clock.period_s
 
     @property
     def _timing_samples(self) -> float:

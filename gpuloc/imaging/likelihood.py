@@ -11,6 +11,7 @@ codas if it is in one, and else among the rest. The logarithms of these ratios a
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -39,11 +40,24 @@ class Likelihood:
     peaks: Peaks
     unexplained: BoolArray
     """Shape (rows, peaks)."""
+    fitted_errors: tuple[float, ...] = ()
+    """The model's error that each subtracted event has shown."""
 
     @classmethod
     def of(cls, functions: CharacteristicFunctions, layout: Layout) -> "Likelihood":
         live, peaks = functions.live, Peaks.of(functions.values, layout)
         return cls(layout, functions.start, live, np.zeros_like(live), peaks, peaks.heights > 0)
+
+    @cached_property
+    def model_error(self) -> float:
+        """The geometric mean of the expected error, counted twice, and of the fitted ones."""
+        errors = np.array([self.layout.model_error] * 2 + [*self.fitted_errors])
+        return float(np.exp(np.log(errors).mean())) if errors.all() else 0.0
+
+    @cached_property
+    def error_samples(self) -> FloatArray:
+        """For each row, how far a peak usually lies from the time that the stack predicts."""
+        return self.layout.error_samples(self.model_error)
 
     @cached_property
     def recorded_s(self) -> float:
@@ -76,7 +90,7 @@ class Likelihood:
     @cached_property
     def _centred(self) -> tuple[Float32Array, FloatArray]:
         odds = CONSTANTS.seen / (1 - CONSTANTS.seen)
-        sigma = self.layout.error_samples[:, None]
+        sigma = self.error_samples[:, None]
         rows = np.log1p(self.blurred(odds * self.periods / (sigma * math.sqrt(2 * math.pi))))
         rows *= self.live
         means = rows.sum(axis=1) / np.count_nonzero(self.live, axis=1).clip(1)
@@ -107,7 +121,7 @@ class Likelihood:
         spikes += np.bincount(cells + 1, later.ravel(), size)
         rows = np.empty((len(times), length), np.float32)
         for row, own, sigma in zip(
-            rows, spikes.reshape(len(rows), -1), self.layout.error_samples, strict=True
+            rows, spikes.reshape(len(rows), -1), self.error_samples, strict=True
         ):
             offsets = np.arange(-math.ceil(4 * sigma), math.ceil(4 * sigma) + 1)
             correlate1d(
@@ -129,10 +143,13 @@ class Likelihood:
         first -= (first - origins[:, None]) / 4  # An emergent wave may have begun before its peak.
         return np.rint(first - short).astype(int).clip(0), np.rint(ends).astype(int).clip(0)
 
-    def without(self, origins: FloatArray, arrivals: FloatArray) -> "Likelihood":
+    def without(
+        self, origins: FloatArray, arrivals: FloatArray, errors: Sequence[float] = ()
+    ) -> "Likelihood":
         """Return what is left by some events, given their arrival times (events, rows).
 
-        Each arrival explains the peaks that it raises, in all rows of its station.
+        Each arrival explains the peaks that it raises, in all rows of its station. The
+        model's ``errors`` that the events have shown are expected of the next ones.
         """
         layout, peaks, unexplained = self.layout, self.peaks, self.unexplained.copy()
         for others in layout.siblings[: None if layout.is_motion else 1]:
@@ -145,4 +162,9 @@ class Likelihood:
             in_coda[:, starts.min() : stops.max()] |= (starts[:, None] <= columns) & (
                 columns < stops[:, None]
             )
-        return replace(self, unexplained=unexplained, in_coda=in_coda & self.live)
+        return replace(
+            self,
+            unexplained=unexplained,
+            in_coda=in_coda & self.live,
+            fitted_errors=(*self.fitted_errors, *errors),
+        )

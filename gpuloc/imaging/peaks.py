@@ -49,7 +49,9 @@ class Peaks:
         times[rows, places] = columns + (before - after) / (2 * (before - 2 * top + after))
         # A peak trails the true onset, by more for a weak arrival. That would bias the depth.
         vagueness = layout.short_samples / np.sqrt(0.5 + heights)
-        times = np.maximum.accumulate(times - CONSTANTS.trailing * vagueness, axis=1)
+        times = np.maximum.accumulate(
+            times - layout.is_motion * CONSTANTS.trailing * vagueness, axis=1
+        )
         ownership = np.ones_like(heights)
         ownership[rows, places] = _ownership(values, rows, columns, layout)
         return cls(times, heights, CONSTANTS.timing * vagueness, ownership, length)

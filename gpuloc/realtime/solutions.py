@@ -68,7 +68,9 @@ class FinalSolutions:
         self.block = max(_LEAST_BLOCK, layout.overlap_samples)
         self.first = start - start % self.block
         # Peaks are blurred, so the last samples of the rows still depend on those to come.
-        self._unsure = math.ceil(3 * layout.error_samples.max()) + layout.short_samples
+        self._unsure = (
+            math.ceil(3 * layout.error_samples(layout.model_error).max()) + layout.short_samples
+        )
         self._open = self._unsure + self._frames.depth - 1
         """How many of the latest frames are not complete."""
         needed = self._open + layout.overlap_samples + self.block + layout.repeat_samples
@@ -137,7 +139,7 @@ class FinalSolutions:
         # Their peaks are found again from their hypocentres, which is all that a restart knows.
         points_m = np.array([event.place.xyz for event in self._written if event.place])
         fitted = refine(likelihood, points_m, origins, moves=False)
-        return likelihood.without(origins, fitted.observed), origins
+        return likelihood.without(origins, fitted.observed, fitted.model_error.tolist()), origins
 
     def _stack(self, likelihood: Likelihood, complete: int) -> None:
         detector, first = self._engine.detector, complete - self.block
