@@ -35,7 +35,7 @@ SAME_S = 1.0
 MAGNITUDES = np.arange(0.2, -2.3, -0.2)
 SOURCES = "det452", "det445", "det425", "det404"
 """The largest of brady's reference, but for one that is ten times larger."""
-SLOT_S, CUT_S, COPIES = 5.0, (-0.5, 3.5), 3
+SLOTS, SLOT_S, CUT_S, COPIES = 26, 5.0, (-0.5, 3.5), 3
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
@@ -94,25 +94,26 @@ def scaled(_: Path) -> Iterator[Figure]:
         for name in SOURCES
     ]
 
+    cuts = [_cut(originals, source) for source in sources]
+    wavelengths_m = [_wavelength_m(project, cut) for cut in cuts]
+
     # The noise follows the smallest events, once their coda has gone.
     wanted = [(n, m) for n in range(len(SOURCES)) for m in MAGNITUDES for _ in range(COPIES)]
     wanted = [wanted[n] for n in rng.permutation(len(wanted))]
+    smallest = sorted(reference, key=lambda name: reference[name].magnitude.value)
     noise, truth = obspy.Stream(), []
-    for name in sorted(reference, key=lambda name: reference[name].magnitude.value):
-        quiet = records.slice(times[name] + 15, times[name] + 175).copy()
+    for name, first in zip(smallest, range(0, len(wanted), SLOTS), strict=False):
+        quiet = records.slice(times[name] + 15, times[name] + 30 + SLOTS * SLOT_S).copy()
         for trace in quiet:
             trace.data = trace.data.astype(float)
-        noise += quiet if wanted else []
-        for slot in range(2, 31):
-            if wanted:
-                number, magnitude = wanted.pop()
-                source, time = sources[number], times[name] + 15 + slot * SLOT_S
-                wavelength_m = _wavelength_m(project, originals, source)
-                xyz_m = source.place.xyz + rng.uniform(-0.5, 0.5, 3) * wavelength_m
-                xyz_m = np.clip(xyz_m, project.grid.low_m, project.grid.high_m)
-                gain = 10 ** (magnitude - reference[SOURCES[number]].magnitude.value)
-                _add_copy(project, quiet, originals, source, xyz_m, time, gain)
-                truth.append((time.ns, magnitude, xyz_m, wavelength_m, source, gain))
+        for slot, (n, magnitude) in enumerate(wanted[first : first + SLOTS]):
+            time = times[name] + 25 + slot * SLOT_S
+            xyz_m = sources[n].place.xyz + rng.uniform(-0.5, 0.5, 3) * wavelengths_m[n]
+            xyz_m = np.clip(xyz_m, project.grid.low_m, project.grid.high_m)
+            gain = 10 ** (magnitude - reference[SOURCES[n]].magnitude.value)
+            _add_copy(project, quiet, cuts[n], sources[n], xyz_m, time, gain)
+            truth.append((time.ns, magnitude, xyz_m, wavelengths_m[n], sources[n], gain))
+        noise += quiet
 
     templates = replace(located, events=tuple(sources)).to_obspy()
     matched = gpuloc.match(config, templates, waveforms=originals + noise).events
@@ -149,7 +150,7 @@ def speed(folder: Path) -> Iterator[Figure]:
     except gpuloc.GpulocError as error:
         print(f"EQcorrscan needs FFTW's headers, and is left out: {error}", file=sys.stderr)
         python = None
-    for length, has_target in ((136, True), (400, False)):  # The first is match's own.
+    for length in (200, 400):  # The windows that match chooses have up to about 370 samples.
         templates = rng.standard_normal((30, len(waveforms), length), np.float32)
         templates -= templates.mean(axis=-1, keepdims=True)
         templates /= np.linalg.norm(templates, axis=-1, keepdims=True)
@@ -166,7 +167,6 @@ def speed(folder: Path) -> Iterator[Figure]:
             # EQcorrscan also takes each window's mean out, which band-passed records hardly have.
             np.testing.assert_allclose(ours(), value, atol=0.05)
             note = f"{ours_s:.2f} s against {time_s:.2f} s"
-            least = least if has_target else None
             yield Figure(f"{name} {rival}", time_s / ours_s, "×", at_least=least, note=note)
 
 
@@ -217,11 +217,11 @@ def _cut(records: obspy.Stream, source: Event) -> obspy.Stream:
     return records.slice(origin + CUT_S[0], origin + CUT_S[1]).copy().detrend()
 
 
-def _wavelength_m(project: Project, records: obspy.Stream, source: Event) -> float:
+def _wavelength_m(project: Project, cut: obspy.Stream) -> float:
     """Return the wavelength of S at the median channel's root mean square frequency in the band."""
     low_hz, high_hz = project.config.signal.band_hz
     frequencies_hz = []
-    for trace in _cut(records, source):
+    for trace in cut:
         hz, power = signal.periodogram(trace.data, trace.stats.sampling_rate)
         frequencies_hz.append(
             np.average(hz**2, weights=power * (low_hz < hz) * (hz < high_hz)) ** 0.5
@@ -229,10 +229,10 @@ def _wavelength_m(project: Project, records: obspy.Stream, source: Event) -> flo
     return project.config.model.vs_m_s / np.median(frequencies_hz)
 
 
-def _add_copy(project, noise, records, source, xyz_m, time, gain) -> None:
+def _add_copy(project, noise, cut, source, xyz_m, time, gain) -> None:
     """Add an event as if from another place: what precedes S and the rest move by straight rays."""
     model = project.config.model
-    for trace in _cut(records, source):
+    for trace in cut:
         (station,) = (s for s in project.stations if s.code == trace.stats.station)
         before_m, after_m = np.linalg.norm(
             np.array([source.place.xyz, xyz_m]) - station.place.xyz, axis=1
@@ -240,7 +240,7 @@ def _add_copy(project, noise, records, source, xyz_m, time, gain) -> None:
         after_s = trace.times(reftime=obspy.UTCDateTime(ns=source.time_ns))
         is_s = np.clip((after_s - before_m / model.vs_m_s) / 0.05 + 1, 0, 1)
         data = trace.data * signal.windows.tukey(len(after_s), 0.1)
-        for target in noise.select(id=trace.id):
+        for target in (own for own in noise if own.id == trace.id):
             rate_hz = target.stats.sampling_rate
             first, fraction = divmod((time + after_s[0] - target.stats.starttime) * rate_hz, 1)
             if 0 <= first <= len(target.data) - len(data):

@@ -13,8 +13,8 @@ class MatchConfig(Section):
     band_hz: BandSetting | None = None
     """The band in which waveforms are correlated. By default it is that of ``[signal]``."""
     window_s: PositiveFloat | None = None
-    """The length of a template's window of S, and the least time between two events. The window
-    of P is half as long. By default it is 12 periods at the middle of the band."""
+    """The length of a template's window of S. By default it holds four fifths of the energy that
+    follows S in the given events."""
     min_snr: Annotated[float, Field(gt=1)] = 2.0
     """The ratio of a window's amplitude to the noise's before P that an event must reach, at
     enough stations, to become a template."""

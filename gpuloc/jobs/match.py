@@ -75,7 +75,7 @@ def match(
             project = project.around_records()
             spans_ns = spans_within(project, start_ns, end_ns)
             catalog = in_coordinates(project, _read(templates))
-            plan, dropped = plan_match(project)
+            plan, dropped = plan_match(project, catalog)
             picked_s = [
                 {n: (p.time_ns - event.time_ns) / NS_PER_S for n, p in own.items() if p.weight > 0}
                 for event, own in zip(
@@ -136,6 +136,7 @@ def match(
             "band_hz": plan.band_hz,
             "rate_hz": round_to_digits(clock.rate_hz, 6),
             "window_s": round_to_digits(window_s, 4),
+            "p_window_s": round_to_digits(plan.lengths[0] * clock.period_s, 4),
             "templates": len(used),
             "threshold": round(threshold, 3),
             "new_events": len(new),
@@ -190,7 +191,7 @@ def _set_aside_known(
     catalog, plan = matcher.catalog, matcher.plan
     known = [(row, origin, np.inf, 1, False) for row, origin in enumerate(matcher.origins)]
     detections = np.concatenate([np.array(known, DETECTION), found])
-    winners = np.unique(strongest_of_same(detections, matcher.travel, plan.lengths[1]))
+    winners = np.unique(strongest_of_same(detections, matcher.travel, plan.apart))
     events = []
     for event, reason in zip(catalog, reasons, strict=True):
         own: dict[str, float | str] = {} if reason else {"template": event.id, "correlation": 1.0}

@@ -21,6 +21,7 @@ from gpuloc.project.inputs import Project
 from gpuloc.signal.filters import passes
 from gpuloc.templates.detections import Detections
 from gpuloc.templates.plan import LEAD_PERIODS, MatchPlan
+from gpuloc.templates.tuning import tuned
 
 logger = logging.getLogger(__name__)
 
@@ -28,12 +29,11 @@ BATCH = 64
 """The most templates that a process holds."""
 BLOCK = 2**15
 """The most origins that a task searches, in samples."""
-_WINDOW_PERIODS = 12
 _SAMPLES_A_PERIOD = 4
 """At the band's upper corner."""
 
 
-def plan_match(project: Project) -> tuple[MatchPlan, dict[str, str]]:
+def plan_match(project: Project, catalog: Sequence[Event]) -> tuple[MatchPlan, dict[str, str]]:
     """Return the plan, and the reason for each channel or station that it leaves out."""
     config, held = project.config.match, project.archive.channels
     if project.config.signal.function == "as-is":
@@ -64,8 +64,7 @@ def plan_match(project: Project) -> tuple[MatchPlan, dict[str, str]]:
     fastest_hz = max(held[channel].rate_hz for channel in channels)
     clock = Clock.from_rate(min(round_to_digits(_SAMPLES_A_PERIOD * band_hz[1]), fastest_hz))
     period_s = 1 / math.sqrt(math.prod(band_hz))
-    window_s = config.window_s or _WINDOW_PERIODS * period_s
-    if not 3 * LEAD_PERIODS <= window_s / period_s <= 1000:
+    if (window_s := config.window_s) and not 3 * LEAD_PERIODS <= window_s / period_s <= 1000:
         limits = with_unit((3 * LEAD_PERIODS * period_s, 1000 * period_s), "s", " to ")
         raise InputError(
             f"window_s, {with_unit(window_s, 's')}, does not suit the band.",
@@ -78,7 +77,6 @@ def plan_match(project: Project) -> tuple[MatchPlan, dict[str, str]]:
         times=project.times.select([columns[s, phase] for phase in "PS" for s in own]),
         channels=tuple(channels),
         components=components,
-        lengths=(clock.samples(window_s / 2), clock.samples(window_s)),
         radius_m=config.radius_m,
         min_snr=config.min_snr,
         min_stations=project.config.imaging.min_stations,
@@ -87,7 +85,7 @@ def plan_match(project: Project) -> tuple[MatchPlan, dict[str, str]]:
         logger.warning(
             "left out %s: %s.", few([n for n in dropped if dropped[n] == reason]), reason
         )
-    return plan, dropped
+    return tuned(plan, project.archive, catalog, window_s), dropped
 
 
 def batches(rows: IntArray, travel: FloatArray) -> Iterator[tuple[int, ...]]:

@@ -87,7 +87,7 @@ class Matcher(Worker):
     def read(self, task: SearchTask) -> tuple[SearchTask, list[Template], int, Float32Array]:
         """Return the templates of a task, and the first sample and the waveforms that they need."""
         batch, first, stop = task
-        templates, margin = self._templates(batch), self.plan.lengths[1]
+        templates, margin = self._templates(batch), self.plan.apart
         spans = np.array([template.span(self.plan) for template in templates])
         start = first - margin + int(spans.min())
         with stage("read"):
@@ -97,7 +97,7 @@ class Matcher(Worker):
     def search(self, prepared: tuple[SearchTask, list[Template], int, Float32Array]) -> Part:
         """Return the detections of a batch, forward and reversed, that could matter."""
         (batch, first, stop), templates, start, samples = prepared
-        block, margin = WaveformBlock(self.plan, self.backend, start, samples), self.plan.lengths[1]
+        block, margin = WaveformBlock(self.plan, self.backend, start, samples), self.plan.apart
         found = []
         for row, template in zip(batch, templates, strict=True):
             stack = open_stack(self.backend, template)
@@ -148,7 +148,7 @@ class Matcher(Worker):
         overlapped = np.zeros((2, len(plan.components)), bool)
         for other in np.flatnonzero(np.abs(later) < self._longest_travel + plan.lengths[1]):
             theirs = self.travel[other] + later[other]
-            is_same = np.median(np.abs(theirs - own)) < plan.lengths[1]
+            is_same = np.median(np.abs(theirs - own)) < plan.apart
             sizes = _magnitude(self.catalog[other]), _magnitude(self.catalog[row])
             if not (is_same or sizes[0] < sizes[1] - _HARMLESS_MAGNITUDES):
                 # The axes are their phase, our phase and the station.

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
+from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
 from gpuloc.core.records import Archive, ChannelId
 from gpuloc.core.time import Clock, to_ns
 from gpuloc.core.times import TravelTimes
@@ -15,6 +15,7 @@ from gpuloc.signal.resampling import SETTLING_PERIODS, resampled
 
 LEAD_PERIODS = 2.0
 """How long before its arrival a window starts, in periods at the middle of the band."""
+_APART_PERIODS = 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +29,28 @@ class MatchPlan:
     channels: tuple[ChannelId, ...]
     components: Int32Array
     """The channels of each station, by number, filled up with -1: shape (stations, components)."""
-    lengths: tuple[int, int]
-    """The samples in a window of P and of S. That of P is no longer."""
     radius_m: float | None
     """How far from a template events are sought. Absent, it follows the wavelength."""
     min_snr: float
     min_stations: int
+    lengths: tuple[int, int] = (0, 0)
+    """The samples in a window of P and of S, once it is tuned. That of P is no longer."""
+    whitening: FloatArray | None = None
+    """Each channel's filter, once it is tuned: shape (channels, taps)."""
 
     @cached_property
+    def period(self) -> float:
+        """The samples in a period at the middle of the band."""
+        return self.clock.rate_hz / math.sqrt(math.prod(self.band_hz))
+
+    @property
     def lead(self) -> int:
-        return self.clock.samples(LEAD_PERIODS / math.sqrt(math.prod(self.band_hz)))
+        return round(LEAD_PERIODS * self.period)
+
+    @property
+    def apart(self) -> int:
+        """The fewest samples between the arrivals of two events."""
+        return min(round(_APART_PERIODS * self.period), self.lengths[1])
 
     def stations_of(self, columns: IntArray) -> IntArray:
         """Return the number of the station of some station-phases."""
@@ -52,6 +65,15 @@ class MatchPlan:
 
     def read(self, archive: Archive, start: int, stop: int) -> Float32Array:
         """Return a half-open run of samples (channels, samples), with NaN in gaps."""
+        if self.whitening is not None:
+            start -= self.whitening.shape[1] - 1
         start_ns = self.clock.time_ns(start - 1) - to_ns(2 * SETTLING_PERIODS / self.band_hz[0])
         segments = archive.read(start_ns, self.clock.time_ns(stop + self.lead), self.channels)
-        return resampled(segments, self.channels, self.band_hz, self.clock, start, stop)
+        samples = resampled(segments, self.channels, self.band_hz, self.clock, start, stop)
+        return samples if self.whitening is None else whitened(samples, self.whitening)
+
+
+def whitened(samples: Float32Array, filters: FloatArray) -> Float32Array:
+    """Filter each channel causally. The first samples, which have no past, are left out."""
+    pairs = zip(samples, filters, strict=True)
+    return np.array([np.convolve(own, taps, "valid") for own, taps in pairs], np.float32)

@@ -106,7 +106,7 @@ class Correlations:
     """Those that make a faint event stand out most, and give the stack of noise unit variance."""
 
     def peaks(self, stack: Stack, first: int, stop: int) -> StackPeaks:
-        """Return each origin in a half-open run that is the best within a window's length.
+        """Return each origin in a half-open run that is the best of those near it.
 
         ``stack`` is the template's, from `open_stack`.
         """
@@ -117,7 +117,7 @@ class Correlations:
         value, node = stack.maximum(
             features * self.weights[:, None].astype(np.float32), stop - first
         )
-        at = np.flatnonzero((value > 0) & (value == maximum_filter1d(value, plan.lengths[1])))
+        at = np.flatnonzero((value > 0) & (value == maximum_filter1d(value, plan.apart)))
         lags = (first + at - self.block.start)[:, None] + self.template.delays[
             self.template.searched[node[at]]
         ]

@@ -103,8 +103,8 @@ def test_faults_in_the_records_give_no_event_and_hide_none(project):
 
 def test_a_template_leaves_out_the_windows_that_another_event_overlaps(project):
     opened = Project.open(project / "gpuloc.toml")
-    plan, _ = match_setup.plan_match(opened)
     first = read_catalog(project / "known.csv")[0]
+    plan = replace(match_setup.plan_match(opened, [first])[0], lengths=(48, 96))
     second = replace(first, time_ns=first.time_ns + 870_000_000)
     catalog = [first, second]
     matcher = Matcher(plan, opened.archive, opened.projection, catalog, [{}, {}], 0.9, "cpu", 1)
@@ -176,3 +176,12 @@ def test_a_cluster_on_numpy_writes_the_same_catalogue(project, matched, tmp_path
         result = match(project, out=tmp_path / "out", scheduler=address, backend="numpy")
     for name in ("events.csv", "picks.csv"):
         assert (result.folder / name).read_bytes() == (matched.folder / name).read_bytes()
+
+
+def test_whitening_finds_an_event_under_a_loud_hum(project):
+    stream = swarm.records([(20.0, (0, 0, 0), 100.0), (40.0, (0, 0, 0), 1.0)])
+    for number, trace in enumerate(stream):
+        trace.data += 50 * np.sin(2 * np.pi * (18 + number / 3) * trace.times())
+    (project / "loud.csv").write_text("time,x_m,y_m,depth_m\n1970-01-01T00:00:20Z,100,-50,1200\n")
+    (event,) = new_events(match(project, templates="loud.csv", waveforms=stream))
+    assert event.time_ns / 1e9 == pytest.approx(40, abs=0.01)
