@@ -114,3 +114,16 @@ def fainter(folder: Path, seed: int, apart_s: float) -> tuple[Case, Any]:
         "event_id,time,latitude,longitude,depth_km\n" + "".join(rows)
     )
     return Case(folder, "scan", config=str(source / "gpuloc.toml"), window_s=1, radius_km=2), stream
+
+
+def shifted(folder: Path, seed: int = 0) -> Any:
+    """Return a project's waveforms with each station's turned in a circle by its own lag."""
+    from obspy import read
+
+    stream, rng, shares = read(folder / "waveforms" / "*"), np.random.default_rng(seed), {}
+    for trace in stream:
+        share = shares.setdefault(
+            (trace.stats.station, trace.stats.starttime.ns // 10**10), rng.random()
+        )
+        trace.data = np.roll(trace.data, round(share * len(trace.data)))
+    return stream

@@ -117,7 +117,9 @@ def _refine(
         periods = likelihood.periods.take(near) * recorded
         residuals = peaks.times.take(near) - arrivals
         timing = peaks.errors.take(near) ** 2
-        model = (likelihood.model_error * delays) ** 2
+        # The model's errors add up along a ray as a random walk does.
+        usual = np.sum(delays * recorded, 1, keepdims=True) / recorded.sum(1, keepdims=True).clip(1)
+        model = likelihood.model_error**2 * np.abs(delays * usual)
         away = np.log(layout.distances_m(xyz_m) + min(grid.spacing_m))[:, layout.station_of]
         away -= np.sum(away * recorded, 1, keepdims=True) / recorded.sum(1, keepdims=True).clip(1)
         for step in range(_STEPS):
