@@ -13,8 +13,8 @@ import numpy as np
 
 from gpuloc.backends.host import host_backend
 from gpuloc.core.constants import CONSTANTS
-from gpuloc.core.records import Archive
-from gpuloc.core.time import NS_PER_S, to_ns
+from gpuloc.core.records import Archive, Segment
+from gpuloc.core.time import NS_PER_S, Clock, to_ns
 from gpuloc.imaging.assessment import origin_ns
 from gpuloc.imaging.detection import Detector
 from gpuloc.imaging.layout import Layout
@@ -36,59 +36,73 @@ def best_band(
     travel_s: float,
 ) -> Band:
     """Return the band whose events are clearest, or the first if no band shows an event."""
-    trial = cache(lambda band: _Trial.of(*prepare(band), archive))
+    detectors: dict[tuple[Clock, int], Detector] = {}
+
+    @cache
+    def trial(band: Band) -> _Trial:
+        cf_maker, layout = prepare(band)
+        detector = Detector(Search(host_backend(), layout, stride=layout.stride))
+        # Bands with one short window have one layout, and so share their delays.
+        return _Trial(
+            cf_maker, detectors.setdefault((layout.clock, layout.short_samples), detector)
+        )
+
+    def read(trials: Sequence[_Trial], span: Span) -> list[Segment]:
+        starts, ends = zip(*(each.window_ns(span) for each in trials), strict=True)
+        return archive.read(min(starts), max(ends), trials[0].cf_maker.channels)
+
     windows = list(_spread_windows(spans_ns, to_ns(_WINDOW_TRAVEL_TIMES * travel_s)))
     found: list[tuple[float, int]] = []
     for band in bands[:3]:
         for window in windows[: _WINDOWS if band == bands[0] else _WINDOWS // 4]:
             if len(found) < _EVENTS:
-                found = sorted(found + trial(band).events(*window))
+                found = sorted(found + trial(band).events(read([trial(band)], window), window))
         if found:
             break
     else:
         return bands[0]
     # Loud events are clear in any band, so fainter ones are tried too.
     times_ns = [time_ns for _, time_ns in found[:: -math.ceil(len(found) / _EVENTS)]]
-    half_ns = to_ns(travel_s / 8)
+    half_ns, trials = to_ns(travel_s / 8), [trial(band) for band in bands]
 
-    def clarity(band: Band) -> float:
-        log_odds = [trial(band).log_odds(ns - half_ns, ns + half_ns) for ns in times_ns]
-        return float(np.log1p(np.maximum(log_odds, 0)).mean()) - CONSTANTS.band_gain * (
-            band != bands[0]
-        )
+    def log_odds(time_ns: int) -> list[float]:
+        segments = read(trials, span := (time_ns - half_ns, time_ns + half_ns))
+        return [each.log_odds(segments, span) for each in trials]
 
-    return max(bands, key=clarity)
+    clarity = np.log1p(np.maximum([log_odds(ns) for ns in times_ns], 0)).mean(axis=0)
+    clarity[1:] -= CONSTANTS.band_gain
+    return bands[int(clarity.argmax())]
 
 
 @dataclass(frozen=True)
 class _Trial:
     cf_maker: CfMaker
     detector: Detector
-    archive: Archive
 
-    @classmethod
-    def of(cls, cf_maker: CfMaker, layout: Layout, archive: Archive) -> "_Trial":
-        return cls(
-            cf_maker, Detector(Search(host_backend(), layout, stride=layout.stride)), archive
-        )
+    def window_ns(self, span: Span) -> Span:
+        """Return the time of the waveforms that a span of origin times needs."""
+        return self.cf_maker.window_ns(*self._samples(span))
 
-    def events(self, start_ns: int, end_ns: int) -> list[tuple[float, int]]:
+    def events(self, segments: Sequence[Segment], span: Span) -> list[tuple[float, int]]:
         """Return the log Bayes factor and origin time of some clear events in a span."""
-        run = self._run(start_ns, end_ns)
+        run = self._run(segments, span)
         chance = CONSTANTS.chance_rate * 3600 / run[0].recorded_s  # Even odds for the whole span.
         found = replace(self.detector, false_alarms_per_hour=chance).detect(*run, most=1).events
         return [(float(event.hypocentre.log_bayes), origin_ns(event)) for event in found]
 
-    def log_odds(self, start_ns: int, end_ns: int) -> float:
+    def log_odds(self, segments: Sequence[Segment], span: Span) -> float:
         """Return the log odds that a span of origin times holds an event."""
-        event = self.detector.strongest(*self._run(start_ns, end_ns))
-        return float(event.hypocentre.log_bayes) - math.log((end_ns - start_ns) / NS_PER_S)
+        event = self.detector.strongest(*self._run(segments, span))
+        return float(event.hypocentre.log_bayes) - math.log((span[1] - span[0]) / NS_PER_S)
 
-    def _run(self, start_ns: int, end_ns: int) -> tuple[Likelihood, int, int]:
+    def _samples(self, span: Span) -> tuple[int, int]:
         layout = self.detector.search.layout
         clock, lead = layout.clock, layout.reach_samples
-        start, stop = clock.sample(start_ns) - lead, clock.sample(end_ns) + 2 * lead
-        segments = self.archive.read(*self.cf_maker.window_ns(start, stop), self.cf_maker.channels)
+        return clock.sample(span[0]) - lead, clock.sample(span[1]) + 2 * lead
+
+    def _run(self, segments: Sequence[Segment], span: Span) -> tuple[Likelihood, int, int]:
+        layout, (start, stop) = self.detector.search.layout, self._samples(span)
+        lead = layout.reach_samples
         likelihood = Likelihood.of(self.cf_maker.from_segments(segments, start, stop), layout)
         return likelihood, lead, stop - start - 2 * lead + 1
 
