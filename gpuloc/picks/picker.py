@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -46,16 +47,27 @@ def pick_event(
     for station_phase, time_s in zip(station_phases, np.asarray(travel_s).tolist(), strict=True):
         if station_phase.phase in ("P", "S") and math.isfinite(time_s):
             predicted.setdefault(station_phase.station, {})[station_phase.phase] = time_s
-    sought = []
+    sought, chosen = [], tuple((wave, tuple(own)) for wave, own in (patterns or {}).items())
     for station, times_s in predicted.items():
         segments = records.get(station, ())
-        recorded = sorted({segment.channel for segment in segments})
+        recorded = frozenset(segment.channel for segment in segments)
         for phase in times_s:
-            channels = phase_channels(recorded, phase, patterns, station.orientations)
+            channels = _channels(station, recorded, phase, chosen)
             if found := _seek(event, station, phase, times_s, segments, channels, band_hz):
                 sought.append(found)
     onsets = zip(sought, find_onsets([each.window for each in sought]), strict=True)
     return tuple(_pick(each, onset) for each, onset in onsets if onset and onset.snr >= least_snr)
+
+
+@lru_cache(maxsize=4096)
+def _channels(
+    station: Station,
+    recorded: frozenset[ChannelId],
+    phase: str,
+    patterns: tuple[tuple[str, tuple[str, ...]], ...],
+) -> list[ChannelId]:
+    """Return `phase_channels`, which are the same for most events."""
+    return phase_channels(sorted(recorded), phase, dict(patterns), station.orientations)
 
 
 def _seek(

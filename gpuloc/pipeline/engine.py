@@ -14,7 +14,7 @@ from gpuloc.imaging.assessment import as_event
 from gpuloc.imaging.detection import Detection, Detector
 from gpuloc.imaging.search import Search
 from gpuloc.picks.picker import pick_event
-from gpuloc.pipeline.pictures import VolumeFormat, save_pictures
+from gpuloc.pipeline.pictures import VolumeFormat, save_pictures, save_volume
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.parallel import Worker, threads_here
@@ -83,9 +83,9 @@ class Engine(Worker):
                 event = plan.magnitudes.measure(event, records)
         if folder := self.settings.folder:
             with stage("pictures"):
-                save_pictures(
-                    folder, event, detection, self.full_search, plan, records, self.settings.volumes
-                )
+                save_pictures(folder, event, detection, self.detector.search, plan, records)
+                if volumes := self.settings.volumes:
+                    save_volume(folder, event, detection, self.full_search, plan, volumes)
         return event
 
     def _search(self, stride: int) -> Search:

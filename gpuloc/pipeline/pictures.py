@@ -4,6 +4,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.records import Segment
 from gpuloc.core.station import Station
@@ -22,7 +25,8 @@ from gpuloc.plotting.view import (
     shown_span_s,
     shown_stations,
 )
-from gpuloc.signal.filters import band_passed
+from gpuloc.signal.butterworth import filtered
+from gpuloc.signal.filters import Band, design
 
 VolumeFormat = Literal["nc", "vti"]
 
@@ -34,19 +38,14 @@ def save_pictures(
     search: Search,
     plan: ImagingPlan,
     records: Mapping[Station, Sequence[Segment]],
-    volumes: VolumeFormat | None,
 ) -> None:
-    """Keep an event's slices and traces and, on request, its whole image."""
-    layout, hypocentre, rows = search.layout, detection.hypocentre, detection.image.rows
-    last = rows.shape[1] - layout.reach_samples
-    start = min(max(0, round(float(hypocentre.origin)) - layout.peak_samples), last - 1)
-    frames = start, min(start + 2 * layout.peak_samples + 1, last)
-    imaging = search.imaging
+    """Keep an event's traces, and its slices on the nodes that a search stacks."""
+    layout, hypocentre, imaging = search.layout, detection.hypocentre, search.imaging
     slices = slices_through(
         hypocentre.xyz_m,
-        rows,
-        frames,
-        layout.times,
+        detection.image.rows,
+        _origins(detection),
+        search.times,
         layout.clock,
         label=imaging.label,
         condition=imaging.combine,
@@ -54,12 +53,29 @@ def save_pictures(
         weigh=search.weigh,
     )
     save_view(folder, event, EventView.of(event, slices, _traces(event, hypocentre, plan, records)))
-    if volumes:
-        path = folder / "volumes" / f"{safe_name(event.id)}.{volumes}"
-        path.parent.mkdir(exist_ok=True)
-        write_volume(
-            path, layout.times.grid, plan.projection, {"image": search.image(rows, *frames)}
-        )
+
+
+def save_volume(
+    folder: Path,
+    event: Event,
+    detection: Detection,
+    search: Search,
+    plan: ImagingPlan,
+    suffix: VolumeFormat,
+) -> None:
+    """Keep an event's whole image."""
+    path = folder / "volumes" / f"{safe_name(event.id)}.{suffix}"
+    path.parent.mkdir(exist_ok=True)
+    image = search.image(detection.image.rows, *_origins(detection))
+    write_volume(path, search.times.grid, plan.projection, {"image": image})
+
+
+def _origins(detection: Detection) -> tuple[int, int]:
+    """Return the half-open run of columns over which an event's image is the largest value."""
+    layout, origin = detection.image.likelihood.layout, float(detection.hypocentre.origin)
+    last = detection.image.rows.shape[1] - layout.reach_samples
+    start = min(max(0, round(origin) - layout.peak_samples), last - 1)
+    return start, min(start + 2 * layout.peak_samples + 1, last)
 
 
 def _traces(
@@ -80,15 +96,31 @@ def _traces(
 
     recorded = [station for station, own in records.items() if any(shown_ns(s) > 0 for s in own)]
     shown = set(shown_stations(hypocentre.xyz_m, recorded))
-    traces = []
+    pieces, arrivals = [], []
     for station_phase, feed, time_s in zip(
         cf_maker.station_phases, cf_maker.feeds, travel_s, strict=True
     ):
         own = records[station_phase.station] if station_phase.station in shown else ()
         longest = max((s for s in own if s.channel in feed), key=shown_ns, default=None)
         if longest and len((piece := longest.within(start_ns, end_ns)).data):
-            values = band_passed(piece, band_hz) if band_hz else piece.data
-            traces.append(
-                PhaseTrace(station_phase, piece.start_ns, piece.rate_hz, values, float(time_s))
-            )
-    return traces
+            pieces.append(piece)
+            arrivals.append((station_phase, float(time_s)))
+    waves = _band_passed(pieces, band_hz) if band_hz else [piece.data for piece in pieces]
+    return [
+        PhaseTrace(station_phase, piece.start_ns, piece.rate_hz, values, time_s)
+        for (station_phase, time_s), piece, values in zip(arrivals, pieces, waves, strict=True)
+    ]
+
+
+def _band_passed(pieces: Sequence[Segment], band_hz: Band) -> list[FloatArray]:
+    """Filter all pieces of one rate in one call, each as if its first sample had always been."""
+    found: dict[int, FloatArray] = {}
+    for rate_hz in {piece.rate_hz for piece in pieces}:
+        own = {n: piece.data for n, piece in enumerate(pieces) if piece.rate_hz == rate_hz}
+        raw = np.zeros((len(own), max(map(len, own.values()))))
+        for row, data in zip(raw, own.values(), strict=True):
+            row[: len(data)] = data
+        raw -= raw[:, :1].copy()
+        waves = filtered(design(band_hz, rate_hz)[0], raw)
+        found |= {n: row[: len(own[n])] for n, row in zip(own, waves, strict=True)}
+    return [found[number] for number in range(len(pieces))]

@@ -1,7 +1,8 @@
 """What is kept of an event's image and records to draw them: a few kilobytes."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 
@@ -74,14 +75,14 @@ class Slices:
         for plane, axes in zip(planes, PLANES, strict=True):
             score = sign * np.reshape(plane, [grid.shape[axis] for axis in axes]).astype(float)
             for along, axis in enumerate(axes):
-                score = np.fmax.reduceat(score, range(0, grid.shape[axis], steps[axis]), along)
+                if steps[axis] > 1:
+                    score = np.fmax.reduceat(score, range(0, grid.shape[axis], steps[axis]), along)
             merged.append(score)
         finite = np.concatenate([score[np.isfinite(score)] for score in merged])
-        worst, best = (
-            np.quantile(finite, [0.5 if least_is_best else 0, 1]) if finite.size else (0, 0)
-        )
+        lowest = np.median if least_is_best else np.min
+        worst, best = (lowest(finite), finite.max()) if finite.size else (0, 0)
         scale = LEVELS / ((best - worst) or 1.0)
-        levels = (np.nan_to_num((score - worst) * scale).clip(0, LEVELS) for score in merged)
+        levels = (np.minimum(np.fmax((score - worst) * scale, 0), LEVELS) for score in merged)
         spacing_m = np.multiply(grid.spacing_m, steps)
         origin_m = grid.low_m + (spacing_m - grid.spacing_m) / 2
         shape = (*merged[0].shape, merged[1].shape[1])
@@ -143,10 +144,12 @@ class EventView:
             span_s = shown_span_s([trace.travel_time_s for trace in traces])
             return cls(slices, (), CableSection.of(traces, event.time_ns, span_s))
         by_phase = sorted(traces, key=lambda trace: trace.station_phase.phase)
-        shown = [t for s in stations for t in by_phase if t.station_phase.station.name == s.name]
+        by_name = defaultdict(list)
+        for trace in by_phase:
+            by_name[trace.station_phase.station.name].append(trace)
+        shown = [trace for station in stations for trace in by_name[station.name]]
         span_s = shown_span_s([trace.travel_time_s for trace in shown])
-        outlines = (_outline(trace, event.time_ns, xyz, span_s) for trace in shown)
-        return cls(slices, tuple(outline for outline in outlines if len(outline.levels)))
+        return cls(slices, tuple(_outlines(shown, event.time_ns, xyz, span_s)))
 
     def encode(self) -> bytes:
         """Return the stored form."""
@@ -201,29 +204,45 @@ def shown_span_s(travel_times_s: Sequence[float]) -> tuple[float, float]:
     return min(travel_times_s) - margin_s, max(travel_times_s) + margin_s
 
 
-def _outline(
-    trace: PhaseTrace, origin_ns: int, xyz: FloatArray, span_s: tuple[float, float]
-) -> Outline:
-    offset_s = (trace.start_ns - origin_ns) / NS_PER_S
-    first, stop = (max(0, math.ceil((time_s - offset_s) * trace.rate_hz)) for time_s in span_s)
-    values = trace.values[first:stop]
-    step = max(1, math.ceil((span_s[1] - span_s[0]) * trace.rate_hz / MAX_BINS))
-    binned = values.take(_bins(len(values), step), mode="clip").astype(float, copy=False)
+def _outlines(
+    traces: Sequence[PhaseTrace], origin_ns: int, xyz: FloatArray, span_s: tuple[float, float]
+) -> Iterator[Outline]:
+    """Yield the outline of each trace that has samples in a span. All are binned at once."""
+    cuts = []
+    for trace in traces:
+        offset_s = (trace.start_ns - origin_ns) / NS_PER_S
+        first, stop = (max(0, math.ceil((time_s - offset_s) * trace.rate_hz)) for time_s in span_s)
+        step = max(1, math.ceil((span_s[1] - span_s[0]) * trace.rate_hz / MAX_BINS))
+        if len(values := trace.values[first:stop]):
+            cuts.append((trace, values, step, offset_s + (first + (step - 1) / 2) / trace.rate_hz))
+    if not cuts:
+        return
+    # Shape (samples of a bin, traces, bins). A bin that is not full repeats its last sample.
+    depth = max(step for _, _, step, _ in cuts)
+    counts = [math.ceil(len(values) / step) for _, values, step, _ in cuts]
+    binned = np.zeros((depth, len(cuts), max(counts)))
+    for number, (_, values, step, _) in enumerate(cuts):
+        binned[:, number, : counts[number]] = values[_bins(len(values), step, depth)]
     binned[~np.isfinite(binned)] = 0
-    extremes = np.array([binned.min(axis=0), binned.max(axis=0)]).T
-    peak = np.abs(extremes).max(initial=0) or 1.0
-    return Outline(
-        station=trace.station_phase.station.name,
-        phase=trace.station_phase.phase,
-        distance_m=float(np.linalg.norm(trace.station_phase.station.place.xyz - xyz)),
-        travel_time_s=float(trace.travel_time_s),
-        start_s=float(offset_s + (first + (step - 1) / 2) / trace.rate_hz),
-        step_s=float(step / trace.rate_hz),
-        levels=np.rint(extremes * (LEVELS / peak)).astype(np.int8),
-    )
+    extremes = np.stack([binned.min(axis=0), binned.max(axis=0)], axis=2)
+    peaks = np.abs(extremes).max(axis=(1, 2), keepdims=True)
+    levels = np.rint(extremes * (LEVELS / np.where(peaks > 0, peaks, 1))).astype(np.int8)
+    sites_m = positions([trace.station_phase.station for trace, *_ in cuts])
+    distances_m = np.linalg.norm(sites_m - xyz, axis=1).tolist()
+    for number, (trace, _, step, start_s) in enumerate(cuts):
+        yield Outline(
+            station=trace.station_phase.station.name,
+            phase=trace.station_phase.phase,
+            distance_m=distances_m[number],
+            travel_time_s=float(trace.travel_time_s),
+            start_s=float(start_s),
+            step_s=float(step / trace.rate_hz),
+            levels=levels[number, : counts[number]],
+        )
 
 
 @lru_cache(maxsize=4)
-def _bins(count: int, step: int) -> IntArray:
-    """Return the samples (step, bins) of each bin. An event's traces mostly share them."""
-    return np.arange(step)[:, None] + np.arange(0, count, step)
+def _bins(count: int, step: int, depth: int) -> IntArray:
+    """Return the samples (depth, bins) of each bin. An event's traces mostly share them."""
+    within = np.minimum(np.arange(depth), step - 1)[:, None]
+    return np.minimum(within + np.arange(0, count, step), count - 1)
