@@ -4,6 +4,7 @@ import logging
 import math
 from bisect import bisect
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from os import PathLike
@@ -23,7 +24,14 @@ from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.pictures import VolumeFormat
 from gpuloc.pipeline.plan import FEWEST_STATIONS, ImagingPlan
-from gpuloc.pipeline.setup import finish_run, plan_imaging, require_long_records, stack_bytes
+from gpuloc.pipeline.setup import (
+    finish_run,
+    fit_pool,
+    open_pool,
+    plan_imaging,
+    require_long_records,
+    stack_bytes,
+)
 from gpuloc.project.inputs import ConfigSource, Project
 from gpuloc.runtime.part import Part
 from gpuloc.runtime.result import Result
@@ -73,25 +81,38 @@ def locate(
         "volumes": volumes,
     }
     inputs = [catalog, waveforms, stations]
-    with Run(
-        "locate", project.config, out, overwrite=overwrite, arguments=arguments, inputs=inputs
-    ) as run:
+    with (
+        Run(
+            "locate", project.config, out, overwrite=overwrite, arguments=arguments, inputs=inputs
+        ) as run,
+        ExitStack() as exits,
+    ):
         wanted = [
             Event(id=e.id, time_ns=e.time_ns, magnitude=e.magnitude) for e in read_catalog(catalog)
         ]
-        project = project.around_records()
         settings = Settings(backend, threads, exhaustive, volumes=volumes)
+        # A worker would need its own copy of a stream, and its own share of a limit on memory.
+        is_alone = bool(scheduler or memory_bytes) or hasattr(waveforms, "traces")
+        pool = exits.enter_context(open_pool(settings, 0 if is_alone else len(wanted), __name__))
+        project = project.around_records()
         plan = plan_imaging(project, settings, mechanism)
         require_long_records(project, plan)
         half = _half_window(plan.layout, window_s)
         _require_records(project, wanted, plan.clock.time_ns(half), catalog)
         room = stack_bytes(plan, memory_bytes, 2 * (_lead(plan) + half) + 1)
-        engine = Engine(plan, replace(settings, stack_bytes=room, folder=run.staging))
+        settings = fit_pool(pool, plan, replace(settings, stack_bytes=room, folder=run.staging))
+        engine = Engine(plan, settings)
         ids, times_ns = frozenset(e.id for e in wanted), sorted(e.time_ns for e in wanted)
         locator = _Locator(engine, project.archive, half, max_events, ids, times_ns)
         parts = run.parts(
-            locator.locate, wanted, label="Locating", prepare=locator.read, scheduler=scheduler
+            locator.locate,
+            wanted,
+            label="Locating",
+            prepare=locator.read,
+            scheduler=scheduler,
+            pool=pool,
         )
+        pool.shrink(0)
         events = _flag_repeats([e for part in parts for e in part.events], plan.layout)
         return finish_run(run, project, engine, events, figures)
 

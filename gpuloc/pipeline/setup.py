@@ -6,10 +6,12 @@ from dataclasses import replace
 from typing import get_args
 
 from gpuloc.backends import open_backend
+from gpuloc.backends.cpu import usable_cores
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.time import NS_PER_S
 from gpuloc.core.units import with_unit
+from gpuloc.imaging.out_of_core import node_bytes
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.magnitudes import MagnitudeEstimator
 from gpuloc.pipeline.pictures import VolumeFormat
@@ -17,6 +19,7 @@ from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.views import draw_figures
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.log import stage
+from gpuloc.runtime.parallel import Pool
 from gpuloc.runtime.result import Result
 from gpuloc.runtime.run import Run
 
@@ -25,6 +28,8 @@ logger = logging.getLogger(__name__)
 FIGURES_UP_TO = 30
 """A run with more events draws their figures only on request."""
 _PROCESS_BYTES, _THREAD_BYTES_A_RAY = 330e6, 100e3
+_EVENTS_A_PROCESS = 24
+"""It takes about this many to repay a new process's start."""
 _BYTES_A_FEATURE = 60
 """For a phase and a sample: its records, features and evidence, for this run and the next."""
 
@@ -79,6 +84,31 @@ def stack_bytes(plan: ImagingPlan, memory_bytes: int | None, samples: int) -> in
             remedy=f"Allow at least {1.1 * working / 1e6 + 1:.0f} MB.",
         )
     return memory_bytes - working
+
+
+def open_pool(settings: Settings, events: int, module: str) -> Pool:
+    """Start as many workers as some events repay, on the threads that are allowed.
+
+    There are none beside a GPU, on which each would want its own delays.
+    """
+    processes = min(settings.threads or usable_cores(), usable_cores(), events // _EVENTS_A_PROCESS)
+    if processes < 2 or open_backend(settings.backend, settings.threads).name == "cuda":
+        return Pool(0)
+    return Pool(processes - 1, [module, "pymseed", "pyproj", "scipy.fft", "scipy.ndimage"])
+
+
+def fit_pool(pool: Pool, plan: ImagingPlan, settings: Settings) -> Settings:
+    """Keep the workers that a quarter of the free memory holds; return each process's settings."""
+    if pool:
+        import psutil
+
+        times, stride = plan.layout.times, plan.layout.stride
+        nodes = times.grid.size * (1 if settings.volumes else stride**-2)
+        each = _PROCESS_BYTES + nodes * node_bytes(len(times.station_phases), weighted=True)
+        pool.shrink(max(0, int(psutil.virtual_memory().available / 4 / each) - 1))
+    if not pool:
+        return settings
+    return replace(settings, threads=(settings.threads or usable_cores()) // (len(pool) + 1))
 
 
 def finish_run(

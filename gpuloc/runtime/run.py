@@ -24,7 +24,7 @@ from gpuloc.runtime.fingerprint import fingerprint, stable_key
 from gpuloc.runtime.folder import Folder, is_inside
 from gpuloc.runtime.log import RunLog, absorb, recording, stage
 from gpuloc.runtime.manifest import RECORD_NAME, RunRecord, plain, versions, write_record
-from gpuloc.runtime.parallel import run_tasks
+from gpuloc.runtime.parallel import Pool, run_tasks
 from gpuloc.runtime.part import Part, read_part, write_part
 from gpuloc.runtime.result import Result
 
@@ -102,6 +102,7 @@ class Run:
         label: str,
         prepare: Callable[[Any], Any] | None = None,
         scheduler: str | None = None,
+        pool: Pool | None = None,
     ) -> list[Part]:
         """Return the part of each task, computing those that an earlier attempt did not finish.
 
@@ -119,7 +120,13 @@ class Run:
         logs: dict[int, RunLog] = {}
         waiting = [tasks[index] for index in left]
         for number, part in run_tasks(
-            compute, waiting, label=label, prepare=prepare, scheduler=scheduler, logs=logs
+            compute,
+            waiting,
+            label=label,
+            prepare=prepare,
+            scheduler=scheduler,
+            pool=pool,
+            logs=logs,
         ):
             if paths:
                 self._store(part, logs.pop(number), paths[left[number]])

@@ -1,5 +1,6 @@
 """Tasks on this machine."""
 
+import gc
 import os
 import signal
 import threading
@@ -36,14 +37,14 @@ def in_pool(steps: Steps, tasks: Sequence[Any], processes: int) -> Outcomes:
     import loky  # Unlike multiprocessing, it neither forks threads nor reruns the user's script.
 
     pool = loky.ProcessPoolExecutor(
-        processes, initializer=_start_process, initargs=(steps.pack(), os.getpid())
+        processes, initializer=start_process, initargs=(os.getpid(), steps.pack())
     )
     waiting = enumerate(tasks)
     running: dict[Future[Outcome], int] = {}
     try:
         while True:
             for index, task in islice(waiting, processes + 1 - len(running)):
-                running[pool.submit(_run_in_process, task)] = index
+                running[pool.submit(run_in_process, task)] = index
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -59,11 +60,20 @@ def in_pool(steps: Steps, tasks: Sequence[Any], processes: int) -> Outcomes:
 _parcels: list[Parcel] = []
 
 
-def _start_process(parcel: Parcel, parent: int) -> None:
+def start_process(parent: int, parcel: Parcel | None = None) -> None:
+    gc.set_threshold(50_000)  # Imports make many objects, and no garbage.
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends the pool on Ctrl-C.
     silence()
     threading.Thread(target=_exit_when_orphaned, args=(parent,), daemon=True).start()
-    _parcels.append(parcel)
+    if parcel:
+        _parcels.append(parcel)
+
+
+def keep_parcel(parcel: Parcel) -> None:
+    """Unpack the steps that `run_in_process` applies from now on."""
+    parcel.unpack()
+    _parcels[:] = [parcel]
+    gc.freeze()  # loky collects garbage every second, which need not search the libraries.
 
 
 def _exit_when_orphaned(parent: int) -> None:
@@ -72,5 +82,5 @@ def _exit_when_orphaned(parent: int) -> None:
     os._exit(1)
 
 
-def _run_in_process(task: Any) -> Outcome:
+def run_in_process(task: Any) -> Outcome:
     return _parcels[0].unpack().run(task)
