@@ -28,20 +28,20 @@ class Constants:
     """The background is the LTA, held within this factor of that level."""
     ratio_floor: float = 0.5
     """Added to a ratio before its logarithm is taken, which tames lulls."""
-    polarisation: float = 0.7
+    polarisation: float = 0.4
     """The power of its components' share of the energy by which a rise is scaled."""
 
-    sharpness: float = 6.0
+    sharpness: float = 12.0
     """In a peak's rank, a lower peak counts as its share of the height to this power."""
-    rank_power: float = 0.5
+    rank_power: float = 0.6
     """The power of the number of higher peaks in that rank."""
     s_rise: float = 2.5
     """The log ratio above which a peak is no likelier to be S, which rises out of P's coda."""
-    timing: float = 0.3
+    timing: float = 0.4
     """The error of a modest peak's time, in STAs."""
     trailing: float = 0.7
     """By how much such a peak trails the onset, in STAs. Both shrink as the peak grows."""
-    blind: float = 2.0
+    blind: float = 1.5
     """The STAs after an arrival in which all peaks are its own."""
     coda: float = 1.0
     """How long a coda lasts after S, in travel times of S."""
@@ -54,7 +54,7 @@ class Constants:
     """The power of distance by which those odds fall, and its prior deviation."""
     error_spread: float = 1.5
     """The prior deviation of the log variances of the model's error and of the timing."""
-    tails: float = 4.0
+    tails: float = 8.0
     """The degrees of freedom of the residuals' t distribution."""
     shared_error: float = 0.7
     """The errors that stations share, against those that they do not."""
@@ -69,7 +69,7 @@ class Constants:
     """By Chernoff's bound, the chance peaks of the stack that are refined in each overlap."""
     rival_share: float = 0.7
     """A peak of the stack under this share of a neighbour waits until that one is subtracted."""
-    chance_rate: float = 0.003
+    chance_rate: float = 0.006
     """Detections a second with a Bayes factor over 1 s, when stations are shifted in time."""
     marginal_share: float = 0.1
     """The share of real events in a unit of the log Bayes factor, near the threshold."""
