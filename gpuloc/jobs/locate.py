@@ -18,7 +18,7 @@ from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.formats.events.catalog import further_id, read_catalog
 from gpuloc.imaging.assessment import origin_ns, same_arrivals
-from gpuloc.imaging.detection import subtract
+from gpuloc.imaging.detection import Detection, subtract
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.pipeline.engine import Engine, Settings
@@ -204,11 +204,13 @@ class _Locator:
         engine, window = self.engine, self.window
         likelihood, detector = Likelihood.of(features, engine.plan.layout), engine.detector
         events: list[Event] = []
+        detection: Detection | None = None
         for count in range(self.max_events + len(others_ns)):
+            likelihood = subtract(likelihood, [detection]) if detection else likelihood
             detection = detector.strongest(likelihood, *window)
             if count and not detector.is_significant(likelihood, detection.hypocentre):
                 break
-            time_ns, likelihood = origin_ns(detection), subtract(likelihood, [detection])
+            time_ns = origin_ns(detection)
             if any(abs(time_ns - other) < abs(time_ns - given.time_ns) for other in others_ns):
                 continue
             event_id = further_id(given.id, len(events) + 1, self.taken)

@@ -3,10 +3,13 @@ import numpy as np
 import pytest
 
 import gpuloc
+from gpuloc.core.time import format_time
 from gpuloc.project.inputs import Project
+from gpuloc.runtime.parallel import pool
 from gpuloc.signal.synthetic import SyntheticSource
 from tests.cuda.device import cuda_device
 from tests.network import assert_found, catalog, config, stream
+from tests.small_project import contents, write_project
 
 FIRST, SECOND = (
     SyntheticSource((1340, -2710, 5450), 20.3, 40),
@@ -132,9 +135,32 @@ def test_events_do_not_depend_on_how_the_work_is_done(tmp_path):
         assert rows(gpuloc.scan(**options, backend="cuda")) == usual
 
 
+@pytest.mark.slow
+def test_an_event_depends_neither_on_the_others_nor_on_the_process(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpuloc.pipeline.setup.usable_cores", lambda: 2)
+    monkeypatch.setattr("gpuloc.pipeline.setup._EVENTS_A_PROCESS", 2)
+    outcomes = []
+
+    def finished(*arguments, submit=pool._submit):
+        future = submit(*arguments)
+        outcomes.append(future.result())
+        return future
+
+    monkeypatch.setattr(pool, "_submit", finished)  # So the worker is sure to take part.
+    project = write_project(tmp_path)
+    shared, single = (
+        gpuloc.locate(project, project / "catalog.csv", out=tmp_path / str(n), threads=n).folder
+        for n in (2, 1)
+    )
+    assert any(outcomes)
+    assert contents(shared, ["run.json"]) == contents(single, ["run.json"])
+    (alone,) = gpuloc.locate(project, catalog(tmp_path, [55])).events
+    assert f",{format_time(alone.time_ns)}," in (single / "events.csv").read_text()
+
+
 def test_everything_can_be_derived(tmp_path):
     result = gpuloc.scan(config(tmp_path, grid={}, signal={}), waveforms=stream([FIRST, SECOND]))
-    assert_found(result.events, [FIRST, SECOND])
+    assert_found(result.events, [FIRST, SECOND], 900)
     low, high = result.choices["signal"]["band_hz"]
     assert low < 8 < high
 
