@@ -1,5 +1,6 @@
 """A small problem for every kernel, which a back end must solve with NumPy's bits.
 
+The fused steps of detection must have the bits of the portable C++, which the tests hold to NumPy.
 A test fails if a CUDA kernel is not launched from here.
 """
 
@@ -9,9 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from gpuloc.backends.cpu import CpuBackend
+from gpuloc.backends.fused.onset import OnsetRows
+from gpuloc.backends.fused.peaks import DevicePeaks
+from gpuloc.backends.fused.refine import Refinement
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.backends.numpy.times import fill_nodes
+from gpuloc.core.device import Device, Resident, ResidentRows, padded_run
 from gpuloc.core.errors import GpulocError
+from gpuloc.core.powers import PowerRun
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.stack import Backend, Migration, Stack
 from gpuloc.core.tabled import TabledStacker
@@ -25,6 +32,14 @@ def check_backend(backend: Backend) -> None:
     for (name, found), (_, expected) in zip(_results(backend), _expected(), strict=True):
         if not all(map(np.array_equal, found, expected)):
             raise GpulocError(f"its result for a small {name} differs from NumPy's.")
+    try:
+        portable = CpuBackend(1, "portable").device
+    except ImportError:
+        return
+    if device := backend.device:
+        for (name, found), (_, expected) in zip(_fused(device), _fused(portable), strict=True):
+            if not all(map(np.array_equal, found, expected)):
+                raise GpulocError(f"its result for a small {name} differs from the CPU's.")
 
 
 def cause_of(error: Exception) -> str:
@@ -48,10 +63,17 @@ def _results(backend: Backend) -> Iterator[tuple[str, Any]]:
     rows = np.sin(np.arange(_CHANNELS * width, dtype=np.float32) ** 2).reshape(_CHANNELS, -1)
     stepped = np.rint(1000 * rows) / 256
 
+    runs = _runs()
+    yield "filter", [backend.mean_powers(runs, [2], (len(runs), 1, 40)), runs[0].state]
+
     stack = backend.stack(migration)
     yield "stack", stack.maximum(rows, _SAMPLES)
     yield "stack of denormal numbers", stack.maximum(rows * np.float32(1e-40), _SAMPLES)
     yield "pruned stack", stack.maximum(stepped, _SAMPLES, prune=True)
+    run: Any = padded_run(rows, 1, width + 1)
+    if device := backend.device:
+        run = ResidentRows(Resident(device, device.upload(rows)), 1, width + 1)
+    yield "stack of resident rows", stack.maximum(run, _SAMPLES)
     yield "image", [stack.image(rows, 0, _SAMPLES)]
     tall = backend.stack(Migration(np.tile(migration.delays, (8, 1))))
     yield "stack pruned on two levels", tall.maximum(stepped, 2, prune=True)
@@ -84,3 +106,33 @@ def _from_tables(backend: Backend) -> Stack:
         return made[0]
     fill_nodes(times, delays := np.empty(times.shape, np.int32), 0.5)
     return backend.stack(Migration(delays.reshape(-1, _CHANNELS)))
+
+
+def _runs() -> list[PowerRun]:
+    sections = np.tile([0.5, 0, -0.5, 1, -0.3, 0.2], (1, 3, 1))
+    samples = np.sin(np.arange(200.0) ** 2).reshape(2, -1)
+    return [
+        PowerRun(own, sections, np.zeros((1, 3, 2)), 0.25, 2.4, 40, 90, channel, 0)
+        for channel, own in enumerate(samples)
+    ]
+
+
+def _fused(device: Device) -> Iterator[tuple[str, Any]]:
+    """Take one station's P and S from samples to a hypocentre."""
+    feeds, shorts = np.array([[[[0], [1]], [[1], [0]]], [[[2], [2]], [[4], [2]]]], np.int32)
+    onset = OnsetRows(feeds, shorts[..., 0], 8, 0.15, 1e12)
+    values, live = onset.of(device, device.mean_powers(_runs(), [2], (2, 1, 48))[0], 8, 36)
+    yield "characteristic function", (values.host, live.host)
+
+    rivals, limits = np.array([1, 0]), np.array([np.inf, 1])
+    peaks = DevicePeaks.of(
+        device, values.array, live.array, 2, rivals=rivals, limits=limits, trailing=0.5
+    ).without(np.array([[5.0], [9.0]]), np.array([[[3, 15]], [[3, 15]]]))
+    rows, statistics = peaks.rows(np.array([1.0, 2.0]), 256, (0.5,), 1)
+    yield "likelihood", (device.download(rows), statistics)
+
+    times = np.array([[3.0, 5.0]]), np.arange(6.0).reshape(1, 2, 3) / 9, None
+    facts = np.array([[0, 0], [1, 1], [0, 0], [0, 1], [0, 1], [1, 1]], float)
+    box_m = np.array([[0, 0, 0], [4, 4, 4], [2, 2, 2]], float)
+    refinement = Refinement(lambda _: times, facts, box_m, 1.0, 1.0, 0.1, 2, 2, 0.5)
+    yield "refinement", refinement.of(peaks, np.ones((1, 3)), np.array([20.0]), moves=True)

@@ -6,6 +6,7 @@ from typing import Literal, Protocol
 
 from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
 from gpuloc.core.correlator import Correlator
+from gpuloc.core.device import Device
 from gpuloc.core.powers import MeanPowers, PowerRun
 
 Condition = Literal["sum", "product", "semblance"]
@@ -113,6 +114,10 @@ class Backend(Protocol):
     @property
     def memory_bytes(self) -> int | None:
         """What the device has room for; None where the back end uses the host's memory."""
+
+    @property
+    def device(self) -> Device | None:
+        """Runs the fused steps of detection. With none, their NumPy definitions are used."""
 
     def mean_powers(
         self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]

@@ -34,10 +34,15 @@ class Imaging:
         return total if self.combine == "sum" else total.clip(0) ** 2 / (np.sum(terms**2, -1) + 1)
 
 
+def log_ratios(likelihood: Likelihood) -> Float32Array:
+    return likelihood.rows
+
+
 def _envelopes(likelihood: Likelihood) -> Float32Array:
     """Return the amplitudes of the unexplained peaks, as shares of each row's highest."""
     amplitudes = np.expm1(likelihood.peaks.heights / 2) * likelihood.unexplained
-    return likelihood.blurred(amplitudes / amplitudes.max(axis=1, keepdims=True).clip(1e-9))
+    shares = amplitudes / amplitudes.max(axis=1, keepdims=True).clip(1e-9)
+    return likelihood.blurred(shares).astype(np.float32)
 
 
 def _group_means(likelihood: Likelihood) -> Float32Array:
@@ -50,8 +55,8 @@ def _group_means(likelihood: Likelihood) -> Float32Array:
 
 
 CONDITIONS: dict[ConditionName, Imaging] = {
-    "geometric": Imaging("sum", lambda likelihood: likelihood.rows, "stack"),
+    "geometric": Imaging("sum", log_ratios, "stack"),
     "sum": Imaging("sum", _envelopes, "sum of envelopes"),
     "groups": Imaging("product", _group_means, "product of groups"),
-    "semblance": Imaging("semblance", lambda likelihood: likelihood.rows, "semblance"),
+    "semblance": Imaging("semblance", log_ratios, "semblance"),
 }

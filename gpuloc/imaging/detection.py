@@ -13,11 +13,12 @@ import numpy as np
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
+from gpuloc.core.device import on_host
 from gpuloc.imaging.hypocentre import Hypocentres, refine
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.posterior import Nodes, Posterior, combine, other_starts
-from gpuloc.imaging.search import Search, StackMaxima
+from gpuloc.imaging.search import Rows, Search, StackMaxima
 from gpuloc.imaging.threshold import trial_level
 
 _RIVALS = 8
@@ -30,9 +31,13 @@ class Image:
     """What one round stacked, and its maxima at the origin times from column ``start`` on."""
 
     likelihood: Likelihood
-    rows: Float32Array
+    stacked: Rows
     start: int
     maxima: StackMaxima
+
+    @property
+    def rows(self) -> Float32Array:
+        return on_host(self.stacked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +86,7 @@ class Detector:
         active, level = np.ones(stop - start, bool), highest
         while len(events) < most:
             with self.search.timer("likelihood"):
-                rows = self.search.imaging.rows(likelihood)
+                rows = self.search.rows(likelihood)
                 floor = np.where(active, self.level(likelihood, rows, start, stop), np.inf)
             level = np.where(active, floor, level)
             wanted = np.where(known[1], np.inf, floor) if known else floor
@@ -103,7 +108,7 @@ class Detector:
     def strongest(self, likelihood: Likelihood, start: int, stop: int) -> Detection:
         """Return the likeliest event of a run of origin times, significant or not."""
         with self.search.timer("likelihood"):
-            rows = self.search.imaging.rows(likelihood)
+            rows = self.search.rows(likelihood)
         sketched = float(self.search.sketch(rows, start, stop).max())
         floor = CONSTANTS.rival_share * sketched if sketched > 0 else -np.inf
         maxima = self.search.maxima(rows, start, np.full(stop - start, floor, np.float32))
@@ -128,9 +133,7 @@ class Detector:
             passes = trials.log_bayes > math.log(least)
         return passes & (stations_associated(likelihood.layout, trials) >= self.min_stations)
 
-    def level(
-        self, likelihood: Likelihood, rows: Float32Array, start: int, stop: int
-    ) -> Float32Array:
+    def level(self, likelihood: Likelihood, rows: Rows, start: int, stop: int) -> Float32Array:
         """Return, for a run of origin times, the level above which peaks are refined."""
         level = trial_level(likelihood, stop)[start:]
         if self.search.condition == "geometric":
@@ -196,7 +199,7 @@ class Detector:
             < best.log_bayes
         ):
             return None
-        logs = self.search.image(image.rows, image.start + first, image.start + stop).ravel()
+        logs = self.search.image(image.stacked, image.start + first, image.start + stop).ravel()
         likely = np.flatnonzero(logs > logs.max() - 1.5 * CONSTANTS.temperature * _NEGLIGIBLE)
         return grid.positions(likely), logs[likely].astype(float) + offset
 

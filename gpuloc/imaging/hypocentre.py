@@ -12,15 +12,19 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.backends.fused.refine import Refinement
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
+from gpuloc.imaging.fused import FusedLikelihood
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.weights import weights
 
 _PASSES, _STEPS = 4, 4
 """Travel times are looked up once a pass, and taken as linear in position for its steps."""
 _PEAKS = 6
-_BATCH_CELLS = 20_000
+_BLUR_DECAY = 0.4
+"""Of the variance that the grid adds to the first step's residuals, from step to step."""
+_BATCH_CELLS, _FUSED_BATCH_CELLS = 20_000, 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +73,35 @@ def refine(
     likelihood: Likelihood, xyz_m: FloatArray, origins: FloatArray, *, moves: bool = True
 ) -> Hypocentres:
     """Return the maxima nearest to points (n, 3) and times (n), or without ``moves`` their fit."""
-    size = max(1, _BATCH_CELLS // len(likelihood.live))
+    is_fused = isinstance(likelihood, FusedLikelihood)
+    cells, solve = (_FUSED_BATCH_CELLS, _refine_fused) if is_fused else (_BATCH_CELLS, _refine)
+    size = max(1, cells // len(likelihood.live))
     batches = (slice(first, first + size) for first in range(0, len(origins), size))
-    return Hypocentres.joined([_refine(likelihood, xyz_m[b], origins[b], moves) for b in batches])
+    return Hypocentres.joined([solve(likelihood, xyz_m[b], origins[b], moves) for b in batches])
+
+
+def _refine_fused(
+    likelihood: Likelihood, xyz_m: FloatArray, origins: FloatArray, moves: bool
+) -> Hypocentres:
+    """Do what `_refine` defines, with one kernel for each pass."""
+    assert isinstance(likelihood, FusedLikelihood)
+    layout, grid = likelihood.layout, likelihood.layout.times.grid
+
+    def lookup(points_m: FloatArray) -> tuple[FloatArray, FloatArray, Float32Array | None]:
+        counts = weights(layout, "equal", points_m) if layout.nearest else None
+        return layout.times.at(points_m), layout.times.gradient(points_m), counts
+
+    sites_m, blur = layout.sites_m[layout.station_of], layout.cell_samples**2 + 1
+    refinement = Refinement(
+        lookup,
+        np.array([*sites_m.T, layout.is_s, layout.direct, blur], float),
+        np.array([grid.low_m, grid.high_m, (grid.high_m - grid.low_m) / math.sqrt(2 * math.pi)]),
+        min(grid.spacing_m),
+        layout.clock.period_s,
+        likelihood.model_error,
+        *(_PASSES, _STEPS, _BLUR_DECAY),
+    )
+    return Hypocentres(*refinement.of(likelihood.held, xyz_m, origins, moves=moves))
 
 
 def _refine(
@@ -126,7 +156,7 @@ def _refine(
             of_model = model * np.exp(nuisance[:, :1])
             of_timing = timing * np.exp(nuisance[:, 1:2])
             variance = of_model + of_timing + blur
-            blur = blur * 0.4
+            blur = blur * _BLUR_DECAY
             odds = counts * np.exp(
                 seen + nuisance[:, 2:4] @ phases + (nuisance[:, 4:] - CONSTANTS.fall_off) * away
             )

@@ -25,6 +25,10 @@ from gpuloc.imaging.peaks import Peaks
 
 STEPS = 256
 """Stacked values are multiples of one over this, which float32 adds exactly in any order."""
+TILTS = np.geomspace(0.05, 3, 16)
+"""At which the rows' moment-generating functions are taken."""
+BINS = 16
+"""Of a row's histogram, to a unit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +111,18 @@ class Likelihood:
         squares = np.einsum("rt,rt->r", self.rows, self.rows, dtype=float)
         return np.sqrt(squares / np.count_nonzero(self.live, axis=1).clip(1))
 
-    def blurred(self, heights: FloatArray) -> Float32Array:
+    @cached_property
+    def moments(self) -> FloatArray:
+        """The mean of exp(tilt × row), from each row's histogram: shape (rows, tilts)."""
+        rows, low = self.rows, math.floor(self.rows.min())
+        bins = ((rows - np.float32(low - 0.5 / BINS)) * np.float32(BINS)).astype(np.int32)
+        width = int(bins.max()) + 1
+        bins += width * np.arange(len(rows), dtype=np.int32)[:, None]
+        counts = np.bincount(bins[self.live], minlength=width * len(rows)).reshape(len(rows), width)
+        sums = counts @ np.exp(np.outer(low + np.arange(width) / BINS, TILTS))
+        return sums / counts.sum(axis=1, keepdims=True).clip(1)
+
+    def blurred(self, heights: FloatArray) -> FloatArray:
         """Return rows (rows, samples) with a Gaussian of some height at each peak."""
         from scipy.ndimage import correlate1d
 
@@ -119,7 +134,7 @@ class Likelihood:
         size = len(times) * (length + 2)
         spikes = np.bincount(cells, (heights - later).ravel(), size)
         spikes += np.bincount(cells + 1, later.ravel(), size)
-        rows = np.empty((len(times), length), np.float32)
+        rows = np.empty((len(times), length))
         for row, own, sigma in zip(
             rows, spikes.reshape(len(rows), -1), self.error_samples, strict=True
         ):
@@ -132,7 +147,7 @@ class Likelihood:
     def at(self, values: FloatArray | BoolArray, arrivals: FloatArray) -> FloatArray:
         """Return an array (rows, samples) at times (..., rows), and zero beyond its ends."""
         wanted = np.rint(arrivals).astype(int)
-        columns = wanted.clip(0, self.peaks.length - 1)
+        columns = wanted.clip(0, self.live.shape[1] - 1)
         return values[np.arange(len(values)), columns] * (columns == wanted)
 
     def codas(self, origins: FloatArray, arrivals: FloatArray) -> tuple[IntArray, IntArray]:

@@ -5,19 +5,26 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
+from typing import cast
 
 import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array
+from gpuloc.core.device import Resident, ResidentRows, padded_run
+from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.grid import WHOLE, Box, thinned
 from gpuloc.core.stack import Backend, Migration, Stack
 from gpuloc.core.times import TravelTimes
-from gpuloc.imaging.conditions import CONDITIONS, ConditionName, Imaging
+from gpuloc.imaging.conditions import CONDITIONS, ConditionName, Imaging, log_ratios
+from gpuloc.imaging.fused import FusedLikelihood
 from gpuloc.imaging.layout import Layout
+from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.out_of_core import GridStack, Weigh, open_stack
 from gpuloc.imaging.weights import Weighting, is_weighted, weights
 from gpuloc.traveltime.coarse import every
 
+Rows = Float32Array | Resident
+"""Shape (rows, samples), on the host or on the back end's device."""
 StackMaxima = tuple[Float32Array, Int32Array]
 """For each origin time, the image's largest value and its node: -inf and -1 below the floor."""
 
@@ -63,19 +70,30 @@ class Search:
                 threads=self.threads,
             )
 
-    def maxima(self, rows: Float32Array, start: int, floor: Float32Array) -> StackMaxima:
+    def likelihood(self, functions: CharacteristicFunctions) -> Likelihood:
+        """Return the likelihood of some functions, on the back end's kernels if it has any."""
+        with self.timer("likelihood"):
+            if device := self.backend.device:
+                return FusedLikelihood.on(device, functions, self.layout)
+            return Likelihood.of(functions, self.layout)
+
+    def rows(self, likelihood: Likelihood) -> Rows:
+        """Return what the condition stacks, and leave it on the device if it was made there."""
+        if isinstance(likelihood, FusedLikelihood) and self.imaging.rows is log_ratios:
+            return likelihood.resident_rows
+        return self.imaging.rows(likelihood)
+
+    def maxima(self, rows: Rows, start: int, floor: Float32Array) -> StackMaxima:
         """Return the maxima above a floor, which has one entry for each origin time."""
         rows, stack = self._cut(rows, start, start + len(floor)), self.stack
         with self.timer("stack"):
             return stack.maximum(rows, len(floor), floor=floor, prune=self.prune)
 
-    def sketch(self, rows: Float32Array, start: int, stop: int) -> Float32Array:
+    def sketch(self, rows: Rows, start: int, stop: int) -> Float32Array:
         """Return the maxima over a few hundred nodes: a lower bound that costs next to nothing."""
         return self._sketch.maximum(self._cut(rows, start, stop), stop - start)[0]
 
-    def image(
-        self, rows: Float32Array, start: int, stop: int, box: Box | None = None
-    ) -> Float32Array:
+    def image(self, rows: Rows, start: int, stop: int, box: Box | None = None) -> Float32Array:
         """Return the largest value over a run of origin times, at each node of a box or all."""
         stack = self.stack if box is None else self.backend.stack(self.migration(box))
         return stack.image(self._cut(rows, start, stop), 0, stop - start)
@@ -109,11 +127,13 @@ class Search:
             self._groups,
         )
 
-    def _cut(self, rows: Float32Array, start: int, stop: int) -> Float32Array:
+    def _cut(self, rows: Rows, start: int, stop: int) -> Float32Array:
         stop += self.layout.reach_samples + 1
-        rows = np.ascontiguousarray(rows[:, start:stop])
-        missing = stop - start - rows.shape[1]
-        return np.pad(rows, ((0, 0), (0, missing))) if missing else rows
+        if not isinstance(rows, Resident):
+            return padded_run(rows, start, stop)
+        if isinstance(rows.array, np.ndarray):
+            return padded_run(rows.array, start, stop)
+        return cast(Float32Array, ResidentRows(rows, int(start), int(stop)))
 
     @cached_property
     def _sketch(self) -> Stack:

@@ -15,11 +15,7 @@ import numpy as np
 from gpuloc.core.arrays import BoolArray, Float32Array
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.imaging.layout import Layout
-from gpuloc.imaging.likelihood import Likelihood
-
-_TILTS = np.geomspace(0.05, 3, 16)
-_BINS = 16
-"""Of a row's histogram, to a unit."""
+from gpuloc.imaging.likelihood import TILTS, Likelihood
 
 
 def trial_level(likelihood: Likelihood, n_samples: int) -> Float32Array:
@@ -27,18 +23,10 @@ def trial_level(likelihood: Likelihood, n_samples: int) -> Float32Array:
 
     With none it is infinite.
     """
-    rows, live = likelihood.rows, likelihood.live
-    low = math.floor(rows.min())
-    bins = ((rows - np.float32(low - 0.5 / _BINS)) * np.float32(_BINS)).astype(np.int32)
-    width = max(int(bins.max()), -low * _BINS) + 1
-    bins += width * np.arange(len(rows), dtype=np.int32)[:, None]
-    counts = np.bincount(bins[live], minlength=width * len(rows)).reshape(len(rows), width)
-    moments = counts @ np.exp(np.outer(low + np.arange(width) / _BINS, _TILTS))
-    cumulants = np.log(np.maximum(moments / counts.sum(axis=1, keepdims=True).clip(1), 1))
-
+    cumulants = np.log(np.maximum(likelihood.moments, 1))
     present = contributing(likelihood, n_samples)
     starts = np.flatnonzero(np.r_[True, np.any(present[:, 1:] != present[:, :-1], axis=0)])
-    bounds = (_surprise(likelihood.layout) + present[:, starts].T @ cumulants) / _TILTS
+    bounds = (_surprise(likelihood.layout) + present[:, starts].T @ cumulants) / TILTS
     levels = np.where(present[:, starts].any(axis=0), bounds.min(axis=1), np.inf)
     return np.repeat(levels, np.diff(starts, append=n_samples)).astype(np.float32)
 
@@ -54,11 +42,11 @@ def _surprise(layout: Layout) -> float:
 
 def contributing(likelihood: Likelihood, n_samples: int) -> BoolArray:
     """Tell for each row and origin time whether some node's arrival falls in its waveforms."""
-    present, origins = np.ones((len(likelihood.live), n_samples), bool), np.arange(n_samples)
-    earliest, latest = likelihood.layout.limits_samples
-    for row in np.flatnonzero(~likelihood.live.all(axis=1)):
-        held = np.r_[0, np.cumsum(likelihood.live[row])]
-        present[row] = held.take(origins + latest[row] + 1, mode="clip") > held.take(
-            origins + earliest[row], mode="clip"
-        )
+    live, (earliest, latest) = likelihood.live, likelihood.layout.limits_samples
+    present, length = np.ones((len(live), n_samples), bool), live.shape[1]
+    held = np.zeros(max(length, n_samples + latest.max()) + 1, np.int32)  # Before each column.
+    for row in np.flatnonzero(~live.all(axis=1)):
+        np.cumsum(live[row], out=held[1 : length + 1])
+        held[length + 1 :] = held[length]
+        present[row] = held[latest[row] + 1 :][:n_samples] > held[earliest[row] :][:n_samples]
     return present

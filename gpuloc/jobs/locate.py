@@ -20,7 +20,6 @@ from gpuloc.formats.events.catalog import further_id, read_catalog
 from gpuloc.imaging.assessment import origin_ns, same_arrivals
 from gpuloc.imaging.detection import Detection, subtract
 from gpuloc.imaging.layout import Layout
-from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.pictures import VolumeFormat
 from gpuloc.pipeline.plan import FEWEST_STATIONS, ImagingPlan
@@ -154,7 +153,8 @@ class _Locator:
             segments = self.engine.plan.read(self.archive, start, start + self.length, origins)
         except GpulocError as error:
             return replace(event, reason=str(error)), (), None
-        return event, segments, self.engine.plan.functions(segments, start, start + self.length)
+        plan, backend = self.engine.plan, self.engine.backend
+        return event, segments, plan.functions(segments, start, start + self.length, backend)
 
     def locate(
         self, prepared: tuple[Event, Sequence[Segment], CharacteristicFunctions | None]
@@ -202,7 +202,7 @@ class _Locator:
     ) -> tuple[Event, ...]:
         """Return the strongest events in the window, but for any nearer to some other times."""
         engine, window = self.engine, self.window
-        likelihood, detector = Likelihood.of(features, engine.plan.layout), engine.detector
+        likelihood, detector = engine.detector.search.likelihood(features), engine.detector
         events: list[Event] = []
         detection: Detection | None = None
         for count in range(self.max_events + len(others_ns)):

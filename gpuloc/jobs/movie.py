@@ -74,7 +74,7 @@ def movie(
         margin = layout.overlap_samples
         samples = first - margin, first + count + margin + layout.reach_samples
         segments = plan.read(project.archive, *samples, (first, first + count))
-        likelihood = Likelihood.of(plan.functions(segments, *samples), layout)
+        likelihood = engine.detector.search.likelihood(plan.functions(segments, *samples))
         search, starts = engine.full_search, range(margin, margin + count, step)
         times_ns = [layout.clock.time_ns(likelihood.start + column) for column in starts]
         frames, label = (

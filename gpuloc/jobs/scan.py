@@ -76,11 +76,12 @@ def scan(
         engine = Engine(plan, replace(settings, stack_bytes=room, folder=run.staging))
         low_ns = -math.inf if start_ns is None else start_ns
         high_ns = math.inf if end_ns is None else end_ns
+        scanner = Scanner(engine, reader, (low_ns, high_ns))
         parts = run.parts(
-            Scanner(engine, reader, (low_ns, high_ns)).scan,
+            scanner.scan,
             chunks,
             label="Scanning",
-            prepare=reader.read,
+            prepare=scanner.read,
             scheduler=scheduler,
         )
         found = [

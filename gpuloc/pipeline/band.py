@@ -103,7 +103,9 @@ class _Trial:
     def _run(self, segments: Sequence[Segment], span: Span) -> tuple[Likelihood, int, int]:
         layout, (start, stop) = self.detector.search.layout, self._samples(span)
         lead = layout.reach_samples
-        likelihood = Likelihood.of(self.cf_maker.from_segments(segments, start, stop), layout)
+        likelihood = self.detector.search.likelihood(
+            self.cf_maker.from_segments(segments, start, stop)
+        )
         return likelihood, lead, stop - start - 2 * lead + 1
 
 

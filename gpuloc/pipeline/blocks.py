@@ -15,6 +15,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Archive, Segment
+from gpuloc.core.stack import Backend
 from gpuloc.core.time import Clock, format_time
 from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.imaging.assessment import origin_ns, same_arrivals
@@ -66,7 +67,7 @@ class BlockReader:
         return sorted(blocks)
 
     def read(
-        self, blocks: Sequence[int]
+        self, blocks: Sequence[int], backend: Backend | None = None
     ) -> tuple[list[Segment], dict[int, CharacteristicFunctions]]:
         layout = self.plan.layout
         starts = [block * self.block - layout.overlap_samples for block in blocks]
@@ -75,7 +76,9 @@ class BlockReader:
             (blocks[-1] + 1) * self.block + layout.repeat_samples,
         )
         segments = self.plan.read(self.archive, starts[0], starts[-1] + self.length, origins)
-        features = (self.plan.functions(segments, start, start + self.length) for start in starts)
+        features = (
+            self.plan.functions(segments, start, start + self.length, backend) for start in starts
+        )
         return segments, dict(zip(blocks, features, strict=True))
 
 
@@ -87,6 +90,11 @@ class Scanner:
     reader: BlockReader
     span_ns: tuple[float, float] = -math.inf, math.inf
     """Of the origin times that are asked for."""
+
+    def read(
+        self, blocks: Sequence[int]
+    ) -> tuple[list[Segment], dict[int, CharacteristicFunctions]]:
+        return self.reader.read(blocks, self.engine.backend)
 
     def scan(self, prepared: tuple[list[Segment], dict[int, CharacteristicFunctions]]) -> Part:
         segments, features = prepared
@@ -100,7 +108,7 @@ class Scanner:
         engine, layout = self.engine, self.engine.plan.layout
         clock, margin = layout.clock, layout.overlap_samples
         first, stop = margin, margin + self.reader.block
-        likelihood = Likelihood.of(features, layout)
+        likelihood = engine.detector.search.likelihood(features)
         found = engine.detector.detect(likelihood, 0, stop + margin)
 
         # The next block may time an event on the border a little otherwise, so both report it.
@@ -128,9 +136,7 @@ def timeline_of(
 ) -> Timeline:
     """Return a part of the maximum-stack series of detections that began at column ``start``."""
     layout, own = likelihood.layout, slice(first - start, stop - start)
-    value = np.maximum(
-        found.maxima[own], search.sketch(search.imaging.rows(likelihood), first, stop)
-    )
+    value = np.maximum(found.maxima[own], search.sketch(search.rows(likelihood), first, stop))
     value[np.isinf(found.level[own])] = np.nan
     series = likelihood.start + first, value, found.level[own]
     return Timeline.of(

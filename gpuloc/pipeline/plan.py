@@ -15,6 +15,7 @@ from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.groups import station_groups
 from gpuloc.core.place import Projection
 from gpuloc.core.records import Archive, ChannelId, Segment
+from gpuloc.core.stack import Backend
 from gpuloc.core.station import Station
 from gpuloc.core.time import Clock
 from gpuloc.core.units import few, round_to_digits, with_unit
@@ -130,13 +131,13 @@ class ImagingPlan:
             return archive.read(*self.window_ns(start, stop, origins), self.all_channels)
 
     def functions(
-        self, segments: Sequence[Segment], start: int, stop: int
+        self, segments: Sequence[Segment], start: int, stop: int, backend: Backend | None = None
     ) -> CharacteristicFunctions:
         """Return a run of features, and warn of channels that hold no motion."""
         with stage("features"):
             if self.cf.band_hz:
                 _warn_of_dead(segments)
-            return self.cf_maker.from_segments(segments, start, stop)
+            return self.cf_maker.from_segments(segments, start, stop, backend)
 
     def by_station(self, segments: Sequence[Segment]) -> dict[Station, list[Segment]]:
         by_channel = defaultdict(list)

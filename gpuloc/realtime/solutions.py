@@ -129,7 +129,7 @@ class FinalSolutions:
         self._features.write(new.start, np.where(new.live, new.values, np.nan))
         values = self._features.read(start, new.stop)
         functions = CharacteristicFunctions(start, np.nan_to_num(values), np.isfinite(values))
-        likelihood = Likelihood.of(functions, self._layout)
+        likelihood = self._engine.detector.search.likelihood(functions)
         self._written = [event for event in self._written if event.time_ns >= clock.time_ns(start)]
         origins = (
             np.array([e.time_ns - clock.time_ns(start) for e in self._written]) / clock.period_ns

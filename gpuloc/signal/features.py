@@ -7,14 +7,17 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from gpuloc.backends.fused.onset import OnsetRows
+from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
-from gpuloc.core.features import CharacteristicFunctions
+from gpuloc.core.features import CharacteristicFunctions, ResidentFunctions
 from gpuloc.core.records import ChannelId, Segment
+from gpuloc.core.stack import Backend
 from gpuloc.core.station import StationPhase
 from gpuloc.core.time import Clock, to_ns
 from gpuloc.signal.filters import Band, window_mean
-from gpuloc.signal.functions import FUNCTIONS, FunctionName
+from gpuloc.signal.functions import FUNCTIONS, LEAST_BACKGROUND, FunctionName
 from gpuloc.signal.meter import SETTLE_PERIODS, Meter, mean_powers
 
 _HIGHEST_RATIO = 1e12
@@ -77,7 +80,7 @@ class CfMaker:
     station_phases: tuple[StationPhase, ...]
     feeds: tuple[Components, ...]
 
-    @property
+    @cached_property
     def channels(self) -> list[ChannelId]:
         return sorted({channel for feed in self.feeds for channel in feed})
 
@@ -91,15 +94,20 @@ class CfMaker:
         )
 
     def from_segments(
-        self, segments: Iterable[Segment], start: int, stop: int
+        self, segments: Iterable[Segment], start: int, stop: int, backend: Backend | None = None
     ) -> CharacteristicFunctions:
         """Return the features of a run of samples. Records outside `window_ns` play no part."""
         first, length = start - self.cf.behind, self.cf.behind + stop - start
         length += self.cf.ahead
         window_ns = self.window_ns(start, stop)
         cf, within = self.cf, [segment.within(*window_ns) for segment in segments]
-        channels = sorted({segment.channel for segment in within}.intersection(self.channels))
+        backend = backend or host_backend()
         recipe = cf.clock, cf.bands_hz, FUNCTIONS[cf.function].powers
+        if (device := backend.device) and cf.function == "onset" and stop > start:
+            energy = mean_powers(within, self.channels, *recipe, first, first + length, device)[0]
+            made = self._onset_rows.of(device, energy, cf.behind, int(stop - start))
+            return ResidentFunctions(start, *made)
+        channels = sorted({segment.channel for segment in within}.intersection(self.channels))
         powers = mean_powers(within, channels, *recipe, first, first + length)
         by_channel = dict(zip(channels, powers.swapaxes(0, 1), strict=True))
         blank = cf.blank(length).astype(powers.dtype)
@@ -133,6 +141,20 @@ class CfMaker:
                     values[rows.T] = self._of_stations(powers_of, rows)
         live = np.isfinite(values)
         return CharacteristicFunctions(start, np.where(live, values, np.float32(0)), live)
+
+    @cached_property
+    def _onset_rows(self) -> OnsetRows:
+        cf, numbers = self.cf, {channel: number for number, channel in enumerate(self.channels)}
+        feeds = np.full((len(self.feeds), 2, max(map(len, self.feeds))), -1, np.int32)
+        for rows in (rows for alike in self._alike for rows in alike):
+            distinct = {self.feeds[row] for row in rows}
+            for row in rows:
+                others = distinct - {self.feeds[row]} if len(distinct) == 2 and cf.band_hz else ()
+                for side, feed in enumerate([self.feeds[row], *others]):
+                    feeds[row, side, : len(feed)] = [numbers[channel] for channel in feed]
+        shorts = [[cf.short(each.phase), cf.short("P")] for each in self.station_phases]
+        long = cf.clock.samples(cf.long_s)
+        return OnsetRows(feeds, np.array(shorts, np.int32), long, LEAST_BACKGROUND, _HIGHEST_RATIO)
 
     @cached_property
     def _alike(self) -> list[IntArray]:

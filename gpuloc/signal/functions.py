@@ -16,7 +16,7 @@ from gpuloc.signal.filters import gaussian_mean, window_mean
 
 FunctionName = Literal["onset", "envelope", "kurtosis", "as-is"]
 
-_LEAST_BACKGROUND = 0.15
+LEAST_BACKGROUND = 0.15
 """The share of the long window that must have records."""
 _CHANCE = 0.05
 """A probability below this is hardly evidence."""
@@ -29,7 +29,7 @@ def onset(powers: FloatArray, short: int, long: int) -> FloatArray:
     that it lies in, not against a far larger event before, nor against the quiet before that.
     """
     energy = powers[0]
-    background = window_mean(energy, -long, 0, least=_LEAST_BACKGROUND)
+    background = window_mean(energy, -long, 0, least=LEAST_BACKGROUND)
     lately = window_mean(energy, -min(long, round(CONSTANTS.recent_windows * short)), 0)
     return window_mean(energy, 0, short) / np.clip(
         background, lately / CONSTANTS.recent_factor, CONSTANTS.recent_factor * lately
@@ -42,14 +42,14 @@ def envelope(powers: FloatArray, short: int, long: int) -> FloatArray:
     Averaged over a period, the square of a record is half the square of its Hilbert envelope.
     """
     energy = gaussian_mean(powers[0], (short - 0.5) / 3)
-    return energy / np.exp(window_mean(np.log(energy), -long, 0, least=_LEAST_BACKGROUND))
+    return energy / np.exp(window_mean(np.log(energy), -long, 0, least=LEAST_BACKGROUND))
 
 
 def kurtosis(powers: FloatArray, short: int, long: int) -> FloatArray:
     """Return the square of the factor by which kurtosis grows across each sample."""
     half = max(1, short // 2)
     before, after = (
-        window_mean(powers, min(end - long, -2 * half), end, least=2 * _LEAST_BACKGROUND)
+        window_mean(powers, min(end - long, -2 * half), end, least=2 * LEAST_BACKGROUND)
         for end in (-half, half)
     )
     return np.square(after[1] / before[1] * np.square(before[0] / after[0]))

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import FloatArray
+from gpuloc.core.device import Device
 from gpuloc.core.powers import MeanPowers, PowerRun
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.stack import Backend
@@ -35,7 +36,7 @@ def mean_powers(
     powers: Sequence[int],
     start: int,
     stop: int,
-    backend: Backend | None = None,
+    backend: Backend | Device | None = None,
 ) -> MeanPowers:
     """Return what a `Meter` would read of each channel, over a half-open run of the clock.
 

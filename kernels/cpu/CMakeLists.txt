@@ -20,7 +20,7 @@ find_package(nanobind CONFIG REQUIRED)
 # One module an instruction set, all from the same source. Were they linked together, the linker
 # could hand the portable code an AVX-512 copy of an inline function.
 function(add_kernels name)
-  nanobind_add_module(_${name} NOMINSIZE module.cpp bind_signal.cpp bind_times.cpp)
+  nanobind_add_module(_${name} NOMINSIZE module.cpp bind_shared.cpp bind_signal.cpp bind_times.cpp)
   # nanobind keeps one registry of types for all modules, so each has a namespace of its own.
   target_compile_definitions(_${name} PRIVATE GPULOC_MODULE=_${name} gpuloc=gpuloc_${name})
   # A fused multiply-add rounds once, and so would not give NumPy's bits.

@@ -99,6 +99,7 @@ std::vector<std::string> instruction_sets() {
 GPULOC_DEFINE_MODULE(GPULOC_MODULE) {
   nb::set_leak_warnings(false);  // a daemon thread may still hold a stack at exit
   module.def("instruction_sets", instruction_sets);
+  bind_shared(module);
   bind_signal(module);
   bind_times(module);
   bind_migration(module);

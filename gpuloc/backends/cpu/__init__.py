@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuloc.backends.arguments import checked_runs
 from gpuloc.backends.cpu.adapters import CpuFrames, CpuMisfit, CpuStack
 from gpuloc.backends.cpu.correlation import CpuCorrelator
+from gpuloc.backends.cpu.device import CpuDevice
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.errors import GpulocError
-from gpuloc.core.powers import MeanPowers, PowerRun, blank_powers
+from gpuloc.core.powers import MeanPowers, PowerRun
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.stack import Migration
 
@@ -58,15 +58,14 @@ class CpuBackend:
         instruction_set = instruction_set or instruction_sets()[0]
         self._kernels = import_module(f"{__name__}._{instruction_set}")
         self._threads = threads or usable_cores()
+        self.device = CpuDevice(self._kernels, self._threads)
         plural = "s" if self._threads > 1 else ""
         self.description = f"{instruction_set}, {self._threads} thread{plural}"
 
     def mean_powers(
         self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
     ) -> MeanPowers:
-        runs, powers = checked_runs(runs, exponents, shape), blank_powers(exponents, shape)
-        self._kernels.fill_powers(runs, exponents, powers, self._threads)
-        return powers
+        return self.device.mean_powers(runs, exponents, shape)
 
     def fill_nodes(self, times: NodeTimes, output: NDArray[Any], period_s: float = 1.0) -> bool:
         """Write float32 seconds, or uint16 or int32 delays; return False if one does not fit."""

@@ -10,12 +10,13 @@ from gpuloc.backends.arguments import checked_migration
 from gpuloc.backends.check import cause_of, check_backend
 from gpuloc.backends.cuda.correlation import CudaCorrelator
 from gpuloc.backends.cuda.delays import OVERFLOWED, DeviceMigration, RadialDelays
+from gpuloc.backends.cuda.device import CudaDevice
 from gpuloc.backends.cuda.frames import CudaFrames
 from gpuloc.backends.cuda.gpu import Gpu
 from gpuloc.backends.cuda.library import import_cupy
 from gpuloc.backends.cuda.misfit import CudaMisfit
+from gpuloc.backends.cuda.powers import queue_powers
 from gpuloc.backends.cuda.stack import CudaStack
-from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import Float32Array, IntArray
 from gpuloc.core.errors import GpulocError
 from gpuloc.core.powers import MeanPowers, PowerRun
@@ -32,6 +33,7 @@ class CudaBackend:
 
     def __init__(self, gpus: Sequence[Gpu], left_out: Sequence[str] = ()) -> None:
         self._gpus, self._left_out = list(gpus), left_out
+        self.device = CudaDevice(self._gpus[0])
 
     @property
     def description(self) -> str:
@@ -47,8 +49,10 @@ class CudaBackend:
     def mean_powers(
         self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
     ) -> MeanPowers:
-        """There is no kernel for this step: it runs on the host."""
-        return host_backend().mean_powers(runs, exponents, shape)
+        powers, states = queue_powers(self._gpus[0], runs, exponents, shape)
+        for run, state in zip(runs, self.device.download(states), strict=True):
+            run.state[:] = state[: len(run.state)]
+        return self.device.download(powers)
 
     def stack(self, migration: Migration) -> CudaStack:
         return CudaStack(self._gpus, DeviceMigration.of(*checked_migration(migration)))

@@ -5,6 +5,7 @@ NumPy's. So NVRTC is called directly, and CuPy loads the binary.
 """
 
 import hashlib
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,6 @@ from gpuloc.core.cache import cache_folder
 from gpuloc.core.errors import GpulocError
 
 OPTIONS = ("--std=c++17", "--fmad=false", "--ftz=false", "--prec-div=true", "--prec-sqrt=true")
-_HEADER = "common.cuh"
 
 
 def kernel_folder() -> Path:
@@ -24,11 +24,13 @@ def kernel_folder() -> Path:
 
 def kernel_source(name: str) -> str:
     """Return the text of a kernel file, with the header that it includes."""
-    header, source = (
-        (kernel_folder() / file).read_text(encoding="utf-8") for file in (_HEADER, f"{name}.cu")
-    )
-    line = source[: source.find("#include")].count("\n") + 2
-    return source.replace(f'#include "{_HEADER}"', f"{header}#line {line}")
+    source = (kernel_folder() / f"{name}.cu").read_text(encoding="utf-8")
+
+    def included(found: re.Match[str]) -> str:
+        line = source.count("\n", 0, found.start()) + 2
+        return f"{(kernel_folder() / found[1]).read_text(encoding='utf-8')}#line {line}"
+
+    return re.sub(r'#include "(.+)"', included, source)
 
 
 def compiled(nvrtc: Any, name: str, defines: tuple[str, ...], capability: int) -> Path:

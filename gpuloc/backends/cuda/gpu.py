@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gpuloc.backends.cuda.compiler import compiled
+from gpuloc.core.device import DeviceArray as DeviceArray
 from gpuloc.core.errors import InputError
 
-DeviceArray: TypeAlias = Any
 Kernel: TypeAlias = Any
 
 LANES = 32
@@ -96,6 +96,12 @@ class Work:
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
         return self._cupy.zeros(shape, dtype)
+
+    def blank(self, shape: tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
+        """Return floats that are all NaN."""
+        array = self.empty(shape, dtype)
+        array.data.memset_async(0xFF, array.nbytes, self._stream)
+        return array
 
     def upload(self, source: NDArray[Any], into: DeviceArray = None) -> DeviceArray:
         """Start a copy to the device. The source must not change until the work is done."""

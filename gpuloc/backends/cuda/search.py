@@ -18,6 +18,9 @@ from gpuloc.backends.cuda.gpu import (
 from gpuloc.backends.cuda.keys import Keys
 from gpuloc.backends.cuda.layout import Shape, build_tree
 from gpuloc.core.arrays import Float32Array, Int32Array
+from gpuloc.core.device import ResidentRows
+
+Rows = Float32Array | ResidentRows
 
 TILE = 128
 """Samples that a block stacks at once."""
@@ -36,9 +39,9 @@ _EVERYTHING: WorkList = None, None
 
 @dataclass(frozen=True)
 class Chunk:
-    """Tiles to search, in pinned memory. The rows reach to the end of every tile."""
+    """Tiles to search, in pinned memory or on the GPU. The rows reach to the end of every tile."""
 
-    rows: Float32Array
+    rows: Rows
     starts: Int32Array
     """The column at which each tile begins."""
     floor: Keys
@@ -83,7 +86,7 @@ class PrunedSearch:
         n_spans = (self._tables.widest_spread + 1).bit_length() if prune else 1
         with self._gpu.work(turn) as work:
             maxima = work.empty((n_spans, *chunk.rows.shape), np.float32)
-            rows = work.upload(chunk.rows, into=maxima[0])
+            rows = self._loaded(work, chunk.rows, maxima[0])
             pairs = self._paired(work, rows) if self._is_plain else (None, None)
             tiles = _Tiles(maxima, pairs, work.upload(chunk.starts), work.upload(chunk.floor))
             visit = _EVERYTHING
@@ -95,22 +98,35 @@ class PrunedSearch:
             self._gather(work, self._tables.bricks, tiles, visit)
         return work, tiles.best
 
-    def image(self, rows: Float32Array, n_samples: int) -> tuple[Work, DeviceArray]:
+    def image(self, rows: Rows, n_samples: int) -> tuple[Work, DeviceArray]:
         """Queue the largest value of each node, and return where they will be."""
         bricks = self._tables.bricks
         with self._gpu.work() as work:
+            window = self._loaded(work, rows, work.empty(rows.shape, np.float32))
             peaks = work.empty(bricks.nodes.shape, np.float32)
             work.launch(
                 self._gpu.kernel("gather", "gather_image", self._defines),
                 len(peaks),
                 THREADS,
-                *(work.upload(rows), rows.shape[1], n_samples, *_arguments(bricks), peaks),
+                *(window, rows.shape[1], n_samples, *_arguments(bricks), peaks),
             )
         return work, peaks
 
     def place(self, peaks: Float32Array, image: Float32Array) -> None:
         """Put what `image` found among the values of all the grid's nodes."""
         image[self._run][self._nodes] = peaks
+
+    def _loaded(self, work: Work, rows: Rows, into: DeviceArray) -> DeviceArray:
+        """Bring rows into an array. Resident ones must have been waited for."""
+        if not isinstance(rows, ResidentRows):
+            return work.upload(rows, into=into)
+        work.launch(
+            self._gpu.kernel("layout", "cut_rows"),
+            self._gpu.blocks(into.size, THREADS),
+            THREADS,
+            *(rows.whole.array, *rows.whole.array.shape, rows.start, rows.shape[1], into),
+        )
+        return into
 
     def _paired(self, work: Work, rows: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
         pairs = work.empty(rows.shape, np.uint32), work.zeros(1, np.int32)

@@ -10,8 +10,9 @@ from gpuloc.backends.cuda.delays import DeviceMigration
 from gpuloc.backends.cuda.gpu import N_STREAMS, DeviceArray, Gpu, Work, require_indexable
 from gpuloc.backends.cuda.keys import Keys, collect_keys, floor_keys, split_keys
 from gpuloc.backends.cuda.layout import slabs
-from gpuloc.backends.cuda.search import CHUNK_TILES, TILE, Chunk, PrunedSearch
+from gpuloc.backends.cuda.search import CHUNK_TILES, TILE, Chunk, PrunedSearch, Rows
 from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
+from gpuloc.core.device import ResidentRows
 
 
 class CudaStack:
@@ -24,7 +25,7 @@ class CudaStack:
             zip(gpus, slabs(migration.shape, len(gpus)), strict=False),
         )
         self._searches = [PrunedSearch(gpu, migration, *share) for gpu, share in shares]
-        self._pinned = gpus[0].pinned
+        self._gpus, self._pinned = gpus[: len(self._searches)], gpus[0].pinned
 
     def maximum(
         self,
@@ -34,7 +35,7 @@ class CudaStack:
         floor: Float32Array | None = None,
         prune: bool = False,
     ) -> tuple[Float32Array, Int32Array]:
-        features = checked_features(features, self._n_channels, stop=n_samples, reach=self._reach)
+        rows = self._checked(features, 0, n_samples)
         floor = checked_floor(floor, n_samples)
         floor = np.pad(floor, (0, -len(floor) % TILE), constant_values=np.inf).reshape(-1, TILE)
         keys = floor_keys(floor)
@@ -42,7 +43,7 @@ class CudaStack:
 
         queued: deque[tuple[IntArray, list[tuple[Work, DeviceArray]]]] = deque()
         for turn, tiles in enumerate(chunks):
-            chunk = self._staged(features, tiles, keys[tiles])
+            chunk = self._staged(rows, tiles, keys[tiles])
             queued.append((tiles, [s.maximum(chunk, turn, prune=prune) for s in self._searches]))
             while len(queued) >= (N_STREAMS if turn + 1 < len(chunks) else 1):
                 done, results = queued.popleft()
@@ -53,18 +54,29 @@ class CudaStack:
         return value, node
 
     def image(self, features: Float32Array, start: int, stop: int) -> Float32Array:
-        features = checked_features(
-            features, self._n_channels, start=start, stop=stop, reach=self._reach
-        )
+        rows = self._checked(features, start, stop)
         largest = np.full(self._n_nodes, -np.inf, dtype=np.float32)
         if stop > start:
-            window = self._window(features, start, math.ceil((stop - start) / TILE))
+            window = self._window(rows, start, math.ceil((stop - start) / TILE))
             results = [search.image(window, int(stop - start)) for search in self._searches]
             for search, (work, peaks) in zip(self._searches, results, strict=True):
                 search.place(work.download(peaks), largest)
         return largest
 
-    def _staged(self, features: Float32Array, tiles: IntArray, floor: Keys) -> Chunk:
+    def _checked(self, features: Rows, start: int, stop: int) -> Rows:
+        """Return rows as they are if the only GPU has them, and else in the host's memory."""
+        if (
+            isinstance(features, ResidentRows)
+            and [getattr(features.whole.device, "gpu", None)] == self._gpus
+            and features.shape[0] == self._n_channels
+            and 0 <= start <= stop <= features.shape[1] - self._reach
+        ):
+            return features
+        return checked_features(
+            features, self._n_channels, start=start, stop=stop, reach=self._reach
+        )
+
+    def _staged(self, features: Rows, tiles: IntArray, floor: Keys) -> Chunk:
         first, last = int(tiles[0]), int(tiles[-1])
         chunk = Chunk(
             self._window(features, first * TILE, last + 1 - first),
@@ -74,10 +86,13 @@ class CudaStack:
         chunk.starts[:], chunk.floor[:] = (tiles - first) * TILE, floor
         return chunk
 
-    def _window(self, features: Float32Array, start: int, n_tiles: int) -> Float32Array:
+    def _window(self, features: Rows, start: int, n_tiles: int) -> Rows:
         """Copy what whole tiles read to pinned memory, so that kernels need not check the end."""
         width = n_tiles * TILE + self._reach
         require_indexable(width, "samples", "Use a lower sampling rate.")
+        if isinstance(features, ResidentRows):
+            first = features.start + int(start)
+            return ResidentRows(features.whole, first, first + width)
         window = self._pinned((self._n_channels, width), np.float32)
         given = features[:, start : start + window.shape[1]]
         window[:, : given.shape[1]] = given

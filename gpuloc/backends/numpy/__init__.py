@@ -18,6 +18,7 @@ class NumpyBackend:
     name = "numpy"
     description = f"NumPy {np.__version__}, 1 thread"
     memory_bytes = None
+    device = None
 
     mean_powers = staticmethod(mean_powers)
     fill_nodes = staticmethod(fill_nodes)

@@ -1,0 +1,44 @@
+"""The kernels that are shared with CUDA, with one thread for a team."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gpuloc.backends.arguments import checked_runs
+from gpuloc.core.powers import MeanPowers, PowerRun, blank_powers
+
+_VALUES_A_THREAD = 50_000
+"""Fewer do not repay a thread's start."""
+
+
+class CpuDevice:
+    def __init__(self, kernels: ModuleType, threads: int) -> None:
+        self._kernels, self._threads = kernels, threads
+
+    def teams(self, n_items: int, item_size: int) -> int:
+        return max(1, min(self._threads, n_items, n_items * item_size // _VALUES_A_THREAD))
+
+    def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        return np.empty(shape, dtype)
+
+    def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        return np.zeros(shape, dtype)
+
+    def upload(self, array: NDArray[Any]) -> NDArray[Any]:
+        return np.require(array, requirements="CAW")
+
+    def download(self, array: NDArray[Any]) -> NDArray[Any]:
+        return array
+
+    def mean_powers(
+        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+    ) -> MeanPowers:
+        runs, powers = checked_runs(runs, exponents, shape), blank_powers(exponents, shape)
+        self._kernels.fill_powers(runs, exponents, powers, self._threads)
+        return powers
+
+    def run(self, kernel: str, teams: int, *arguments: Any) -> None:
+        getattr(self._kernels, kernel.partition(".")[2])(teams, *arguments)

@@ -1,0 +1,58 @@
+// The Python binding of the kernels that the CPU shares with CUDA. Each takes the number of teams,
+// and then the arguments that it has on a GPU.
+#include "binding.hpp"
+#include "parallel.hpp"
+#include "team.hpp"
+
+namespace gpuloc::shared {
+#include "../cuda/onset.cu"
+#include "../cuda/peaks.cu"
+#include "../cuda/refine.cu"
+#include "../cuda/rows.cu"
+}  // namespace gpuloc::shared
+
+namespace gpuloc {
+namespace {
+
+// An array must have its parameter's very type, for a converted copy would not outlive this call.
+template <class T>
+__attribute__((noinline)) T argument(nb::handle given) {
+  if constexpr (std::is_pointer_v<T>) {
+    if (given.is_none()) return nullptr;
+    return nb::cast<Output<std::remove_pointer_t<T>>>(given, false).data();
+  } else {
+    return nb::cast<T>(given);
+  }
+}
+
+template <class... Parameters, size_t... kPlace>
+std::tuple<Parameters...> converted(const nb::args& given, std::index_sequence<kPlace...>) {
+  return {argument<Parameters>(given[kPlace])...};
+}
+
+template <class... Parameters>
+void bind(nb::module_& module, const char* name, void (*kernel)(Parameters...)) {
+  module.def(name, [kernel](int teams, nb::args given) {
+    if (given.size() != sizeof...(Parameters)) throw nb::type_error("wrong number of arguments");
+    const auto arguments = converted<Parameters...>(given, std::index_sequence_for<Parameters...>{});
+    nb::gil_scoped_release release;
+    parallel_for(teams, teams, [&](size_t team) {
+      shared::own_team = int(team), shared::n_teams = teams;
+      std::apply(kernel, arguments);
+    });
+  });
+}
+
+}  // namespace
+
+void bind_shared(nb::module_& module) {
+  bind(module, "onset_rows", shared::onset_rows);
+  bind(module, "flag_peaks", shared::flag_peaks);
+  bind(module, "list_peaks", shared::list_peaks);
+  bind(module, "explain_peaks", shared::explain_peaks);
+  bind(module, "return_periods", shared::return_periods);
+  bind(module, "likelihood_rows", shared::likelihood_rows);
+  bind(module, "refine_trials", shared::refine_trials);
+}
+
+}  // namespace gpuloc

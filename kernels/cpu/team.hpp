@@ -1,0 +1,61 @@
+// A team of one thread, for the kernels that the CPU shares with CUDA. See ../cuda/team.cuh.
+#pragma once
+
+#include <cmath>
+
+#include "simd.hpp"
+
+#define __global__ inline
+#define SHARED_CODE __attribute__((always_inline)) inline
+#define UNROLL GPULOC_UNROLL
+#ifdef __clang__
+#define GPULOC_INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define GPULOC_INDEPENDENT _Pragma("GCC ivdep")
+#endif
+#define EACH(i, count) GPULOC_INDEPENDENT for (Index i = 0, end = (count); i < end; ++i)
+
+namespace gpuloc::shared {
+
+using Index = int64_t;
+using Key = uint64_t;
+using std::sqrt;
+
+constexpr int LANES = 32;
+
+inline thread_local int own_team, n_teams;
+
+inline int team() { return own_team; }
+inline int teams() { return n_teams; }
+inline int first_lane() { return 0; }
+inline int lanes() { return 1; }
+inline void meet() {}
+inline void count_one(int* counter) { ++*counter; }
+SHARED_CODE Key bits_of(double x) { return load<Key>(&x); }
+SHARED_CODE double from_bits(Key bits) { return load<double>(&bits); }
+
+// Adds as a warp does: each lane its own terms, and then the lanes by halves.
+template <class Term>
+double total(int count, Term term) {
+  double sums[LANES] = {};
+  for (Index first = 0; first < count; first += LANES) {
+    EACH(lane, std::min<Index>(LANES, count - first)) sums[lane] += term(first + lane);
+  }
+  UNROLL
+  for (int half = LANES / 2; half; half /= 2) {
+    UNROLL
+    for (int lane = 0; lane < half; ++lane) sums[lane] += sums[lane + half];
+  }
+  return sums[0];
+}
+
+// There must be room for one more place than is listed.
+inline int list_set(const unsigned char* flags, int count, int* places) {
+  int listed = 0;
+  for (int i = 0; i < count; listed += flags[i++]) places[listed] = i;
+  return listed;
+}
+
+inline void sort_keys(Key* keys, int count) { std::sort(keys, keys + count); }
+
+}  // namespace gpuloc::shared

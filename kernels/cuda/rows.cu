@@ -1,0 +1,113 @@
+// Peaks to the rows that are stacked, as gpuloc.imaging.likelihood defines them. An item is a row.
+// Arrays are [row][length] by sample and [row][width] by peak.
+#include "team.cuh"
+
+// Ranks each unexplained peak among those in codas, or among the rest. A team has five widths.
+extern "C" __global__ void return_periods(
+    const double* times, const double* heights, const double* ownership, const int* rising,
+    const unsigned char* unexplained, const unsigned char* live, const unsigned char* in_coda,
+    int n_rows, int length, int width, int short_window, double sharpness, double rank_power,
+    double* scratch, double* periods) {
+    double *kind = scratch + Index(team()) * width * 5, *power = kind + width;
+    double *rarity = power + width, *lower = rarity + width, *higher = lower + width;
+    EACH_ITEM(row, n_rows) {
+        const Index at = row * width, samples = row * length;
+        const double coda = total(length, [=](Index t) { return in_coda[samples + t]; });
+        const double quiet = total(length, [=](Index t) { return live[samples + t]; }) - coda;
+        EACH(k, width) {  // The kinds are 0 for explained, 1 for quiet and 2 for in a coda.
+            const Index peak = at + rising[at + k];
+            const int t = clipped(nearest_whole(times[peak]), 0.0, length - 1.0);
+            kind[k] = unexplained[peak] * (1 + in_coda[samples + t]);
+            power[k] = heights[peak], rarity[k] = ownership[peak];
+        }
+        EACH(k, width) power[k] = exponential(sharpness * power[k]);
+        const double n_quiet = total(width, [=](Index k) { return kind[k] == 1 ? 1.0 : 0.0; });
+        const double n_coda = total(width, [=](Index k) { return kind[k] == 2 ? 1.0 : 0.0; });
+        meet();
+        if (leads()) {
+            double quiet_sum = 0, coda_sum = 0, quiet_left = n_quiet, coda_left = n_coda;
+            for (int k = 0; k < width; ++k) {
+                if (kind[k] == 1) quiet_sum += power[k], --quiet_left;
+                if (kind[k] == 2) coda_sum += power[k], --coda_left;
+                lower[k] = kind[k] == 1 ? quiet_sum : coda_sum;
+                higher[k] = kind[k] == 1 ? quiet_left : coda_left;
+            }
+        }
+        meet();
+        const double quiet_slight = quiet / short_window, coda_slight = coda / short_window;
+        EACH(k, width) {
+            const double slight = kind[k] == 1 ? quiet_slight : coda_slight;
+            rarity[k] /= raised(higher[k], rank_power) + (slight + lower[k]) / power[k];
+        }
+        const auto scale = [=](double own, double time, double slight, double count) {
+            const double sum = total(width, [=](Index k) {
+                const double term = rarity[k];
+                return kind[k] == own ? term : 0.0;
+            });
+            return time / greatest(sum + slight / (slight + count + 1) / 2, 1e-9);
+        };
+        const double of_quiet = scale(1, quiet, quiet_slight, n_quiet);
+        const double of_coda = scale(2, coda, coda_slight, n_coda);
+        EACH(k, width) {
+            const double period = rarity[k] * (kind[k] == 1 ? of_quiet : of_coda);
+            periods[at + rising[at + k]] = kind[k] == 0 ? 0.0 : period;
+        }
+    }
+}
+
+// Each peak adds a Gaussian of sigmas[row], out to radii[row], which `pad` exceeds by eight.
+// statistics[row] gets the mean, the mean square and the means of exp(tilt × row), the last from a
+// histogram and from tilted[tilt][n_bins]. A team has `length + 6 pad` doubles and n_bins counts.
+extern "C" __global__ void likelihood_rows(
+    const double* times, const double* periods, const unsigned char* live, int n_rows, int length,
+    int width, const double* sigmas, const int* radii, int pad, double odds, double steps,
+    const double* tilted, int n_tilts, int n_bins, double bins_a_unit, double* scratch,
+    int* counts, float* rows, double* statistics) {
+    double *taps = scratch + team() * (length + Index(6) * pad) + 1, *blurred = taps + 3 * pad;
+    counts += Index(team()) * n_bins;
+    EACH_ITEM(row, n_rows) {
+        const double sigma = sigmas[row], scale = odds / (sigma * sqrt(2 * PI));
+        const int radius = radii[row], n_taps = (2 * radius + 9) / 8 * 8;  // in whole vectors
+        const unsigned char* is_live = live + row * length;
+        EACH(j, n_taps + 1) {
+            const double offset = int(j) - 1 - radius, z = offset / sigma;
+            const double tap = scale * exponential(-0.5 * z * z);
+            taps[j - 1] = offset * offset <= double(radius) * radius ? tap : 0.0;
+        }
+        EACH(t, length + 2 * pad) blurred[t - pad] = 0;
+        EACH(bin, n_bins) counts[bin] = 0;
+        for (Index peak = row * width; peak < (row + 1) * width && times[peak] < length; ++peak) {
+            if (periods[peak] == 0) continue;
+            const double time = greatest(times[peak], 0.0);
+            const int column = time;
+            const double part = periods[peak] * (time - column), early = periods[peak] - part;
+            const double late = column + 1 < length ? part : 0.0;
+            double* round = blurred + column - radius;
+            meet();
+            EACH(j, n_taps) round[j] += early * taps[j] + late * taps[j - 1];
+        }
+        meet();
+        EACH(t, length) blurred[t] = logarithm(1 + blurred[t]);
+        EACH(t, length) blurred[t] *= is_live[t];
+        const double n_live = total(length, [=](Index t) { return is_live[t]; });
+        const double divisor = greatest(n_live, 1.0), step = 1 / steps;
+        const double mean = total(length, [=](Index t) { return blurred[t]; }) / divisor;
+        float* own = rows + row * length;
+        EACH(t, length) own[t] = nearest_whole((blurred[t] - mean) * is_live[t] * steps) * step;
+        const double squares = total(length, [=](Index t) { return double(own[t]) * own[t]; });
+
+        const float middle = n_bins / 2 + 0.5f, stretch = bins_a_unit;
+        for (int t = first_lane(); t < length; t += lanes()) {
+            const int bin = clipped(int(own[t] * stretch + middle), 0, n_bins - 1);
+            if (is_live[t]) count_one(counts + bin);
+        }
+        meet();
+        double* out = statistics + row * (2 + n_tilts);
+        if (leads()) out[0] = mean, out[1] = squares / divisor;
+        for (int tilt = 0; tilt < n_tilts; ++tilt) {
+            const double* factors = tilted + tilt * n_bins;
+            const double sum = total(n_bins, [=](Index bin) { return counts[bin] * factors[bin]; });
+            if (leads()) out[2 + tilt] = sum / divisor;
+        }
+    }
+}
