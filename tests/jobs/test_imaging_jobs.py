@@ -121,16 +121,23 @@ def test_events_do_not_depend_on_how_the_work_is_done(tmp_path):
         "config": config(tmp_path, grid=grid),
         "waveforms": stream([FIRST, SECOND], start_s=120),
     }
-    usual = rows(gpuloc.scan(**options, backend="cpu", threads=2))
+    found = gpuloc.scan(**options, backend="cpu", threads=2)
+    usual = rows(found)
     assert len(usual) == 2
     for other in (
         {"threads": 1},
         {"chunk_s": 1000},
-        {"backend": "numpy"},
         {"exhaustive": True},
         {"memory": "1GB"},
     ):
         assert rows(gpuloc.scan(**options, **other)) == usual
+    # NumPy's exp, log and order of sums are not the kernels', so the last digits differ.
+    for event, other in zip(
+        found.events, gpuloc.scan(**options, backend="numpy").events, strict=True
+    ):
+        assert other.time_ns == event.time_ns
+        np.testing.assert_allclose(other.place.xyz, event.place.xyz, rtol=1e-9)
+        assert other.measures == pytest.approx(event.measures)
     with cuda_device():
         assert rows(gpuloc.scan(**options, backend="cuda")) == usual
 
