@@ -128,7 +128,7 @@ def calibrate(
             write_bytes(folder / "calibration.png", png)
         names = map(" ".join, corrections.station_phases)
         choices = {
-            "fitted": {"events": len(chosen), "picks": len(calibrator.fold)},
+            "fitted": {"events": len(fit.hypocentres), "picks": len(calibrator.fold)},
             "held_out": held_out,
             "model": table,
             "unresolved": _unresolved(rows, fit),

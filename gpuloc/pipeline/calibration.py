@@ -3,10 +3,11 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.corrections import Corrections
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
@@ -17,6 +18,7 @@ from gpuloc.picks.arrivals import Arrivals, first_pick_ns
 from gpuloc.picks.calibration import JointInversion, PickList, fit_hypocentres
 from gpuloc.picks.layers import PHASES, Layers
 from gpuloc.picks.locator import LEAST_STATIONS, Locator, Matched
+from gpuloc.picks.matching import first_arrival, name_events
 from gpuloc.picks.systematic import systematic_share
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.log import stage
@@ -32,6 +34,8 @@ LEAST_EVENTS, LEAST_SPARE_PICKS = 5, 40
 _UNKNOWNS = 4
 """Of a hypocentre. An event's picks beyond these are spare, and say something of the model."""
 _MOST_PICKS = 10_000
+_UNUSUAL = 3.0
+"""A factor from the usual event's misfit or share of P, beyond which an event is not fitted."""
 _FOLDS = 10
 _ENOUGH_HELD_OUT = 1000
 _WORTH_A_FIT = 0.2
@@ -105,6 +109,8 @@ class Calibrator:
         """Locate the events in the starting model, and lay out the model round their depths."""
         matched, station_phases = list(chosen.values()), locator.times.station_phases
         located = locator.locate(list(chosen), matched)
+        kept = _fit_like_the_rest(located)
+        located, matched = list(compress(located, kept)), list(compress(matched, kept))
         hypocentres = np.array(
             [
                 [*event.place.xyz, (event.time_ns - first_pick_ns(own)) / NS_PER_S]
@@ -171,6 +177,29 @@ class Calibrator:
         cells = self.picks.event, self.column
         delays_s = [station_delay(each) for each in self.times.station_phases]
         return (self.times.at(points_m) - delays_s)[cells], self.times.gradient(points_m)[cells]
+
+
+def _fit_like_the_rest(events: Sequence[Event]) -> BoolArray:
+    """Tell which located events have usual residuals and enough P picks, and name the others.
+
+    A false event, such as P arrivals taken for S, would have a layer of its own made for it.
+    """
+    sizes_s = [
+        sorted(abs(pick.residual_s) for pick in event.picks if pick.residual_s is not None)
+        for event in events
+    ]
+    misfit_s = np.array([np.median(own[_UNKNOWNS:]) for own in sizes_s])
+    kept = misfit_s <= _UNUSUAL * np.median(misfit_s)
+    p_share = np.array(
+        [np.mean([first_arrival(pick.phase) == "P" for pick in event.picks]) for event in events]
+    )
+    kept &= p_share >= np.median(p_share) / _UNUSUAL
+    if not kept.all():
+        logger.warning(
+            "with unusually large residuals or few P picks, the model is not fitted to %s.",
+            name_events([event.id for event in compress(events, ~kept)]),
+        )
+    return kept
 
 
 def _centred_log(values: FloatArray) -> FloatArray:

@@ -151,6 +151,17 @@ def test_a_right_model_gains_nothing_and_the_command_says_so(tmp_path):
     assert np.abs(np.array(terms_s, float)).max() < 0.02
 
 
+@pytest.mark.slow
+def test_p_arrivals_taken_for_s_are_not_fitted(tmp_path):
+    travel_s = STRAIGHT_S | {"S": np.r_[STRAIGHT_S["P"][:1], STRAIGHT_S["S"][1:]]}
+    folder, picks = write(tmp_path, UNIFORM, travel_s, 6)
+    false, *real = gpuloc.read_picks(picks)
+    gpuloc.write_picks([replace(false, picks=false.picks[12:]), *real], picks)
+    result = gpuloc.calibrate(folder, picks, threads=1)
+    assert "not fitted to event e0." in result.warnings[0]
+    assert (result.choices["fitted"]["events"], len(result.events)) == (5, 6)
+
+
 def test_held_out_picks_do_not_reach_the_fit(tmp_path, monkeypatch):
     seen = []
 
