@@ -12,7 +12,7 @@ class Constants:
 
     cycles_on_the_way: float = 120
     """The expected band ends where S has gone through so many: a Q near 200 leaves little."""
-    band_gain: float = 0.25
+    band_gain: float = 0.1
     """By how much another band must raise the log of its events' log odds."""
     window_cycles: float = 1.5
     """The least STA, times the bandwidth."""
