@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gpuloc.core.cable import straight_cable_measures
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.ellipsoid import error_measures, standard_errors_m
 from gpuloc.core.event import Event
@@ -54,10 +55,12 @@ def as_event(
     first, last = (max(0, int(end)) for end in np.percentile(hypocentre.arrivals[rows], [0, 100]))
     is_common = likelihood.rows[:, first : last + 1].sum(axis=0).max(initial=0) > stack * len(rows)
     is_split = detection.posterior.elsewhere > CONSTANTS.rival_odds
+    beside_cable = straight_cable_measures(xyz_m, stations)
     flags = {
         "edge": layout.times.grid.on_edge(xyz_m),
         "ambiguous": is_split or is_common or errors_m[0] > far_m,
         "fixed_depth": layout.times.grid.shape[2] == 1,
+        "no_azimuth": bool(beside_cable),
     }
     looseness = float(max(errors_m)) / (CONSTANTS.good_error * distance_m)
     grade = "C" if flags["edge"] or looseness > 2 else "B" if looseness > 1 else "A"
@@ -71,6 +74,7 @@ def as_event(
             **error_measures(covariance[:3, :3]),
             "time_error_s": math.sqrt(covariance[3, 3]),
             **coverage(xyz_m, stations),
+            **beside_cable,
             "stations_hearing": min(len(stations), int(stations_associated(layout, hypocentre))),
             **({"rms_s": math.sqrt(np.mean(residuals_s**2))} if len(residuals_s) else {}),
             "stack": round(stack, 3),

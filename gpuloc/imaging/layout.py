@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.core.cable import directions, is_cable
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.grid import Grid, thinned
-from gpuloc.core.station import positions
+from gpuloc.core.station import positions, stations_of
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes, crossing_s
 
@@ -64,6 +65,12 @@ class Layout:
         """The position of each numbered station: shape (stations, 3)."""
         first = np.unique(self.station_of, return_index=True)[1]
         return positions([self.times.station_phases[row].station for row in first])
+
+    @cached_property
+    def fibre(self) -> FloatArray | None:
+        """On a fibre-optic cable, its direction at each numbered station: shape (stations, 3)."""
+        stations = stations_of(self.times.station_phases)
+        return directions(stations) if is_cable(stations) else None
 
     @cached_property
     def siblings(self) -> IntArray:

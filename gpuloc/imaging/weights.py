@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.cable import BROADSIDE, sensitivity
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.imaging.layout import Layout
 
@@ -12,7 +13,7 @@ Weighting = Literal["equal", "distance"]
 
 
 def is_weighted(layout: Layout, weighting: Weighting) -> bool:
-    """Tell whether any weight differs from one."""
+    """Tell whether the stack is weighted. If not, a fibre's direction counts in the posterior."""
     return weighting != "equal" or bool(layout.nearest)
 
 
@@ -20,7 +21,8 @@ def weights(layout: Layout, weighting: Weighting, points_m: FloatArray) -> Float
     """Return weights (points, rows) with a mean square of one at each point.
 
     By ``distance`` the weight falls as the odds of seeing an arrival do. It levels off among the
-    nearer stations, so that none owns the nodes beneath it.
+    nearer stations, so that none owns the nodes beneath it. A fibre counts by how well it senses a
+    wave that comes straight from the point.
     """
     distances_m = layout.distances_m(points_m)
     values = np.ones_like(distances_m)
@@ -31,4 +33,8 @@ def weights(layout: Layout, weighting: Weighting, points_m: FloatArray) -> Float
         beyond = np.argsort(distances_m, axis=1, kind="stable")[:, layout.nearest :]
         np.put_along_axis(values, beyond, 0, axis=1)
     values = values.take(layout.station_of, axis=1)
+    if layout.fibre is not None:
+        along_m = points_m @ layout.fibre.T - np.sum(layout.sites_m * layout.fibre, axis=1)
+        cosines = (along_m / distances_m.clip(1e-30)).take(layout.station_of, axis=1)
+        values *= np.hypot(sensitivity(cosines, layout.is_s), BROADSIDE)
     return (values / np.sqrt(np.mean(values**2, axis=1, keepdims=True))).astype(np.float32)

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuloc.core.arrays import FloatArray
+from gpuloc.core.cable import is_cable
 from gpuloc.core.errors import EventError, InputError
 from gpuloc.core.event import Event
 from gpuloc.core.records import ChannelId, Segment
@@ -63,6 +64,11 @@ class MagnitudeEstimator:
             lower_corners_hz=ML_LOWER_CORNERS_HZ if responses and not config.band_hz else (),
         )
         wanted = mechanism or project.config.mechanism.enabled
+        if is_cable(stations) and (wanted or config.moment):
+            raise InputError(
+                "a mechanism or a moment needs ground motion, and a fibre measures strain.",
+                remedy="Leave out --mechanism, [mechanism] enabled and [magnitude] moment.",
+            )
         imager = _imager(project, times, band_hz, responses) if wanted else None
         moment = _moment_scale(project, responses) if config.moment else None
         return cls(stations, times, scale, imager, moment)

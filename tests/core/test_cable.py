@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpuloc.core.cable import beside_straight_cable, directions, sensitivity
+from gpuloc.core.cable import directions, sensitivity, straight_cable_measures
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Station
 from gpuloc.signal.synthetic import Medium, SyntheticSource
@@ -18,13 +18,17 @@ def cable(corners_m, first_m=0.0):
     ]
 
 
+def beside_straight_cable(xyz_m, stations):
+    return tuple(1000 * value for value in straight_cable_measures(xyz_m, stations).values())
+
+
 def test_a_straight_cable_gives_distance_along_it_and_offset():
     slanted = cable([[0, 0, 0], [300, 0, 400]], first_m=1000)
     assert beside_straight_cable(np.array([120, 70, 160]), slanted) == pytest.approx((1200, 70))
     assert beside_straight_cable(np.array([360, 0, 480]), slanted[::-1])[0] == pytest.approx(1600)
     looped = cable([[0, 0, 0], [0, 0, 500], [0, 0, 0]])
     assert beside_straight_cable(np.array([30, 40, 123]), looped) == pytest.approx((123, 50))
-    assert beside_straight_cable(np.zeros(3), cable([[0, 0, 0], [0, 0, 400], [50, 0, 500]])) is None
+    assert beside_straight_cable(np.zeros(3), cable([[0, 0, 0], [0, 0, 400], [50, 0, 500]])) == ()
 
 
 def test_directions_do_not_depend_on_the_order_of_the_stations():

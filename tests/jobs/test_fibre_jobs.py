@@ -1,0 +1,68 @@
+"""Scans of fibre-optic cables."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpuloc
+from gpuloc.core.errors import InputError
+from gpuloc.jobs.demo import write_project
+from gpuloc.pipeline.examples import EXAMPLES
+from gpuloc.pipeline.views import view_path
+from gpuloc.plotting.view import EventView
+from gpuloc.signal.synthetic import SyntheticSource
+
+SOURCE = SyntheticSource((150, -200, 480), 1.5, 20, np.array([[1.0, 1, 1], [1, 0, 1], [1, 1, -1]]))
+SETTINGS = """\
+[grid]
+x_m = [-400, 400]
+y_m = [-400, 400]
+depth_m = [200, 800]
+spacing_m = 40
+[signal]
+band_hz = [10, 60]
+"""
+
+
+def project(folder, **changes):
+    small = {"sources": [SOURCE], "duration_s": 4, "channels": 200, "settings": SETTINGS}
+    write_project(replace(EXAMPLES["fibre"](), **small | changes), folder)
+    return folder / "gpuloc.toml"
+
+
+def test_a_straight_well_gives_depth_and_offset_but_no_azimuth(tmp_path):
+    config = project(tmp_path, sensors_m=np.array([[0.0, 0, 100], [0, 0, 900]]))
+    event = gpuloc.scan(config, out=tmp_path / "out", figures=False, threads=1).events[0]
+    assert "no_azimuth" in event.flags
+    assert event.place.depth_m == pytest.approx(480, abs=15)
+    assert event.measures["offset_km"] == pytest.approx(0.25, abs=0.035)  # Half a wavelength.
+    assert event.measures["along_cable_km"] == pytest.approx(0.38, abs=0.015)
+
+    # In the section, each row is loudest soon after one of its true arrivals.
+    section = EventView.decode(view_path(tmp_path / "out", event.id).read_bytes()).section
+    range_m = np.hypot(250, np.linspace(*section.distances_m, len(section.levels)) - 380)
+    assert section.arrivals_s["S"] == pytest.approx(range_m / 2100, abs=0.015)
+    columns = np.abs(section.levels).argmax(axis=1)
+    loudest_s = np.linspace(*section.times_s, section.levels.shape[1])[columns]
+    assert 0 < np.median(loudest_s - section.arrivals_s["S"]) < 0.04
+    with pytest.raises(InputError, match="a fibre measures strain"):
+        gpuloc.scan(config, mechanism=True)
+
+
+@pytest.mark.slow
+def test_the_demo_finds_its_events_on_a_bent_cable(tmp_path):
+    events = gpuloc.demo(tmp_path, example="fibre", figures=False, threads=1).events
+    hidden = EXAMPLES["fibre"]().sources
+    assert len(events) == len(hidden)
+    for event, source in zip(events, hidden, strict=True):
+        assert np.linalg.norm(event.place.xyz - source.xyz_m) < 2100 / 30
+        assert "no_azimuth" not in event.flags
+
+
+def test_without_the_extra_the_demo_writes_nothing(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "dascore", None)
+    with pytest.raises(InputError, match=r"\[das\]"):
+        gpuloc.demo(tmp_path / "demo", example="fibre")
+    assert not (tmp_path / "demo").exists()
