@@ -8,9 +8,9 @@ SAMPLES = 1201
 FACTS = {"component_order": "ZNE", "labels": "P,S", "sampling_rate": "100", "norm": "std"}
 
 
-def write_picker(path, *, batch="n", channels_last=False, squash="Tanh", **facts):
+def write_picker(path, *, batch="n", channels_last=False, squash="Tanh", gain=1, **facts):
     """P is tanh(Z² / 50), and S is tanh((N² + E²/4) / 50). A fact given as None is left out."""
-    mix = np.array([[1, 0, 0], [0, 1, 0.25]], np.float32) / 50
+    mix = np.array([[1, 0, 0], [0, 1, 0.25]], np.float32) * gain / 50
     shape = [batch, SAMPLES, 3] if channels_last else [batch, 3, SAMPLES]
     nodes = [
         helper.make_node("Mul", ["x", "x"], ["power"]),

@@ -26,7 +26,9 @@ from gpuloc.signal.functions import FUNCTIONS
 _SAMPLE_STATIONS, _SAMPLE_NODES = 12, 5000
 
 
-def choose_cf(project: Project, times: TravelTimes, band_hz: Band | None) -> CfSettings:
+def choose_cf(
+    project: Project, times: TravelTimes, band_hz: Band | None, least_s: float = 0.0
+) -> CfSettings:
     """Return the configured characteristic function, with windows and a rate that suit a band."""
     config, error = project.config.signal, project.config.imaging.model_error
     error_s = CONSTANTS.window_model_errors * error * near_time_s(times)
@@ -35,7 +37,7 @@ def choose_cf(project: Project, times: TravelTimes, band_hz: Band | None) -> CfS
         natural_s = max(CONSTANTS.window_cycles / width_hz, error_s)
     else:
         natural_s = max(float(np.median(crossing_s(times))), error_s)
-    short_s = config.short_s or round_to_digits(natural_s)
+    short_s = config.short_s or round_to_digits(max(natural_s, least_s))
     long_s = config.long_s or round_to_digits(FUNCTIONS[config.function].long_per_short * short_s)
     rate_hz = config.rate_hz or round_to_digits(
         min(CONSTANTS.window_samples / short_s, _usual_rate_hz(project))

@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence, Sized
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,14 @@ from gpuloc.core.time import Clock
 from gpuloc.core.units import few, round_to_digits, with_unit
 from gpuloc.imaging.layout import Layout
 from gpuloc.pipeline.magnitudes import MagnitudeEstimator
+from gpuloc.pipeline.neural import open_annotator, warn_if_deaf
 from gpuloc.pipeline.parameters import choose_band, choose_cf, feed_of
 from gpuloc.project.crustal import with_crustal_phases
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.log import stage
 from gpuloc.signal.features import CfMaker, CfSettings
 from gpuloc.signal.filters import passes
+from gpuloc.signal.neural_cf import NeuralCfMaker
 
 logger = logging.getLogger(__name__)
 
@@ -70,12 +72,16 @@ class ImagingPlan:
         """Decide what a project's configuration leaves open. Builds missing travel times."""
         config = project.config
         _require_stations(project.matched, project.selection.dropped)
+        annotator = open_annotator(config.signal, project.threads)
         every = with_crustal_phases(project)
         station_phases = every.station_phases
         recorded = [column for column, each in enumerate(station_phases) if feed_of(project, each)]
         times = every.select(recorded)
         is_motion = config.signal.function != "as-is"
         cf = choose_cf(project, times, choose_band(project, times) if is_motion else None)
+        if annotator and cf.band_hz:
+            warn_if_deaf(annotator, cf.band_hz)
+            cf = replace(choose_cf(project, times, None, annotator.peak_s), band_hz=cf.band_hz)
         slow = _too_slow(project, cf)
         feeds = {c: feed for c in recorded if (feed := feed_of(project, station_phases[c], slow))}
         stations = list(dict.fromkeys(station_phases[column].station for column in feeds))
@@ -100,17 +106,20 @@ class ImagingPlan:
             clock=cf.clock,
             short_samples=cf.short("P"),
             model_error=config.imaging.model_error,
-            is_motion=cf.band_hz is not None,
+            is_motion=is_motion and annotator is None,
             nearest=config.imaging.nearest,
             groups=tuple(groups.tolist()),
         )
         _require_within_limits(layout)
+        channels = {s: [c for c in project.matched[s] if c not in slow] for s in stations}
+        rows = cf, times.station_phases, tuple(feeds[column] for column in columns)
+        with_onset = config.signal.picker_with_onset
         return cls(
             config,
             project.projection,
-            CfMaker(cf, times.station_phases, tuple(feeds[column] for column in columns)),
+            NeuralCfMaker(*rows, annotator, channels, with_onset) if annotator else CfMaker(*rows),
             layout,
-            {s: [c for c in project.matched[s] if c not in slow] for s in stations},
+            channels,
             dropped,
             _choices(project, cf, layout),
         )

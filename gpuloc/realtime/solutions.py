@@ -104,7 +104,7 @@ class FinalSolutions:
         events, alerts = list[Event](), list(alerts)
         if final > self._final:
             for detection in self._detect(likelihood, origins, final, complete):
-                records = records if events else _whole(records)
+                records = records if events else whole_segments(records)
                 event_id = self._name(detection, associator, alerts)
                 event = engine.finish(
                     detection, records, event_id, (len(self._written) + 1) / likelihood.recorded_s
@@ -217,7 +217,7 @@ def new_id(clock: Clock, time_ns: int, taken: Sequence[str]) -> str:
     return next(name for name in ids if name not in taken)
 
 
-def _whole(pieces: Sequence[Segment]) -> list[Segment]:
+def whole_segments(pieces: Sequence[Segment]) -> list[Segment]:
     by_channel = defaultdict(list)
     for piece in pieces:
         by_channel[piece.channel].append(piece)

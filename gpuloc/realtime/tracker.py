@@ -11,8 +11,10 @@ from gpuloc.picks.association import FEWEST_STATIONS, Alert
 from gpuloc.pipeline.engine import Engine
 from gpuloc.realtime.buffer import PacketBuffer
 from gpuloc.realtime.early_warning import EarlyWarning, Powers
-from gpuloc.realtime.solutions import FinalSolutions, SettledBlock
+from gpuloc.realtime.solutions import FinalSolutions, SettledBlock, whole_segments
+from gpuloc.runtime.log import stage
 from gpuloc.signal.meter import FLAT_SAMPLES
+from gpuloc.signal.neural_cf import NeuralCfMaker
 
 _MOST_LEAD = 16384
 """Samples by which alerts may run ahead of the final solutions."""
@@ -42,6 +44,8 @@ class Tracker:
         # A meter holds back samples that may be the start of a flat stretch.
         slowest_hz = min(buffer.channels[channel].rate_hz for channel in self.channels)
         self._ahead = cf.ahead + self.clock.samples((FLAT_SAMPLES + 1) / slowest_hz) + 1
+        if isinstance(maker := engine.plan.cf_maker, NeuralCfMaker):
+            self._ahead += self.clock.sample(maker.annotator.ahead_ns) + 1
         self._lead = self._ahead + min(self.clock.samples(config.latency_s), _MOST_LEAD)
         n_p = sum(each.phase == "P" for each in engine.plan.cf_maker.station_phases)
         self._warning = warning = (
@@ -84,10 +88,19 @@ class Tracker:
         """Return the work of the next block, which shares nothing that changes with this thread."""
         self._measure()
         cf_maker, start = self._engine.plan.cf_maker, self._stop - self._solutions.block
-        features = self._powers[0].features(cf_maker, start, self._stop)
-        self._stop += self._solutions.block
+        stop, self._stop = self._stop, self._stop + self._solutions.block
         associator = self._warning.associator if self._warning else None
-        return partial(self._solutions.run, features, self.history[:], associator, deepcopy(alerts))
+        history, alerts = self.history[:], deepcopy(alerts)
+        if isinstance(cf_maker, NeuralCfMaker):
+
+            def run() -> SettledBlock:  # The picker runs beside the alerts, not in their way.
+                with stage("features"):
+                    features = cf_maker.from_segments(whole_segments(history), start, stop)
+                return self._solutions.run(features, history, associator, alerts)
+
+            return run
+        features = self._powers[0].features(cf_maker, start, stop)
+        return partial(self._solutions.run, features, history, associator, alerts)
 
     def _measure(self) -> None:
         pieces = self._buffer.release(self.channels, self.clock.time_ns(self._stop + self._lead))

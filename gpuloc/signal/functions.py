@@ -14,7 +14,7 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.signal.filters import gaussian_mean, window_mean
 
-FunctionName = Literal["onset", "envelope", "kurtosis", "as-is"]
+FunctionName = Literal["onset", "envelope", "kurtosis", "as-is", "neural"]
 
 LEAST_BACKGROUND = 0.15
 """The share of the long window that must have records."""
@@ -77,3 +77,5 @@ FUNCTIONS: dict[FunctionName, Function] = {
     "kurtosis": Function(kurtosis, (2, 4), 12),
     "as-is": Function(as_is, (1,), 1),
 }
+FUNCTIONS["neural"] = FUNCTIONS["onset"]
+"""Where no picker runs: for alerts, which cannot wait for its window, and for choosing a band."""

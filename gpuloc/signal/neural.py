@@ -33,6 +33,8 @@ _MARGIN = 64
 """Samples beyond a window that resampling looks at."""
 _AFTER_GAP = 50
 """Samples. Where a record begins, a picker may see an arrival."""
+_PEAK = 20
+"""Samples. Pickers are trained on Gaussian labels about this wide."""
 _AT_ONCE = 16
 """Windows that are prepared together."""
 _KEPT = 8
@@ -67,6 +69,11 @@ class Annotator:
     @property
     def step(self) -> int:
         return (self.picker.samples + 1) // 2
+
+    @property
+    def peak_s(self) -> float:
+        """The width of an arrival in the probabilities."""
+        return _PEAK * self.clock.period_s
 
     def window_ns(self, start_ns: int, end_ns: int) -> tuple[int, int]:
         """Return the time of the waveforms that the probabilities in a span are made from."""
