@@ -130,6 +130,7 @@ def _coverage(folder: Path) -> Iterator[Figure]:
     """Travel times are 3% wrong: phase by phase, through each wave's speed, or half and half."""
     half = 0.03 / np.sqrt(2)
     for name, count, own, bulk in (
+        ("none", 100, 0, 0),
         ("mixed", 300, half, half),
         ("by ray", 100, 0.03, 0),
         ("in bulk", 100, 0, 0.03),

@@ -16,14 +16,14 @@ class Constants:
     """By how much another band must raise the log of its events' log odds."""
     window_cycles: float = 1.5
     """The least STA, times the bandwidth."""
-    window_model_errors: float = 0.5
-    """The least STA, in errors of a travel time: rock scatters about as much as it delays."""
+    window_model_errors: float = 0.6
+    """The least STA, and time between peaks, in errors of a near and of a usual travel time."""
     window_samples: float = 5.0
     """Samples of the characteristic function in one STA."""
     long_windows: float = 15.0
     """The LTA, in STAs."""
     recent_windows: float = 3.0
-    """The time just before a sample that shows a coda's level, in STAs."""
+    """The STAs before a sample that show a coda's level. An arrival owns half as many after it."""
     recent_factor: float = 2.0
     """The background is the LTA, held within this factor of that level."""
     ratio_floor: float = 0.5
@@ -35,25 +35,19 @@ class Constants:
     """In a peak's rank, a lower peak counts as its share of the height to this power."""
     rank_power: float = 0.6
     """The power of the number of higher peaks in that rank."""
-    s_rise: float = 2.5
-    """The log ratio above which a peak is no likelier to be S, which rises out of P's coda."""
     timing: float = 0.4
     """The error of a modest peak's time, in STAs."""
     trailing: float = 0.7
     """By how much such a peak trails the onset, in STAs. Both shrink as the peak grows."""
-    blind: float = 1.5
-    """The STAs after an arrival in which all peaks are its own."""
     coda: float = 1.0
     """How long a coda lasts after S, in travel times of S."""
 
     seen: float = 0.6
     """The prior probability that an arrival gives a peak."""
-    seen_spread: float = 1.5
-    """The prior deviation of the log odds of that, for each wave of an event."""
     fall_off: float = 1.0
     """The power of distance by which those odds fall, and its prior deviation."""
-    error_spread: float = 1.5
-    """The prior deviation of the log variances of the model's error and of the timing."""
+    spread: float = 1.5
+    """The prior deviation of an event's log odds of P and of S, and of its log variances."""
     tails: float = 8.0
     """The degrees of freedom of the residuals' t distribution."""
     shared_error: float = 0.7

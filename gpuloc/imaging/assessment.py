@@ -107,4 +107,4 @@ def same_arrivals(event: Event, other: Event, layout: Layout) -> bool:
     if abs(apart) > 2 * layout.repeat_samples or event.place is None or other.place is None:
         return False
     residuals = apart + layout.delays(event.place.xyz) - layout.delays(other.place.xyz)
-    return bool(np.median(np.abs(residuals)) <= layout.short_samples)
+    return bool(np.median(np.abs(residuals)) <= layout.resolution_samples)

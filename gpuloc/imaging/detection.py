@@ -21,7 +21,7 @@ from gpuloc.imaging.posterior import Nodes, Posterior, combine, other_starts
 from gpuloc.imaging.search import Rows, Search, StackMaxima
 from gpuloc.imaging.threshold import trial_level
 
-_RIVALS = 8
+_RIVALS, _MOST_NODES = 8, 1000
 _NEGLIGIBLE = 4.0
 """Log odds against a part of the posterior that is left out."""
 
@@ -76,11 +76,13 @@ class Detector:
         stop: int,
         *,
         known: tuple[StackMaxima, BoolArray] | None = None,
+        earlier: Sequence[Hypocentres] = (),
         most: float = math.inf,
     ) -> Detections:
         """Return the significant events of a run of origin times, until there are ``most``.
 
         ``known`` gives maxima that have been stacked already, and the times at which they hold.
+        ``earlier`` are the events that have been subtracted already.
         """
         events, highest = list[Detection](), np.full(stop - start, -np.inf, np.float32)
         active, level = np.ones(stop - start, bool), highest
@@ -96,7 +98,8 @@ class Detector:
                 value[is_known], node[is_known] = (part[is_known] for part in known[0])
             highest, known = np.maximum(highest, value), None
             with self.search.timer("refine"):
-                found = self._round(Image(likelihood, rows, start, (value, node)))
+                image = Image(likelihood, rows, start, (value, node))
+                found = self._round(image, [*earlier, *(each.hypocentre for each in events)])
             if not found:
                 break
             events += found
@@ -122,7 +125,7 @@ class Detector:
                 <= likelihood.layout.peak_samples
             )
             trials = trials[is_inside] if is_inside.any() else trials
-            return self._completed(image, [_rivals(likelihood.layout, trials, 0)])[0]
+            return self._completed(image, [_rivals(likelihood.layout, trials, 0)], is_alone=True)[0]
 
     def is_significant(self, likelihood: Likelihood, trials: Hypocentres) -> BoolArray:
         """Tell which of some solutions pass the threshold, with arrivals at enough stations."""
@@ -141,7 +144,7 @@ class Detector:
         # Other conditions have no such bound. Most origin times hold no event, so take the usual.
         return np.where(np.isfinite(level), np.median(self.search.sketch(rows, start, stop)), level)
 
-    def _round(self, image: Image) -> list[Detection]:
+    def _round(self, image: Image, earlier: Sequence[Hypocentres]) -> list[Detection]:
         """Return the significant events that are clear of each likelier one and of its coda."""
         likelihood, layout = image.likelihood, self.search.layout
         columns = _tops(image.maxima[0], layout.peak_samples, layout.overlap_samples // 2)
@@ -151,13 +154,15 @@ class Detector:
         observed, is_arrival = trials.observed, trials.association > 0.5
         firsts, lasts = likelihood.codas(trials.origin, observed)
         waiting, accepted = self.is_significant(likelihood, trials), []
+        for event in earlier:
+            waiting[waiting] = ~shares_arrivals(layout, trials[waiting], event)
         while waiting.any():
             best = int(waiting.argmax())
             accepted.append(_rivals(layout, trials, best))
             is_passed = is_arrival & (firsts[best] <= observed) & (observed < lasts[best])
             waiting &= 4 * is_passed.sum(axis=1) <= is_arrival.sum(axis=1)
             waiting[best] = False
-        return self._completed(image, accepted) if accepted else []
+        return self._completed(image, accepted, is_alone=False) if accepted else []
 
     def _refined(self, image: Image, columns: IntArray) -> Hypocentres:
         """Return solutions from peaks of the stack, best first.
@@ -173,19 +178,28 @@ class Detector:
         tops = np.array([self.search.top(image.rows, *start) for start in starts])
         return refine(image.likelihood, tops[:, :3], tops[:, 3], moves=False)
 
-    def _completed(self, image: Image, solutions: list[Hypocentres]) -> list[Detection]:
+    def _completed(
+        self, image: Image, solutions: list[Hypocentres], *, is_alone: bool
+    ) -> list[Detection]:
         """Return an event for each set of rival solutions, whose first is the best so far."""
         layout, is_fixed = self.search.layout, self.search.condition != "geometric"
         owners, *starts = other_starts(layout, Hypocentres.joined([own[[0]] for own in solutions]))
         others, events = refine(image.likelihood, *starts), []
         for number, own in enumerate(solutions):
             maxima = Hypocentres.joined([own, others[owners == number]])
-            nodes = None if is_fixed else self._nodes(image, maxima[int(maxima.log_bayes.argmax())])
+            nodes = (
+                None
+                if is_fixed
+                else self._nodes(image, maxima[int(maxima.log_bayes.argmax())], is_alone)
+            )
             events.append(Detection(combine(layout, maxima, nodes, is_fixed=is_fixed), image))
         return events
 
-    def _nodes(self, image: Image, best: Hypocentres) -> Nodes | None:
-        """Return the stack's part of an event's posterior, unless that must be negligible."""
+    def _nodes(self, image: Image, best: Hypocentres, is_alone: bool) -> Nodes | None:
+        """Return the stack's part of an event's posterior, unless that must be negligible.
+
+        Unless it ``is_alone``, nodes with another moveout are left to the events that they may be.
+        """
         likelihood, grid = image.likelihood, self.search.times.grid
         half, value = likelihood.layout.repeat_samples, image.maxima[0]
         column = min(max(round(float(best.origin)) - image.start, 0), len(value) - 1)
@@ -201,6 +215,15 @@ class Detector:
             return None
         logs = self.search.image(image.stacked, image.start + first, image.start + stop).ravel()
         likely = np.flatnonzero(logs > logs.max() - 1.5 * CONSTANTS.temperature * _NEGLIGIBLE)
+        if not is_alone:
+            likely = likely[np.argsort(-logs[likely], kind="stable")[:_MOST_NODES]]
+            moveouts = (likelihood.layout.delays(grid.positions(likely)) - best.delays)[
+                :, recorded > 0
+            ]
+            error = best.model_error * np.median(best.delays[recorded > 0])
+            likely = likely[moveouts.std(axis=1) <= likelihood.layout.short_samples + 4 * error]
+        if not len(likely):
+            return None
         return grid.positions(likely), logs[likely].astype(float) + offset
 
 
@@ -231,13 +254,24 @@ def stations_associated(layout: Layout, found: Hypocentres) -> IntArray:
     return np.sum(np.any(found.association[..., layout.siblings] > 0.5, -2) & is_first, axis=-1)
 
 
+def shares_arrivals(layout: Layout, trials: Hypocentres, event: Hypocentres) -> BoolArray:
+    """Tell which solutions take most of their peaks from the arrivals of an event.
+
+    Such a one is the same event read otherwise: its P as S, say, or what its fit has missed.
+    """
+    near = np.flatnonzero(np.abs(trials.origin - event.origin) <= 2 * layout.overlap_samples)
+    others, own = trials[near], layout.siblings[: None if layout.is_motion else 1]
+    reach = layout.resolution_samples + 2 * event.model_error * np.abs(event.delays)
+    is_own = (np.abs(others.observed[:, None] - event.observed[own]) <= reach[own]).any(axis=1)
+    is_arrival, is_same = others.association > 0.5, np.zeros(len(trials), bool)
+    is_same[near] = 2 * np.sum(is_arrival & is_own, axis=1) > is_arrival.sum(axis=1)
+    return is_same
+
+
 def _rivals(layout: Layout, trials: Hypocentres, best: int) -> Hypocentres:
-    """Return a solution, and the best of the others that take most of their peaks from it."""
-    near = np.flatnonzero(np.abs(trials.origin - trials.origin[best]) <= layout.overlap_samples)
-    others, is_arrival = trials[near], trials.association[near] > 0.5
-    apart = np.abs(others.observed[:, None] - trials[best].observed[layout.siblings]).min(axis=1)
-    is_rival = 2 * np.sum(is_arrival & (apart <= layout.short_samples), 1) > is_arrival.sum(axis=1)
-    return trials[[best, *near[is_rival & (near != best)][:_RIVALS]]]
+    """Return a solution, and the best of the others that share its arrivals."""
+    others = np.flatnonzero(shares_arrivals(layout, trials, trials[best]))
+    return trials[[best, *others[others != best][:_RIVALS]]]
 
 
 def _tops(values: Float32Array, half: int, reach: int) -> IntArray:

@@ -42,8 +42,9 @@ class FusedLikelihood(Likelihood):
             device,
             *functions.on(device),
             layout.short_samples,
+            resolution=layout.resolution_samples,
             rivals=rivals,
-            limits=np.where(layout.is_s, CONSTANTS.s_rise, np.inf),
+            limits=np.full(len(layout.is_s), np.inf),
             trailing=layout.is_motion * CONSTANTS.trailing,
         )
         return cls(layout, functions.start, functions.live, held)

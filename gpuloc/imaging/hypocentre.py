@@ -114,10 +114,10 @@ def _refine(
     phases = np.array([~layout.is_s, layout.is_s], float)
     seen = math.log(CONSTANTS.seen / (1 - CONSTANTS.seen))
     spreads = [
-        CONSTANTS.error_spread,
-        CONSTANTS.error_spread,
-        CONSTANTS.seen_spread,
-        CONSTANTS.seen_spread,
+        CONSTANTS.spread,
+        CONSTANTS.spread,
+        CONSTANTS.spread,
+        CONSTANTS.spread,
         CONSTANTS.fall_off,
     ]
     prior = np.array(spreads) ** -2

@@ -109,6 +109,12 @@ class Layout:
         return np.sqrt(model**2 + self.cell_samples**2 + self._timing_samples**2 + 1 / 12)
 
     @cached_property
+    def resolution_samples(self) -> int:
+        """The time within which two peaks are one arrival: the model could not tell them apart."""
+        usual = self.model_error * float(np.median(self._typical_samples))
+        return max(self.short_samples, round(CONSTANTS.window_model_errors * usual))
+
+    @cached_property
     def peak_samples(self) -> int:
         """The half width in time of a peak of the stack."""
         return math.ceil(

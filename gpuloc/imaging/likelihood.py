@@ -168,9 +168,9 @@ class Likelihood:
         """
         layout, peaks, unexplained = self.layout, self.peaks, self.unexplained.copy()
         for others in layout.siblings[: None if layout.is_motion else 1]:
-            near = peaks.near(arrivals[:, others], 2 * math.ceil(2 * CONSTANTS.blind))
-            after = (peaks.times.take(near) - arrivals[:, others, None]) / layout.short_samples
-            unexplained.put(near[(after >= -1) & (after <= CONSTANTS.blind)], False)
+            near = peaks.near(arrivals[:, others], 2 * math.ceil(CONSTANTS.recent_windows))
+            after = (peaks.times.take(near) - arrivals[:, others, None]) / layout.resolution_samples
+            unexplained.put(near[(after >= -1) & (after <= CONSTANTS.recent_windows / 2)], False)
         in_coda = self.in_coda.copy()
         for starts, stops in zip(*self.codas(origins, arrivals), strict=True):
             columns = np.arange(starts.min(), min(stops.max(), peaks.length))

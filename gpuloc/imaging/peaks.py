@@ -31,8 +31,8 @@ class Peaks:
 
     @classmethod
     def of(cls, values: Float32Array, layout: Layout) -> "Peaks":
-        """Find the samples of rows (rows, samples) that top all within half a short window."""
-        half, length = max(1, layout.short_samples // 2), values.shape[1]
+        """Find the samples of rows (rows, samples) that top all within half the resolution."""
+        half, length = max(1, layout.resolution_samples // 2), values.shape[1]
         padded = np.pad(values, ((0, 0), (half, half)))
         is_peak = values > 0
         for shift in range(1, half + 1):
@@ -113,9 +113,10 @@ class Peaks:
 def _ownership(
     values: Float32Array, rows: IntArray, columns: IntArray, layout: Layout
 ) -> FloatArray:
-    """Return each peak's share of its station's P and S ratios. That of S counts up to a limit."""
-    limits, other = np.where(layout.is_s, CONSTANTS.s_rise, np.inf), np.full(len(rows), -np.inf)
+    """Return each peak's share of its station's P and S ratios."""
+    other = np.full(len(rows), -np.inf)
     for siblings in layout.siblings[1:, rows] if layout.is_motion else ():
-        claims = np.minimum(values[siblings, columns], limits[siblings])
-        other = np.where(layout.is_s[siblings] != layout.is_s[rows], claims, other)
-    return 1 / (1 + np.exp(other - np.minimum(values[rows, columns], limits[rows])))
+        other = np.where(
+            layout.is_s[siblings] != layout.is_s[rows], values[siblings, columns], other
+        )
+    return 1 / (1 + np.exp(other - values[rows, columns]))

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Segment
@@ -22,7 +21,7 @@ from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.imaging.assessment import origin_ns, same_arrivals
 from gpuloc.imaging.detection import Detection, affected
 from gpuloc.imaging.frames import open_frames
-from gpuloc.imaging.hypocentre import refine
+from gpuloc.imaging.hypocentre import Hypocentres, refine
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.picks.association import Alert, Associator
 from gpuloc.pipeline.blocks import id_decimals, timeline_of
@@ -99,11 +98,11 @@ class FinalSolutions:
         complete = new.stop - self._open
         final = complete - self._layout.overlap_samples
         with stage("likelihood"):
-            likelihood, origins = self._likelihood(new)
+            likelihood, earlier = self._likelihood(new)
         self._stack(likelihood, complete)
         events, alerts = list[Event](), list(alerts)
         if final > self._final:
-            for detection in self._detect(likelihood, origins, final, complete):
+            for detection in self._detect(likelihood, earlier, final, complete):
                 records = records if events else whole_segments(records)
                 event_id = self._name(detection, associator, alerts)
                 event = engine.finish(
@@ -123,8 +122,8 @@ class FinalSolutions:
             engine.plan.window_ns(likelihood.start, new.stop, (self._final, complete))[0],
         )
 
-    def _likelihood(self, new: CharacteristicFunctions) -> tuple[Likelihood, FloatArray]:
-        """Return the latest window without the written events, and the columns of their origins."""
+    def _likelihood(self, new: CharacteristicFunctions) -> tuple[Likelihood, list[Hypocentres]]:
+        """Return the latest window without the written events, and those as it shows them."""
         clock, start = self._layout.clock, new.stop - self._window
         self._features.write(new.start, np.where(new.live, new.values, np.nan))
         values = self._features.read(start, new.stop)
@@ -135,11 +134,13 @@ class FinalSolutions:
             np.array([e.time_ns - clock.time_ns(start) for e in self._written]) / clock.period_ns
         )
         if not self._written:
-            return likelihood, origins
+            return likelihood, []
         # Their peaks are found again from their hypocentres, which is all that a restart knows.
         points_m = np.array([event.place.xyz for event in self._written if event.place])
         fitted = refine(likelihood, points_m, origins, moves=False)
-        return likelihood.without(origins, fitted.observed, fitted.model_error.tolist()), origins
+        return likelihood.without(origins, fitted.observed, fitted.model_error.tolist()), [
+            fitted[n] for n in range(len(fitted))
+        ]
 
     def _stack(self, likelihood: Likelihood, complete: int) -> None:
         detector, first = self._engine.detector, complete - self.block
@@ -154,17 +155,24 @@ class FinalSolutions:
         self._node.write(first, node)
 
     def _detect(
-        self, likelihood: Likelihood, origins: FloatArray, final: int, complete: int
+        self, likelihood: Likelihood, earlier: list[Hypocentres], final: int, complete: int
     ) -> list[Detection]:
         """Return the new events with an origin before the sample ``final``."""
         engine, layout, start = self._engine, self._layout, likelihood.start
         first = max(start, self._final - layout.repeat_samples)
         maxima = self._value.read(first, complete), self._node.read(first, complete)
-        is_stale = affected(layout, (origins + start - first).tolist(), complete - first)
+        is_stale = affected(
+            layout, [float(e.origin) + start - first for e in earlier], complete - first
+        )
         minutes = (complete - first) * layout.clock.period_s / 60
         most = max(2, math.ceil(engine.plan.config.live.max_events_per_minute * minutes))
         found = engine.detector.detect(
-            likelihood, first - start, complete - start, known=(maxima, ~is_stale), most=most
+            likelihood,
+            first - start,
+            complete - start,
+            known=(maxima, ~is_stale),
+            earlier=earlier,
+            most=most,
         )
         if len(found.events) >= most:
             logger.warning("a swarm passed [live] max_events_per_minute: weak events are lost.")

@@ -55,7 +55,7 @@ def test_return_periods_are_those_of_a_plain_loop():
 
 def test_subtraction_takes_an_event_and_leaves_a_neighbour_in_its_coda():
     first = arrivals([500, 0, 3000], 1000)
-    second = first + (CONSTANTS.blind + 2) * SHORT
+    second = first + (CONSTANTS.recent_windows / 2 + 2) * SHORT
     before = likelihood(with_peaks(with_peaks(noise(), first, 5), second))
     after = before.without(np.array([1000.0]), first[None])
     assert (
@@ -67,7 +67,7 @@ def test_subtraction_takes_an_event_and_leaves_a_neighbour_in_its_coda():
 
 def test_a_peak_in_a_coda_is_ranked_among_the_peaks_of_codas():
     first, values = arrivals([500, 0, 3000], 1000), noise()
-    second = first + (CONSTANTS.blind + 2) * SHORT
+    second = first + (CONSTANTS.recent_windows / 2 + 2) * SHORT
     times = second, second + 1000
     found = [
         likelihood(with_peaks(values, own)).without(np.array([1000.0]), first[None])

@@ -15,7 +15,6 @@ from gpuloc.signal.synthetic import SyntheticSource
 from tests.network import config, stream
 
 
-@pytest.mark.xfail(strict=True, reason="there are 32")
 def test_there_are_at_most_thirty_constants():
     assert len(asdict(CONSTANTS)) <= 30
 

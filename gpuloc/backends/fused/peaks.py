@@ -20,6 +20,7 @@ class DevicePeaks:
 
     device: Device
     short: int
+    resolution: int
     live: DeviceArray
     in_coda: DeviceArray
     times: DeviceArray
@@ -40,6 +41,7 @@ class DevicePeaks:
         rivals: IntArray,
         limits: FloatArray,
         trailing: float,
+        resolution: int | None = None,
     ) -> "DevicePeaks":
         """Find peaks. Each row has a rival row or -1, and a limit to its claim on a peak."""
         n_rows, length = values.shape
@@ -47,7 +49,8 @@ class DevicePeaks:
             raise ValueError("the functions do not fit the station-phases")
         teams = device.teams(n_rows, length)
         flags, counts = device.empty(values.shape, np.uint8), device.empty(n_rows, np.int32)
-        half = max(1, short // 2)
+        resolution = resolution or short
+        half = max(1, resolution // 2)
         device.run("peaks.flag_peaks", teams, values, n_rows, length, half, flags, counts)
         width = int(device.download(counts).max()) + 1
         kinds = float, float, float, float, np.int32, np.uint8
@@ -59,7 +62,7 @@ class DevicePeaks:
             *(device.upload(limits.astype(float)), short, float(trailing), float(CONSTANTS.timing)),
             *(device.empty((teams, width), np.uint64), *arrays),
         )
-        return cls(device, short, live, device.zeros(values.shape, np.uint8), *arrays)
+        return cls(device, short, resolution, live, device.zeros(values.shape, np.uint8), *arrays)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -112,7 +115,11 @@ class DevicePeaks:
             device.teams(n_rows, width),
             *(self.times, self.live, *self.sizes, device.upload(arrivals), arrivals.shape[1]),
             *(device.upload(codas.clip(0, length).astype(np.int32)), codas.shape[1]),
-            *(2 * math.ceil(2 * CONSTANTS.blind), self.short, float(CONSTANTS.blind)),
+            *(
+                2 * math.ceil(CONSTANTS.recent_windows),
+                self.resolution,
+                CONSTANTS.recent_windows / 2,
+            ),
             *(self.unexplained, self.in_coda, unexplained, in_coda),
         )
         return replace(self, unexplained=unexplained, in_coda=in_coda)

@@ -36,7 +36,7 @@ class Refinement:
         """Return the fields of `imaging.hypocentre.Hypocentres`, in order."""
         device, n_trials, n_rows, nu = peaks.device, len(origins), peaks.sizes[0], CONSTANTS.tails
         scale = math.exp(math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2)) / math.sqrt(nu * math.pi)
-        spreads = CONSTANTS.error_spread, CONSTANTS.seen_spread, CONSTANTS.fall_off
+        spreads = CONSTANTS.spread, CONSTANTS.spread, CONSTANTS.fall_off
         numbers = (
             *(self.model_error, self.spacing_m, nu, scale),
             *(math.log(CONSTANTS.seen / (1 - CONSTANTS.seen)), CONSTANTS.fall_off),
