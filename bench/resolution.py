@@ -1,6 +1,6 @@
 """Overlapping events, the sharpness of the image, and the honesty of its errors.
 
-Parts: wells, tenth, coda, coverage.
+Parts: wells, pairs, tenth, coda, coverage.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,7 +23,13 @@ _CHI2 = {68: 3.506, 95: 7.815}
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
-    parts = {"wells": _wells, "tenth": _tenth, "coda": _coda, "coverage": _coverage}
+    parts = {
+        "wells": _wells,
+        "pairs": _pairs,
+        "tenth": _tenth,
+        "coda": _coda,
+        "coverage": _coverage,
+    }
     yield from run_parts(arguments, parts)
 
 
@@ -78,6 +84,30 @@ def _wells(folder: Path) -> Iterator[Figure]:
     )
 
 
+def _pairs(folder: Path) -> Iterator[Figure]:
+    """Pairs of like sources, 60 m and up to 0.05 s apart. Both must be within two cells."""
+    rng, resolved = np.random.default_rng(0), {"sum": [], "groups": []}
+    for trial in range(12):
+        first, way = rng.uniform([-60, -60, 1950], [60, 60, 2050]), rng.normal(size=3)
+        second = first + 60 * way / np.linalg.norm(way)
+        sources = [
+            SyntheticSource(tuple(first), 1.0, 10),
+            SyntheticSource(tuple(second), 1.0 + rng.uniform(0, 0.05), 10),
+        ]
+        for condition, outcomes in resolved.items():
+            example = replace(EXAMPLES["wells"](), sources=sources, duration_s=2.5)
+            settings = example.settings.replace('"groups"', f'"{condition}"')
+            write_project(replace(example, settings=settings), folder / f"{condition}{trial}")
+            events = gpuloc.scan(folder / f"{condition}{trial}").events
+            apart_m = [[np.linalg.norm(e.place.xyz - s.xyz_m) for e in events] for s in sources]
+            outcomes.append(len(events) == 2 and np.min(apart_m, axis=1).max() <= 20)
+    by_sum, by_groups = map(np.array, resolved.values())
+    note = f"of 12; groups resolves {by_groups.sum()} and sum {by_sum.sum()}"
+    yield Figure(
+        "Wells: pairs that only groups resolves", np.sum(by_groups & ~by_sum), at_least=1, note=note
+    )
+
+
 def _read_image(path: Path) -> np.ndarray:
     from scipy.io import netcdf_file
 
@@ -127,7 +157,7 @@ def _coda(folder: Path) -> Iterator[Figure]:
 
 
 def _coverage(folder: Path) -> Iterator[Figure]:
-    """Travel times are 3% wrong: phase by phase, through each wave's speed, or half and half."""
+    """Travel times are right, or 3% wrong: phase by phase, through each wave's speed, or half and half."""
     half = 0.03 / np.sqrt(2)
     for name, count, own, bulk in (
         ("none", 100, 0, 0),
@@ -137,11 +167,10 @@ def _coverage(folder: Path) -> Iterator[Figure]:
     ):
         squares = _squared_errors(folder / name, count, own, bulk)
         for percent, limit in _CHI2.items():
-            bounds = (
-                {"at_least": percent - 7, "at_most": min(100, percent + 7)}
-                if name == "mixed"
-                else {}
-            )
+            bounds = {
+                "none": {"at_least": 60, "at_most": 85} if percent == 68 else {},
+                "mixed": {"at_least": percent - 7, "at_most": min(100, percent + 7)},
+            }.get(name, {})
             covered = 100 * np.mean(squares < limit)
             yield Figure(
                 f"{percent}% region, {count} events, errors {name}", covered, "%", **bounds
