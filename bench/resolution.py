@@ -157,7 +157,7 @@ def _coda(folder: Path) -> Iterator[Figure]:
 
 
 def _coverage(folder: Path) -> Iterator[Figure]:
-    """Travel times are right, or 3% wrong: phase by phase, through each wave's speed, or half and half."""
+    """Travel times are right, or 3% wrong: one by one, in each wave's velocity, or both."""
     half = 0.03 / np.sqrt(2)
     for name, count, own, bulk in (
         ("none", 100, 0, 0),

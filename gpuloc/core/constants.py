@@ -41,6 +41,8 @@ class Constants:
     """By how much such a peak trails the onset, in STAs. Both shrink as the peak grows."""
     coda: float = 1.0
     """How long a coda lasts after S, in travel times of S."""
+    coda_doubt: float = 0.6
+    """Off the log Bayes factor, for each arrival in the coda of an event with a like moveout."""
 
     seen: float = 0.6
     """The prior probability that an arrival gives a peak."""

@@ -7,7 +7,7 @@ events become significant in the next round.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -153,9 +153,7 @@ class Detector:
         trials = self._refined(image, columns)
         observed, is_arrival = trials.observed, trials.association > 0.5
         firsts, lasts = likelihood.codas(trials.origin, observed)
-        waiting, accepted = self.is_significant(likelihood, trials), []
-        for event in earlier:
-            waiting[waiting] = ~shares_arrivals(layout, trials[waiting], event)
+        waiting, accepted = self._is_new(likelihood, trials, earlier), []
         while waiting.any():
             best = int(waiting.argmax())
             accepted.append(_rivals(layout, trials, best))
@@ -163,6 +161,26 @@ class Detector:
             waiting &= 4 * is_passed.sum(axis=1) <= is_arrival.sum(axis=1)
             waiting[best] = False
         return self._completed(image, accepted, is_alone=False) if accepted else []
+
+    def _is_new(
+        self, likelihood: Likelihood, trials: Hypocentres, earlier: Sequence[Hypocentres]
+    ) -> BoolArray:
+        """Tell which solutions are significant, and not what is left of some earlier events.
+
+        Scattered waves follow an arrival with its own moveout, so stations in a coda are not
+        unrelated. Their evidence is doubted: a little if the moveout differs, and much if not.
+        """
+        layout, observed = likelihood.layout, trials.observed
+        is_own, doubt = np.ones(len(trials), bool), np.zeros(observed.shape)
+        for event in earlier:
+            is_own &= ~shares_arrivals(layout, trials, event)
+            first, last = likelihood.codas(event.origin[None], event.observed[None])
+            reach = layout.resolution_samples + event.model_error * np.median(event.delays)
+            is_alike = np.std(trials.delays - event.delays, axis=1, keepdims=True) <= 3 * reach
+            own = CONSTANTS.coda_doubt * layout.is_motion * np.where(is_alike, 1, 1 / 8)
+            doubt = np.maximum(doubt, own * ((first <= observed) & (observed < last)))
+        log_bayes = trials.log_bayes - np.sum(doubt * (trials.association > 0.5), axis=1)
+        return is_own & self.is_significant(likelihood, replace(trials, log_bayes=log_bayes))
 
     def _refined(self, image: Image, columns: IntArray) -> Hypocentres:
         """Return solutions from peaks of the stack, best first.
