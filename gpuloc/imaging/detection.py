@@ -14,6 +14,7 @@ import numpy as np
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.device import on_host
+from gpuloc.core.windows import running_maximum
 from gpuloc.imaging.hypocentre import Hypocentres, refine
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
@@ -294,11 +295,9 @@ def _rivals(layout: Layout, trials: Hypocentres, best: int) -> Hypocentres:
 
 def _tops(values: Float32Array, half: int, reach: int) -> IntArray:
     """Return the columns of the local maxima that rival all within a reach, highest first."""
-    from scipy.ndimage import maximum_filter1d
-
-    is_top = np.isfinite(values) & (values == maximum_filter1d(values, 2 * half + 1))
+    is_top = np.isfinite(values) & (values == running_maximum(values, half))
     is_top[1:] &= values[1:] != values[:-1]
-    nearby = maximum_filter1d(values, 2 * reach + 1)
+    nearby = running_maximum(values, reach)
     columns = np.flatnonzero(
         is_top & (values >= np.minimum(nearby, CONSTANTS.rival_share * nearby))
     )

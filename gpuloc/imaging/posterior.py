@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
+from gpuloc.core.windows import running_maximum
 from gpuloc.imaging.hypocentre import Hypocentres
 from gpuloc.imaging.layout import Layout
 
@@ -38,16 +39,16 @@ def other_starts(layout: Layout, found: Hypocentres) -> tuple[IntArray, FloatArr
     These are the least local minima of the travel-time misfit on a coarse grid. The mirror image
     in a planar array is one.
     """
-    from scipy.ndimage import minimum_filter
-
     grid, delays, squares = layout.survey
     weights = found.precision / found.precision.sum(axis=1, keepdims=True).clip(1e-30)
     times = found.observed - found.origin[:, None]
     own = np.sum(weights * times, axis=1, keepdims=True)
     mean = weights @ delays
     misfit = weights @ squares - mean**2 - 2 * (weights * (times - own)) @ delays
-    least = minimum_filter(misfit.reshape(-1, *grid.shape), (1, 3, 3, 3), mode="nearest")
-    events, nodes = np.nonzero(misfit == least.reshape(misfit.shape))
+    best = -misfit.reshape(-1, *grid.shape)
+    for axis in (1, 2, 3):
+        best = running_maximum(best, 1, axis)
+    events, nodes = np.nonzero(misfit == -best.reshape(misfit.shape))
     order = np.lexsort((misfit[events, nodes], events))
     order = order[np.arange(len(events)) - np.searchsorted(events, events) < _STARTS]
     events, nodes = events[order], nodes[order]

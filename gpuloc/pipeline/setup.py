@@ -94,7 +94,7 @@ def open_pool(settings: Settings, events: int, module: str) -> Pool:
     processes = min(settings.threads or usable_cores(), usable_cores(), events // _EVENTS_A_PROCESS)
     if processes < 2 or open_backend(settings.backend, settings.threads).name == "cuda":
         return Pool(0)
-    return Pool(processes - 1, [module, "pymseed", "pyproj", "scipy.fft", "scipy.ndimage"])
+    return Pool(processes - 1, [module, "pymseed", "pyproj"])
 
 
 def fit_pool(pool: Pool, plan: ImagingPlan, settings: Settings) -> Settings:

@@ -58,8 +58,6 @@ class Stretches:
     """
 
     def __init__(self, stretches: Sequence[Stretch], origin_ns: int, pad_s: float) -> None:
-        from scipy.fft import rfft
-
         self._stretches = stretches
         described = [
             ((s.start_ns - origin_ns) / NS_PER_S, s.rate_hz, len(s.data), *span_s)
@@ -99,7 +97,10 @@ class Stretches:
             np.sin(tapered.clip(0, 1, out=tapered) * (np.pi / 2), out=tapered)
             tapered *= tapered
             tapered *= self._group(self.counts, length, rows)[:, : len(steps)] - slope * steps
-            self._groups.append((length, rows, rfft(tapered, length)))
+            # NumPy works in float32, and on several rows at once, only if padded and scaled so.
+            padded = np.zeros((len(rows), length), np.float32)
+            padded[:, : len(steps)] = tapered
+            self._groups.append((length, rows, np.fft.rfft(padded, norm="ortho")))
 
     def _group(self, values: FloatArray, length: int, rows: IntArray) -> FloatArray:
         """Return a view, shape (rows, length), of the stretches that are padded to one length."""
@@ -117,8 +118,6 @@ class Stretches:
         The unit is the metre, or the metre a second. With no response, counts stand for metres
         a second (a second squared if the channel's code says that it is an accelerometer).
         """
-        from scipy.fft import irfft
-
         motion = np.zeros_like(self.counts)
         for length, rows, spectra in self._groups:
             if chosen := [self._stretches[row] for row in rows[wanted[rows]]]:
@@ -127,7 +126,9 @@ class Stretches:
                     for s, _, response in chosen
                 ]
                 product = spectra[wanted[rows]] * np.array(transfers)
-                self._group(motion, length, rows)[wanted[rows]] = irfft(product)
+                self._group(motion, length, rows)[wanted[rows]] = np.fft.irfft(
+                    product, norm="ortho"
+                )
         return motion
 
     def motions(self, band_hz: Band, output: Output) -> list[Motion]:
