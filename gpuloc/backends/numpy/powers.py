@@ -9,6 +9,8 @@ from gpuloc.backends.arguments import checked_runs
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.powers import MeanPowers, PowerRun, blank_powers
 
+_FEW_SAMPLES = 100
+
 
 @np.errstate(over="ignore", invalid="ignore")
 def mean_powers(
@@ -27,15 +29,29 @@ def mean_powers(
 
 def _filtered(run: PowerRun) -> FloatArray:
     """Return the samples in each band, shape (bands, samples), and move the state on."""
-    from scipy.signal import sosfilt
-
     bands = np.tile(run.samples.astype(float), (len(run.sections) or 1, 1))
     for band, sections, state in zip(bands, run.sections, run.state, strict=False):
         if run.resume:
-            band[: run.resume], state[:] = sosfilt(sections, band[: run.resume], zi=state)
+            band[: run.resume], state[:] = _sosfilt(sections, band[: run.resume], state)
         if run.resume < len(band):
-            band[run.resume :] = sosfilt(sections, band[run.resume :], zi=state)[0]
+            band[run.resume :] = _sosfilt(sections, band[run.resume :], state)[0]
     return bands
+
+
+def _sosfilt(
+    sections: FloatArray, samples: FloatArray, state: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return SciPy's bits. Every job checks a few samples, which repay no import of a second."""
+    if len(samples) > _FEW_SAMPLES:
+        from scipy.signal import sosfilt
+
+        return sosfilt(sections, samples, zi=state)
+    values, states = samples.tolist(), state.tolist()
+    for (b0, b1, b2, _, a1, a2), own in zip(sections.tolist(), states, strict=True):
+        for number, x in enumerate(values):
+            values[number] = y = b0 * x + own[0]
+            own[:] = b1 * x - a1 * y + own[1], b2 * x - a2 * y
+    return np.array(values), np.array(states)
 
 
 def _means(values: FloatArray, run: PowerRun) -> FloatArray:
