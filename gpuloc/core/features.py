@@ -48,7 +48,7 @@ class ResidentFunctions(CharacteristicFunctions):
         vars(self).update(start=start, live=live.host.view(bool), _values=values, _live=live)
 
     @cached_property
-    def values(self) -> Float32Array:  # type: ignore[override]
+    def values(self) -> Float32Array:
         return self._values.host
 
     def on(self, device: Device) -> tuple[DeviceArray, DeviceArray]:

@@ -50,15 +50,15 @@ class FusedLikelihood(Likelihood):
         return cls(layout, functions.start, functions.live, held)
 
     @cached_property
-    def in_coda(self) -> BoolArray:  # type: ignore[override]
+    def in_coda(self) -> BoolArray:
         return self.held.device.download(self.held.in_coda).view(bool)
 
     @cached_property
-    def unexplained(self) -> BoolArray:  # type: ignore[override]
+    def unexplained(self) -> BoolArray:
         return self.held.device.download(self.held.unexplained).view(bool)
 
     @cached_property
-    def peaks(self) -> Peaks:  # type: ignore[override]
+    def peaks(self) -> Peaks:
         held = self.held
         arrays = map(held.device.download, (held.times, held.heights, held.errors, held.ownership))
         times, heights, errors, ownership = arrays
