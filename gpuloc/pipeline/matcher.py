@@ -146,7 +146,9 @@ class Matcher(Worker):
         later = self.origins - self.origins[row]
         lengths = plan.lengths_of(np.arange(len(own)))
         overlapped = np.zeros((2, len(plan.components)), bool)
-        for other in np.flatnonzero(np.abs(later) < self._longest_travel + plan.lengths[1]):
+        for other in np.flatnonzero(
+            np.abs(later) < self._longest_travel + plan.lengths[1]
+        ).tolist():
             theirs = self.travel[other] + later[other]
             is_same = np.median(np.abs(theirs - own)) < plan.apart
             sizes = _magnitude(self.catalog[other]), _magnitude(self.catalog[row])

@@ -53,7 +53,7 @@ class EarlyWarning:
     """Seeks alerts in the P station-phases, with as short a window as the band allows."""
 
     def __init__(self, plan: ImagingPlan, backend: Backend) -> None:
-        whole, cf = plan.cf_maker, _shortened(plan.cf)
+        whole, cf = plan.cf_maker, _for_alerts(plan.cf)
         times, fewest = plan.layout.times, plan.config.live.alert_stations
         error = plan.layout.model_error
         with stage("delays"):
@@ -96,13 +96,11 @@ class EarlyWarning:
             yield self.clock.time_ns(now), moved
 
 
-def _shortened(cf: CfSettings) -> CfSettings:
-    """Return settings whose STA is not widened for the model's error, on a clock to suit."""
+def _for_alerts(cf: CfSettings) -> CfSettings:
+    """Return settings whose STA is the shortest in which one peak shows an onset, and a clock."""
     if cf.band_hz is None:
         return cf
     short_s = _INDEPENDENT_SAMPLES / (cf.band_hz[1] - cf.band_hz[0])
-    if short_s >= cf.short_s:
-        return cf
     period_ns = cf.clock.period_ns
     clock = Clock(period_ns // math.ceil(_TICKS * period_ns / NS_PER_S / short_s))
     long_s = cf.long_s * short_s / cf.short_s

@@ -55,8 +55,8 @@ class Tracker:
         length_ns = self.clock.time_ns(self._solutions.block + self._lead)
         length_ns += warning.window_ns if warning else 0
         self._powers = [Powers(engine.plan.cf_maker, first_ns, length_ns)]
-        """For final solutions and, last, for alerts: the same ones if they share a clock."""
-        if warning and warning.clock != self.clock:
+        """For final solutions and, last, for alerts: the same ones if their settings are."""
+        if warning and warning.cf_maker.cf != cf:
             self._powers.append(Powers(warning.cf_maker, first_ns, length_ns))
         wait_s = config.latency_s if config.alert_latency_s is None else config.alert_latency_s
         self._early_ns = to_ns(max(0.0, config.latency_s - wait_s))

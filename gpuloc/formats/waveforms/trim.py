@@ -24,7 +24,7 @@ def trimmed(data: bytes, start_ns: int, end_ns: int) -> bytes:
         elif start_ns <= record.endtime and record.starttime < end_ns:
             try:
                 edge = MS3Record.parse(raw, unpack_data=True)
-                kind, samples = edge.sampletype, edge.np_datasamples.copy()
+                kind, samples = str(edge.sampletype), edge.np_datasamples.copy()
                 whole = Segment(ChannelId("", "", "", ""), edge.starttime, edge.samprate, samples)
                 part = whole.within(start_ns, end_ns)
                 edge.starttime, edge.encoding = part.start_ns, plain[kind]

@@ -11,7 +11,7 @@ from gpuloc.core.response import response_at
 from gpuloc.formats.stations.lists import read_stations
 from gpuloc.formats.stations.responses import motion_units, read_responses
 from gpuloc.formats.stations.stationxml import open_inventory
-from gpuloc.source.motion import ground_motion
+from gpuloc.source.motion import PAD_PERIODS, Stretch, Stretches
 
 CHANNEL = ChannelId("BW", "RJOB", "", "EHN")
 
@@ -32,13 +32,14 @@ def test_the_wood_anderson_trace_matches_obspy(example):
     assert len(responses[CHANNEL]) == 1  # Of three epochs.
     segment = Segment(CHANNEL, start_ns, 100.0, trace.data.copy())
     response = response_at(responses, CHANNEL, start_ns)
-    ours = ground_motion(segment, start_ns, (3, 20), (1.0, 30.0), "wood-anderson", response)
+    stretches = Stretches([Stretch(segment, (3, 20), response)], start_ns, PAD_PERIODS)
+    [ours] = stretches.motions((1.0, 30.0), "wood-anderson")
 
     trace.remove_response(inventory, output="VEL", pre_filt=(0.1, 0.2, 40, 45))
     poles = [-5.49779 + 5.60886j, -5.49779 - 5.60886j]
     trace.simulate(paz_simulate={"poles": poles, "zeros": [0j], "gain": 1, "sensitivity": 1})
     trace.filter("highpass", freq=1, corners=5).filter("lowpass", freq=30, corners=3)
-    theirs, ours = trace.data[300:2000], ours.within(3, 20)
+    theirs, ours = trace.data[300:2000], ours.samples[round((3 - ours.start_s) * 100) :][:1700]
     assert np.corrcoef(ours, theirs)[0, 1] > 0.98
     assert np.abs(ours).max() == pytest.approx(np.abs(theirs).max(), rel=0.05)
 
