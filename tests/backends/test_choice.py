@@ -7,6 +7,7 @@ import pytest
 from gpuloc.backends import backend_statuses, cpu, open_backend, stack_max
 from gpuloc.backends.choice import forget_backends
 from gpuloc.backends.cpu.adapters import CpuStack
+from gpuloc.backends.host import host_backend
 from gpuloc.core.errors import InputError
 
 
@@ -15,6 +16,7 @@ def no_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     forget_backends()
     yield
+    host_backend.cache_clear()
     forget_backends()
 
 

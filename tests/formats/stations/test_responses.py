@@ -39,7 +39,7 @@ def test_the_wood_anderson_trace_matches_obspy(example):
     poles = [-5.49779 + 5.60886j, -5.49779 - 5.60886j]
     trace.simulate(paz_simulate={"poles": poles, "zeros": [0j], "gain": 1, "sensitivity": 1})
     trace.filter("highpass", freq=1, corners=5).filter("lowpass", freq=30, corners=3)
-    theirs, ours = trace.data[300:2000], ours.samples[round((3 - ours.start_s) * 100) :][:1700]
+    theirs, ours = trace.data[300:2000], ours.values[round((3 - ours.start_s) * 100) :][:1700]
     assert np.corrcoef(ours, theirs)[0, 1] > 0.98
     assert np.abs(ours).max() == pytest.approx(np.abs(theirs).max(), rel=0.05)
 
