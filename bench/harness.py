@@ -45,6 +45,7 @@ class Usage:
 
     wall_s: float
     peak_mb: float
+    cpu_s: float
 
 
 def chosen(names: Sequence[str], known: Collection[str]) -> list[str]:
@@ -97,13 +98,13 @@ import os, sys, time
 start = time.perf_counter()
 _, status, usage = os.wait4(os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ), 0)
 with open(sys.argv[1], "w") as file:
-    print(time.perf_counter() - start, usage.ru_maxrss, file=file)
+    print(time.perf_counter() - start, usage.ru_maxrss, usage.ru_utime + usage.ru_stime, file=file)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
 
 
 def measure(command: Sequence[str | os.PathLike[str]]) -> Usage:
-    """Run a process, and return its wall time and peak resident memory. It must succeed."""
+    """Run a process, and return its times and peak resident memory. It must succeed."""
     with tempfile.NamedTemporaryFile("r") as meter:
         done = subprocess.run(
             [sys.executable, "-IS", "-c", _METER, meter.name, *command],
@@ -113,8 +114,8 @@ def measure(command: Sequence[str | os.PathLike[str]]) -> Usage:
         )
         if done.returncode:
             raise GpulocError(f"{' '.join(map(str, command))} failed:\n{done.stdout[-3000:]}")
-        wall_s, peak = map(float, meter.read().split())
-    return Usage(wall_s, peak * (1 if sys.platform == "darwin" else 1024) / 1e6)
+        wall_s, peak, cpu_s = map(float, meter.read().split())
+    return Usage(wall_s, peak * (1 if sys.platform == "darwin" else 1024) / 1e6, cpu_s)
 
 
 def write_sequence(folder: Path, stations: int, minutes: float, per_minute: float) -> Path:

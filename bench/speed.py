@@ -1,6 +1,6 @@
 """Whole jobs against the first release, and weighted against plain sums.
 
-python -m bench speed [quiet] [long] [many] [dense] [batch] [peer] [weights]
+python -m bench speed [quiet] [long] [many] [dense] [batch] [peer] [weights] [cuda]
 
 Each job is one process on two threads, with its tables built and no figures. All but ``peer`` are
 synthetic. An event counts as found within 2 km and 0.5 s, or 100 m and 0.1 s in ``dense``.
@@ -8,6 +8,7 @@ synthetic. An event counts as found within 2 km and 0.5 s, or 100 m and 0.1 s in
 
 import compileall
 import csv
+import json
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -74,7 +75,7 @@ class Job:
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
-    parts = quiet, long, many, dense, batch, jobs.peer, weights
+    parts = quiet, long, many, dense, batch, jobs.peer, weights, cuda
     compileall.compile_dir(ROOT / "gpuloc", quiet=1)  # As an installation does.
     yield from run_parts(arguments, {part.__name__: part for part in parts})
 
@@ -133,3 +134,33 @@ def weights(work: Path) -> Iterator[Figure]:
         ratio = median(rate / plain_rate for plain_rate, rate in pairs)
         name = f"{survey.name}: weighted against plain sums"
         yield Figure(name, ratio, "×", at_least=0.7, note=note)
+
+
+def cuda(work: Path) -> Iterator[Figure]:
+    """Scan the quiet network on the GPU that the host simulates, with nodes 4 km apart.
+
+    The release scans the same records on the CPU, with its own grid.
+    """
+    old, old_found = Job("", write_sequence(work, *QUIET)).run(released_python())
+    text = (work / "gpuloc.toml").read_text()
+    (config := work / "coarse.toml").write_text(text.replace("[grid]", "[grid]\nspacing_km = 4"))
+    report, out = work / "costs.json", work / "cuda"
+    command = "scan", config, "--out", out, "--threads", THREADS, "--backend=cuda", "--no-figures"
+    host = sys.executable, "-m", "tests.cuda.host", "--report", report, "--"
+    measure([*map(str, (*host, "doctor"))])  # This compiles the kernels, which are then kept.
+    measure([*map(str, (*host, *command))])
+    costs = json.loads(report.read_text())
+    name, host_s = "quiet network on a simulated GPU", costs["host_cpu_s"]
+    note = f"{host_s:.1f} s against {old.cpu_s:.1f} s"
+    yield Figure(
+        f"{name}: CPU time outside kernels", host_s / old.cpu_s, "×", at_most=0.1, note=note
+    )
+    limits = f"--radius-km={Job.radius_km}", f"--window-s={Job.window_s}"
+    scores = score_against(work / "reference.csv", out / "events.csv", *limits)
+    yield Figure(f"{name}: true events found", scores["found"], note=f"against {old_found}")
+    blocks = costs["launches"]["onset_rows"] - 1  # One launch is the check of the GPU.
+    for way in ("upload", "download"):
+        note = f"in {costs[f'{way}s'] / blocks:.0f} copies; {blocks} blocks"
+        yield Figure(
+            f"{name}: {way}s a block", costs[f"{way}_bytes"] / blocks / 1e6, "MB", note=note
+        )
