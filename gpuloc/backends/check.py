@@ -70,9 +70,9 @@ def _results(backend: Backend) -> Iterator[tuple[str, Any]]:
     yield "stack", stack.maximum(rows, _SAMPLES)
     yield "stack of denormal numbers", stack.maximum(rows * np.float32(1e-40), _SAMPLES)
     yield "pruned stack", stack.maximum(stepped, _SAMPLES, prune=True)
-    run: Any = padded_run(rows, 1, width + 1)
+    run: Any = padded_run(rows, columns := range(1, 2 * width, 2))
     if device := backend.device:
-        run = ResidentRows(Resident(device, device.upload(rows)), 1, width + 1)
+        run = ResidentRows(Resident(device, device.upload(rows)), columns)
     yield "stack of resident rows", stack.maximum(run, _SAMPLES)
     yield "image", [stack.image(rows, 0, _SAMPLES)]
     tall = backend.stack(Migration(np.tile(migration.delays, (8, 1))))

@@ -61,6 +61,8 @@ class Constants:
 
     cell_error: float = 0.6
     """The error that the detection grid may add to a travel time, against the other errors."""
+    time_step: float = 0.7
+    """The time between the origin times that detection stacks, against those errors."""
     trials: float = 100.0
     """By Chernoff's bound, the chance peaks of the stack that are refined in each overlap."""
     rival_share: float = 0.7

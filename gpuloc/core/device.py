@@ -63,19 +63,18 @@ class ResidentRows:
     """
 
     whole: Resident
-    start: int
-    stop: int
+    columns: range
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.whole.array), self.stop - self.start
+        return len(self.whole.array), len(self.columns)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
-        return np.array(padded_run(self.whole.host, self.start, self.stop), dtype, copy=copy)
+        return np.array(padded_run(self.whole.host, self.columns), dtype, copy=copy)
 
 
-def padded_run(rows: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
-    """Return a half-open run of columns, with zeros past the end of the rows."""
-    rows = np.ascontiguousarray(rows[:, start:stop])
-    missing = stop - start - rows.shape[1]
+def padded_run(rows: NDArray[Any], columns: range) -> NDArray[Any]:
+    """Return some columns, with zeros past the end of the rows."""
+    rows = np.ascontiguousarray(rows[:, columns.start : columns.stop : columns.step])
+    missing = len(columns) - rows.shape[1]
     return np.pad(rows, ((0, 0), (0, missing))) if missing else rows

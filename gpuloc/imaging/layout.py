@@ -91,12 +91,21 @@ class Layout:
     @cached_property
     def stride(self) -> int:
         """Detection stacks every so-manyth node: a finer grid shows no more of a peak."""
-        error_s = math.hypot(
-            self.model_error * near_time_s(self.times), self._timing_samples * self.clock.period_s
-        )
+        error_s = self._near_error_s
         cell_error_s = float(np.median(crossing_s(self.times))) / math.sqrt(12)
         least = thinned(self.times.grid, self.most_nodes)[0].step if self.most_nodes else 1
         return max(least, int(CONSTANTS.cell_error * error_s / cell_error_s)) if cell_error_s else 1
+
+    @cached_property
+    def time_stride(self) -> int:
+        """Detection stacks every so-manyth origin time, for the same reason."""
+        return max(1, int(CONSTANTS.time_step * self._near_error_s / self.clock.period_s))
+
+    @cached_property
+    def _near_error_s(self) -> float:
+        return math.hypot(
+            self.model_error * near_time_s(self.times), self._timing_samples * self.clock.period_s
+        )
 
     @cached_property
     def cell_samples(self) -> FloatArray:

@@ -14,6 +14,7 @@ from gpuloc.core.device import Resident, ResidentRows, padded_run
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.grid import WHOLE, Box, thinned
 from gpuloc.core.stack import Backend, Migration, Stack
+from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.conditions import CONDITIONS, ConditionName, Imaging, log_ratios
 from gpuloc.imaging.fused import FusedLikelihood
@@ -47,6 +48,8 @@ class Search:
     threads: int | None = None
     timer: Callable[[str], AbstractContextManager[object]] = nullcontext
     """Is entered, with a name, round each stage of the work."""
+    time_stride: int = 1
+    """Stacks are made at every so-manyth origin time, with delays rounded to as many samples."""
 
     @property
     def imaging(self) -> Imaging:
@@ -62,7 +65,7 @@ class Search:
             return open_stack(
                 self.backend,
                 self.times,
-                self.layout.clock,
+                self._clock,
                 condition=self.imaging.combine,
                 groups=self._groups,
                 weigh=self.weigh,
@@ -85,18 +88,24 @@ class Search:
 
     def maxima(self, rows: Rows, start: int, floor: Float32Array) -> StackMaxima:
         """Return the maxima above a floor, which has one entry for each origin time."""
-        rows, stack = self._cut(rows, start, start + len(floor)), self.stack
+        kept = floor[:: self.time_stride]
+        rows, stack = self._cut(rows, start, len(kept)), self.stack
         with self.timer("stack"):
-            return stack.maximum(rows, len(floor), floor=floor, prune=self.prune)
+            found = stack.maximum(rows, len(kept), floor=kept, prune=self.prune)
+        value, node = self._filled(found, len(floor))
+        return np.where(value > floor, value, -np.inf), np.where(value > floor, node, -1)
 
     def sketch(self, rows: Rows, start: int, stop: int) -> Float32Array:
         """Return the maxima over a few hundred nodes: a lower bound that costs next to nothing."""
-        return self._sketch.maximum(self._cut(rows, start, stop), stop - start)[0]
+        count = len(range(start, stop, self.time_stride))
+        found = self._sketch.maximum(self._cut(rows, start, count), count)
+        return self._filled(found, stop - start)[0]
 
     def image(self, rows: Rows, start: int, stop: int, box: Box | None = None) -> Float32Array:
         """Return the largest value over a run of origin times, at each node of a box or all."""
         stack = self.stack if box is None else self.backend.stack(self.migration(box))
-        return stack.image(self._cut(rows, start, stop), 0, stop - start)
+        count = len(range(start, stop, self.time_stride))
+        return stack.image(self._cut(rows, start, count), 0, count)
 
     def top(self, rows: Float32Array, xyz_m: FloatArray, origin: float) -> FloatArray:
         """Return x, y, depth and origin time of the image's maximum near a point, off the grid."""
@@ -118,7 +127,7 @@ class Search:
     def migration(self, box: Box = WHOLE) -> Migration:
         """Return the delays and weights of a box of nodes, as the whole stack has them."""
         grid = self.times.grid
-        samples = self.times.nodes(box) / np.float32(self.layout.clock.period_s)
+        samples = self.times.nodes(box) / np.float32(self._clock.period_s)
         return Migration(
             np.rint(samples, out=samples).clip(0).astype(np.int32),
             grid.part(box).shape,
@@ -127,13 +136,30 @@ class Search:
             self._groups,
         )
 
-    def _cut(self, rows: Rows, start: int, stop: int) -> Float32Array:
-        stop += self.layout.reach_samples + 1
+    def _cut(self, rows: Rows, start: int, count: int) -> Float32Array:
+        """Return the columns that some stacked origin times need."""
+        step = self.time_stride
+        columns = range(start, start + (count + 1) * step + self.layout.reach_samples, step)
         if not isinstance(rows, Resident):
-            return padded_run(rows, start, stop)
+            return padded_run(rows, columns)
         if isinstance(rows.array, np.ndarray):
-            return padded_run(rows.array, start, stop)
-        return cast(Float32Array, ResidentRows(rows, int(start), int(stop)))
+            return padded_run(rows.array, columns)
+        return cast(Float32Array, ResidentRows(rows, columns))
+
+    def _filled(self, stacked: StackMaxima, count: int) -> StackMaxima:
+        """Return maxima at every origin time: values are interpolated, and nodes the nearest's."""
+        (value, node), step = stacked, self.time_stride
+        if step == 1:
+            return stacked
+        before, passed = np.divmod(np.arange(count), step)
+        after = np.minimum(before + (passed > 0), len(value) - 1)
+        share = np.where(passed > 0, passed / step, 0.5)  # Never zero, for values may be -inf.
+        value = (1 - share) * value[before] + share * value[after]
+        return value.astype(np.float32), node[np.where(share > 0.5, after, before)]
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock(self.layout.clock.period_ns * self.time_stride)
 
     @cached_property
     def _sketch(self) -> Stack:

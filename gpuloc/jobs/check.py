@@ -14,7 +14,6 @@ from gpuloc.core.grid import thinned
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import coverage
 from gpuloc.core.time import NS_PER_S, format_time
-from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.out_of_core import node_bytes
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.blocks import BlockReader
@@ -70,7 +69,7 @@ def check(
 
 def _outlook(project: Project, settings: Settings) -> Outlook:
     plan, grid = plan_imaging(project, settings), project.grid
-    engine = Engine(plan, settings)
+    engine = Engine(plan, settings, thins_time=True)
     require_long_records(project, plan)
     spans = recorded_spans(project, plan.cf_maker.channels)
     reader = BlockReader(plan, project.archive)
@@ -78,7 +77,8 @@ def _outlook(project: Project, settings: Settings) -> Outlook:
 
     began_s = time.perf_counter()
     (features,) = reader.read([blocks[len(blocks) // 2]])[1].values()
-    rows, search = Likelihood.of(features, plan.layout).rows, engine.detector.search
+    search = engine.detector.search
+    rows = search.likelihood(features).rows
     least_s = (time.perf_counter() - began_s) * len(blocks)
     samples = min(_duration_s(spans) * plan.clock.rate_hz, len(blocks) * reader.block)
     stack_s = samples * reader.length / reader.block * _seconds_a_sample(search, rows)
@@ -119,4 +119,5 @@ def _seconds_a_sample(search: Search, rows: Float32Array) -> float:
     rows = np.pad(rows, ((0, 0), (0, int(migration.delays.max()))))
     began_s = time.perf_counter()
     stack.maximum(rows, _PROBE_SAMPLES)
-    return (time.perf_counter() - began_s) / _PROBE_SAMPLES * grid.size / len(migration.delays)
+    samples = _PROBE_SAMPLES * search.time_stride
+    return (time.perf_counter() - began_s) / samples * grid.size / len(migration.delays)

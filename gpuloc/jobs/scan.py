@@ -73,7 +73,9 @@ def scan(
             for _, blocks in groupby(reader.blocks(spans_ns), lambda block: block // blocks_a_chunk)
         ]
         room = stack_bytes(plan, memory_bytes, blocks_a_chunk * reader.length)
-        engine = Engine(plan, replace(settings, stack_bytes=room, folder=run.staging))
+        engine = Engine(
+            plan, replace(settings, stack_bytes=room, folder=run.staging), thins_time=True
+        )
         low_ns = -math.inf if start_ns is None else start_ns
         high_ns = math.inf if end_ns is None else end_ns
         scanner = Scanner(engine, reader, (low_ns, high_ns))

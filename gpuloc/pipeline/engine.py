@@ -40,6 +40,8 @@ class Engine(Worker):
 
     plan: ImagingPlan
     settings: Settings
+    thins_time: bool = False
+    """Whether detection may skip origin times, which pays in long runs of them."""
 
     @cached_property
     def backend(self) -> Backend:
@@ -49,14 +51,15 @@ class Engine(Worker):
     @cached_property
     def detector(self) -> Detector:
         config = self.plan.config.imaging
-        search = self._search(self.plan.layout.stride)
+        layout, thins = self.plan.layout, self.thins_time and config.condition == "geometric"
+        search = self._search(layout.stride, layout.time_stride if thins else 1)
         return Detector(search, config.false_alarms_per_hour, config.threshold, config.min_stations)
 
     @cached_property
     def full_search(self) -> Search:
-        """On every node, for volumes and movies."""
+        """On every node and sample, for volumes and movies."""
         search = self.detector.search
-        return search if search.stride == 1 else self._search(1)
+        return search if search.stride == search.time_stride == 1 else self._search(1, 1)
 
     def finish(
         self, detection: Detection, segments: Sequence[Segment], event_id: str, events_per_s: float
@@ -88,7 +91,7 @@ class Engine(Worker):
                     save_volume(folder, event, detection, self.full_search, plan, volumes)
         return event
 
-    def _search(self, stride: int) -> Search:
+    def _search(self, stride: int, time_stride: int) -> Search:
         settings, config = self.settings, self.plan.config.imaging
         return Search(
             self.backend,
@@ -100,4 +103,5 @@ class Engine(Worker):
             memory_bytes=settings.stack_bytes,
             threads=threads_here(settings.threads),
             timer=stage,
+            time_stride=time_stride,
         )

@@ -98,11 +98,11 @@ extern "C" __global__ void list_windows(const Range* ranges, const int* closes_g
     }
 }
 
-// Copy rows[row][length] from the column `first` on to window[row][width], with zeros past the end.
-extern "C" __global__ void cut_rows(const float* rows, int n_rows, int length, int first, int width,
-                                    float* window) {
+// Copy every step-th column of rows[row][length] to window[row][width], with zeros past the end.
+extern "C" __global__ void cut_rows(const float* rows, int n_rows, int length, int first, int step,
+                                    int width, float* window) {
     for (Index i = thread_number(); i < (Index)n_rows * width; i += thread_count()) {
-        const Index column = first + i % width;
+        const Index column = first + i % width * step;
         window[i] = column < length ? rows[i / width * length + column] : 0.0f;
     }
 }

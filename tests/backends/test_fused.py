@@ -40,7 +40,7 @@ def steps(backend):
     )
     maker = CfMaker(CfSettings("onset", (3, 18), CLOCK, 0.16, 2.0), RAYS, feeds)
     functions = maker.from_segments(segments, 0, SAMPLES, backend)
-    search = Search(backend, LAYOUT)
+    search = Search(backend, LAYOUT, time_stride=2)
     likelihood = search.likelihood(functions)
     found = {"values": functions.values, "live": functions.live, **vars(likelihood.peaks)}
     starts = np.array([[0.0, -3000, 4000], [6000, 6000, 7000]]), np.array([226.0, 400])
@@ -86,6 +86,19 @@ def test_kernels_follow_the_constants(monkeypatch):
     expected = steps(NumpyBackend())
     assert_close(steps(CpuBackend(1)), expected)
     assert not np.array_equal(expected["values"], before["values"])
+
+
+def test_skipping_origin_times_keeps_the_peak_of_the_stack():
+    rows = portable()["rows", True]
+    (whole, nodes), (thinned, thinned_nodes) = (
+        Search(NumpyBackend(), LAYOUT, time_stride=step).maxima(rows, 150, np.zeros(149, "f4"))
+        for step in (1, 3)
+    )
+    assert thinned.argmax() % 3 == 0
+    assert abs(thinned.argmax() - whole.argmax()) <= 2
+    assert thinned.max() == pytest.approx(whole.max(), rel=0.1)
+    assert thinned_nodes[thinned.argmax()] == nodes[whole.argmax()]
+    np.testing.assert_array_equal(thinned_nodes >= 0, thinned > 0)
 
 
 def test_an_array_of_the_wrong_type_is_refused():

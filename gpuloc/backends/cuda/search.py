@@ -124,7 +124,8 @@ class PrunedSearch:
             self._gpu.kernel("layout", "cut_rows"),
             self._gpu.blocks(into.size, THREADS),
             THREADS,
-            *(rows.whole.array, *rows.whole.array.shape, rows.start, rows.shape[1], into),
+            *(rows.whole.array, *rows.whole.array.shape, rows.columns.start, rows.columns.step),
+            *(rows.shape[1], into),
         )
         return into
 

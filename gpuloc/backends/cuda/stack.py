@@ -91,8 +91,8 @@ class CudaStack:
         width = n_tiles * TILE + self._reach
         require_indexable(width, "samples", "Use a lower sampling rate.")
         if isinstance(features, ResidentRows):
-            first = features.start + int(start)
-            return ResidentRows(features.whole, first, first + width)
+            first, step = features.columns[start], features.columns.step
+            return ResidentRows(features.whole, range(first, first + width * step, step))
         window = self._pinned((self._n_channels, width), np.float32)
         given = features[:, start : start + window.shape[1]]
         window[:, : given.shape[1]] = given
