@@ -60,9 +60,7 @@ class Constants:
     """The log prior odds of the stack's own posterior against the fitted maxima."""
 
     cell_error: float = 0.6
-    """The error that the detection grid may add to a travel time, against the other errors."""
-    time_step: float = 0.7
-    """The time between the origin times that detection stacks, against those errors."""
+    """The error that the detection grid may add, and its time step, against the other errors."""
     trials: float = 100.0
     """By Chernoff's bound, the chance peaks of the stack that are refined in each overlap."""
     rival_share: float = 0.7

@@ -99,7 +99,7 @@ class Layout:
     @cached_property
     def time_stride(self) -> int:
         """Detection stacks every so-manyth origin time, for the same reason."""
-        return max(1, int(CONSTANTS.time_step * self._near_error_s / self.clock.period_s))
+        return max(1, int(CONSTANTS.cell_error * self._near_error_s / self.clock.period_s))
 
     @cached_property
     def _near_error_s(self) -> float:

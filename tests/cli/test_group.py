@@ -6,6 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 import gpuloc
+from gpuloc.backends.choice import forget_backends
 from gpuloc.cli.group import gpuloc as command
 from gpuloc.jobs import doctor
 
@@ -74,7 +75,8 @@ def test_doctor_finds_the_compiled_kernels():
     assert "numpy    ok" in result.output
 
 
-def test_doctor_fails_without_them(monkeypatch):
+def test_doctor_fails_without_them(monkeypatch, request):
+    request.addfinalizer(forget_backends)
     monkeypatch.setitem(sys.modules, "gpuloc.backends.cpu", None)
     result = CliRunner().invoke(command, ["doctor"])
     assert result.exit_code == 1
