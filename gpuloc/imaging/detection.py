@@ -23,6 +23,7 @@ from gpuloc.imaging.search import Rows, Search, StackMaxima
 from gpuloc.imaging.threshold import trial_level
 
 _RIVALS, _MOST_NODES = 8, 1000
+_MANY = 100
 _NEGLIGIBLE = 4.0
 """Log odds against a part of the posterior that is left out."""
 
@@ -169,16 +170,17 @@ class Detector:
         """Tell which solutions are significant, and not what is left of some earlier events.
 
         Scattered waves follow an arrival with its own moveout, so stations in a coda are not
-        unrelated. Their evidence is doubted: a little if the moveout differs, and much if not.
+        unrelated. Their evidence is doubted if the moveout is alike, or if they are many.
         """
         layout, observed = likelihood.layout, trials.observed
+        breadth = np.minimum(np.sum(trials.association > 0.5, 1, keepdims=True) / _MANY, 1) ** 2
         is_own, doubt = np.ones(len(trials), bool), np.zeros(observed.shape)
         for event in earlier:
             is_own &= ~shares_arrivals(layout, trials, event)
             first, last = likelihood.codas(event.origin[None], event.observed[None])
             reach = layout.resolution_samples + event.model_error * np.median(event.delays)
             is_alike = np.std(trials.delays - event.delays, axis=1, keepdims=True) <= 3 * reach
-            own = CONSTANTS.coda_doubt * layout.is_motion * np.where(is_alike, 1, 1 / 8)
+            own = CONSTANTS.coda_doubt * layout.is_motion * np.where(is_alike, 1, breadth)
             doubt = np.maximum(doubt, own * ((first <= observed) & (observed < last)))
         log_bayes = trials.log_bayes - np.sum(doubt * (trials.association > 0.5), axis=1)
         return is_own & self.is_significant(likelihood, replace(trials, log_bayes=log_bayes))

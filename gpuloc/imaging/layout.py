@@ -91,20 +91,27 @@ class Layout:
     @cached_property
     def stride(self) -> int:
         """Detection stacks every so-manyth node: a finer grid shows no more of a peak."""
-        error_s = self._near_error_s
+        error_s = self._sampling_error_s
         cell_error_s = float(np.median(crossing_s(self.times))) / math.sqrt(12)
         least = thinned(self.times.grid, self.most_nodes)[0].step if self.most_nodes else 1
-        return max(least, int(CONSTANTS.cell_error * error_s / cell_error_s)) if cell_error_s else 1
+        return max(least, int(error_s / cell_error_s)) if cell_error_s else 1
 
     @cached_property
     def time_stride(self) -> int:
         """Detection stacks every so-manyth origin time, for the same reason."""
-        return max(1, int(CONSTANTS.cell_error * self._near_error_s / self.clock.period_s))
+        return max(1, int(self._sampling_error_s / self.clock.period_s))
 
     @cached_property
-    def _near_error_s(self) -> float:
-        return math.hypot(
-            self.model_error * near_time_s(self.times), self._timing_samples * self.clock.period_s
+    def _sampling_error_s(self) -> float:
+        """What sampling may add to a time. Many rows have evidence to spare, so it may be more."""
+        spare = min(max(1, math.sqrt(len(self.is_s) / 40)), 2)
+        return (
+            spare
+            * CONSTANTS.cell_error
+            * math.hypot(
+                self.model_error * near_time_s(self.times),
+                self._timing_samples * self.clock.period_s,
+            )
         )
 
     @cached_property
