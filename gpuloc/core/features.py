@@ -11,7 +11,7 @@ from gpuloc.core.device import Device, DeviceArray, Resident
 
 @dataclass(frozen=True, eq=False)
 class CharacteristicFunctions:
-    """Evidence of arrivals, a row a station-phase, on a clock.
+    """Characteristic functions, a row a station-phase, on a clock.
 
     A value is the logarithm of a ratio to the background, so it is near zero in noise, and
     exactly zero in a gap.

@@ -14,7 +14,7 @@ Condition = Literal["sum", "product", "semblance"]
 
 @dataclass(frozen=True, eq=False)
 class Migration:
-    """How features move back onto nodes, and how they combine there.
+    """How characteristic functions (``features``) move back onto nodes, and combine there.
 
     With ``term[c] = weights[n, c] * features[c, t + delays[n, c]]``, the image at node ``n``
     and sample ``t`` is, by condition:

@@ -1,4 +1,4 @@
-"""Everything that imaging decides before it starts: phases, features, weights and groups."""
+"""What imaging decides beforehand: phases, characteristic functions, weights and groups."""
 
 import logging
 from collections import defaultdict
@@ -125,7 +125,7 @@ class ImagingPlan:
         )
 
     def window_ns(self, start: int, stop: int, origins: tuple[int, int]) -> tuple[int, int]:
-        """Return the time of the records for a run of features, and for sizing events in a run."""
+        """Return the time of the waveforms for a run of samples, and for magnitudes in a run."""
         start_ns, end_ns = self.cf_maker.window_ns(start, stop)
         if self.magnitudes is None:
             return start_ns, end_ns
@@ -142,7 +142,7 @@ class ImagingPlan:
     def functions(
         self, segments: Sequence[Segment], start: int, stop: int, backend: Backend | None = None
     ) -> CharacteristicFunctions:
-        """Return a run of features, and warn of channels that hold no motion."""
+        """Return a run of characteristic functions, and warn of channels that hold no motion."""
         with stage("features"):
             if self.cf.band_hz:
                 _warn_of_dead(segments)

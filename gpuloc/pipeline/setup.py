@@ -31,7 +31,7 @@ _PROCESS_BYTES, _THREAD_BYTES_A_RAY = 330e6, 100e3
 _EVENTS_A_PROCESS = 24
 """It takes about this many to repay a new process's start."""
 _BYTES_A_FEATURE = 60
-"""For a phase and a sample: its records, features and evidence, for this run and the next."""
+"""For a phase and a sample: its waveforms, function and likelihood, for this run and the next."""
 
 
 def plan_imaging(project: Project, settings: Settings, mechanism: bool = False) -> ImagingPlan:
@@ -53,7 +53,7 @@ def plan_imaging(project: Project, settings: Settings, mechanism: bool = False) 
 
 
 def require_long_records(project: Project, plan: ImagingPlan) -> None:
-    """Refuse records that are all too short to give a feature: they would show no events."""
+    """Refuse records that are all too short for the STA: they would show no events."""
     held = project.archive.channels
     spans_ns = (span for channel in plan.cf_maker.channels for span in held[channel].spans_ns)
     longest_s = max(end - start for start, end in spans_ns) / NS_PER_S
@@ -66,7 +66,7 @@ def require_long_records(project: Project, plan: ImagingPlan) -> None:
 
 
 def working_bytes(plan: ImagingPlan, samples: int) -> int:
-    """Return about what a process needs, beside the delays, to image a run of features."""
+    """Return about what a process needs, beside the delays, to image a run of samples."""
     station_phases = len(plan.layout.times.station_phases)
     return int(
         _PROCESS_BYTES + station_phases * (2 * _THREAD_BYTES_A_RAY + _BYTES_A_FEATURE * samples)

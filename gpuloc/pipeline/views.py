@@ -25,7 +25,7 @@ def view_path(folder: Path, event_id: str) -> Path:
 
 
 def save_timeline(folder: Path, page: Timeline) -> None:
-    """Keep one page of the detection trace. Saving the same time again replaces it."""
+    """Keep one block of the maximum-stack series. Saving the same time again replaces it."""
     write_bytes(folder / TIMELINE / f"{page.start_ns}.json.gz", page.encode())
 
 

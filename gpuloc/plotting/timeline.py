@@ -20,7 +20,10 @@ Spans = list[tuple[int, int]]
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The greatest value and threshold in each bin of time; NaN where none was computed."""
+    """The greatest value and threshold in each bin of time; NaN where none was computed.
+
+    A scan's ``threshold`` is the level above which peaks are refined, and decides no detection.
+    """
 
     start_ns: int
     end_ns: int

@@ -47,7 +47,7 @@ class SettledBlock:
     events: list[Event]
     retracted: list[Alert]
     end_ns: int
-    """The end of the features that it had."""
+    """The end of the characteristic functions that it had."""
     final_ns: int
     """All events before this are known."""
     needed_ns: int
@@ -55,7 +55,7 @@ class SettledBlock:
 
 
 class FinalSolutions:
-    """Takes the features of each block in turn, the first of which holds the sample ``start``.
+    """Takes each block's characteristic functions in turn. The first holds the sample ``start``.
 
     ``written`` are events of an earlier attempt, which found all those before ``final_ns``.
     """
@@ -93,7 +93,7 @@ class FinalSolutions:
         associator: Associator | None,
         alerts: Sequence[Alert],
     ) -> SettledBlock:
-        """Take a block's features; return the events and retractions that are now final."""
+        """Take a block's characteristic functions; return the events and retractions now final."""
         engine, clock = self._engine, self._layout.clock
         complete = new.stop - self._open
         final = complete - self._layout.overlap_samples

@@ -1,1 +1,1 @@
-"""From records to features: channel selection, filters, characteristic functions."""
+"""From waveforms to characteristic functions, by way of channel selection and filters."""

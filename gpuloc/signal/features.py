@@ -1,4 +1,4 @@
-"""The second step to features: from the powers of channels to one row for each station-phase."""
+"""The second step to characteristic functions: from channels' powers to a row a station-phase."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
@@ -30,7 +30,7 @@ Components = tuple[ChannelId, ...]
 
 @dataclass(frozen=True)
 class CfSettings:
-    """Every choice that goes into features."""
+    """Every choice that goes into characteristic functions."""
 
     function: FunctionName
     band_hz: Band | None
@@ -55,12 +55,12 @@ class CfSettings:
 
     @property
     def behind(self) -> int:
-        """Return how many earlier samples of power a feature depends on."""
+        """Return how many earlier samples of power a function's value depends on."""
         return self.clock.samples(self.long_s) + self.ahead
 
     @property
     def ahead(self) -> int:
-        """Return how many later samples of power a feature depends on."""
+        """Return how many later samples of power a function's value depends on."""
         return self.short("S")
 
     def meter(self) -> Meter:
@@ -74,7 +74,7 @@ class CfSettings:
 
 @dataclass(frozen=True, eq=False)
 class CfMaker:
-    """Makes the features of some station-phases, each from the channels that feed it."""
+    """Makes the characteristic functions of some station-phases, each from its channels."""
 
     cf: CfSettings
     station_phases: tuple[StationPhase, ...]
@@ -85,7 +85,7 @@ class CfMaker:
         return sorted({channel for feed in self.feeds for channel in feed})
 
     def window_ns(self, start: int, stop: int) -> tuple[int, int]:
-        """Return the time of the records that a half-open run of features is made from."""
+        """Return the time of the records that a half-open run of samples is made from."""
         cf = self.cf
         settle_ns = to_ns(2 * SETTLE_PERIODS / cf.band_hz[0]) if cf.band_hz else 0
         return (
@@ -96,7 +96,7 @@ class CfMaker:
     def from_segments(
         self, segments: Iterable[Segment], start: int, stop: int, backend: Backend | None = None
     ) -> CharacteristicFunctions:
-        """Return the features of a run of samples. Records outside `window_ns` play no part."""
+        """Return the functions of a run of samples. Records outside `window_ns` play no part."""
         first, length = start - self.cf.behind, self.cf.behind + stop - start
         length += self.cf.ahead
         window_ns = self.window_ns(start, stop)
@@ -117,7 +117,7 @@ class CfMaker:
     def from_powers(
         self, powers: Mapping[ChannelId, FloatArray], start: int
     ) -> CharacteristicFunctions:
-        """Return features from readings that all begin at one sample and have one length.
+        """Return functions from readings that all begin at one sample and have one length.
 
         The first `CfSettings.behind` and the last `CfSettings.ahead` samples lack whole windows.
         """
@@ -171,7 +171,7 @@ class CfMaker:
     def _of_stations(
         self, powers_of: Callable[[ChannelId], FloatArray], rows: IntArray
     ) -> list[Float32Array]:
-        """Return the features (stations, samples) of each phase of some stations that are alike."""
+        """Return the functions (stations, samples) of each phase of stations that are alike."""
         cf, powers_of = self.cf, cache(powers_of)
         feeds = [tuple(self.feeds[row] for row in column) for column in rows.T]
         powers = {}  # Each is (powers, stations, channels, bands, samples).

@@ -19,7 +19,7 @@ FunctionName = Literal["onset", "envelope", "kurtosis", "as-is", "neural"]
 LEAST_BACKGROUND = 0.15
 """The share of the long window that must have records."""
 _CHANCE = 0.05
-"""A probability below this is hardly evidence."""
+"""A probability below this hardly tells of an arrival."""
 
 
 def onset(powers: FloatArray, short: int, long: int) -> FloatArray:

@@ -14,7 +14,7 @@ from gpuloc.signal.features import CfMaker
 from gpuloc.signal.neural import Annotator
 
 _GAIN = 10
-"""A picker's peaks tell of weak arrivals down to a tenth of what ``as-is`` counts as evidence."""
+"""A picker's peaks tell of weak arrivals down to a tenth of the least that ``as-is`` heeds."""
 
 
 @dataclass(frozen=True, eq=False)
