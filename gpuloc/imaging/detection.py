@@ -101,13 +101,16 @@ class Detector:
             highest, known = np.maximum(highest, value), None
             with self.search.timer("refine"):
                 image = Image(likelihood, rows, start, (value, node))
-                found = self._round(image, [*earlier, *(each.hypocentre for each in events)])
+                found, origins = self._round(
+                    image, [*earlier, *(each.hypocentre for each in events)]
+                )
             if not found:
                 break
             events += found
             likelihood = subtract(likelihood, found)
-            origins = [float(event.hypocentre.origin) - start for event in found]
-            active = affected(likelihood.layout, origins, stop - start)
+            active = affected(
+                likelihood.layout, [origin - start for origin in origins], stop - start
+            )
         return Detections(events, highest, level)
 
     def strongest(self, likelihood: Likelihood, start: int, stop: int) -> Detection:
@@ -146,23 +149,29 @@ class Detector:
         # Other conditions have no such bound. Most origin times hold no event, so take the usual.
         return np.where(np.isfinite(level), np.median(self.search.sketch(rows, start, stop)), level)
 
-    def _round(self, image: Image, earlier: Sequence[Hypocentres]) -> list[Detection]:
-        """Return the significant events that are clear of each likelier one and of its coda."""
+    def _round(
+        self, image: Image, earlier: Sequence[Hypocentres]
+    ) -> tuple[list[Detection], list[float]]:
+        """Return the significant events that are clear of each likelier one and of its coda.
+
+        With them come the origin times of all significant solutions, also those that must wait.
+        """
         likelihood, layout = image.likelihood, self.search.layout
         columns = _tops(image.maxima[0], layout.peak_samples, layout.overlap_samples // 2)
         if not len(columns):
-            return []
+            return [], []
         trials = self._refined(image, columns)
         observed, is_arrival = trials.observed, trials.association > 0.5
         firsts, lasts = likelihood.codas(trials.origin, observed)
         waiting, accepted = self._is_new(likelihood, trials, earlier), []
+        origins = trials.origin[waiting].tolist()
         while waiting.any():
             best = int(waiting.argmax())
             accepted.append(_rivals(layout, trials, best))
             is_passed = is_arrival & (firsts[best] <= observed) & (observed < lasts[best])
             waiting &= 4 * is_passed.sum(axis=1) <= is_arrival.sum(axis=1)
             waiting[best] = False
-        return self._completed(image, accepted, is_alone=False) if accepted else []
+        return self._completed(image, accepted, is_alone=False) if accepted else [], origins
 
     def _is_new(
         self, likelihood: Likelihood, trials: Hypocentres, earlier: Sequence[Hypocentres]

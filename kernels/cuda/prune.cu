@@ -25,7 +25,7 @@ extern "C" __global__ void double_span(const float* narrow, int span, int n_rows
 
 // A warp bounds one item of a work list, and lists the cell's children if any sample
 // could beat best[tile][sample]. maxima[k][channel][t] is the largest of 2^k samples from t.
-extern "C" __global__ void __launch_bounds__(256)
+extern "C" __global__ void __launch_bounds__(256, 4)
 sift_cells(const float* maxima, int n_channels, int width, const int* starts, const int* items,
            const int* n_items, int n_tiles, int n_cells, int condition, const int* lowest_node,
            const int* n_windows, const Window* windows, const WeightRange* weights,

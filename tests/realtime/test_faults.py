@@ -80,7 +80,7 @@ def test_a_restart_of_the_client_loses_no_event(config, tmp_path, monkeypatch, f
         wrong = records_of([replace(s, start_ns=s.start_ns + 86_400 * S) for s in WHOLE], 80)
         records = [b if a.station_id == "XX_S0" else a for a, b in zip(records, wrong, strict=True)]
     with Server(records, version) as server:
-        first = in_real_time(monkeypatch, server, config, 74, out=tmp_path / "out")
+        first = in_real_time(monkeypatch, server, config, 68, out=tmp_path / "out")
         assert len(first.events) == 1
         server.present, server.limit = server.limit + 40, len(records)
         second = gpuloc.live(config, seedlink=server.address, out=tmp_path / "out")
