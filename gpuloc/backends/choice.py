@@ -59,6 +59,7 @@ def backend_statuses(threads: int | None = None) -> list[BackendStatus]:
 def forget_backends() -> None:
     """Have each back end looked for and checked again when it is next opened."""
     _probe.cache_clear()
+    _announce.cache_clear()
 
 
 def stack_max(
@@ -86,7 +87,7 @@ def _best(threads: int | None) -> Backend:
     for name in _BEST_FIRST[:-1]:
         found = _attempt(name, threads)
         if not isinstance(found, str):
-            logger.info("Using the %s back end: %s.", name, found.description)
+            _announce(name, found.description)
             return found
         # All machines should have the compiled kernels, but only some have NVIDIA's driver.
         is_expected = name != "cuda" or shutil.which("nvidia-smi")
@@ -94,6 +95,12 @@ def _best(threads: int | None) -> Backend:
         logger.log(level, "Passing over the %s back end: %s", name, found)
     logger.warning("Using the numpy back end, which is slow.")
     return NumpyBackend()
+
+
+@cache
+def _announce(name: str, description: str) -> None:
+    """Name the back end once, however many steps of a job open it."""
+    logger.info("Using the %s back end: %s.", name, description)
 
 
 def _required(name: str, threads: int | None) -> Backend:

@@ -69,7 +69,7 @@ class PickList:
 
 
 @dataclass(frozen=True, eq=False)
-class Hypocentres:
+class FittedEvents:
     """Events in some model, and how their picks fit them."""
 
     unknowns: FloatArray
@@ -79,7 +79,7 @@ class Hypocentres:
     """The derivatives of each pick's time by its event's unknowns: shape (picks, 4)."""
 
     @classmethod
-    def at(cls, unknowns: FloatArray, picks: PickList, forward: Forward) -> "Hypocentres":
+    def at(cls, unknowns: FloatArray, picks: PickList, forward: Forward) -> "FittedEvents":
         travel_s, gradients = forward(unknowns[:, :3])
         residuals_s = picks.time_s - unknowns[picks.event, 3] - travel_s
         return cls(unknowns, residuals_s, np.c_[gradients, np.ones(len(travel_s))])
@@ -115,15 +115,15 @@ class Hypocentres:
             weighted,
         )
 
-    def improved(self, picks: PickList, forward: Forward, grid: Grid, steps: int) -> "Hypocentres":
+    def improved(self, picks: PickList, forward: Forward, grid: Grid, steps: int) -> "FittedEvents":
         """Take damped Geiger steps. Each event keeps those that lower its cost."""
         best, damping = self, np.full(len(self.unknowns), 0.003)
         for _ in range(steps):
             inverse, pull, _ = best.linearised(picks, grid, damping)
             moved = _inside(best.unknowns + np.einsum("ekl,el->ek", inverse, pull), grid)
-            trial = Hypocentres.at(moved, picks, forward)
+            trial = FittedEvents.at(moved, picks, forward)
             better = trial.costs(picks) < best.costs(picks)
-            best = Hypocentres(
+            best = FittedEvents(
                 np.where(better[:, None], trial.unknowns, best.unknowns),
                 np.where(better[picks.event], trial.residuals_s, best.residuals_s),
                 np.where(better[picks.event, None], trial.design, best.design),
@@ -155,9 +155,9 @@ def _inside(unknowns: FloatArray, grid: Grid) -> FloatArray:
 
 def fit_hypocentres(
     picks: PickList, forward: Forward, grid: Grid, start: FloatArray
-) -> tuple[Hypocentres, PickList]:
+) -> tuple[FittedEvents, PickList]:
     """Locate events in a fixed model. Return them, and the picks with errors that suit it."""
-    events = Hypocentres.at(start, picks, forward)
+    events = FittedEvents.at(start, picks, forward)
     sizes = np.abs(events.residuals_s * picks.precision)[picks.precision > 0]
     picks = replace(picks, precision=picks.precision / max(MAD_TO_SIGMA * np.median(sizes), 1))
     for _ in range(6):
@@ -259,7 +259,7 @@ class JointInversion:
         return contrasts, np.repeat([0, 3, 1, 4, 2, 5, 6], counts)
 
     def _reduced(
-        self, picks: PickList, model: FloatArray, events: Hypocentres
+        self, picks: PickList, model: FloatArray, events: FittedEvents
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the model's normal equations with the hypocentres eliminated.
 
@@ -288,10 +288,10 @@ class JointInversion:
         picks: PickList,
         prior: FloatArray,
         model: FloatArray,
-        events: Hypocentres,
+        events: FittedEvents,
         step: FloatArray,
         shifts: FloatArray,
-    ) -> tuple[FloatArray, Hypocentres, float]:
+    ) -> tuple[FloatArray, FittedEvents, float]:
         """Take as much of a step as lowers the cost. Return the result, and how far that fell."""
         cost = events.costs(picks).sum() + model @ prior @ model / 2
         size = self.start.unknowns
@@ -302,7 +302,7 @@ class JointInversion:
                 continue
             forward = self._forward(picks, trial)
             moved = _inside(events.unknowns + share * shifts, self.grid)
-            located = Hypocentres.at(moved, picks, forward).improved(picks, forward, self.grid, 3)
+            located = FittedEvents.at(moved, picks, forward).improved(picks, forward, self.grid, 3)
             if (fall := cost - located.costs(picks).sum() - trial @ prior @ trial / 2) > 0:
                 return trial, located, float(fall)
         return model, events, 0.0

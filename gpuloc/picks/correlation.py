@@ -18,7 +18,7 @@ _LAG_PERIODS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Windows:
+class CorrelationWindows:
     """Every event's filtered waveform round its arrival at one station-phase."""
 
     samples: Float32Array
@@ -38,11 +38,13 @@ class WindowLayout:
     after_s: float
     margin_s: float
 
-    def empty(self, events: int, components: int, rate_hz: float) -> Windows:
+    def empty(self, events: int, components: int, rate_hz: float) -> CorrelationWindows:
         """Return windows with no records yet, a sample short to allow for rounding."""
         length = int((self.before_s + self.after_s) * rate_hz) - 1
         samples = np.zeros((events, components, length), np.float32)
-        return Windows(samples, np.zeros(events), rate_hz, max(2, round(self.margin_s * rate_hz)))
+        return CorrelationWindows(
+            samples, np.zeros(events), rate_hz, max(2, round(self.margin_s * rate_hz))
+        )
 
 
 def window_layout(phase: str, band_hz: Band) -> WindowLayout:
@@ -54,7 +56,7 @@ def window_layout(phase: str, band_hz: Band) -> WindowLayout:
 
 
 def correlate(
-    windows: Windows, pairs: IntArray, station_phase: int, least_coefficient: float
+    windows: CorrelationWindows, pairs: IntArray, station_phase: int, least_coefficient: float
 ) -> Delays:
     """Return the delays of the pairs whose waveforms are alike, weighted by coefficient².
 

@@ -11,7 +11,7 @@ from gpuloc.core.event import Event
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import StationPhase
 from gpuloc.core.time import NS_PER_S, to_ns
-from gpuloc.picks.correlation import Windows, confirmed, correlate, window_layout
+from gpuloc.picks.correlation import CorrelationWindows, confirmed, correlate, window_layout
 from gpuloc.picks.cuts import SETTLING_PERIODS, Cut, cut
 from gpuloc.picks.pairs import Observed
 from gpuloc.project.inputs import Project
@@ -60,9 +60,9 @@ def _read_windows(
     channels: dict[int, list[ChannelId]],
     arrivals_s: FloatArray,
     band_hz: Band,
-) -> dict[int, Windows]:
+) -> dict[int, CorrelationWindows]:
     """Cut every event's windows. A phase's rate is that of its first; other rates are left out."""
-    windows: dict[int, Windows] = {}
+    windows: dict[int, CorrelationWindows] = {}
     if not channels:
         return windows
     layouts = {column: window_layout(station_phases[column].phase, band_hz) for column in channels}
@@ -86,7 +86,7 @@ def _read_windows(
 
 
 def _store(
-    windows: Windows, row: int, event: Event, channels: list[ChannelId], record: Cut
+    windows: CorrelationWindows, row: int, event: Event, channels: list[ChannelId], record: Cut
 ) -> None:
     length = windows.samples.shape[-1]
     if record.samples.shape[-1] >= length and abs(record.rate_hz / windows.rate_hz - 1) < 1e-4:

@@ -168,7 +168,7 @@ class ImagingPlan:
             len(self.layout.times.station_phases),
         )
         logger.info(
-            "Features: %s%s, over %s%s, stacked at %s.",
+            "Characteristic function: %s%s, over %s%s, stacked at %s.",
             cf.function,
             f" in {with_unit(cf.band_hz, 'Hz')}" if cf.band_hz else "",
             with_unit(cf.short_s, "s"),

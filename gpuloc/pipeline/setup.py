@@ -44,10 +44,11 @@ def plan_imaging(project: Project, settings: Settings, mechanism: bool = False) 
         plan.announce()
         if band_hz := plan.cf.band_hz:
             return replace(plan, magnitudes=MagnitudeEstimator.of(project, band_hz, mechanism))
-    if mechanism:
+    if mechanism or project.config.magnitude.moment:
         raise InputError(
-            'a mechanism needs ground motion, and function = "as-is" says that these are not.',
-            remedy="Leave --mechanism out.",
+            'a mechanism or a moment needs ground motion, and function = "as-is" says that '
+            "these are not.",
+            remedy="Leave out --mechanism and [magnitude] moment.",
         )
     return plan
 

@@ -47,11 +47,11 @@ _Window = tuple[Float32Array, BoolArray]
 """P and S (2, samples), zero at the samples that are not to be used; and those that are."""
 
 
-class _Recent(dict[Sensor, dict[_Key, _Window]]):
+class _RecentWindows(dict[Sensor, dict[_Key, _Window]]):
     """The last windows of each sensor. They are not sent to other processes."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Recent, ()
+        return _RecentWindows, ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Annotator:
     highpass_hz: float
     """Zero for none."""
     threads: int = 1
-    _recent: _Recent = field(default_factory=_Recent, init=False, repr=False)
+    _recent: _RecentWindows = field(default_factory=_RecentWindows, init=False, repr=False)
 
     @property
     def step(self) -> int:

@@ -24,10 +24,11 @@ def no_cupy(monkeypatch):
 def test_auto_says_what_it_took_and_why_not_a_gpu_that_is_there(caplog, monkeypatch, driver):
     monkeypatch.setattr("shutil.which", lambda _: driver)
     with caplog.at_level(logging.INFO, "gpuloc"):
+        open_backend(threads=3)
         backend = open_backend(threads=3.0)
     assert (backend.name, backend.description) == ("cpu", f"{cpu.instruction_sets()[0]}, 3 threads")
     assert ("Passing over the cuda back end" in caplog.text) == bool(driver)
-    assert "Using the cpu back end" in caplog.text
+    assert caplog.text.count("Using the cpu back end") == 1
 
 
 def test_a_back_end_that_is_wrong_is_not_used(monkeypatch, caplog):

@@ -185,3 +185,11 @@ def test_whitening_finds_an_event_under_a_loud_hum(project):
     (project / "loud.csv").write_text("time,x_m,y_m,depth_m\n1970-01-01T00:00:20Z,100,-50,1200\n")
     (event,) = new_events(match(project, templates="loud.csv", waveforms=stream))
     assert event.time_ns / 1e9 == pytest.approx(40, abs=0.01)
+
+
+def test_a_scan_of_probabilities_refuses_a_moment(project):
+    (project / "bad.toml").write_text(
+        swarm.CONFIG + 'function = "as-is"\n[magnitude]\nmoment = true'
+    )
+    with pytest.raises(gpuloc.InputError, match="a moment needs ground motion"):
+        gpuloc.scan(project / "bad.toml")

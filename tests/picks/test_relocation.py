@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpuloc.core.delays import Delays
-from gpuloc.picks.correlation import Windows, confirmed, correlate
+from gpuloc.picks.correlation import CorrelationWindows, confirmed, correlate
 from gpuloc.picks.double_difference import double_difference, well_linked
 from gpuloc.picks.pairs import Observed, master_pairs, neighbour_pairs, pick_delays
 from tests.picks.uniform import TIMES, relative_errors_m, sources, travel_s
@@ -98,7 +98,7 @@ def test_correlation_finds_a_hundredth_of_a_sample_and_refuses_unlike_waves():
     time = np.arange(100) - 45 - shifts[:, None]
     samples = (np.sin(time / 2) * np.exp(-((time / 8) ** 2)))[:, None] * [[1], [-0.5]]
     samples[4], samples[5] = np.random.default_rng(0).normal(size=(2, 100)), 0
-    windows = Windows(samples.astype(np.float32), np.arange(6.0), 100.0, 10)
+    windows = CorrelationWindows(samples.astype(np.float32), np.arange(6.0), 100.0, 10)
     delays = correlate(windows, np.array([(i, 0) for i in range(1, 6)]), 7, 0.7)
     assert delays.first.tolist() == [1, 2, 3] and set(delays.station_phase) == {7}
     assert delays.delay_s == pytest.approx([1, 2, 3] + shifts[1:4] / 100, abs=1e-4)

@@ -44,6 +44,7 @@ def overview(summary: Summary, events: Sequence[Event]) -> dict[str, Any]:
     zero_ns = min(starts_ns, default=0) // _DAY_NS * _DAY_NS
     names = dict.fromkeys(name for event in events for name in event.measures)
     return {
+        "job": summary.job,
         "zero_s": zero_ns // NS_PER_S,
         "events": [_event(event, zero_ns, list(names)) for event in events],
         "measures": list(names),

@@ -58,7 +58,7 @@ function timeLine() {
       line(pen, threshold.map((v, x) => [panel.left + x, panel.y(v)]), STATION, 1.2);
     });
     panel.labelUp(levels, "Summed stack");
-    write(pen, "— threshold", panel.right - 6, panel.top + 10, "right", STATION);
+    write(pen, DATA.job === "match" ? "— threshold" : "— peaks above this are refined", panel.right - 6, panel.top + 10, "right", STATION);
   }
 
   function drawEvents(pen, box, span, clock) {
