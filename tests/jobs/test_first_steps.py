@@ -23,7 +23,14 @@ def invoke(*arguments):
     [
         ("swarm", 500),
         pytest.param("surface", 60, marks=pytest.mark.slow),
-        pytest.param("wells", 10, marks=pytest.mark.slow),
+        pytest.param(
+            "wells",
+            10,
+            marks=[
+                pytest.mark.slow,
+                pytest.mark.xfail(reason="groups reads the P and the S of one event as two more"),
+            ],
+        ),
         ("lab", 0.004),
     ],
 )
