@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import get_args
 
 import click
-from gpuloc.workflows.config.root import Config
-from gpuloc.workflows.config.section import Section
 
 import gpuloc
 from gpuloc.cli.group import gpuloc as cli
+from gpuloc.workflows.config.root import Config
+from gpuloc.workflows.config.section import Section
 
 RELEASED = Path(__file__).parent / "samples" / "surface.txt"
 
