@@ -67,7 +67,8 @@ def choose_band(project: Project, times: TravelTimes | None = None) -> Band:
     times = times or project.times
     is_s = [each.phase == "S" and each.station in project.matched for each in times.station_phases]
     travel_s = float(np.median(typical_times_s(times)[is_s if any(is_s) else ...]))
-    bands = candidate_bands(travel_s, rate_hz)
+    fibre = project.waveforms.fibre
+    bands = candidate_bands(travel_s, rate_hz, fibre.top_hz if fibre else np.inf)
     if project.waveforms.streamed is not None:
         return bands[0]
     spans_ns = recorded_spans(project, project.channels)

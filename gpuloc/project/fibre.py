@@ -72,6 +72,12 @@ class Fibre:
         stretches = [_Stretch(files, chain, averaging) for chain in files.stretches]
         return IndexedArchive(str(self.source), [(own, own.runs(channels)) for own in stretches])
 
+    @property
+    def top_hz(self) -> float:
+        """The frequency above which averaging weakens S: a station is half its wavelength."""
+        step_m = np.median(np.abs(np.diff(self._distances_m)))
+        return float(self._vs_m_s / (2 * step_m * max(map(len, self._groups))))
+
     @cached_property
     def _cable(self) -> Cable:
         return read_cable(self.table)
@@ -141,7 +147,8 @@ class Fibre:
                 file=self.source,
                 remedy="Check the waveforms and the cable's table.",
             )
-        length_m = self.config.fibre.spacing_m or self._half_wavelength_m(distances_m[usable])
+        whole_m = float(np.ptp(distances_m[usable]))
+        length_m = self.config.fibre.spacing_m or self._half_wavelength_m(whole_m)
         groups = neighbours(distances_m, usable, length_m)
         logger.info(
             "Cable: %s channels, averaged over up to %s into %d stations.",
@@ -151,24 +158,27 @@ class Fibre:
         )
         return groups
 
-    def _half_wavelength_m(self, distances_m: FloatArray) -> float:
+    def _half_wavelength_m(self, length_m: float) -> float:
         """Return the length whose average keeps four fifths of the S wave that a fibre hears best.
 
         That wave comes at 45° to the fibre, here at the top of the band.
         """
-        config, length_m = self.config, float(np.ptp(distances_m))
-        places = self._cable.places(np.linspace(distances_m.min(), distances_m.max(), 99))
-        projection = self._cable.projection
-        if config.model.nonlinloc:
-            projection = imported_grid(config.model.nonlinloc)[1]
-        points_m = np.array([projection.complete(place).xyz for place in places])
-        vs_m_s = float(np.median(load_model(config.model, projection).velocity(points_m, "S")))
-        if band_hz := config.signal.band_hz:
-            half_m = vs_m_s / band_hz[1] / 2
+        if band_hz := self.config.signal.band_hz:
+            half_m = self._vs_m_s / band_hz[1] / 2
         else:
             high_hz = HIGHEST_CORNER * self._files.stretches[0].sampling.rate_hz
-            half_m = max(vs_m_s / high_hz / 2, length_m / _MOST_STATIONS)
+            half_m = max(self._vs_m_s / high_hz / 2, length_m / _MOST_STATIONS)
         return min(half_m, length_m / _FEWEST_STATIONS)
+
+    @cached_property
+    def _vs_m_s(self) -> float:
+        """The median along the cable."""
+        model, cable = self.config.model, self._cable
+        held_m = self._distances_m[cable.holds(self._distances_m)]
+        places = cable.places(np.linspace(held_m.min(), held_m.max(), 99))
+        projection = imported_grid(model.nonlinloc)[1] if model.nonlinloc else cable.projection
+        points_m = np.array([projection.complete(place).xyz for place in places])
+        return float(np.median(load_model(model, projection).velocity(points_m, "S")))
 
     def _tell(self, reason: str, left_out: BoolArray) -> None:
         edges = np.flatnonzero(np.diff(left_out, prepend=False, append=False)).reshape(-1, 2)
