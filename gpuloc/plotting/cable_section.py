@@ -52,10 +52,13 @@ class CableSection:
         ]
         samples = int((span_s[1] - span_s[0]) * traces[0].rate_hz) + 1
         times_s = np.linspace(*span_s, min(MAX_COLUMNS, max(samples, 2)))
-        levels = np.zeros((count, len(times_s)), np.int8)
-        for row, own in zip(levels, rows, strict=True):
+        values = np.zeros((count, len(times_s)))
+        for row, own in zip(values, rows, strict=True):
             if own:
-                row[:] = _levels(next(iter(own.values())), origin_ns, times_s)
+                row[:] = _extremes(next(iter(own.values())), origin_ns, times_s)
+        scales = np.quantile(np.abs(values), 0.99, axis=1, keepdims=True)
+        values /= np.where(scales > 0, scales, 1)
+        levels = np.rint(LEVELS * values.clip(-1, 1)).astype(np.int8)
         arrivals_s = {
             phase: [
                 float(f"{own[phase].travel_time_s:.5g}") if phase in own else None for own in rows
@@ -94,7 +97,7 @@ class CableSection:
         axes.legend(ncols=len(self.arrivals_s), loc=(0, 1.0), frameon=False, handlelength=1.2)
 
 
-def _levels(trace: "PhaseTrace", origin_ns: int, times_s: NDArray[Any]) -> NDArray[Any]:
+def _extremes(trace: "PhaseTrace", origin_ns: int, times_s: NDArray[Any]) -> NDArray[Any]:
     """Return the sample farthest from zero in each column, so that no arrival slips through."""
     own_s = (trace.start_ns - origin_ns) / NS_PER_S + np.arange(len(trace.values)) / trace.rate_hz
     columns = np.rint((own_s - times_s[0]) / (times_s[1] - times_s[0])).astype(int)
@@ -102,5 +105,4 @@ def _levels(trace: "PhaseTrace", origin_ns: int, times_s: NDArray[Any]) -> NDArr
     low, high = np.zeros((2, len(times_s)))
     np.minimum.at(low, columns[inside], trace.values[inside])
     np.maximum.at(high, columns[inside], trace.values[inside])
-    row = np.where(high > -low, high, low)
-    return np.rint(LEVELS * np.clip(row / (np.quantile(np.abs(row), 0.99) or 1.0), -1, 1))
+    return np.where(high > -low, high, low)

@@ -85,7 +85,20 @@ class Averaging:
         traces = np.diff(np.hstack([self.matrix @ piece for piece in pieces]), self.behind)
         if self.offsets is not None:
             traces -= self.offsets
-            known = np.ma.masked_invalid(traces)
-            is_whole = not np.ma.is_masked(known)
-            traces -= np.median(traces, axis=0) if is_whole else np.ma.median(known, 0).filled(0)
+            traces -= _median(traces)
         return traces
+
+
+def _median(traces: Float32Array) -> Float32Array:
+    """Return the median of each column's finite values, or zero. Sorting beats NumPy's median.
+
+    >>> _median(np.array([[1, 4, np.nan], [9, np.inf, np.nan], [2, 6, np.nan]])).tolist()
+    [2.0, 5.0, 0.0]
+    """
+    ordered = traces.T.copy()
+    is_known = np.isfinite(ordered)
+    ordered[~is_known] = np.inf
+    ordered.sort()
+    counts, columns = np.count_nonzero(is_known, axis=1), np.arange(len(ordered))
+    middle = (ordered[columns, (counts - 1) // 2] + ordered[columns, counts // 2]) / 2
+    return np.where(counts > 0, middle, np.float32(0))
