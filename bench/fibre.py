@@ -112,21 +112,21 @@ def _synthetic(folder: Path) -> Iterator[Figure]:
     )
     truth = write_project(example, folder)
     usage = run_gpuloc("scan", folder / "gpuloc.toml", "--out", folder / "out", "--threads", 2)
-    events = read_catalog(folder / "out" / "events.csv")
-    errors_m = [
-        min(
-            (
-                np.linalg.norm(event.place.xyz - true.place.xyz)
-                for event in events
-                if abs(event.time_ns - true.time_ns) < 0.1 * NS_PER_S
-            ),
-            default=np.inf,
-        )
-        for true in truth
-    ]
+    events = read_catalog(folder / "out")
+    errors_m, covered = [], 0
+    for true in truth:
+        near = [event for event in events if abs(event.time_ns - true.time_ns) < 0.1 * NS_PER_S]
+        if not near:
+            errors_m.append(np.inf)
+            continue
+        event = max(near, key=lambda event: float(event.measures["log_bayes"]))
+        offset_m = event.place.xyz - true.place.xyz
+        errors_m.append(np.linalg.norm(offset_m))
+        covered += offset_m @ np.linalg.solve(event.covariance_m2, offset_m) < 7.81
     wavelength_m = medium.vs_m_s / frequency_hz
     note = f"an S wavelength; the median is {np.median(errors_m):.1f} m"
     yield Figure(f"The worst of {len(truth)} events", max(errors_m), "m", None, wavelength_m, note)
+    yield Figure("Sources inside their 95% regions", covered)
     yield Figure("Other events reported", len(events) - np.isfinite(errors_m).sum())
     yield Figure("Speed over real time, figures included", 60 / usage.wall_s, "×", at_least=1)
     yield Figure("Peak memory", usage.peak_mb, "MB", at_most=2000)

@@ -11,6 +11,7 @@ from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.station import coverage
+from gpuloc.imaging.cable_errors import shared_covariance
 from gpuloc.imaging.detection import Detection, mean_stack, stations_associated
 from gpuloc.imaging.layout import Layout
 
@@ -38,7 +39,8 @@ def as_event(
 ) -> Event:
     """Return a detection on a grid of stacked nodes with its measures, its flags and its grade."""
     likelihood, hypocentre = detection.image.likelihood, detection.hypocentre
-    layout, xyz_m, covariance = likelihood.layout, hypocentre.xyz_m, hypocentre.covariance
+    layout, xyz_m = likelihood.layout, hypocentre.xyz_m
+    covariance = hypocentre.covariance + shared_covariance(layout, hypocentre)
     recorded = likelihood.at(likelihood.live, hypocentre.arrivals) > 0
     rows = np.flatnonzero(recorded if recorded.any() else ~recorded)
     stations = list(dict.fromkeys(layout.times.station_phases[row].station for row in rows))

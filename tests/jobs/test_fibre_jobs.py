@@ -10,8 +10,10 @@ import gpuloc
 from gpuloc.core.errors import InputError
 from gpuloc.jobs.demo import write_project
 from gpuloc.pipeline.examples import EXAMPLES, START_NS
+from gpuloc.pipeline.parameters import choose_band
 from gpuloc.pipeline.views import view_path
 from gpuloc.plotting.view import EventView
+from gpuloc.project.inputs import Project
 from gpuloc.signal.synthetic import SyntheticSource
 
 SOURCE = SyntheticSource((150, -200, 480), 1.5, 20, np.array([[1.0, 1, 1], [1, 0, 1], [1, 1, -1]]))
@@ -49,6 +51,23 @@ def test_a_straight_well_gives_depth_and_offset_but_no_azimuth(tmp_path):
     assert 0 < np.median(loudest_s - section.arrivals_s["S"]) < 0.04
     with pytest.raises(InputError, match="a fibre measures strain"):
         gpuloc.scan(config, mechanism=True)
+
+
+def test_with_no_band_given_it_ends_where_averaging_cuts_s_off(tmp_path):
+    grid = SETTINGS.partition("[signal]")[0]
+    config = project(tmp_path, sources=[], duration_s=1, settings=f"{grid}[fibre]\nspacing_m = 25")
+    assert choose_band(Project.open(config))[1] == 2100 / (2 * 25)
+
+
+def test_closer_stations_do_not_shrink_the_errors_that_they_share(tmp_path):
+    """Were they independent, four times as many stations would halve the error."""
+    config, errors_m = project(tmp_path, duration_s=2.5, channels=400), []
+    for spacing_m in (25, 6.25):
+        text = f"{config.read_text()}\n[fibre]\nspacing_m = {spacing_m}"
+        (spaced := config.with_name("spaced.toml")).write_text(text)
+        event = max(gpuloc.scan(spaced, threads=1).events, key=lambda e: e.measures["log_bayes"])
+        errors_m.append(np.sqrt(np.trace(event.covariance_m2)))
+    assert errors_m[1] == pytest.approx(errors_m[0], rel=0.2)
 
 
 @pytest.fixture(scope="module")
