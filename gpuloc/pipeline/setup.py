@@ -50,6 +50,11 @@ def plan_imaging(project: Project, settings: Settings, mechanism: bool = False) 
             "these are not.",
             remedy="Leave out --mechanism and [magnitude] moment.",
         )
+    if project.config.mechanism.enabled:
+        logger.warning(
+            "[mechanism] enabled has no effect: a mechanism needs ground motion, and function = "
+            '"as-is" says that these are not.'
+        )
     return plan
 
 

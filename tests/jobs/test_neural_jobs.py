@@ -6,7 +6,9 @@ import pytest
 import gpuloc
 from gpuloc.core.errors import InputError
 from gpuloc.core.time import NS_PER_S
+from gpuloc.pipeline.engine import Settings
 from gpuloc.pipeline.plan import ImagingPlan
+from gpuloc.pipeline.setup import plan_imaging
 from gpuloc.project.inputs import Project
 from tests.small_project import CONFIG, TIMES_S, write_project
 from tests.tiny_picker import write_picker
@@ -82,3 +84,9 @@ def test_live_stacks_the_picker_and_alerts_without_it(config, scanned):
 def test_a_picker_that_cannot_work_is_refused(config, text, message):
     with pytest.raises(InputError, match=message):
         gpuloc.scan(changed(config, text))
+
+
+def test_probabilities_give_no_mechanism_and_say_so(config, caplog):
+    as_is = 'function = "as-is"\n[mechanism]\nenabled = true'
+    plan_imaging(Project.open(changed(config, as_is)), Settings(threads=1))
+    assert "[mechanism] enabled has no effect" in caplog.text
