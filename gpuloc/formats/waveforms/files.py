@@ -11,6 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -27,6 +28,7 @@ _KEPT_BYTES = 256_000_000
 _PACKED = re.compile(rb"\x1f\x8b\x08|BZh[1-9]1AY|\xfd7zXZ|PK\x03\x04|.{257}ustar", re.S)
 _UNPACKERS: dict[bytes, Any] = {b"\x1f": gzip.open, b"B": bz2.open, b"\xfd": lzma.open}
 _PACKING_ERRORS = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
+_as_path = lru_cache(maxsize=4096)(Path)
 
 
 class File(NamedTuple):
@@ -39,13 +41,13 @@ class File(NamedTuple):
 
     def read(self, parts: Sequence[FilePart]) -> list[Samples]:
         try:
-            if Path(self.path).stat().st_size < self.size:
+            if (path := _as_path(self.path)).stat().st_size < self.size:
                 raise Damaged("it has changed since it was indexed")
             if self.format == _WHOLE:
                 data = _recent.samples(self)
                 found = [data[run.number][first:stop] for run, first, stop in parts]
             else:
-                found = _BY_WINDOW[self.format].read(Path(self.path), parts)
+                found = _BY_WINDOW[self.format].read(path, parts)
             if any(len(data) != p.stop - p.first for data, p in zip(found, parts, strict=True)):
                 raise Damaged("it has changed since it was indexed")
         except (Damaged, OSError, IndexError) as error:

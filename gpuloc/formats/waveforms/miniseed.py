@@ -1,11 +1,10 @@
-"""miniSEED 2 and 3, through libmseed. A window costs a bisection and its own records."""
+"""miniSEED 2 and 3, through libmseed. A window costs a short search and its own records."""
 
 import logging
 import re
 import struct
 from array import array
-from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -29,6 +28,7 @@ _SOURCE_ID = re.compile(r"FDSN:([^_]*)_(.*?)_([^_]*)_(?:(.?)_(.?)_(.?)|([^_]*_[^
 _BLOCK_BYTES = 1 << 22
 _TEXT_ENCODING = 0
 _WORTH_A_BATCH = 8
+_GUESSES = 4
 _STAMP_NS = 100_000
 """Version 2 stamps records this finely, or with an optional blockette to a microsecond."""
 _MICROSECONDS_BLOCKETTE = 1001
@@ -218,13 +218,16 @@ def _samples(file: BinaryIO, path: Path, part: FilePart) -> Samples:
     record = MS3Record()
     reach = run.record_bytes + 128  # A record that does not state its length ends at the next.
 
-    def first_sample(number: int) -> int:
-        if number == len(run.offsets):
-            return run.count
-        if run.firsts:
-            return run.firsts[number]
-        record.parse_into(_read_records(file, run.offsets[number], reach))
-        return round((record.starttime - run.start_ns) * run.rate_hz / NS_PER_S)
+    spans = {len(run.offsets): range(run.count, run.count)}
+
+    def span(number: int) -> range:
+        """Return the samples of the run that a record holds."""
+        if number not in spans:
+            record.parse_into(_read_records(file, run.offsets[number], reach))
+            start = round((record.starttime - run.start_ns) * run.rate_hz / NS_PER_S)
+            start = run.firsts[number] if run.firsts else start
+            spans[number] = range(start, start + record.samplecnt)
+        return spans[number]
 
     def whole(number: int) -> bytes:
         raw = _read_records(file, run.offsets[number], reach)
@@ -237,7 +240,7 @@ def _samples(file: BinaryIO, path: Path, part: FilePart) -> Samples:
             raw = _read_records(file, offsets[0], offsets[-1] - offsets[0]) + whole(numbers[-1])
         else:
             raw = b"".join(map(whole, numbers))
-        count = first_sample(numbers.stop) - first_sample(numbers.start)
+        count = span(numbers.stop).start - span(numbers.start).start
         if (data := _decode(raw)) is not None and len(data) == count:
             return data
         if half := len(numbers) // 2:
@@ -250,13 +253,29 @@ def _samples(file: BinaryIO, path: Path, part: FilePart) -> Samples:
         return np.full(count, np.nan)
 
     try:
-        numbers = range(len(run.offsets))
-        low = bisect_right(numbers, first, lo=1, key=first_sample) - 1
-        high = bisect_left(numbers, stop, lo=low + 1, key=first_sample)
-        start = first_sample(low)
-        return decoded(numbers[low:high])[first - start : stop - start]
+        size = run.count / len(run.offsets)
+        low = _holder(first, span, range(len(run.offsets)), int(first / size))
+        guess = low + int((stop - span(low).start) / size)
+        high, start = _holder(stop - 1, span, range(low, len(run.offsets)), guess), span(low).start
+        return decoded(range(low, high + 1))[first - start : stop - start]
     except MiniSEEDError as error:
         raise Damaged("it has changed since it was indexed") from error
+
+
+def _holder(sample: int, span: Callable[[int], range], numbers: range, guess: int) -> int:
+    """Return which of some records holds a sample.
+
+    Neighbours hold about as many samples, so each record that is read tells where to try next.
+    Where that fails, the rest is halved.
+    """
+    low, high, tries = numbers[0], numbers[-1], 0
+    while low < high:
+        number = min(max(guess, low), high) if tries < _GUESSES else (low + high) // 2
+        if sample in (held := span(number)):
+            return number
+        low, high = (number + 1, high) if held.start <= sample else (low, number - 1)
+        guess, tries = number + (sample - held.start) // max(len(held), 1), tries + 1
+    return low
 
 
 def _decode(raw: bytes) -> Samples | None:
