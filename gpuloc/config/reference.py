@@ -1,9 +1,11 @@
 """The reference page, docs/config.md, written from the model. ``make docs`` prints it there."""
 
+import ast
 import inspect
 import json
 import re
 import sys
+from itertools import pairwise
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -47,13 +49,24 @@ def reference() -> str:
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 
+def meanings(model: type[Section]) -> dict[str, str]:
+    """Return the docstring of each field. Pydantic would read them at the start of every job."""
+    sources = (inspect.getsource(own) for own in reversed(model.mro()) if issubclass(own, Section))
+    return {
+        ast.unparse(field.target): ast.literal_eval(text.value)
+        for source in sources
+        for field, text in pairwise(vars(ast.parse(source).body[0])["body"])
+        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
+    }
+
+
 def _table(model: type[Section]) -> str:
-    fields = model.model_fields.items()
-    rows = [_row(name, field) for name, field in fields if not section_in(field.annotation)]
+    fields, said = model.model_fields.items(), meanings(model)
+    rows = [_row(n, field, said[n]) for n, field in fields if not section_in(field.annotation)]
     return "\n".join(["| Key | Takes | Default | Meaning |", "|---|---|---|---|", *rows])
 
 
-def _row(name: str, field: FieldInfo) -> str:
+def _row(name: str, field: FieldInfo, docstring: str) -> str:
     key = spellings(name)[0]
     scale = 1 if key == name else 1000
     takes = _takes(field.annotation, scale) + _limits(field.metadata, scale)
@@ -62,7 +75,7 @@ def _row(name: str, field: FieldInfo) -> str:
     else:
         value = field.get_default(call_default_factory=True)
         default = "" if value is None else f"`{_toml(value, scale)}`"
-    meaning = _markdown(field.description or "").replace("|", r"\|")
+    meaning = _markdown(docstring).replace("|", r"\|")
     return f"| `{key}` | {takes} | {default} | {meaning} |"
 
 

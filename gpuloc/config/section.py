@@ -70,9 +70,7 @@ class Section(BaseModel):
     Lengths and velocities are declared in metres (``_m``, ``_m_s``) and accepted in kilometres too.
     """
 
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, use_attribute_docstrings=True, allow_inf_nan=False
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod

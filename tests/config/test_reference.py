@@ -3,7 +3,7 @@ from pathlib import Path
 
 from gpuloc import load_config
 from gpuloc.config.keys import section_in, sections
-from gpuloc.config.reference import reference
+from gpuloc.config.reference import meanings, reference
 
 PAGE = Path(__file__).parents[2] / "docs" / "config.md"
 
@@ -13,8 +13,9 @@ def test_the_page_is_current():
 
 
 def test_every_key_is_described():
-    fields = [item for _, model in sections() for item in model.model_fields.items()]
-    assert [n for n, f in fields if not f.description and not section_in(f.annotation)] == []
+    for _, model in sections():
+        keys = {name for name, f in model.model_fields.items() if not section_in(f.annotation)}
+        assert keys <= meanings(model).keys()
 
 
 def test_the_example_loads(tmp_path):
