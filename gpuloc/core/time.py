@@ -25,7 +25,7 @@ def format_time(time_ns: int) -> str:
     """
     seconds, fraction = divmod(int(time_ns), NS_PER_S)
     digits = f"{fraction:09d}".removesuffix("000")
-    return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%dT%H:%M:%S}.{digits}Z"
+    return f"{(_EPOCH + timedelta(0, seconds)).isoformat()[:19]}.{digits}Z"
 
 
 def merge_spans(spans: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:

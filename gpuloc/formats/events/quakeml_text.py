@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from html import escape
 from urllib.parse import quote, unquote
 
@@ -19,7 +20,7 @@ NAMESPACE = "urn:gpuloc:quakeml:1"
 
 _EVENT = "smi:local/gpuloc/event/"
 _MW = "moment-magnitude"
-_NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 _LOCAL = "Local coordinates: latitude and longitude stand for y and x, measured from 0°, 0°."
 _ELLIPSE = (
     "minHorizontalUncertainty",
@@ -225,6 +226,7 @@ def _mechanism(mechanism: Mechanism, moment_n_m: float, root: str) -> str:
     return whole + _text("preferredFocalMechanismID", public_id)
 
 
+@lru_cache(maxsize=4096)
 def _waveform(station: str, channel: str) -> str:
     network, code = station.split(".", 1) if "." in station else ("", station)
     location, _, channel = channel.rpartition(".")
@@ -235,6 +237,7 @@ def _waveform(station: str, channel: str) -> str:
     return f"<waveformID{attributes}/>"
 
 
+@lru_cache(maxsize=4096)
 def _long_name(station: str) -> str:
     """Keep a name whole that QuakeML's codes of eight letters would cut."""
     return _text("gpuloc:station", station if max(map(len, station.split(".", 1))) > 8 else "")
@@ -257,8 +260,9 @@ def _escaped(text: str) -> str:
     return escape(_NOT_XML.sub("\ufffd", text))
 
 
+@lru_cache(maxsize=256)
 def _text(tag: str, text: str) -> str:
-    return _element(tag, _escaped(text))
+    return f"<{tag}>{_escaped(text)}</{tag}>" if text else ""
 
 
 def _comment(text: str) -> str:

@@ -1,6 +1,6 @@
 """An event as JSON values and back, losing nothing, for the parts of a run that can resume."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ from gpuloc.core.event import Event, Magnitude, Mechanism, Pick, StationMagnitud
 from gpuloc.core.place import Place
 
 VERSION = 1
+_PLAIN = frozenset({str, int, float, type(None)})
 
 
 def to_json(event: Event) -> dict[str, Any]:
     """Return plain values for `json.dumps`, which writes what is not known as ``NaN``."""
-    return {"version": VERSION, **_plain(asdict(event))}
+    return {"version": VERSION, **_plain(event)}
 
 
 def from_json(values: dict[str, Any]) -> Event:
@@ -42,9 +43,13 @@ def from_json(values: dict[str, Any]) -> Event:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if names := getattr(value, "__dataclass_fields__", None):
+        value = {name: getattr(value, name) for name in names}
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+        return {key: item if type(item) in _PLAIN else _plain(item) for key, item in value.items()}
+    return value
 
 
 def _magnitude(values: dict[str, Any]) -> Magnitude:
