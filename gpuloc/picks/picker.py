@@ -103,7 +103,7 @@ def _seek(
 def _pick(sought: _Sought, onset: Onset) -> Pick:
     channels, start_ns, rate_hz, samples = sought.waveform
     time_ns = start_ns + to_ns(onset.sample / rate_hz)
-    loudest = int(np.abs(samples).argmax()) // samples.shape[1]
+    loudest = int(np.abs(samples).argmax()) // samples.shape[1] if len(channels) > 1 else 0
     return Pick(
         station=sought.station.name,
         phase=sought.phase,

@@ -1,18 +1,23 @@
 """The three planes of the image through a hypocentre, from one small stack."""
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gpuloc.backends.host import host_backend
-from gpuloc.core.arrays import Float32Array, FloatArray
-from gpuloc.core.grid import Box, Grid
+from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array
+from gpuloc.core.grid import WHOLE, Box, Grid
 from gpuloc.core.stack import Condition, Migration
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.out_of_core import Weigh
 from gpuloc.plotting.view import MAX_CELLS, Slices
 from gpuloc.traveltime.tabled import node_times
+
+_MOST_KEPT = 3_000_000
+"""The delays of a grid with no more than this are made once, for all its events."""
+_kept: WeakKeyDictionary[TravelTimes, dict[Clock, Int32Array]] = WeakKeyDictionary()
 
 
 def slices_through(
@@ -33,19 +38,35 @@ def slices_through(
     more nodes are imaged than are drawn, and those few on the host: they repay no upload.
     """
     drawn, boxes = _planes(times.grid, xyz_m)
-    host, planes = host_backend(), [node_times(times, box) for box in boxes]
-    ends = np.cumsum([math.prod(plane.shape[:3]) for plane in planes])
-    delays = np.empty((ends[-1], len(rows)), np.int32)
-    for plane, own in zip(planes, np.split(delays, ends[:-1]), strict=True):
-        if not host.fill_nodes(plane, own.reshape(plane.shape), clock.period_s):
-            raise ValueError("some travel times are not finite")
+    if times.grid.size * len(rows) <= _MOST_KEPT:
+        whole = _all_delays(times, clock)
+        planes = [whole[box].reshape(-1, len(rows)) for box in boxes]
+    else:
+        planes = [_delays(times, box, clock).reshape(-1, len(rows)) for box in boxes]
+    delays, ends = np.concatenate(planes), np.cumsum([len(plane) for plane in planes])
     weights = weigh(np.concatenate([times.grid.points(box) for box in boxes])) if weigh else None
     count = origins[1] - origins[0]
     needed = np.zeros((len(rows), count + int(delays.max())), np.float32)
     known = rows[:, origins[0] : origins[0] + needed.shape[1]]
     needed[:, : known.shape[1]] = known
-    image = host.stack(Migration(delays, None, weights, condition, groups)).image(needed, 0, count)
-    return Slices.from_planes(np.split(image, ends[:-1]), drawn, label)
+    stack = host_backend().stack(Migration(delays, None, weights, condition, groups))
+    return Slices.from_planes(np.split(stack.image(needed, 0, count), ends[:-1]), drawn, label)
+
+
+def _delays(times: TravelTimes, box: Box, clock: Clock) -> Int32Array:
+    """Return whole samples: shape (x, y, depth, station-phases)."""
+    source = node_times(times, box)
+    delays = np.empty(source.shape, np.int32)
+    if not host_backend().fill_nodes(source, delays, clock.period_s):
+        raise ValueError("some travel times are not finite")
+    return delays
+
+
+def _all_delays(times: TravelTimes, clock: Clock) -> Int32Array:
+    kept = _kept.setdefault(times, {})
+    if clock not in kept:
+        kept[clock] = _delays(times, WHOLE, clock)
+    return kept[clock]
 
 
 def _planes(grid: Grid, xyz_m: FloatArray) -> tuple[Grid, list[Box]]:
