@@ -161,7 +161,7 @@ class _Locator:
     ) -> Part:
         event, segments, features = prepared
         try:
-            return Part(events=self._events(event, segments, features) if features else (event,))
+            return self._events(event, segments, features) if features else Part(events=(event,))
         except (EventError, ArithmeticError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
@@ -169,14 +169,14 @@ class _Locator:
 
     def _events(
         self, given: Event, segments: Sequence[Segment], features: CharacteristicFunctions
-    ) -> tuple[Event, ...]:
+    ) -> Part:
         layout, window = self.engine.plan.layout, self.window
         recorded = [
             station
             for station, row, first, last in zip(
                 layout.station_of, features.live, *layout.limits_samples, strict=True
             )
-            if row[window[0] + first : window[1] + last].any()
+            if row[window[0] + first] or row[window[0] + first : window[1] + last].any()
         ]
         if (count := len(set(recorded))) < FEWEST_STATIONS:
             raise EventError(
@@ -185,7 +185,7 @@ class _Locator:
         # An event nearer to another time of the catalogue is left to it, if there is a choice.
         others_ns = self._others_ns(given.time_ns)
         own = self._image(given, segments, features, others_ns)
-        return own or self._image(given, segments, features, ())
+        return own if own.events else self._image(given, segments, features, ())
 
     def _others_ns(self, time_ns: int) -> Sequence[int]:
         """Return the other times of the catalogue whose windows overlap that of a time."""
@@ -199,11 +199,11 @@ class _Locator:
         segments: Sequence[Segment],
         features: CharacteristicFunctions,
         others_ns: Sequence[int],
-    ) -> tuple[Event, ...]:
+    ) -> Part:
         """Return the strongest events in the window, but for any nearer to some other times."""
         engine, window = self.engine, self.window
         likelihood, detector = engine.detector.search.likelihood(features), engine.detector
-        events: list[Event] = []
+        events, files = list[Event](), dict[str, bytes]()
         detection: Detection | None = None
         for count in range(self.max_events + len(others_ns)):
             likelihood = subtract(likelihood, [detection]) if detection else likelihood
@@ -215,14 +215,14 @@ class _Locator:
                 continue
             event_id = further_id(given.id, len(events) + 1, self.taken)
             event = engine.finish(
-                detection, segments, event_id, engine.plan.clock.rate_hz / (2 * self.half)
+                detection, segments, event_id, engine.plan.clock.rate_hz / (2 * self.half), files
             )
             if not window[0] + 1 < detection.hypocentre.origin < window[1] - 2:
                 event = replace(event, flags=(*event.flags, "window"))
             events.append(event)
             if len(events) == self.max_events:
                 break
-        return tuple(events)
+        return Part(events=tuple(events), files=files)
 
 
 def _flag_repeats(events: Sequence[Event], layout: Layout) -> list[Event]:

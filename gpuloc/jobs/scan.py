@@ -79,11 +79,14 @@ def scan(
         low_ns = -math.inf if start_ns is None else start_ns
         high_ns = math.inf if end_ns is None else end_ns
         scanner = Scanner(engine, reader, (low_ns, high_ns))
+        # Finishing beside detection holds one more chunk, and volumes would share its stack.
+        overlaps = not (memory_bytes or volumes or blocks_a_chunk > 1)
         parts = run.parts(
-            scanner.scan,
+            scanner.detect if overlaps else scanner.scan,
             chunks,
             label="Scanning",
             prepare=scanner.read,
+            finish=scanner.finish if overlaps else None,
             scheduler=scheduler,
         )
         found = [

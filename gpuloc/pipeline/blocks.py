@@ -8,6 +8,7 @@ chunks, on which process takes them, or on where a scan starts and ends.
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -19,14 +20,14 @@ from gpuloc.core.stack import Backend
 from gpuloc.core.time import Clock, format_time
 from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.imaging.assessment import origin_ns, same_arrivals
-from gpuloc.imaging.detection import Detections
+from gpuloc.imaging.detection import Detection, Detections
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.engine import Engine
 from gpuloc.pipeline.parameters import recorded_spans
 from gpuloc.pipeline.plan import ImagingPlan
-from gpuloc.pipeline.views import save_timeline
+from gpuloc.pipeline.views import timeline_path
 from gpuloc.plotting.timeline import Timeline
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.part import Part
@@ -36,6 +37,8 @@ _LEAST_BLOCK = 4096
 _MARGINS_A_BLOCK = 12
 
 Span = tuple[int, int]
+Prepared = tuple[list[Segment], dict[int, CharacteristicFunctions]]
+"""Waveforms, and the characteristic functions of each numbered block."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +69,7 @@ class BlockReader:
             )
         return sorted(blocks)
 
-    def read(
-        self, blocks: Sequence[int], backend: Backend | None = None
-    ) -> tuple[list[Segment], dict[int, CharacteristicFunctions]]:
+    def read(self, blocks: Sequence[int], backend: Backend | None = None) -> Prepared:
         layout = self.plan.layout
         starts = [block * self.block - layout.overlap_samples for block in blocks]
         origins = (
@@ -83,52 +84,73 @@ class BlockReader:
 
 
 @dataclass(frozen=True, eq=False)
+class Imaged:
+    """What detection leaves of a block for its events' picks, magnitudes and pictures."""
+
+    block: int
+    detections: list[tuple[Detection, str]]
+    """Each with its id."""
+    events_per_s: float
+    timeline: Timeline | None
+
+
+@dataclass(frozen=True, eq=False)
 class Scanner:
-    """Images the blocks that a reader has read."""
+    """The three steps that take some blocks to their events. They may run side by side."""
 
     engine: Engine
     reader: BlockReader
     span_ns: tuple[float, float] = -math.inf, math.inf
     """Of the origin times that are asked for."""
 
-    def read(
-        self, blocks: Sequence[int]
-    ) -> tuple[list[Segment], dict[int, CharacteristicFunctions]]:
+    def read(self, blocks: Sequence[int]) -> Prepared:
         return self.reader.read(blocks, self.engine.backend)
 
-    def scan(self, prepared: tuple[list[Segment], dict[int, CharacteristicFunctions]]) -> Part:
+    def detect(self, prepared: Prepared) -> tuple[list[Segment], list[Imaged]]:
         segments, features = prepared
-        found = [(n, event) for n in features for event in self._scan_block(features[n], segments)]
-        blocks = np.array([block for block, _ in found], int)
-        return Part(events=tuple(event for _, event in found), arrays={"page": blocks})
+        return segments, [self._detect(*each) for each in features.items()]
 
-    def _scan_block(
-        self, features: CharacteristicFunctions, segments: Sequence[Segment]
-    ) -> list[Event]:
-        engine, layout = self.engine, self.engine.plan.layout
+    def finish(self, detected: tuple[list[Segment], Iterable[Imaged]]) -> Part:
+        (segments, imaged), files, blocks, events = detected, dict[str, bytes](), [], []
+        for each in imaged:
+            for detection, name in each.detections:
+                blocks.append(each.block)
+                events.append(
+                    self.engine.finish(detection, segments, name, each.events_per_s, files)
+                )
+            if each.timeline:
+                files[timeline_path(Path(), each.timeline).as_posix()] = each.timeline.encode()
+        return Part(tuple(events), {"page": np.array(blocks, int)}, files)
+
+    def scan(self, prepared: Prepared) -> Part:
+        """Detect and finish a block at a time, which holds the least."""
+        segments, features = prepared
+        return self.finish((segments, (self._detect(*each) for each in features.items())))
+
+    def _detect(self, block: int, features: CharacteristicFunctions) -> Imaged:
+        detector, layout = self.engine.detector, self.engine.plan.layout
         clock, margin = layout.clock, layout.overlap_samples
         first, stop = margin, margin + self.reader.block
-        likelihood = engine.detector.search.likelihood(features)
-        found = engine.detector.detect(likelihood, 0, stop + margin)
+        likelihood = detector.search.likelihood(features)
+        found = detector.detect(likelihood, 0, stop + margin)
 
         # The next block may time an event on the border a little otherwise, so both report it.
         slack, (low_ns, high_ns) = layout.repeat_samples, self.span_ns
         own = [e for e in found.events if first - slack <= e.hypocentre.origin < stop + slack]
         times_ns = [origin_ns(each) for each in own]
         ids = ids_from_times(times_ns, id_decimals(clock))
-        events = [
-            engine.finish(each, segments, event_id, len(found.events) / likelihood.recorded_s)
+        detections = [
+            (each, event_id)
             for each, time_ns, event_id in zip(own, times_ns, ids, strict=True)
             if low_ns <= time_ns < high_ns
             or not first + slack < each.hypocentre.origin < stop - slack
         ]
         asked = np.array(self.span_ns) / clock.period_ns - features.start
         low, high = asked.clip(first, stop).astype(int).tolist()
-        if (folder := engine.settings.folder) and low < high:
-            save_timeline(
-                folder, timeline_of(engine.detector.search, likelihood, found, 0, low, high)
-            )
-        return events
+        timeline = None
+        if self.engine.settings.folder and low < high:
+            timeline = timeline_of(detector.search, likelihood, found, 0, low, high)
+        return Imaged(block, detections, len(found.events) / likelihood.recorded_s, timeline)
 
 
 def timeline_of(

@@ -14,8 +14,9 @@ from gpuloc.imaging.assessment import as_event
 from gpuloc.imaging.detection import Detection, Detector
 from gpuloc.imaging.search import Search
 from gpuloc.picks.picker import pick_event
-from gpuloc.pipeline.pictures import VolumeFormat, save_pictures, save_volume
+from gpuloc.pipeline.pictures import VolumeFormat, event_view, save_volume
 from gpuloc.pipeline.plan import ImagingPlan
+from gpuloc.pipeline.views import save_view, view_path
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.parallel import Worker, threads_here
 
@@ -62,9 +63,17 @@ class Engine(Worker):
         return search if search.stride == search.time_stride == 1 else self._search(1, 1)
 
     def finish(
-        self, detection: Detection, segments: Sequence[Segment], event_id: str, events_per_s: float
+        self,
+        detection: Detection,
+        segments: Sequence[Segment],
+        event_id: str,
+        events_per_s: float,
+        files: dict[str, bytes] | None = None,
     ) -> Event:
-        """Return a detection as an event with its picks and magnitude, and keep its pictures."""
+        """Return a detection as an event with its picks and magnitude, and keep its pictures.
+
+        With the ``files`` of a part, its view is put among them, and is written when they are.
+        """
         plan, stacked = self.plan, self.detector.search.times.grid
         event = as_event(detection, stacked, plan.projection, event_id, events_per_s)
         travel_s = detection.hypocentre.delays * plan.clock.period_s
@@ -86,7 +95,11 @@ class Engine(Worker):
                 event = plan.magnitudes.measure(event, records)
         if folder := self.settings.folder:
             with stage("pictures"):
-                save_pictures(folder, event, detection, self.detector.search, plan, records)
+                view = event_view(event, detection, self.detector.search, plan, records)
+                if files is None:
+                    save_view(folder, event, view)
+                else:
+                    files[view_path(Path(), event.id).as_posix()] = view.encode()
                 if volumes := self.settings.volumes:
                     save_volume(folder, event, detection, self.full_search, plan, volumes)
         return event

@@ -18,7 +18,6 @@ from gpuloc.imaging.hypocentre import Hypocentres
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.slices import slices_through
-from gpuloc.pipeline.views import save_view
 from gpuloc.plotting.view import (
     EventView,
     PhaseTrace,
@@ -31,15 +30,14 @@ from gpuloc.signal.filters import Band, design
 VolumeFormat = Literal["nc", "vti"]
 
 
-def save_pictures(
-    folder: Path,
+def event_view(
     event: Event,
     detection: Detection,
     search: Search,
     plan: ImagingPlan,
     records: Mapping[Station, Sequence[Segment]],
-) -> None:
-    """Keep an event's traces, and its slices on the nodes that a search stacks."""
+) -> EventView:
+    """Return an event's traces, and its slices on the nodes that a search stacks."""
     layout, hypocentre, imaging = search.layout, detection.hypocentre, search.imaging
     slices = slices_through(
         hypocentre.xyz_m,
@@ -52,7 +50,7 @@ def save_pictures(
         groups=layout.groups,
         weigh=search.weigh,
     )
-    save_view(folder, event, EventView.of(event, slices, _traces(event, hypocentre, plan, records)))
+    return EventView.of(event, slices, _traces(event, hypocentre, plan, records))
 
 
 def save_volume(

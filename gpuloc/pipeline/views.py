@@ -24,9 +24,13 @@ def view_path(folder: Path, event_id: str) -> Path:
     return folder / "views" / "events" / f"{safe_name(event_id)}.json.gz"
 
 
+def timeline_path(folder: Path, page: Timeline) -> Path:
+    return folder / TIMELINE / f"{page.start_ns}.json.gz"
+
+
 def save_timeline(folder: Path, page: Timeline) -> None:
     """Keep one block of the maximum-stack series. Saving the same time again replaces it."""
-    write_bytes(folder / TIMELINE / f"{page.start_ns}.json.gz", page.encode())
+    write_bytes(timeline_path(folder, page), page.encode())
 
 
 def save_view(folder: Path, event: Event, view: EventView) -> None:

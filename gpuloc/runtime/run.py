@@ -4,9 +4,13 @@ import hashlib
 import logging
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from contextvars import copy_context
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -29,6 +33,9 @@ from gpuloc.runtime.part import Part, read_part, write_part
 from gpuloc.runtime.result import Result
 
 logger = logging.getLogger(__name__)
+
+_UNSTORED = 4
+"""Parts that may wait for the disk while the work goes on."""
 
 
 class Run:
@@ -96,11 +103,12 @@ class Run:
 
     def parts(
         self,
-        compute: Callable[[Any], Part],
+        compute: Callable[[Any], Any],
         tasks: Sequence[Any],
         *,
         label: str,
         prepare: Callable[[Any], Any] | None = None,
+        finish: Callable[[Any], Part] | None = None,
         scheduler: str | None = None,
         pool: Pool | None = None,
     ) -> list[Part]:
@@ -119,18 +127,26 @@ class Run:
         left = [index for index in range(len(tasks)) if index not in done]
         logs: dict[int, RunLog] = {}
         waiting = [tasks[index] for index in left]
-        for number, part in run_tasks(
-            compute,
-            waiting,
-            label=label,
-            prepare=prepare,
-            scheduler=scheduler,
-            pool=pool,
-            logs=logs,
-        ):
-            if paths:
-                self._store(part, logs.pop(number), paths[left[number]])
-            done[left[number]] = replace(part, files={})
+        storing: deque[Future[None]] = deque()
+        with ThreadPoolExecutor(1, thread_name_prefix="write-behind") as writer:
+            for number, part in run_tasks(
+                compute,
+                waiting,
+                label=label,
+                prepare=prepare,
+                finish=finish,
+                scheduler=scheduler,
+                pool=pool,
+                logs=logs,
+            ):
+                if paths:
+                    store = partial(self._store, part, logs.pop(number), paths[left[number]])
+                    storing.append(writer.submit(copy_context().run, store))
+                while storing and (storing[0].done() or len(storing) > _UNSTORED):
+                    storing.popleft().result()
+                done[left[number]] = replace(part, files={})
+        for each in storing:
+            each.result()
         return [done[index] for index in range(len(tasks))]
 
     def finish(

@@ -108,6 +108,34 @@ def test_the_next_task_is_read_while_one_computes():
     tasks.close()
 
 
+def test_a_task_is_finished_while_the_next_computes():
+    computed = [threading.Event() for _ in range(4)]
+
+    def compute(task):
+        computed[task].set()
+        return task
+
+    def finish(task):
+        return task == 3 or computed[task + 1].wait(30)
+
+    assert list(run_tasks(compute, range(4), label="", finish=finish)) == [
+        (task, True) for task in range(4)
+    ]
+
+
+def test_every_way_of_running_finishes_its_tasks(where):
+    tasks = run_tasks(abs, [-1, -2, -3], label="", prepare=float, finish=str, **where)
+    assert dict(tasks) == {0: "1.0", 1: "2.0", 2: "3.0"}
+
+
+@pytest.mark.parametrize("step", ["compute", "finish"])
+def test_the_tasks_before_a_failure_are_finished_and_given(step):
+    steps, given = {"compute": abs, "finish": abs, step: lambda task: 6 // task}, {}
+    with pytest.raises(ZeroDivisionError):
+        given.update(run_tasks(tasks=[1, 2, 0], label="", **steps))
+    assert given == {0: 6, 1: 3}
+
+
 def test_the_threads_of_a_worker_read_only_one_task_ahead():
     read, ahead = [], []
 

@@ -93,6 +93,19 @@ def test_a_failure_before_any_part_leaves_no_trace(tmp_path):
     assert not any(tmp_path.iterdir())
 
 
+def test_a_part_that_cannot_be_written_stops_the_job(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "full")
+
+    monkeypatch.setattr("gpuloc.runtime.run.write_part", refuse)
+    with pytest.raises(OSError, match="full"):
+        job(tmp_path / "out", tasks=[1])
+    computed = []
+    with pytest.raises(OSError, match="full"):
+        job(tmp_path / "other", tasks=range(1, 50), computed=computed)
+    assert len(computed) < 10
+
+
 def test_resuming_computes_only_what_is_missing_or_damaged(tmp_path):
     interrupt(tmp_path / "out")
     assert not (tmp_path / "out" / "events.csv").exists()

@@ -18,9 +18,32 @@ Outcomes = Generator[tuple[int, Outcome], None, None]
 
 
 def in_turn(steps: Steps, tasks: Sequence[Any]) -> Outcomes:
-    """Compute each task while a thread prepares the next."""
+    """Compute each task while one thread prepares the next, and another finishes the last."""
+    if steps.finish is None:
+        yield from _computed(steps, tasks)
+        return
+    behind: list[tuple[int, Future[Outcome]]] = []
+    with ThreadPoolExecutor(1, thread_name_prefix="finish") as finisher:
+        try:
+            for index, outcome in _computed(steps, tasks):
+                behind.append((index, finisher.submit(steps.third, *outcome)))
+                del outcome
+                if len(behind) > 1:
+                    yield _awaited(*behind.pop(0))
+        except (Exception, KeyboardInterrupt):
+            # What has been computed is still wanted, for the run to resume from.
+            yield from (_awaited(*each) for each in behind if not each[1].exception())
+            raise
+        yield _awaited(*behind.pop())
+
+
+def _awaited(index: int, future: Future[Outcome]) -> tuple[int, Outcome]:
+    return index, future.result()
+
+
+def _computed(steps: Steps, tasks: Sequence[Any]) -> Outcomes:
     if steps.prepare is None:
-        yield from enumerate(map(steps.run, tasks))
+        yield from enumerate(steps.second(*steps.first(task)) for task in tasks)
         return
     with ThreadPoolExecutor(1, thread_name_prefix="read-ahead") as reader:
         ahead = reader.submit(steps.first, tasks[0])

@@ -20,6 +20,7 @@ def run_tasks(
     *,
     label: str,
     prepare: Callable[[Any], Any] | None = None,
+    finish: Callable[[Any], Any] | None = None,
     scheduler: str | None = None,
     processes: int = 1,
     pool: Pool | None = None,
@@ -27,17 +28,18 @@ def run_tasks(
 ) -> Iterator[tuple[int, Value]]:
     """Yield the index of each task and ``compute(prepare(task))``, in the order they finish.
 
-    ``prepare`` runs one task ahead, in a thread. With a Dask ``scheduler``, several
-    ``processes`` or a ``pool`` that has workers, both functions are pickled together and unpickled
-    once in each process, so methods of one `Worker` share what it sets up. Warnings and stage
-    times come back, and each task's own are also put in ``logs``.
+    ``prepare`` runs one task ahead, in a thread. ``finish`` is applied to each result, one task
+    behind, in another. With a Dask ``scheduler``, several ``processes`` or a ``pool`` that has
+    workers, the functions are pickled together and unpickled once in each process, so methods of
+    one `Worker` share what it sets up. Warnings and stage times come back, and each task's own
+    are also put in ``logs``.
 
     >>> list(run_tasks(abs, [-2, 3], label="Rectifying"))
     [(0, 2), (1, 3)]
     """
     if not tasks:
         return
-    steps = Steps(prepare, compute)
+    steps = Steps(prepare, compute, finish)
     processes = min(processes, len(tasks))
     if scheduler:
         outcomes = on_cluster(steps, tasks, scheduler)

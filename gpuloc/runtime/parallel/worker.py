@@ -22,12 +22,14 @@ def threads_here(threads: int | None) -> int | None:
 
 @dataclass
 class Steps:
-    """The two steps of a task. Each serves one task at a time, but they may overlap."""
+    """The steps of a task. Each serves one task at a time, but they may overlap."""
 
     prepare: Callable[[Any], Any] | None
     compute: Callable[[Any], Any]
+    finish: Callable[[Any], Any] | None = None
     _preparing: threading.Lock = field(default_factory=threading.Lock)
     _computing: threading.Lock = field(default_factory=threading.Lock)
+    _finishing: threading.Lock = field(default_factory=threading.Lock)
     _in_memory: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(2))
     """However many threads a Dask worker has, it holds one task's waveforms and the next's."""
 
@@ -39,12 +41,19 @@ class Steps:
         with self._computing, recording(log):
             return self.compute(prepared), log
 
+    def third(self, computed: Any, log: RunLog) -> Outcome:
+        if self.finish is None:
+            return computed, log
+        with self._finishing, recording(log):
+            return self.finish(computed), log
+
     def run(self, task: Any) -> Outcome:
         with self._in_memory:
-            return self.second(*self.first(task))
+            return self.third(*self.second(*self.first(task)))
 
     def pack(self) -> "Parcel":
-        return Parcel(uuid.uuid4().hex, pickle.dumps((self.prepare, self.compute), protocol=5))
+        steps = self.prepare, self.compute, self.finish
+        return Parcel(uuid.uuid4().hex, pickle.dumps(steps, protocol=5))
 
 
 @dataclass(frozen=True)
