@@ -6,20 +6,22 @@ into files, chunks or packets. As in SeisBench (Woollam and others, 2022), the e
 are discarded and the rest is averaged.
 """
 
-from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property, lru_cache, partial
-from typing import Any
-from zlib import crc32
+from typing import Any, NamedTuple
+from zlib import adler32
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
 from gpuloc.core.records import Segment
-from gpuloc.core.time import Clock
+from gpuloc.core.time import NS_PER_S, Clock, to_ns
 from gpuloc.signal.butterworth import filtered, high_pass_sections, resting_state
 from gpuloc.signal.components import Sensor, sensors
 from gpuloc.signal.meter import FLAT_SAMPLES
@@ -35,20 +37,28 @@ _AFTER_GAP = 50
 """Samples. Where a record begins, a picker may see an arrival."""
 _PEAK = 20
 """Samples. Pickers are trained on Gaussian labels about this wide."""
-_AT_ONCE = 16
-"""Windows that are prepared together."""
+_AT_ONCE = 8
+"""Windows that are prepared together: so many stay in the processor's cache."""
 _KEPT = 8
 """Windows of each sensor, for the next block of time to begin with."""
 
 Records = Mapping[Any, Sequence[Segment]]
-_Key = tuple[int, int]
-"""A window's number, and a digest of its waveforms."""
 _Window = tuple[Float32Array, BoolArray]
 """P and S (2, samples), zero at the samples that are not to be used; and those that are."""
 
 
-class _RecentWindows(dict[Sensor, dict[_Key, _Window]]):
-    """The last windows of each sensor. They are not sent to other processes."""
+class _Piece(NamedTuple):
+    """Unbroken samples of one component, in and round a window."""
+
+    row: int
+    at: int
+    """The window's sample that is nearest to the first; negative before its start."""
+    rate_hz: float
+    data: NDArray[Any]
+
+
+class _RecentWindows(dict[Sensor, dict[int, tuple[int, _Window]]]):
+    """Each sensor's last windows by number, with their digests. They go to no other process."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _RecentWindows, ()
@@ -103,84 +113,103 @@ class Annotator:
         return [part for own in found for part in _within(own, start_ns, end_ns)]
 
     def _mean(self, sensor: Sensor, records: Records, numbers: range) -> list[Segment]:
-        length = self.picker.samples
-        shape = 2, (len(numbers) - 1) * self.step + length
-        total, count = np.zeros(shape, np.float32), np.zeros(shape[1], np.float32)
+        length, step = self.picker.samples, self.step
+        total = np.zeros((2, (len(numbers) - 1) * step + length), np.float32)
+        count = np.zeros(total.shape[1], np.uint8)
         for number, (values, usable) in self._windows(sensor, records, numbers):
-            at = (number - numbers[0]) * self.step
+            at = (number - numbers[0]) * step
             total[:, at : at + length] += values
-            count[at : at + length] += usable
-        total /= np.maximum(count, 1)
-        first_ns, rate_hz = self.clock.time_ns(numbers[0] * self.step), self.clock.rate_hz
+            count[at : at + length] += usable.view(np.uint8)
+        total /= np.maximum(count, 1).astype(np.float32)
+        first_ns, rate_hz = self.clock.time_ns(numbers[0] * step), self.clock.rate_hz
+        runs = _runs(count > 0).tolist()
         return [
             Segment(sensor.probability(phase), first_ns + self.clock.time_ns(a), rate_hz, row[a:b])
             for phase, row in zip("PS", total, strict=True)
-            for a, b in _runs(count > 0).tolist()
+            for a, b in runs
         ]
 
     def _windows(
         self, sensor: Sensor, records: Records, numbers: range
-    ) -> Iterator[tuple[int, _Window]]:
-        """Yield the windows that hold any waveforms."""
-        known, kept = self._recent.get(sensor, {}), deque[tuple[_Key, _Window]](maxlen=_KEPT)
-        channels = [getattr(sensor, letter.lower(), None) for letter in self.picker.components]
-        for first in range(0, len(numbers), _AT_ONCE):
-            cuts = {}
-            for number in numbers[first : first + _AT_ONCE]:
-                span_ns = self._records_ns(number)
-                rows = [_within(records.get(channel, ()), *span_ns) for channel in channels]
-                if any(rows):
-                    cuts[number, _digest(rows)] = rows
-            new = {key: rows for key, rows in cuts.items() if key not in known}
-            motion, usable = self._inputs(new)
-            values = self.picker.probabilities(motion) * usable[:, None]
-            fresh = dict(zip(new, zip(values, usable, strict=True), strict=True))
-            for key in cuts:
-                kept.append((key, fresh.get(key) or known[key]))
-                yield key[0], kept[-1][1]
-        self._recent[sensor] = {key: (v.copy(), usable.copy()) for key, (v, usable) in kept}
+    ) -> list[tuple[int, _Window]]:
+        """Return the windows that hold any waveforms, in order."""
+        cuts, known = self._cuts(sensor, records, numbers), self._recent.get(sensor, {})
+        last = sorted(cuts)[-_KEPT:]
+        digests = {number: _digest(cuts[number]) for number in {*last, *known} & cuts.keys()}
+        found = {n: window for n, (digest, window) in known.items() if digests.get(n) == digest}
+        new = sorted(cuts.keys() - found.keys())
+        for first in range(0, len(new), _AT_ONCE):
+            batch = new[first : first + _AT_ONCE]
+            motion, usable = self._inputs([cuts[number] for number in batch])
+            values = self.picker.probabilities(motion)
+            np.copyto(values, 0, where=~usable[:, None])
+            found.update(zip(batch, zip(values, usable, strict=True), strict=True))
+        self._recent[sensor] = {number: (digests[number], found[number]) for number in last}
+        return sorted(found.items())
 
-    def _inputs(self, cuts: dict[_Key, list[list[Segment]]]) -> tuple[Float32Array, BoolArray]:
+    def _cuts(self, sensor: Sensor, records: Records, numbers: range) -> dict[int, list[_Piece]]:
+        """Return, by number, the waveforms in and round each window that has any."""
+        cuts, (low_ns, high_ns) = defaultdict(list), self._records_ns(0)
+        period_ns, step_ns = self.clock.period_ns, self.clock.time_ns(self.step)
+        span_ns = numbers[0] * step_ns + low_ns, numbers[-1] * step_ns + high_ns
+        for row, letter in enumerate(self.picker.components):
+            channel = getattr(sensor, letter.lower(), None)
+            for segment in _within(records.get(channel, ()), *span_ns):
+                data, start_ns, rate_hz = segment.data, segment.start_ns, segment.rate_hz
+                has_flats = _moving(data) != [[0, len(data)]]
+                earliest = max(numbers.start, (start_ns - high_ns) // step_ns + 1)
+                for number in range(
+                    earliest, min(numbers.stop, (segment.end_ns - low_ns) // step_ns + 1)
+                ):
+                    offset_ns = number * step_ns - start_ns
+                    first = max(0, math.ceil((offset_ns + low_ns - 1) / NS_PER_S * rate_hz))
+                    own = data[first : math.ceil((offset_ns + high_ns - 1) / NS_PER_S * rate_hz)]
+                    # Flats are sought again in the cut, so that nothing beyond it plays a part.
+                    for a, b in _moving(own) if has_flats or not len(own) else [[0, len(own)]]:
+                        lag_ns = to_ns((first + a) / rate_hz) - offset_ns - period_ns // 2
+                        cuts[number].append(_Piece(row, -(-lag_ns // period_ns), rate_hz, own[a:b]))
+        return cuts
+
+    def _inputs(self, cuts: list[list[_Piece]]) -> tuple[Float32Array, BoolArray]:
         """Return (windows, components, samples) with zeros for gaps, and which samples to use."""
-        length, half_ns = self.picker.samples, self.clock.period_ns // 2
+        length = self.picker.samples
         motion = np.zeros((len(cuts), len(self.picker.components), length), np.float32)
         counts = np.zeros(motion.shape[:2], np.float32)
         usable, unsure = np.zeros((2, len(cuts), length), bool)
         alike = defaultdict(list)
-        for window, ((number, _), rows) in enumerate(cuts.items()):
-            for row, segments in enumerate(rows):
-                for piece in (piece for segment in segments for piece in _moving(segment)):
-                    at = self.clock.sample(piece.start_ns - half_ns) - number * self.step
-                    alike[at, len(piece.data), piece.rate_hz].append((window, row, piece.data))
+        for window, own in enumerate(cuts):
+            for row, at, rate_hz, data in own:
+                alike[at, len(data), rate_hz].append((window, row, data))
         for (at, _, rate_hz), pieces in sorted(alike.items()):
             windows, components, data = zip(*pieces, strict=True)
-            values = self._prepared(np.array(data, float), rate_hz)
+            values = self._prepared(data, rate_hz)
             first, stop = max(at, 0), min(at + values.shape[1], length)
             if first < stop:
-                values = values[:, first - at : stop - at]
+                values = values[:, first - at : stop - at].astype(np.float32)
                 values -= values.mean(axis=1, keepdims=True)
                 motion[windows, components, first:stop] = values
                 counts[windows, components] += stop - first
                 usable[windows, first:stop] = True
                 unsure[windows, first : max(at + _AFTER_GAP, 0)] = True
         if self.picker.normalise:
-            deviations = np.sqrt(np.square(motion, dtype=float).sum(axis=2) / counts.clip(1))
-            motion /= np.where(deviations > 0, deviations, 1).astype(np.float32)[..., None]
+            deviations = np.sqrt(np.square(motion).sum(axis=2) / counts.clip(1))
+            motion *= 1 / np.where(deviations > 0, deviations, np.float32(1))[..., None]
         unsure[:, : self._blind] = unsure[:, length - self._blind :] = True
         return motion, usable & ~unsure
 
-    def _prepared(self, values: FloatArray, rate_hz: float) -> FloatArray:
-        """Return rows of samples at the picker's rate, high-passed."""
+    def _prepared(self, rows: Any, rate_hz: float) -> FloatArray:
+        """Return rows of samples at the picker's rate, high-passed or else less their means."""
         up, down, taps = _resampling(rate_hz, self.clock.rate_hz)
         if up != down:
             from scipy.signal import resample_poly
 
-            values -= values.mean(axis=1, keepdims=True)
-            values = resample_poly(values, up, down, axis=1, window=taps, padtype="edge")
+            rows = np.array(rows, float)
+            rows -= rows.mean(axis=1, keepdims=True)
+            rows = resample_poly(rows, up, down, axis=1, window=taps, padtype="edge")
         if not self.highpass_hz:
-            return values
+            return rows - np.mean(rows, axis=1, keepdims=True, dtype=float)
         sections, rest = self._high_pass
-        return filtered(sections, values, rest * values[:, :1, None])
+        return filtered(sections, rows, np.multiply.outer([row[0] for row in rows], rest))
 
     @cached_property
     def _high_pass(self) -> tuple[FloatArray, FloatArray]:
@@ -211,21 +240,20 @@ def _within(segments: Sequence[Segment], start_ns: int, end_ns: int) -> list[Seg
     return [part for segment in near if len((part := segment.within(start_ns, end_ns)).data)]
 
 
-def _digest(rows: list[list[Segment]]) -> int:
+def _digest(pieces: list[_Piece]) -> int:
     """Tell a window's records from those of an earlier call that held fewer, or others."""
-    return hash(tuple(tuple(crc32(np.ascontiguousarray(s.data).data) for s in row) for row in rows))
+    return hash(tuple((p.row, p.at, adler32(np.ascontiguousarray(p.data).data)) for p in pieces))
 
 
-def _moving(segment: Segment) -> list[Segment]:
-    """Return a segment without its flat stretches, which are filled gaps or a dead sensor."""
-    same = segment.data[1:] == segment.data[:-1]
-    if np.count_nonzero(same) < FLAT_SAMPLES - 1:
-        return [segment]
-    moving = np.ones(len(segment.data), bool)
-    runs = _runs(same)
+def _moving(data: NDArray[Any]) -> list[list[int]]:
+    """Return the runs of samples between flat stretches, which are filled gaps or a dead sensor."""
+    same = data[1:] == data[:-1]
+    if len(data) and b"\1" * (FLAT_SAMPLES - 1) not in same.tobytes():  # Searched fastest so.
+        return [[0, len(data)]]
+    moving, runs = np.ones(len(data), bool), _runs(same)
     for first, stop in runs[runs[:, 1] - runs[:, 0] >= FLAT_SAMPLES - 1]:
         moving[first : stop + 1] = False
-    return [segment.cut(first, stop) for first, stop in _runs(moving).tolist()]
+    return _runs(moving).tolist()
 
 
 def _runs(mask: BoolArray) -> Any:

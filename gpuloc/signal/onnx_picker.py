@@ -113,7 +113,9 @@ class OnnxPicker:
                 outputs = session.run(None, {given.name: fed})
             except Exception as error:  # onnxruntime's errors share no other base.
                 raise InputError(_last_clause(error), file=self.path, remedy=_EXPORT) from error
-            found[first : first + size] = self._by_label(outputs, len(batch))[: len(own), rows]
+            by_label = self._by_label(outputs, len(batch))
+            for phase, row in enumerate(rows):
+                found[first : first + size, phase] = by_label[: len(own), row]
         return found
 
     def _by_label(self, outputs: list[Float32Array], size: int) -> Float32Array:
