@@ -10,6 +10,9 @@ namespace {
 void filter_sections(const Input<double>& sections, const Output<double>& samples,
                      const Output<double>& state) {
   const size_t n_sections = sections.shape(0), n_samples = samples.shape(1);
+  // A pick's window takes less time than getting the GIL back from another thread.
+  std::optional<nb::gil_scoped_release> release;
+  if (samples.size() > 20'000) release.emplace();
   for (size_t row = 0; row < samples.shape(0); ++row) {
     filter_row(sections.data(), n_sections, samples.data() + row * n_samples, n_samples,
                state.data() + row * 2 * n_sections);
@@ -55,7 +58,7 @@ void correlate(const Input<float>& waveforms, const Input<float>& scales,
 }  // namespace
 
 void bind_signal(nb::module_& module) {
-  module.def("filter_sections", filter_sections, WithoutGil());
+  module.def("filter_sections", filter_sections);
   module.def("fill_powers", fill_powers, WithoutGil());
   module.def("correlate", correlate, WithoutGil());
   module.attr("CORRELATION_TILE") = Correlation::kTile;
