@@ -106,3 +106,13 @@ extern "C" __global__ void cut_rows(const float* rows, int n_rows, int length, i
         window[i] = column < length ? rows[i / width * length + column] : 0.0f;
     }
 }
+
+// Add to counts[row] the set flags of flags[row][length].
+extern "C" __global__ void count_flags(const unsigned char* flags, int n_rows, int length,
+                                       int* counts) {
+    for (Index row = blockIdx.x; row < n_rows; row += gridDim.x) {
+        int count = 0;
+        for (int t = threadIdx.x; t < length; t += blockDim.x) count += flags[row * length + t];
+        atomicAdd(counts + row, count);
+    }
+}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuloc.backends.fused.mask import ResidentMask
 from gpuloc.core.arrays import Int32Array
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.device import Device, DeviceArray, Resident
@@ -47,4 +48,4 @@ class OnsetRows:
             device.empty((teams, 2 * n_levels + 2, long + tile + ahead), np.float32),
             *(device.empty((teams, 7, tile), float), values, live),
         )
-        return Resident(device, values), Resident(device, live)
+        return Resident(device, values), ResidentMask(device, live)
