@@ -14,6 +14,7 @@ from gpuloc.backends.cpu import CpuBackend
 from gpuloc.backends.fused.onset import OnsetRows
 from gpuloc.backends.fused.peaks import DevicePeaks
 from gpuloc.backends.fused.refine import Refinement
+from gpuloc.backends.fused.times import DeviceTimes
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.backends.numpy.times import fill_nodes
 from gpuloc.core.device import Device, Resident, ResidentRows, padded_run
@@ -95,17 +96,20 @@ def _results(backend: Backend) -> Iterator[tuple[str, Any]]:
 
 def _from_tables(backend: Backend) -> Stack:
     """Return a stack whose delays the back end has made, if it can, or else NumPy."""
-    stations_m, shares = np.arange(3.0 * _CHANNELS).reshape(-1, 3) % 4, np.full((2, _CHANNELS), 0.5)
-    slowness_s_m = np.linspace(1, 2, 12, dtype=np.float32).reshape(6, 2)
-    first_rows = np.array([[0], [3]], np.int64).repeat(_CHANNELS, 1)
-    table = RadialTable(stations_m, np.zeros(_CHANNELS), shares, first_rows, slowness_s_m, 2.0, 3)
     axes_m = np.arange(4.0), np.arange(3.0), np.arange(2.0)
-    times = NodeTimes(RadialNodes(table, axes_m), np.ones(_CHANNELS, np.float32))
+    times = NodeTimes(RadialNodes(_table(_CHANNELS), axes_m), np.ones(_CHANNELS, np.float32))
     stacker: TabledStacker | None = getattr(backend, "tabled_stack", None)
     if stacker and (made := stacker(times, 0.5)):
         return made[0]
     fill_nodes(times, delays := np.empty(times.shape, np.int32), 0.5)
     return backend.stack(Migration(delays.reshape(-1, _CHANNELS)))
+
+
+def _table(n_phases: int) -> RadialTable:
+    stations_m, shares = np.arange(3.0 * n_phases).reshape(-1, 3) % 4, np.full((2, n_phases), 0.5)
+    slowness_s_m = np.linspace(1, 2, 12, dtype=np.float32).reshape(6, 2)
+    first_rows = np.array([[0], [3]], np.int64).repeat(n_phases, 1)
+    return RadialTable(stations_m, np.zeros(n_phases), shares, first_rows, slowness_s_m, 2.0, 3)
 
 
 def _runs() -> list[PowerRun]:
@@ -131,8 +135,8 @@ def _fused(device: Device) -> Iterator[tuple[str, Any]]:
     rows, statistics = peaks.rows(np.array([1.0, 2.0]), 256, (0.5,), 1)
     yield "likelihood", (device.download(rows), statistics)
 
-    times = np.array([[3.0, 5.0]]), np.arange(6.0).reshape(1, 2, 3) / 9, None
+    times = DeviceTimes(device, _table(2), np.array([1.0, 2.0]))
     facts = np.array([[0, 0], [1, 1], [0, 0], [0, 1], [0, 1], [1, 1]], float)
     box_m = np.array([[0, 0, 0], [4, 4, 4], [2, 2, 2]], float)
-    refinement = Refinement(lambda _: times, facts, box_m, 1.0, 1.0, 0.1, 2, 2, 0.5)
+    refinement = Refinement(times, facts, box_m, 1.0, 1.0, 0.1, 2, 2, 0.5)
     yield "refinement", refinement.of(peaks, np.ones((1, 3)), np.array([20.0]), moves=True)

@@ -3,17 +3,31 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gpuloc.backends.fused.peaks import DevicePeaks
+from gpuloc.backends.fused.times import DeviceTimes, HostTimes, Lookup
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.device import Device, Resident
 from gpuloc.core.features import CharacteristicFunctions
+from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import BINS, STEPS, TILTS, Likelihood
 from gpuloc.imaging.peaks import Peaks
+from gpuloc.traveltime.tabled import point_table
+
+_uploaded: WeakKeyDictionary[TravelTimes, dict[Device, Lookup]] = WeakKeyDictionary()
+
+
+def trial_times(device: Device, times: TravelTimes) -> Lookup:
+    """Return a look-up on the device if the times have a table for it, and else on the host."""
+    own = _uploaded.setdefault(times, {})
+    if device not in own and (table := point_table(times)):
+        own[device] = DeviceTimes(device, *table)
+    return own.get(device) or HostTimes(device, times)
 
 
 class FusedLikelihood(Likelihood):

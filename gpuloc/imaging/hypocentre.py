@@ -9,13 +9,14 @@ distribution. Laplace's method then gives the covariance and the Bayes factor.
 
 import math
 from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
 
 from gpuloc.backends.fused.refine import Refinement
-from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
-from gpuloc.imaging.fused import FusedLikelihood
+from gpuloc.imaging.fused import FusedLikelihood, trial_times
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.weights import weights
 
@@ -86,20 +87,16 @@ def _refine_fused(
     """Do what `_refine` defines, with one kernel for each pass."""
     assert isinstance(likelihood, FusedLikelihood)
     layout, grid = likelihood.layout, likelihood.layout.times.grid
-
-    def lookup(points_m: FloatArray) -> tuple[FloatArray, FloatArray, Float32Array | None]:
-        counts = weights(layout, "equal", points_m) if layout.nearest else None
-        return layout.times.at(points_m), layout.times.gradient(points_m), counts
-
     sites_m, blur = layout.sites_m[layout.station_of], layout.cell_samples**2 + 1
     refinement = Refinement(
-        lookup,
+        trial_times(likelihood.held.device, layout.times),
         np.array([*sites_m.T, layout.is_s, layout.direct, blur], float),
         np.array([grid.low_m, grid.high_m, (grid.high_m - grid.low_m) / math.sqrt(2 * math.pi)]),
         min(grid.spacing_m),
         layout.clock.period_s,
         likelihood.model_error,
         *(_PASSES, _STEPS, _BLUR_DECAY),
+        partial(weights, layout, "equal") if layout.nearest else None,
     )
     return Hypocentres(*refinement.of(likelihood.held, xyz_m, origins, moves=moves))
 

@@ -11,7 +11,7 @@ from gpuloc.core.radial import NodeTimes
 from gpuloc.core.station import StationPhase
 from gpuloc.core.times import TravelTimes
 from gpuloc.traveltime.adjusted import AdjustedTimes
-from gpuloc.traveltime.tabled import node_times, seconds
+from gpuloc.traveltime.tabled import PointTable, node_times, point_table, seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,11 @@ class DelayedTimes(AdjustedTimes):
     """Other times, plus a constant for each station-phase."""
 
     delays_s: FloatArray
+
+    @property
+    def point_table(self) -> PointTable | None:
+        found = point_table(self.base)
+        return (found[0], self.delays_s) if found and found[1] is None else None
 
     def tabled(self, box: Box) -> NodeTimes:
         source, added_s = node_times(self.base, box)

@@ -19,7 +19,7 @@ from gpuloc.core.worker import Worker
 from gpuloc.traveltime.lattice import bracket
 from gpuloc.traveltime.reflection import REFLECTIONS
 from gpuloc.traveltime.store import Tables
-from gpuloc.traveltime.tabled import radial_times, seconds
+from gpuloc.traveltime.tabled import PointTable, radial_times, seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +117,10 @@ class RangeDepthTimes(Worker):
             pairs=self.pairs[:, chosen],
             shares=self.shares[:, chosen],
         )
+
+    @property
+    def point_table(self) -> PointTable:
+        return self._table, None
 
     def tabled(self, box: Box) -> NodeTimes:
         return radial_times(

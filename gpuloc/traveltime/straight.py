@@ -12,7 +12,7 @@ from gpuloc.core.grid import WHOLE, Box, Grid
 from gpuloc.core.radial import NodeTimes, RadialTable
 from gpuloc.core.station import StationPhase, positions
 from gpuloc.traveltime.models import Profile
-from gpuloc.traveltime.tabled import radial_times, seconds
+from gpuloc.traveltime.tabled import PointTable, radial_times, seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,10 @@ class StraightTimes:
             np.zeros((2, count), np.int64),
             np.zeros((0, 0), np.float32),
         )
+
+    @property
+    def point_table(self) -> PointTable:
+        return self._table, None
 
     def tabled(self, box: Box) -> NodeTimes:
         return radial_times(self._table, self.grid, box)

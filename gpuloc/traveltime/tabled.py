@@ -5,10 +5,18 @@ import math
 import numpy as np
 
 from gpuloc.backends.host import host_backend
-from gpuloc.core.arrays import Float32Array
+from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.grid import Box, Grid
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.times import TravelTimes
+
+PointTable = tuple[RadialTable, FloatArray | None]
+"""A table at its own depths, and any seconds that are added for each station-phase."""
+
+
+def point_table(times: TravelTimes) -> PointTable | None:
+    """Return what gives the times and gradients at any point, if they come from one table."""
+    return getattr(times, "point_table", None)
 
 
 def node_times(times: TravelTimes, box: Box) -> NodeTimes:

@@ -9,6 +9,7 @@ namespace gpuloc::shared {
 #include "../cuda/peaks.cu"
 #include "../cuda/refine.cu"
 #include "../cuda/rows.cu"
+#include "../cuda/times.cu"
 }  // namespace gpuloc::shared
 
 namespace gpuloc {
@@ -52,6 +53,7 @@ void bind_shared(nb::module_& module) {
   bind(module, "explain_peaks", shared::explain_peaks);
   bind(module, "return_periods", shared::return_periods);
   bind(module, "likelihood_rows", shared::likelihood_rows);
+  bind(module, "radial_times", shared::radial_times);
   bind(module, "refine_trials", shared::refine_trials);
 }
 

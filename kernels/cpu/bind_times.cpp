@@ -59,15 +59,9 @@ bool fill_from_times(const StridedInput& times_s, const Input<float>& added_s, f
 
 void radial_at(const RadialTable& table, const Input<double>& points_m,
                const Output<double>& output) {
-  const Radial radial = radial_of(table);
-  for (size_t n = 0; n < points_m.shape(0); ++n) {
-    const double* point = points_m.data() + 3 * n;
-    if (output.ndim() == 3) {
-      radial.at<true>(point, output.data() + 3 * n * radial.n_phases());
-    } else {
-      radial.at<false>(point, output.data() + n * radial.n_phases());
-    }
-  }
+  const bool is_gradient = output.ndim() == 3;
+  radial_of(table).at(matrix<double>(points_m), is_gradient ? nullptr : output.data(),
+                      is_gradient ? output.data() : nullptr);
 }
 
 }  // namespace

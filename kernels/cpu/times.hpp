@@ -6,25 +6,16 @@
 
 #include "migration.hpp"
 #include "parallel.hpp"
+#include "team.hpp"
+
+namespace gpuloc::shared {
+#include "../cuda/times.cu"
+}
 
 namespace gpuloc {
 
 // Station-phases are taken this many at a time: a column of nodes then stays in the cache.
 constexpr size_t kBundle = 128;
-
-// Where a value lies among evenly spaced nodes. One that is off them takes the nearest end.
-struct Cell {
-  size_t index;
-  double passed;
-  bool within;
-
-  Cell(double offset, double step, size_t count) {
-    const double position = smaller(larger(0.0, offset / step), double(long(count - 1)));
-    index = std::min<long>(long(position), std::max<long>(count - 2, 0));
-    passed = position - long(index);
-    within = offset >= 0 && offset <= step * long(count - 1);
-  }
-};
 
 // A view of an array (x, y, depth, station-phases) with any strides, counted in elements.
 template <class T>
@@ -123,50 +114,13 @@ struct Radial {
     }
   }
 
-  // Writes the times (station-phases) from a point, or their gradients (station-phases, 3).
-  template <bool kGradient>
-  void at(const double* point, double* __restrict out) const {
-    const Cell level(point[2] - top_m, depth_step_m, std::max<size_t>(table.n_columns, 1));
-    if (!kGradient && !table.n_rows) {
-      for (size_t p = 0; p < n_phases(); ++p) {
-        const double east = point[0] - stations_m[p][0], north = point[1] - stations_m[p][1],
-                     down = point[2] - stations_m[p][2];
-        out[p] = shares[0][p] * std::sqrt(east * east + north * north + down * down +
-                                          detours_m[p] * detours_m[p]);
-      }
-      return;
-    }
-    for (size_t p = 0; p < n_phases(); ++p) {
-      const double east = point[0] - stations_m[p][0], north = point[1] - stations_m[p][1],
-                   down = point[2] - stations_m[p][2], range2 = east * east + north * north;
-      const double distance = std::sqrt(range2 + down * down + detours_m[p] * detours_m[p]);
-      double slowness = shares[0][p], outward = 0, downward = 0;
-      if (table.n_rows) {
-        const double range = std::sqrt(range2);
-        const Cell cell(range, range_step_m, n_ranges);
-        auto corner = [&](size_t farther, size_t deeper) {
-          const size_t row = cell.index + farther, depth = level.index + deeper;
-          return table[first_rows[0][p] + row][depth] * shares[0][p] +
-                 table[first_rows[1][p] + row][depth] * shares[1][p];
-        };
-        const double near_slope = corner(0, 1) - corner(0, 0),
-                     far_slope = corner(1, 1) - corner(1, 0);
-        const double near = corner(0, 0) + level.passed * near_slope;
-        const double range_slope = corner(1, 0) + level.passed * far_slope - near;
-        const double depth_slope = near_slope + cell.passed * (far_slope - near_slope);
-        slowness = near + cell.passed * range_slope;
-        if (cell.within && range > 0) outward = distance * (range_slope / range_step_m) / range;
-        if (level.within) downward = distance * (depth_slope / depth_step_m);
-      }
-      if constexpr (kGradient) {
-        const double radial = distance > 0 ? slowness / distance : 0;
-        out[3 * p] = east * (radial + outward);
-        out[3 * p + 1] = north * (radial + outward);
-        out[3 * p + 2] = down * radial + downward;
-      } else {
-        out[p] = distance * slowness;
-      }
-    }
+  // Writes the times (points, station-phases), their gradients (..., 3), or both.
+  void at(Matrix<double> points_m, double* times_s, double* gradients) const {
+    shared::own_team = 0, shared::n_teams = 1;
+    shared::radial_times(points_m.data, 3, points_m.n_rows, n_phases(), stations_m.data, detours_m,
+                         shares.data, first_rows.data, table.n_rows ? table.data : nullptr,
+                         table.n_columns, range_step_m, n_ranges, top_m, depth_step_m, nullptr,
+                         times_s, gradients);
   }
 
  private:
@@ -178,7 +132,7 @@ struct Radial {
     float weights[kWidth][4];
     for (size_t lane = 0; lane < kWidth; ++lane) {
       const size_t own = std::min(lane, phases.size() - 1), p = phases.first + own;
-      const Cell cell(range_m[own], range_step_m, n_ranges);
+      const shared::Cell cell(range_m[own], range_step_m, n_ranges);
       for (int i = 0; i < 4; ++i) {
         rows[lane][i] = table[first_rows[i / 2][p] + cell.index + i % 2];
         weights[lane][i] = float(shares[i / 2][p] * (i % 2 ? cell.passed : 1 - cell.passed));

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gpuloc.backends.cpu import CpuBackend, instruction_sets
+from gpuloc.backends.fused.times import DeviceTimes
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 
@@ -60,3 +61,16 @@ def test_points_have_the_values_of_numpy(n_tables, gradient):
     expected = HOSTS[0].radial_at(table, points_m, gradient)
     for host in HOSTS[1:]:
         np.testing.assert_array_equal(host.radial_at(table, points_m, gradient), expected)
+
+
+@pytest.mark.parametrize("n_tables", [0, 3])
+def test_trials_are_looked_up_on_a_device_with_the_values_of_numpy(backend, n_tables):
+    if not (device := backend.device):
+        pytest.skip("NumPy is the definition")
+    rng = np.random.default_rng(2)
+    table, added_s = random_table(rng, n_tables), rng.normal(0, 0.1, N_PHASES)
+    points_m = np.r_[rng.uniform(-1500, 1500, (20, 3)), table.stations_m[:9], [[np.nan] * 3]]
+    states = device.upload(np.c_[points_m, np.full((len(points_m), 6), np.inf)])
+    times_s, gradients = map(device.download, DeviceTimes(device, table, added_s)(states))
+    np.testing.assert_array_equal(times_s, HOSTS[0].radial_at(table, points_m) + added_s)
+    np.testing.assert_array_equal(gradients, HOSTS[0].radial_at(table, points_m, True))

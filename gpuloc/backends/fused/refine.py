@@ -7,11 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuloc.backends.fused.peaks import DevicePeaks
+from gpuloc.backends.fused.times import Lookup, points_of
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.constants import CONSTANTS
-
-Lookup = Callable[[FloatArray], tuple[FloatArray, FloatArray, Float32Array | None]]
-"""From points (n, 3): seconds (n, rows), their gradients (n, rows, 3), and any weights."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +27,8 @@ class Refinement:
     passes: int
     steps: int
     blur_decay: float
+    weigh: Callable[[FloatArray], Float32Array] | None = None
+    """From points (n, 3) on the host, weights (n, rows) that are zero where a row is left out."""
 
     def of(
         self, peaks: DevicePeaks, xyz_m: FloatArray, origins: FloatArray, *, moves: bool
@@ -50,9 +50,8 @@ class Refinement:
         results = device.empty((n_trials, 4 * n_rows + 18), float)
         for turn in range(self.passes):
             if moves or not turn:
-                times_s, gradients, weights = self.lookup(np.ascontiguousarray(state[:, :3]))
-                looked_up = [device.upload(np.asarray(a, float)) for a in (times_s, gradients)]
-                looked_up.append(None if weights is None else device.upload(weights))
+                weights = self.weigh and device.upload(self.weigh(points_of(device, states)))
+                looked_up = *self.lookup(states), weights
             device.run(
                 "refine.refine_trials",
                 teams,
@@ -61,8 +60,7 @@ class Refinement:
                 *(moves * self.blur_decay ** (turn * self.steps), self.blur_decay, self.period_s),
                 *(peaks.short, *map(float, numbers), scratch, states, leverages, results),
             )
-            state = device.download(states)
-        found = device.download(results)
+        state, found = device.download(states), device.download(results)
         by_row = (found[:, i * n_rows : (i + 1) * n_rows] for i in range(4))
         covariance = found[:, -18:-2].reshape(-1, 4, 4)
         return [state[:, :3], state[:, 3], *by_row, covariance, found[:, -2], found[:, -1]]
