@@ -39,11 +39,12 @@ def replay(config, backend):
 
 
 @pytest.mark.slow
-def test_the_command_line_gives_the_catalogue_of_the_cpu_and_its_costs(tmp_path, machine):
+@pytest.mark.parametrize("way", ["--races", "--quick"])
+def test_the_command_line_gives_the_catalogue_of_the_cpu_and_its_costs(tmp_path, machine, way):
     config, report = project(tmp_path), tmp_path / "costs.json"
     scan = ["scan", str(config), "--no-figures", "--threads", "1"]
     assert not CliRunner().invoke(cli, [*scan, "--backend=cpu", f"--out={tmp_path}/cpu"]).exit_code
-    host = [sys.executable, "-m", "tests.cuda.host", "--races", "--report", report, "--"]
+    host = [sys.executable, "-m", "tests.cuda.host", way, "--report", report, "--"]
     subprocess.run([*host, *scan, f"--out={tmp_path}/cuda"], check=True)
     on_cpu, on_gpu = ((tmp_path / name / "events.csv").read_text() for name in ("cpu", "cuda"))
     assert on_gpu == on_cpu

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from gpuloc.cli import main as gpuloc
 from tests.cuda.device import host_gpus
+from tests.cuda.host.stand_ins import StandIns
 
 
 def main():
@@ -22,11 +23,13 @@ def main():
     parser.add_argument("--gpus", type=int, default=1)
     parser.add_argument("--gigabytes", type=float, default=8.0, help="of each GPU")
     parser.add_argument("--races", action="store_true", help="seek races too, which is slower")
+    parser.add_argument("--quick", action="store_true", help="the CPU does the heavy kernels' work")
     parser.add_argument("command", nargs="+")
     options = parser.parse_args()
     sys.argv[1:] = options.command
     memory_bytes = int(options.gigabytes * 1e9)
     with host_gpus(options.gpus, memory_bytes=memory_bytes, seek_races=options.races) as machine:
+        machine.setup.stand_ins = StandIns() if options.quick else None
         try:
             gpuloc()
         finally:

@@ -225,7 +225,11 @@ class _CheckedModule:
             started_s = time.thread_time()
             self._machine.current.arrays = signatures.checked_arrays(parameters, arguments)
             self._machine.overhead_s += time.thread_time() - started_s
-            kernel(grid, block, arguments)
+            self._machine.current.arguments = arguments
+            try:
+                kernel(grid, block, arguments)
+            finally:
+                self._machine.current.arguments = ()  # They would keep their memory.
 
         return launch
 

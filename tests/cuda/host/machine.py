@@ -58,11 +58,13 @@ class Setup:
     broken: tuple[int, ...] = ()
     """Devices that are listed, but refuse all work."""
     seek_races: bool = True
+    stand_ins: object = None
+    """A `stand_ins.StandIns`, which does the work of some kernels in place of the interpreter."""
 
 
 class _Current(threading.local):
     device = 0
-    arrays = ()
+    arrays = arguments = ()
     """Those of the launch that is being made."""
 
 
@@ -153,9 +155,11 @@ class Machine:
         try:
             for array in arrays:
                 self._use(stream, array.address, array.size, is_written=array.is_written)
-            accesses = interpreter.run(
-                kernel, grid, block, parameters, arrays, seek_races=self.setup.seek_races
-            )
+            stand_ins, accesses = self.setup.stand_ins, 0
+            if not (stand_ins and stand_ins.run(kernel.name, self.current.arguments)):
+                accesses = interpreter.run(
+                    kernel, grid, block, parameters, arrays, seek_races=self.setup.seek_races
+                )
         except Fault as fault:
             raise Fault(f"{kernel.name}: {fault}") from None
         self.log.append(Entry(kernel.name, stream, accesses, time.thread_time() - started_s))

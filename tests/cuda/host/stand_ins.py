@@ -1,0 +1,93 @@
+"""Compiled code that does the heavy kernels' work in the GPU's memory, for long runs.
+
+The host's side of a job is then as it always is, with the same launches, copies and results, and
+takes minutes where the interpreter takes hours. It checks nothing of these kernels.
+"""
+
+import ctypes
+import functools
+import zlib
+
+import numpy as np
+
+from gpuloc.backends.cpu import CpuBackend
+from gpuloc.backends.cuda.keys import floor_keys, split_keys
+from gpuloc.backends.cuda.search import TILE
+from gpuloc.core.powers import PowerRun
+from gpuloc.core.stack import Migration
+from tests.cuda.host.ptx import Fault
+
+_SHARED = (
+    *("onset_rows", "flag_peaks", "list_peaks", "explain_peaks", "return_periods"),
+    *("likelihood_rows", "radial_times", "refine_trials"),
+)
+"""The CPU's modules are built from the same text."""
+_PRUNING = "pair_samples", "double_span", "sift_cells"
+"""They only spare the gather kernel work, so its stand-in needs none of them."""
+
+
+class StandIns:
+    def __init__(self):
+        self._cpu, self._stacks = CpuBackend(1), {}
+        self._kernels = {
+            **{name: functools.partial(self._cpu.device.run, f".{name}", 1) for name in _SHARED},
+            **dict.fromkeys(_PRUNING, lambda *_: None),
+            "mean_powers": self._mean_powers,
+            "gather_maximum": self._gather_maximum,
+            "gather_image": self._gather_image,
+        }
+
+    def run(self, name, arguments):
+        """Do a kernel's work, or return False if there is no stand-in for it."""
+        if name in self._kernels:
+            self._kernels[name](*map(_on_host, arguments))
+        return name in self._kernels
+
+    def _mean_powers(self, *arguments):
+        *samples, places, timing, _, _, filters, squarings, _, states, floats, doubles = arguments
+        if filters is None:
+            raise Fault("the stand-in always filters")
+        output, sections = doubles if floats is None else floats, np.zeros((*filters.shape[:3], 6))
+        sections[..., [0, 4, 5]], sections[..., 2] = filters[..., :3], -filters[..., 0]
+        states[:] = filters[..., 3:]
+        runs = [
+            PowerRun(samples[kind][first:], own, state, *times, *rest)
+            for (first, kind, *rest), times, own, state in zip(
+                places.tolist(), timing.tolist(), sections, states, strict=True
+            )
+        ]
+        output[:] = self._cpu.mean_powers(runs, [2**squarings], output.shape)[0]
+
+    def _gather_maximum(self, rows, pairs, _, __, starts, *arguments):
+        *_, nodes, _, _, _, delays, _, best = arguments
+        if pairs is None:
+            raise Fault("the stand-in makes only plain sums")
+        numbers, first = np.unique(nodes, return_index=True)
+        columns = starts[:, None] + np.arange(TILE)
+        floor = np.full(columns.max() + 1, np.inf, np.float32)
+        floor[columns] = np.nextafter(split_keys(best)[0], -np.inf)  # A lower node wins a tie.
+        floor[floor == np.finfo(np.float32).max] = np.inf
+        value, node = self._stack(delays, first).maximum(rows, len(floor), floor=floor, prune=True)
+        keys = floor_keys(value) - (numbers[node] + 1).astype(np.uint64)
+        np.maximum(best, np.where(node >= 0, keys, 0)[columns], out=best)
+
+    def _gather_image(self, rows, _, n_samples, __, ___, windows, delays, weights, peaks):
+        if weights is not None or windows[..., 3].any():
+            raise Fault("the stand-in makes only plain sums")
+        stack = self._stack(delays, np.arange(peaks.size))
+        peaks[:] = stack.image(rows, 0, n_samples).reshape(peaks.shape)
+
+    def _stack(self, delays, places):
+        """Return the stack of some places among delays (bricks, channels, 64)."""
+        if (key := (zlib.crc32(delays), delays.shape, len(places))) not in self._stacks:
+            by_node = delays.swapaxes(1, 2).reshape(-1, delays.shape[1])[places]
+            self._stacks[key] = self._cpu.stack(Migration(by_node))
+        return self._stacks[key]
+
+
+def _on_host(argument):
+    """Return a NumPy view of one of CuPy's arrays, or a scalar in Python's own type."""
+    if not hasattr(argument, "__cuda_array_interface__"):
+        return argument.item() if isinstance(argument, np.generic) else argument
+    memory = (ctypes.c_char * argument.nbytes).from_address(argument.data.ptr)
+    return np.ndarray(argument.shape, argument.dtype, memory)
