@@ -16,7 +16,9 @@ _EXTRAS = {
     "cuda12": "cupy-cuda12x",
     "cuda13": "cupy-cuda13x",
     "cluster": "distributed",
+    "das": "dascore",
     "live": "seedlink-client",
+    "neural": "onnxruntime",
     "waves": "devito",
 }
 
@@ -89,4 +91,4 @@ def _installed(library: str) -> str | None:
     try:
         return f"{library} {importlib.metadata.version(library)}"
     except importlib.metadata.PackageNotFoundError:
-        return None
+        return _installed("onnxruntime-gpu") if library == "onnxruntime" else None

@@ -1,6 +1,8 @@
 import errno
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -73,6 +75,9 @@ def test_doctor_finds_the_compiled_kernels():
     assert result.exit_code == 0, result.output
     assert "cpu      ok" in result.output
     assert "numpy    ok" in result.output
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"].keys() - {"test"}
+    assert {line.split()[0] for line in result.output.splitlines() if line} >= extras
 
 
 def test_doctor_fails_without_them(monkeypatch, request):
