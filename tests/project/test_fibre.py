@@ -130,14 +130,15 @@ def test_positions_follow_the_table_across_180_degrees_and_round_a_coil(tmp_path
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_numbered_channels_need_a_column_of_numbers(tmp_path):
+@pytest.mark.parametrize("ten", ["10", "10.0"])
+def test_numbered_channels_need_a_column_of_numbers(tmp_path, ten):
     times = (START_NS + MS * np.arange(300)).astype("datetime64[ns]")
     coords = {"channel": np.arange(40), "time": times}
     patch = dascore.Patch(data=noise(), coords=coords, dims=("channel", "time"))
     dascore.write(patch, tmp_path / "a.h5", "DASDAE")
     with pytest.raises(InputError, match="Add a column channel"):
         _ = opened(tmp_path, waveforms="a.h5").stations
-    cable = "channel,distance_m,x_m,y_m,depth_m\n10,0,0,0,0\n30,100,0,0,100\n"
+    cable = f"channel,distance_m,x_m,y_m,depth_m\n{ten},0,0,0,0\n30,100,0,0,100\n"
     stations = opened(tmp_path, cable, waveforms="a.h5").stations
     assert (stations[3].code, stations[3].place.depth_m) == ("C13", pytest.approx(15))
 

@@ -94,8 +94,10 @@ def read_cable(path: str | os.PathLike[str]) -> Cable:
         raise table.error(cause, int(twice[0]), "Keep one of the rows.")
     projection = Projection.around(places)
     points_m = np.array([projection.complete(place).xyz for place in places])
-    is_numbered = "channel" in table and all(t.isdigit() for t in table.texts("channel", ""))
-    channels = table.numbers("channel")[order] if is_numbered else None
+    try:
+        channels = table.numbers("channel")[order] if "channel" in table else None
+    except InputError:  # In a station list the column holds codes.
+        channels = None
     cable = Cable(distances_m[order], points_m[order], projection, channels)
     _check_lengths(cable, table, order.tolist())
     return cable
