@@ -76,7 +76,8 @@ class Fibre:
     def top_hz(self) -> float:
         """The frequency above which averaging weakens S: a station is half its wavelength."""
         step_m = np.median(np.abs(np.diff(self._distances_m)))
-        return float(self._vs_m_s / (2 * step_m * max(map(len, self._groups))))
+        channels = max(map(len, self._groups))
+        return float(self._vs_m_s / (2 * step_m * channels)) if channels > 1 else np.inf
 
     @cached_property
     def _cable(self) -> Cable:

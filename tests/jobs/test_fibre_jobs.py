@@ -57,6 +57,8 @@ def test_with_no_band_given_it_ends_where_averaging_cuts_s_off(tmp_path):
     grid = SETTINGS.partition("[signal]")[0]
     config = project(tmp_path, sources=[], duration_s=1, settings=f"{grid}[fibre]\nspacing_m = 25")
     assert choose_band(Project.open(config))[1] == 2100 / (2 * 25)
+    config.write_text(config.read_text().replace("spacing_m = 25", "spacing_m = 1"))
+    assert choose_band(Project.open(config))[1] == 200  # Nothing is averaged: the rate decides.
 
 
 def test_closer_stations_do_not_shrink_the_errors_that_they_share(tmp_path):
