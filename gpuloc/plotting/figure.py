@@ -107,7 +107,9 @@ def _summary(event: Event, place: Place, limits_m: FloatArray) -> str:
     if place.is_geographic:
         parts.append(f"{place.latitude:.5f}°, {place.longitude:.5f}°")
     else:
-        parts.append(f"x {place.x_m / metres:.6g} {unit}, y {place.y_m / metres:.6g} {unit}")
+        decimals = max(0, 4 - int(np.floor(np.log10(np.ptp(limits_m[0]) / metres))))
+        x, y = (f"{value / metres:.{decimals}f} {unit}" for value in (place.x_m, place.y_m))
+        parts.append(f"x {x}, y {y}")
     parts.append(f"depth {place.depth_m / metres:.4g} {unit}")
     if event.magnitude and event.magnitude.value is not None:
         parts.append(f"{event.magnitude.kind or 'M'} {event.magnitude.value:.2f}")
