@@ -1,29 +1,17 @@
 """Records with known answers: real ones, real events made fainter, and synthetic sequences."""
 
-import importlib.util
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache as cache
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 import gpuloc
-from bench.harness import SHARED, data_folder
+from bench.harness import data_folder, score_against, shared_script, write_sequence
 from gpuloc.core.time import format_time
 from gpuloc.formats.events.catalog import read_catalog, write_csv
-
-
-@cache
-def shared_script(name: str) -> ModuleType:
-    """Import one of the scripts that come with the real records."""
-    data_folder("")
-    spec = importlib.util.spec_from_file_location(name, SHARED / f"{name}.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
 
 
 @dataclass(frozen=True)
@@ -48,7 +36,9 @@ class Case:
         return read(self.folder / self.reference), read(work / "scored.csv")
 
     def score(self, events: Sequence[gpuloc.Event], work: Path) -> dict[str, float]:
-        return shared_script("score").score(*self.read(events, work), self.window_s, self.radius_km)
+        write_csv(events, work / "scored.csv")
+        limits = {"window_s": self.window_s, "radius_km": self.radius_km}
+        return score_against(self.folder / self.reference, work / "scored.csv", **limits)
 
     def found(self, events: Sequence[gpuloc.Event], work: Path) -> list[tuple[Any, Any]]:
         """Return the pairs of a reference event and a reported one within the radius."""
@@ -68,7 +58,7 @@ def real(name: str, job: str) -> Case:
 
 def sequence(folder: Path, per_minute: float, seed: int, minutes: float = 10) -> Case:
     """Write 20 stations over a sequence, made without gpuloc."""
-    shared_script("sequence").write(folder, 20, minutes, per_minute, seed)
+    write_sequence(folder, 20, minutes, per_minute, seed)
     return Case(folder, "scan", window_s=0.5, radius_km=2.0)
 
 

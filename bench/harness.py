@@ -1,6 +1,6 @@
 """What benchmarks share: figures and their targets, real data, and timing."""
 
-import json
+import importlib.util
 import os
 import subprocess
 import sys
@@ -8,7 +8,9 @@ import tempfile
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from types import ModuleType
 
 from gpuloc.core.errors import GpulocError, InputError
 
@@ -72,24 +74,29 @@ def data_folder(case: str) -> Path:
     return folder
 
 
+@cache
+def shared_script(name: str) -> ModuleType:
+    """Import one of the scripts that come with the data sets."""
+    if not (path := SHARED / f"{name}.py").is_file():
+        raise InputError("this benchmark needs a script that is not here.", file=path)
+    spec = importlib.util.spec_from_file_location(name, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
 def score(
     case: str, events_csv: Path, radius_km: float = 10.0, relative: bool = False
 ) -> dict[str, float]:
-    """Score a catalogue against a case's reference, with the script that comes with the data."""
-    options = [f"--radius-km={radius_km}", *(["--relative"] if relative else [])]
-    return score_against(data_folder(case) / "reference.csv", events_csv, *options)
+    """Score a catalogue against a data set's reference."""
+    reference_csv = data_folder(case) / "reference.csv"
+    return score_against(reference_csv, events_csv, radius_km=radius_km, relative=relative)
 
 
-def score_against(reference_csv: Path, events_csv: Path, *options: str) -> dict[str, float]:
-    command = [sys.executable, shared_script("score.py"), reference_csv, events_csv, *options]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-
-
-def shared_script(name: str) -> Path:
-    """Return a script that comes with the data sets."""
-    if not (SHARED / name).is_file():
-        raise InputError("this benchmark needs a script that is not here.", file=SHARED / name)
-    return SHARED / name
+def score_against(reference_csv: Path, events_csv: Path, **limits: float) -> dict[str, float]:
+    """Score a catalogue with the script that comes with the data, which names the ``limits``."""
+    script = shared_script("score")
+    return script.score(*map(script.read_events, (reference_csv, events_csv)), **limits)
 
 
 # A child's peak memory starts at its parent's, so a bare interpreter stands in between.
@@ -118,11 +125,11 @@ def measure(command: Sequence[str | os.PathLike[str]]) -> Usage:
     return Usage(wall_s, peak * (1 if sys.platform == "darwin" else 1024) / 1e6, cpu_s)
 
 
-def write_sequence(folder: Path, stations: int, minutes: float, per_minute: float) -> Path:
+def write_sequence(
+    folder: Path, stations: int, minutes: float, per_minute: float, seed: int = 0
+) -> Path:
     """Write a synthetic project that is made without gpuloc, and return its folder."""
-    options = f"--stations={stations}", f"--minutes={minutes}", f"--per-minute={per_minute}"
-    measure([sys.executable, shared_script("sequence.py"), folder, *options])
-    return folder
+    return shared_script("sequence").write(folder, stations, minutes, per_minute, seed)
 
 
 def run_gpuloc(*arguments: object) -> Usage:

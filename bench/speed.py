@@ -10,11 +10,13 @@ import compileall
 import csv
 import json
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,6 +43,14 @@ QUIET = 50, 120, 0.67
 """Stations, minutes, and events a minute."""
 
 
+class Outcome(NamedTuple):
+    usage: Usage
+    found: int
+    """True events."""
+    others: int
+    """Reported events that are not true ones."""
+
+
 @dataclass(frozen=True)
 class Job:
     """A command on a project whose true events are in its reference.csv."""
@@ -51,43 +61,86 @@ class Job:
     radius_km: float = 2.0
     window_s: float = 0.5
 
-    def run(self, python: Path | str = sys.executable) -> tuple[Usage, int]:
-        """Return what the job takes in an installation, and how many true events it finds."""
+    def run(self, python: Path | str = sys.executable) -> Outcome:
+        """Return what the job takes in an installation, and what it finds."""
         is_ours = python == sys.executable
         # In isolated mode the release cannot import this checkout.
         program = [python, *([] if is_ours else ["-I"]), "-m", "gpuloc"]
-        config, out = self.project / "gpuloc.toml", self.project / ("new" if is_ours else "old")
-        measure([*program, "tables", config])
-        options = "--out", out, "--threads", THREADS, "--backend", "cpu", "--no-figures"
-        usage = measure([*program, *map(str, (*self.words, config, *options))])
-        limits = f"--radius-km={self.radius_km}", f"--window-s={self.window_s}"
-        scores = score_against(self.project / "reference.csv", out / "events.csv", *limits)
-        return usage, int(scores["found"])
+        measure([*program, "tables", self.project / "gpuloc.toml"])
+        return self.run_as(program, "new" if is_ours else "old", "cpu")
 
-    def against_release(self, gain: float, memory: float | None = None) -> Iterator[Figure]:
-        (old, old_found), (new, found) = self.run(released_python()), self.run()
-        name, ratio = self.name, new.peak_mb / old.peak_mb
+    def run_as(self, program: Sequence[object], name: str, backend: str) -> Outcome:
+        config, out = self.project / "gpuloc.toml", self.project / name
+        options = "--out", out, "--threads", THREADS, "--backend", backend, "--no-figures"
+        usage = measure([*map(str, (*program, *self.words, config, *options))])
+        limits = {"radius_km": self.radius_km, "window_s": self.window_s}
+        scores = score_against(self.project / "reference.csv", out / "events.csv", **limits)
+        return Outcome(usage, int(scores["found"]), int(scores["reported"] - scores["found"]))
+
+    def against_release(
+        self, gain: float, memory: float | None = None, release: Outcome | None = None
+    ) -> Iterator[Figure]:
+        release, ours = release or self.run(released_python()), self.run()
+        name, old, new = self.name, release.usage, ours.usage
         note = f"{new.wall_s:.1f} s against {old.wall_s:.1f} s"
         yield Figure(f"{name}: speed", old.wall_s / new.wall_s, "×", at_least=gain, note=note)
         note = f"{new.peak_mb:.0f} MB against {old.peak_mb:.0f} MB"
-        yield Figure(f"{name}: memory", ratio, "×", at_most=memory, note=note)
-        yield Figure(f"{name}: true events found", found, at_least=max(1, old_found))
+        yield Figure(f"{name}: memory", new.peak_mb / old.peak_mb, "×", at_most=memory, note=note)
+        yield from _events(name, ours, release)
+
+
+def _events(name: str, ours: Outcome, release: Outcome) -> Iterator[Figure]:
+    yield Figure(f"{name}: true events found", ours.found, at_least=max(1, release.found))
+    yield Figure(f"{name}: other events reported", ours.others, note=f"against {release.others}")
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
-    parts = quiet, long, many, dense, batch, jobs.peer, weights, cuda
     compileall.compile_dir(ROOT / "gpuloc", quiet=1)  # As an installation does.
-    yield from run_parts(arguments, {part.__name__: part for part in parts})
+    with tempfile.TemporaryDirectory() as folder:
+        network = QuietNetwork(Path(folder))
+        parts = network.quiet, long, many, dense, batch, jobs.peer, weights, network.cuda
+        yield from run_parts(arguments, {part.__name__: part for part in parts})
 
 
-def quiet(work: Path) -> Iterator[Figure]:
-    yield from Job("quiet network", write_sequence(work, *QUIET)).against_release(5, memory=1)
+@dataclass(frozen=True)
+class QuietNetwork:
+    """The parts that share one record, and the release's scan of it."""
+
+    folder: Path
+
+    @cached_property
+    def job(self) -> Job:
+        return Job("quiet network", write_sequence(self.folder, *QUIET))
+
+    @cached_property
+    def release(self) -> Outcome:
+        return self.job.run(released_python())
+
+    def quiet(self, work: Path) -> Iterator[Figure]:
+        yield from self.job.against_release(5, memory=1, release=self.release)
+
+    def cuda(self, work: Path) -> Iterator[Figure]:
+        """Scan on the GPU that the host simulates, with stand-ins for the heavy kernels."""
+        release, report = self.release, work / "costs.json"
+        host = sys.executable, "-m", "tests.cuda.host", "--quick", "--report", report, "--"
+        # This compiles the kernels, which are then kept.
+        measure([*map(str, (*host, "doctor"))])
+        ours, costs = self.job.run_as(host, "cuda", "cuda"), json.loads(report.read_text())
+        name, host_s, old_s = "simulated GPU", costs["host_cpu_s"], release.usage.cpu_s
+        note = f"{host_s:.1f} s against {old_s:.1f} s"
+        yield Figure(f"{name}: CPU time outside kernels", host_s / old_s, "×", None, 0.1, note)
+        yield from _events(name, ours, release)
+        blocks = costs["launches"]["onset_rows"] - 1  # One launch is the check of the GPU.
+        for way in ("upload", "download"):
+            note = f"in {costs[f'{way}s'] / blocks:.0f} copies; {blocks} blocks"
+            size_mb = costs[f"{way}_bytes"] / blocks / 1e6
+            yield Figure(f"{name}: {way}s a block", size_mb, "MB", note=note)
 
 
 def long(work: Path) -> Iterator[Figure]:
     """Scan the quiet network for 2 and for 20 hours. The second takes 1.3 GB of disk."""
     stations, minutes, per_minute = QUIET
-    (short, few), (whole, found) = (
+    (short, few, _), (whole, found, _) = (
         Job("", write_sequence(work / str(times), stations, times * minutes, per_minute)).run()
         for times in (1, 10)
     )
@@ -134,33 +187,3 @@ def weights(work: Path) -> Iterator[Figure]:
         ratio = median(rate / plain_rate for plain_rate, rate in pairs)
         name = f"{survey.name}: weighted against plain sums"
         yield Figure(name, ratio, "×", at_least=0.7, note=note)
-
-
-def cuda(work: Path) -> Iterator[Figure]:
-    """Scan the quiet network on the GPU that the host simulates, with nodes 4 km apart.
-
-    The release scans the same records on the CPU, with its own grid.
-    """
-    old, old_found = Job("", write_sequence(work, *QUIET)).run(released_python())
-    text = (work / "gpuloc.toml").read_text()
-    (config := work / "coarse.toml").write_text(text.replace("[grid]", "[grid]\nspacing_km = 4"))
-    report, out = work / "costs.json", work / "cuda"
-    command = "scan", config, "--out", out, "--threads", THREADS, "--backend=cuda", "--no-figures"
-    host = sys.executable, "-m", "tests.cuda.host", "--report", report, "--"
-    measure([*map(str, (*host, "doctor"))])  # This compiles the kernels, which are then kept.
-    measure([*map(str, (*host, *command))])
-    costs = json.loads(report.read_text())
-    name, host_s = "quiet network on a simulated GPU", costs["host_cpu_s"]
-    note = f"{host_s:.1f} s against {old.cpu_s:.1f} s"
-    yield Figure(
-        f"{name}: CPU time outside kernels", host_s / old.cpu_s, "×", at_most=0.1, note=note
-    )
-    limits = f"--radius-km={Job.radius_km}", f"--window-s={Job.window_s}"
-    scores = score_against(work / "reference.csv", out / "events.csv", *limits)
-    yield Figure(f"{name}: true events found", scores["found"], note=f"against {old_found}")
-    blocks = costs["launches"]["onset_rows"] - 1  # One launch is the check of the GPU.
-    for way in ("upload", "download"):
-        note = f"in {costs[f'{way}s'] / blocks:.0f} copies; {blocks} blocks"
-        yield Figure(
-            f"{name}: {way}s a block", costs[f"{way}_bytes"] / blocks / 1e6, "MB", note=note
-        )
