@@ -56,7 +56,7 @@ def systematic_share(events: Sequence[Event]) -> float:
 
 def _medians(values: FloatArray, group: IntArray, used: BoolArray) -> FloatArray:
     """Return, for each value, the median of its group's used values; zero with under three."""
-    medians = np.zeros(group.max() + 1)
-    for number in np.flatnonzero(np.bincount(group[used]) >= 3):
-        medians[number] = np.median(values[used & (group == number)])
-    return medians[group]
+    counts = np.bincount(group[used], minlength=group.max() + 1)
+    ordered = np.append(values[used][np.lexsort((values[used], group[used]))], 0)
+    middles = counts.cumsum() - counts + np.array([counts - 1, counts]) // 2
+    return np.where(counts >= 3, ordered[middles].mean(axis=0), 0)[group]
