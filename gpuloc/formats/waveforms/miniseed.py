@@ -288,7 +288,7 @@ def _decode(raw: bytes) -> Samples | None:
         return None
     is_sound = not any("integrity" in message for message in get_error_messages())
     segments = [segment for trace in traces for segment in trace]
-    return segments[0].np_datasamples.copy() if is_sound and len(segments) == 1 else None
+    return segments[0].take_np_datasamples() if is_sound and len(segments) == 1 else None
 
 
 def read_packet(raw: bytes) -> Segment | None:
