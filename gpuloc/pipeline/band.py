@@ -12,6 +12,7 @@ from functools import cache
 import numpy as np
 
 from gpuloc.backends.host import host_backend
+from gpuloc.core.arrays import FloatArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import NS_PER_S, Clock, to_ns
@@ -26,6 +27,7 @@ from gpuloc.signal.filters import Band
 Span = tuple[int, int]
 
 _WINDOWS, _WINDOW_TRAVEL_TIMES, _EVENTS = 32, 20, 6
+_CLEAR = math.log(50)
 
 
 def best_band(
@@ -69,9 +71,18 @@ def best_band(
         segments = read(trials, span := (time_ns - half_ns, time_ns + half_ns))
         return [each.log_odds(segments, span) for each in trials]
 
-    clarity = np.log1p(np.maximum([log_odds(ns) for ns in times_ns], 0)).mean(axis=0)
+    return bands[clearest(np.array([log_odds(time_ns) for time_ns in times_ns]))]
+
+
+def clearest(log_odds: FloatArray) -> int:
+    """Return the number of the best band, given the log odds (events, bands) of some events.
+
+    An event that only one band shows may be chance, and would vote for the band that found it.
+    """
+    is_confirmed = np.sum(log_odds > _CLEAR, axis=1) >= 2
+    clarity = np.log1p(log_odds[is_confirmed if is_confirmed.any() else ...].clip(0)).mean(axis=0)
     clarity[1:] -= CONSTANTS.band_gain
-    return bands[int(clarity.argmax())]
+    return int(clarity.argmax())
 
 
 @dataclass(frozen=True)

@@ -111,6 +111,8 @@ def feed_of(
         if channel not in unusable
     ]
     patterns, orientations = project.config.signal.patterns, station_phase.station.orientations
+    if project.is_downhole and not patterns:  # Only near the ground do all rays come up steeply.
+        return tuple(own)
     return tuple(phase_channels(own, station_phase.phase, patterns, orientations))
 
 

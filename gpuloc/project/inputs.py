@@ -6,13 +6,15 @@ from functools import cached_property
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from gpuloc.config.load import load_config
 from gpuloc.config.root import Config
 from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.records import ChannelId, Coverage
-from gpuloc.core.station import Station
+from gpuloc.core.station import Station, positions
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.waveforms.archive import IndexedArchive
 from gpuloc.project.fibre import Fibre
@@ -106,6 +108,12 @@ class Project:
     @property
     def times(self) -> TravelTimes:
         return self.volume.times
+
+    @cached_property
+    def is_downhole(self) -> bool:
+        """Whether the stations spread in depth as no relief does: in wells, or in a mine."""
+        extent_m = np.ptp(positions(list(self.matched)), axis=0)
+        return bool(4 * extent_m[2] > np.hypot(*extent_m[:2]))
 
     @cached_property
     def model(self) -> VelocityModel:

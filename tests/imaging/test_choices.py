@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gpuloc.pipeline.parameters import choose_band
+from gpuloc.pipeline.band import clearest
+from gpuloc.pipeline.parameters import choose_band, feed_of
 from gpuloc.project.crustal import with_crustal_phases
 from gpuloc.project.inputs import Project
 from gpuloc.signal.synthetic import SyntheticSource
@@ -43,6 +44,25 @@ def test_a_noisy_band_is_left(tmp_path, noisy_hz, clear_hz):
         trace.data += 40 * rumble(rng, len(trace), *noisy_hz)
     low_hz, high_hz = band(tmp_path, records)
     assert low_hz < clear_hz < high_hz and not low_hz < np.mean(noisy_hz) < high_hz
+
+
+def test_events_that_only_the_band_that_found_them_shows_do_not_vote():
+    confirmed, chance = [[5.0, 8.0, 2.0]] * 2, [[4.0, -2.0, -3.0]] * 3
+    assert clearest(np.array(confirmed + chance)) == 1
+    assert clearest(np.array(chance)) == 0
+
+
+@pytest.mark.parametrize(("deepest_m", "for_p", "for_s"), [(300, "Z", "EN"), (4000, "ENZ", "ENZ")])
+def test_downhole_both_waves_are_sought_on_all_components(tmp_path, deepest_m, for_p, for_s):
+    rows = f"XX,S0,0,0,0\nXX,S1,5000,0,0\nXX,S2,0,5000,{deepest_m}\n"
+    (tmp_path / "deep.csv").write_text("network,station,x_m,y_m,depth_m\n" + rows)
+    settings = config(tmp_path, stations=tmp_path / "deep.csv")
+    project = Project.open(settings, waveforms=stream([], 5).select(station="S[012]"))
+    feeds = [feed_of(project, each) for each in project.times.station_phases]
+    assert {"".join(sorted(channel.code[-1] for channel in feed)) for feed in feeds} == {
+        for_p,
+        for_s,
+    }
 
 
 def crustal_times(folder, reach_km):
