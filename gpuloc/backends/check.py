@@ -128,9 +128,8 @@ def _fused(device: Device) -> Iterator[tuple[str, Any]]:
     values, live = onset.of(device, device.mean_powers(_runs(), [2], (2, 1, 48))[0], 8, 36)
     yield "characteristic function", (values.host, live.host)
 
-    rivals, limits = np.array([1, 0]), np.array([np.inf, 1])
     peaks = DevicePeaks.of(
-        device, values.array, live.array, 2, rivals=rivals, limits=limits, trailing=0.5
+        device, values.array, live.array, 2, rivals=np.array([1, 0]), trailing=0.5
     ).without(np.array([[5.0], [9.0]]), np.array([[[3, 15]], [[3, 15]]]))
     rows, statistics = peaks.rows(np.array([1.0, 2.0]), 256, (0.5,), 1)
     yield "likelihood", (device.download(rows), statistics)

@@ -35,29 +35,29 @@ class Constants:
     """In a peak's rank, a lower peak counts as its share of the height to this power."""
     rank_power: float = 0.6
     """The power of the number of higher peaks in that rank."""
+    clear_windows: float = 800.0
+    """Outside codas, a peak with the ratio r counts as in a record of r³ STAs, up to so many."""
+    hidden: float = 0.65
+    """Of the peaks of noise that codas hide, the share that those in codas are ranked with."""
     timing: float = 0.4
     """The error of a modest peak's time, in STAs."""
     trailing: float = 0.7
     """By how much such a peak trails the onset, in STAs. Both shrink as the peak grows."""
-    coda: float = 1.0
-    """How long a coda lasts after S, in travel times of S."""
     coda_doubt: float = 0.6
-    """Off the log Bayes factor, for each arrival in the coda of an event with a like moveout."""
+    """Off the log Bayes factor, for each arrival in a coda that may be a scattered wave."""
 
     seen: float = 0.6
     """The prior probability that an arrival gives a peak."""
-    fall_off: float = 1.0
-    """The power of distance by which those odds fall, and its prior deviation."""
     spread: float = 1.5
     """The prior deviation of an event's log odds of P and of S, and of its log variances."""
     tails: float = 8.0
     """The degrees of freedom of the residuals' t distribution."""
     shared_error: float = 0.7
     """The errors that stations share, against those that they do not."""
-    temperature: float = 2.0
+    temperature: float = 1.5
     """Divides the log-likelihood when places are compared, as rows are not independent."""
-    stack_odds: float = 4.0
-    """The log prior odds of the stack's own posterior against the fitted maxima."""
+    stack_odds: float = 5.0
+    """The log prior odds of the stack's own posterior against the fitted maxima, for few rows."""
 
     cell_error: float = 0.6
     """The error that the detection grid may add, and its time step, against the other errors."""
@@ -67,8 +67,8 @@ class Constants:
     """A peak of the stack under this share of a neighbour waits until that one is subtracted."""
     chance_rate: float = 0.006
     """Detections a second with a Bayes factor over 1 s, when stations are shifted in time."""
-    marginal_share: float = 0.1
-    """The share of real events in a unit of the log Bayes factor, near the threshold."""
+    marginal_share: float = 0.03
+    """Real events in a unit of the log Bayes factor at the threshold, for each one found."""
     rival_odds: float = 0.2
     """An event with more than this probability elsewhere is ambiguous."""
     good_error: float = 0.1

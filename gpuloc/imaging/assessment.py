@@ -14,6 +14,7 @@ from gpuloc.core.station import coverage
 from gpuloc.imaging.cable_errors import shared_covariance
 from gpuloc.imaging.detection import Detection, mean_stack, stations_associated
 from gpuloc.imaging.layout import Layout
+from gpuloc.imaging.threshold import log_prior_odds
 
 
 def origin_ns(detection: Detection) -> int:
@@ -25,13 +26,8 @@ def origin_ns(detection: Detection) -> int:
 
 
 def probability(log_bayes: float, events_per_s: float) -> float:
-    """Return the probability that a detection is real, where events come at some rate.
-
-    Stations shifted in time give detections with a log Bayes factor near b at a rate that falls
-    as exp(−b). That is set against the rate of real events that are as marginal.
-    """
-    log_odds = log_bayes + math.log(CONSTANTS.marginal_share * events_per_s / CONSTANTS.chance_rate)
-    return (1 + math.tanh(log_odds / 2)) / 2
+    """Return the probability that a detection is real, where other events come at some rate."""
+    return (1 + math.tanh((log_bayes + log_prior_odds(events_per_s)) / 2)) / 2
 
 
 def as_event(

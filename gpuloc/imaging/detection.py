@@ -18,12 +18,13 @@ from gpuloc.core.windows import running_maximum
 from gpuloc.imaging.hypocentre import Hypocentres, refine
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
-from gpuloc.imaging.posterior import Nodes, Posterior, combine, other_starts
+from gpuloc.imaging.posterior import Nodes, Posterior, combine, other_starts, stack_log_odds
 from gpuloc.imaging.search import Rows, Search, StackMaxima
-from gpuloc.imaging.threshold import trial_level
+from gpuloc.imaging.threshold import QUIET_PER_HOUR, log_prior_odds, trial_level
 
 _RIVALS, _MOST_NODES = 8, 1000
-_MANY = 100
+_FEW = 10
+"""So many arrivals may all be of one wave by chance."""
 _NEGLIGIBLE = 4.0
 """Log odds against a part of the posterior that is left out."""
 
@@ -137,8 +138,9 @@ class Detector:
         if self.threshold:
             passes = mean_stack(likelihood, trials) > self.threshold
         else:
-            least = CONSTANTS.chance_rate * 3600 / self.false_alarms_per_hour
-            passes = trials.log_bayes > math.log(least)
+            others_per_s = len(likelihood.fitted_errors) / likelihood.recorded_s
+            least = math.log(QUIET_PER_HOUR / self.false_alarms_per_hour)
+            passes = trials.log_bayes + log_prior_odds(others_per_s) > least
         return passes & (stations_associated(likelihood.layout, trials) >= self.min_stations)
 
     def level(self, likelihood: Likelihood, rows: Rows, start: int, stop: int) -> Float32Array:
@@ -178,20 +180,21 @@ class Detector:
     ) -> BoolArray:
         """Tell which solutions are significant, and not what is left of some earlier events.
 
-        Scattered waves follow an arrival with its own moveout, so stations in a coda are not
-        unrelated. Their evidence is doubted if the moveout is alike, or if they are many.
+        Stations in a coda are not unrelated. Waves scattered near the source keep its moveout, and
+        a scatterer elsewhere sends one wave, not a P and an S. Solutions like those are doubted.
         """
-        layout, observed = likelihood.layout, trials.observed
-        breadth = np.minimum(np.sum(trials.association > 0.5, 1, keepdims=True) / _MANY, 1) ** 2
+        layout, observed, is_arrival = likelihood.layout, trials.observed, trials.association > 0.5
+        unpaired = is_arrival @ np.where(layout.is_s, 1, -1) / (is_arrival.sum(axis=1) + _FEW)
         is_own, doubt = np.ones(len(trials), bool), np.zeros(observed.shape)
         for event in earlier:
             is_own &= ~shares_arrivals(layout, trials, event)
             first, last = likelihood.codas(event.origin[None], event.observed[None])
             reach = layout.resolution_samples + event.model_error * np.median(event.delays)
-            is_alike = np.std(trials.delays - event.delays, axis=1, keepdims=True) <= 3 * reach
-            own = CONSTANTS.coda_doubt * layout.is_motion * np.where(is_alike, 1, breadth)
+            is_alike = np.std(trials.delays - event.delays, axis=1) <= 3 * reach
+            own = np.where(is_alike, 1, unpaired**2)[:, None]
             doubt = np.maximum(doubt, own * ((first <= observed) & (observed < last)))
-        log_bayes = trials.log_bayes - np.sum(doubt * (trials.association > 0.5), axis=1)
+        doubts = CONSTANTS.coda_doubt * layout.is_motion * np.sum(doubt * is_arrival, axis=1)
+        log_bayes = trials.log_bayes - doubts
         return is_own & self.is_significant(likelihood, replace(trials, log_bayes=log_bayes))
 
     def _refined(self, image: Image, columns: IntArray) -> Hypocentres:
@@ -235,13 +238,9 @@ class Detector:
         column = min(max(round(float(best.origin)) - image.start, 0), len(value) - 1)
         first, stop = max(0, column - half), min(column + half + 1, len(value))
         recorded = likelihood.at(likelihood.live, best.arrivals)
-        offset = likelihood.means @ recorded + math.log(
-            likelihood.layout.clock.period_s / grid.size
-        )
-        if (
-            value[first:stop].max() + offset + CONSTANTS.stack_odds + 2 * _NEGLIGIBLE
-            < best.log_bayes
-        ):
+        offset = likelihood.means @ recorded + stack_log_odds(int(recorded.sum()))
+        offset += math.log(likelihood.layout.clock.period_s / grid.size)
+        if value[first:stop].max() + offset + 2 * _NEGLIGIBLE < best.log_bayes:
             return None
         logs = self.search.image(image.stacked, image.start + first, image.start + stop).ravel()
         likely = np.flatnonzero(logs > logs.max() - 1.5 * CONSTANTS.temperature * _NEGLIGIBLE)

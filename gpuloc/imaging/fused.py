@@ -58,7 +58,6 @@ class FusedLikelihood(Likelihood):
             layout.short_samples,
             resolution=layout.resolution_samples,
             rivals=rivals,
-            limits=np.full(len(layout.is_s), np.inf),
             trailing=layout.is_motion * CONSTANTS.trailing,
         )
         return cls(layout, functions.start, functions.live, held)

@@ -1,10 +1,11 @@
 """From nodes and samples to the nearest maxima of the posterior, for a batch of events.
 
 Beside its position and origin time, each event has five unknowns, with Gaussian priors: the log
-variances of the model's error and of the timing, the log odds of seeing P and of seeing S, and how
-those odds fall with distance. Expectation-maximisation (Dempster, Laird and Rubin, 1977) shares
-each arrival among the peaks near it, and takes a Gauss-Newton step. Residuals have Student's t
-distribution. Laplace's method then gives the covariance and the Bayes factor.
+variances of the model's error and of the timing, the log odds of seeing P and of seeing S, and the
+power of distance by which those odds fall: 1 ± 1 beforehand, as a body wave's amplitude does.
+Expectation-maximisation (Dempster, Laird and Rubin, 1977) shares each arrival among the peaks near
+it, and takes a Gauss-Newton step. Residuals have Student's t distribution. Laplace's method then
+gives the covariance and the Bayes factor.
 """
 
 import math
@@ -20,6 +21,7 @@ from gpuloc.imaging.fused import FusedLikelihood, trial_times
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.weights import weights
 
+UNKNOWNS = 9
 _PASSES, _STEPS = 4, 4
 """Travel times are looked up once a pass, and taken as linear in position for its steps."""
 _PEAKS = 6
@@ -110,14 +112,7 @@ def _refine(
     unit_m = (grid.high_m - grid.low_m) / math.sqrt(2 * math.pi)
     phases = np.array([~layout.is_s, layout.is_s], float)
     seen = math.log(CONSTANTS.seen / (1 - CONSTANTS.seen))
-    spreads = [
-        CONSTANTS.spread,
-        CONSTANTS.spread,
-        CONSTANTS.spread,
-        CONSTANTS.spread,
-        CONSTANTS.fall_off,
-    ]
-    prior = np.array(spreads) ** -2
+    prior = np.r_[np.full(4, CONSTANTS.spread**-2), 1]
     scale = math.exp(math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2)) / math.sqrt(nu * math.pi)
     nuisance = np.zeros((len(origins), 5))
     origins = origins.astype(float)
@@ -154,9 +149,7 @@ def _refine(
             of_timing = timing * np.exp(nuisance[:, 1:2])
             variance = of_model + of_timing + blur
             blur = blur * _BLUR_DECAY
-            odds = counts * np.exp(
-                seen + nuisance[:, 2:4] @ phases + (nuisance[:, 4:] - CONSTANTS.fall_off) * away
-            )
+            odds = counts * np.exp(seen + nuisance[:, 2:4] @ phases + (nuisance[:, 4:] - 1) * away)
             squares = residuals**2 / variance
             robust = nu / (nu + squares)
             terms = odds * periods * scale * robust ** ((nu + 1) / 2) / np.sqrt(variance)

@@ -76,9 +76,14 @@ class Likelihood:
         is_coda = np.take_along_axis(self.in_coda, columns, axis=1)
         coda = np.count_nonzero(self.in_coda, axis=1).astype(float)
         quiet = np.count_nonzero(self.live, axis=1) - coda
-        periods = peaks.return_periods(self.unexplained & ~is_coda, quiet, short)
-        if coda.any():
-            periods += peaks.return_periods(self.unexplained & is_coda, coda, short)
+        in_quiet, in_coda = 1.0 * (self.unexplained & ~is_coda), 1.0 * (self.unexplained & is_coda)
+        periods = in_quiet * peaks.return_periods(in_quiet, quiet, short, CONSTANTS.clear_windows)
+        if in_coda.any():
+            # Arrivals and fading codas hide the peaks of noise. Those of a lull would pass for
+            # rare at all stations at once, so the missing ones are put back in the ranking.
+            missing = coda / quiet.clip(1) - in_coda.sum(axis=1) / (in_quiet.sum(axis=1) + 1)
+            hidden = CONSTANTS.hidden * missing.clip(0)[:, None] * in_quiet
+            periods += in_coda * peaks.return_periods(in_coda + hidden, coda, short)
         return periods
 
     @property
@@ -154,7 +159,7 @@ class Likelihood:
         """Return the columns (events, rows) between which events pass each row's station."""
         of_station, short = arrivals[:, self.layout.siblings], self.layout.short_samples
         first, last = of_station.min(axis=1), of_station.max(axis=1)
-        ends = last + CONSTANTS.coda * (last - origins[:, None]) + 2 * short
+        ends = 2 * (last + short) - origins[:, None]  # A coda lasts to twice the travel time of S.
         first -= (first - origins[:, None]) / 4  # An emergent wave may have begun before its peak.
         return np.rint(first - short).astype(int).clip(0), np.rint(ends).astype(int).clip(0)
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.imaging.layout import Layout
 
@@ -67,29 +67,29 @@ class Peaks:
         places = np.minimum(np.maximum(first, 0)[..., None] + np.arange(count), width - 1)
         return places + width * np.arange(rows)[:, None]
 
-    def return_periods(self, among: BoolArray, samples: FloatArray, short: int) -> FloatArray:
-        """Return the mean time between peaks like each of some, in samples; zero for the others.
+    def return_periods(
+        self, counts: FloatArray, samples: FloatArray, short: int, clear_windows: float = 0
+    ) -> FloatArray:
+        """Return the mean time between peaks like each, in samples, if each comes ``counts`` times.
 
         ``samples`` is the time that each row's peaks are spread over. A peak's rank grows with the
         number of higher ones, and with each lower one by how near it comes. The periods of a row
         are scaled to add up to its time, so a likelihood ratio made of them averages one whatever
-        the noise is like.
+        the noise is like. But a short time cannot show how rare a clear peak is, so it is taken to
+        be at least the cube of the peak's ratio in short windows, up to ``clear_windows``.
         """
-        order = self._rising
-        chosen = (among & (self.heights > 0)).take(order)
-        power = self._powers
+        order, power = self._rising, self._powers
+        counts = counts.take(order)
         # Each short window holds a maximum too slight to be kept, which counts as of no height.
-        slight = samples[:, None] / short
-        lower = slight + np.cumsum(power * chosen, axis=1)
-        higher = chosen.sum(axis=1, keepdims=True) - np.cumsum(chosen, axis=1)
-        rarity = (
-            chosen
-            * self.ownership.take(order)
-            / (higher**CONSTANTS.rank_power + lower / power + ~chosen)
-        )
-        total = rarity.sum(axis=1, keepdims=True) + slight / (slight + higher[:, :1] + 1) / 2
+        slight, count = samples[:, None] / short, counts.sum(axis=1, keepdims=True)
+        lower = np.cumsum(np.c_[slight, (counts * power)[:, :-1]], axis=1)
+        higher = np.cumsum(np.c_[0 * slight, counts[:, :0:-1]], axis=1)[:, ::-1]
+        ranks = higher**CONSTANTS.rank_power + np.maximum(counts, 1) + lower / power
+        rarity = self.ownership.take(order) / ranks
+        total = np.sum(counts * rarity, axis=1, keepdims=True) + slight / (slight + count + 1) / 2
+        clear = short * np.minimum(np.exp(3 * self.heights.take(order)), clear_windows)
         periods = np.empty(self.times.shape)
-        periods.put(order, samples[:, None] * rarity / np.maximum(total, 1e-9))
+        periods.put(order, np.maximum(samples[:, None], clear) * rarity / np.maximum(total, 1e-9))
         return periods
 
     @cached_property

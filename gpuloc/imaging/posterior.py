@@ -12,7 +12,7 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.windows import running_maximum
-from gpuloc.imaging.hypocentre import Hypocentres
+from gpuloc.imaging.hypocentre import UNKNOWNS, Hypocentres
 from gpuloc.imaging.layout import Layout
 
 _STARTS = 4
@@ -20,7 +20,7 @@ _OUTSIDE_95 = 7.81
 """The squared Mahalanobis distance that bounds a 95% region in three dimensions."""
 
 Nodes = tuple[FloatArray, FloatArray]
-"""Points (n, 3), and the log of each one's part of the Bayes factor."""
+"""Points (n, 3), and the log of each one's part of the Bayes factor, with `stack_log_odds`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,11 @@ class Posterior:
     """The probability of the maxima outside the highest one's 95% region."""
     rival: float
     """The highest of those, as a share of its log Bayes factor."""
+
+
+def stack_log_odds(n_rows: int) -> float:
+    """Return the log prior odds of the stack's part. The unknowns of a maximum overfit few rows."""
+    return CONSTANTS.stack_odds * (UNKNOWNS / max(n_rows, UNKNOWNS)) ** 2
 
 
 def other_starts(layout: Layout, found: Hypocentres) -> tuple[IntArray, FloatArray, FloatArray]:
@@ -67,7 +72,7 @@ def combine(
     best, points_m, log_bayes = maxima[kept[0]], maxima.xyz_m[kept], maxima.log_bayes[kept]
     logs = _tempered(log_bayes)
     if nodes:
-        logs = np.r_[logs, _tempered(nodes[1]) + CONSTANTS.stack_odds]
+        logs = np.r_[logs, _tempered(nodes[1])]
         points_m = np.r_[points_m, nodes[0]]
     shares = np.exp(logs - np.logaddexp.reduce(logs))
     own = shares[: len(kept)] / shares[: len(kept)].sum()
@@ -118,10 +123,18 @@ def _distinct(maxima: Hypocentres, is_fixed: bool) -> tuple[list[int], FloatArra
 
 def _median(points_m: FloatArray, shares: FloatArray) -> FloatArray:
     """Return the point of least mean distance from others, by Weiszfeld's method; or the first."""
-    middle_m = shares @ points_m
-    for _ in range(0 if shares[0] >= 0.5 else 20):
-        pulls = shares / np.linalg.norm(points_m - middle_m, axis=1).clip(1e-9)
-        middle_m = pulls @ points_m / pulls.sum()
-    first, middle = (shares @ np.linalg.norm(points_m - p, axis=1) for p in (points_m[0], middle_m))
+    if shares[0] >= 0.5:
+        return points_m[0]
+    offsets_m = np.ascontiguousarray((points_m - points_m[0]).T)
+    squares = np.sum(offsets_m**2, axis=0)
+
+    def distances_m(offset_m: FloatArray) -> FloatArray:
+        return np.sqrt((squares - 2 * offset_m @ offsets_m + offset_m @ offset_m).clip(1e-18))
+
+    middle_m = offsets_m @ shares
+    for _ in range(20):
+        pulls = shares / distances_m(middle_m)
+        middle_m = offsets_m @ pulls / pulls.sum()
     # Between two mirror images every point is a median, and only the images are likely.
-    return points_m[0] if first <= 1.05 * middle else middle_m
+    is_better = 1.05 * shares @ distances_m(middle_m) < shares @ np.sqrt(squares)
+    return points_m[0] + is_better * middle_m

@@ -1,4 +1,4 @@
-"""The level of the stack above which a peak is worth refining.
+"""The level of the stack above which a peak is worth refining, and the odds that it is real.
 
 If stations were unrelated, the stack would be a sum of independent terms, each distributed as its
 own row is. Chernoff's bound gives the level that such a sum exceeds with probability exp(−L):
@@ -16,6 +16,20 @@ from gpuloc.core.arrays import BoolArray, Float32Array
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import TILTS, Likelihood
+
+QUIET_PER_HOUR = 0.5
+"""The rate of barely detectable events that is expected where no event has been found."""
+
+
+def log_prior_odds(others_per_s: float) -> float:
+    """Return what a log Bayes factor needs added to be the log odds of a real event.
+
+    Stations shifted in time give detections with a log Bayes factor near b at a rate that falls
+    as exp(−b). That is set against the rate of real events that are as marginal, which grows with
+    the rate of other events found.
+    """
+    marginal_per_s = QUIET_PER_HOUR / 3600 + CONSTANTS.marginal_share * others_per_s
+    return math.log(marginal_per_s / CONSTANTS.chance_rate)
 
 
 def trial_level(likelihood: Likelihood, n_samples: int) -> Float32Array:

@@ -6,7 +6,6 @@ import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.cable import BROADSIDE, sensitivity
-from gpuloc.core.constants import CONSTANTS
 from gpuloc.imaging.layout import Layout
 
 Weighting = Literal["equal", "distance"]
@@ -28,7 +27,7 @@ def weights(layout: Layout, weighting: Weighting, points_m: FloatArray) -> Float
     values = np.ones_like(distances_m)
     if weighting == "distance":
         near_m = np.median(distances_m, axis=1, keepdims=True) / 2
-        values = np.hypot(distances_m, near_m) ** -CONSTANTS.fall_off
+        values = 1 / np.hypot(distances_m, near_m)
     if layout.nearest and layout.nearest < len(layout.sites_m):
         beyond = np.argsort(distances_m, axis=1, kind="stable")[:, layout.nearest :]
         np.put_along_axis(values, beyond, 0, axis=1)

@@ -150,7 +150,7 @@ class Scanner:
         timeline = None
         if self.engine.settings.folder and low < high:
             timeline = timeline_of(detector.search, likelihood, found, 0, low, high)
-        return Imaged(block, detections, len(found.events) / likelihood.recorded_s, timeline)
+        return Imaged(block, detections, (len(found.events) - 1) / likelihood.recorded_s, timeline)
 
 
 def timeline_of(

@@ -103,11 +103,10 @@ class FinalSolutions:
         events, alerts = list[Event](), list(alerts)
         if final > self._final:
             for detection in self._detect(likelihood, earlier, final, complete):
+                others_per_s = len(self._written) / likelihood.recorded_s
                 records = records if events else whole_segments(records)
                 event_id = self._name(detection, associator, alerts)
-                event = engine.finish(
-                    detection, records, event_id, (len(self._written) + 1) / likelihood.recorded_s
-                )
+                event = engine.finish(detection, records, event_id, others_per_s)
                 if self._is_large(event):
                     event = with_rupture(engine.plan, event, records, engine.settings.folder)
                 events.append(event)

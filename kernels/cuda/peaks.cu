@@ -21,12 +21,12 @@ extern "C" __global__ void flag_peaks(const float* values, int n_rows, int lengt
     }
 }
 
-// rivals[row] is the row of its station's other wave, or -1. limits[row] caps a row's claim.
+// rivals[row] is the row of its station's other wave, or -1.
 // `rising` gets the peaks in order of height. A team has a width of keys.
 extern "C" __global__ void list_peaks(
     const float* values, const unsigned char* flags, int n_rows, int length, int width,
-    const int* rivals, const double* limits, int short_window, double trailing, double timing,
-    Key* keys, double* times, double* heights, double* errors, double* ownership, int* rising,
+    const int* rivals, int short_window, double trailing, double timing, Key* keys,
+    double* times, double* heights, double* errors, double* ownership, int* rising,
     unsigned char* unexplained) {
     keys += Index(team()) * width;
     EACH_ITEM(row, n_rows) {
@@ -43,8 +43,7 @@ extern "C" __global__ void list_peaks(
             const double before = t ? own[t - 1] : 0, after = t + 1 < length ? own[t + 1] : 0;
             height[k] = own[t];
             time[k] = t + (before - after) / (2 * (before - 2 * height[k] + after));
-            if (rivals[row] < 0) continue;
-            share[k] = least<double>(rival[t], limits[rivals[row]]) - least(height[k], limits[row]);
+            if (rivals[row] >= 0) share[k] = rival[t] - height[k];
         }
         EACH(k, width) {
             const double vagueness = short_window / sqrt(0.5 + height[k]);

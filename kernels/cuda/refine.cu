@@ -62,8 +62,8 @@ extern "C" __global__ void refine_trials(
     const double* times_s, const double* gradients, const float* weights, int n_trials, int turn,
     int is_last, int n_steps, int moves, double blur, double blur_decay, double period_s,
     int short_window, double model_error, double nearest_m, double nu, double t_scale, double seen,
-    double fall_off, double error_prior, double seen_prior, double fall_prior, double shared_error,
-    double* scratch, double* states, double* leverages, double* results) {
+    double spread_prior, double shared_error, double* scratch, double* states, double* leverages,
+    double* results) {
     const Index n = n_rows;
     const double *is_s = facts + 3 * n, *direct = facts + 4 * n, *blurs = facts + 5 * n;
     double* next = scratch + team() * n * 45;
@@ -79,7 +79,7 @@ extern "C" __global__ void refine_trials(
     double *inverses = surplus, *fits = spread;  // These are done with before those are needed.
     const int whole = least((nu + 1) / 2, 8.0);
     const double rest = (nu + 1) / 2 - whole;
-    const double prior[5] = {error_prior, error_prior, seen_prior, seen_prior, fall_prior};
+    const double prior[5] = {spread_prior, spread_prior, spread_prior, spread_prior, 1};
 
     EACH_ITEM(trial, n_trials) {
         double *state = states + 9 * trial, *leverage = leverages + trial * n;
@@ -125,7 +125,7 @@ extern "C" __global__ void refine_trials(
         for (int step = 0; step < n_steps; ++step, blur_now *= blur_decay) {
             const double of_model = exponential(nuisance[0]), of_timing = exponential(nuisance[1]);
             const double of_p = seen + nuisance[2], of_s = seen + nuisance[3];
-            const double fall = nuisance[4] - fall_off;
+            const double fall = nuisance[4] - 1;
             EACH(r, n) {
                 odds[r] = counts[r] * exponential((is_s[r] > 0 ? of_s : of_p) + fall * away[r]);
                 sum[r] = 0;

@@ -2,55 +2,59 @@
 // Arrays are [row][length] by sample and [row][width] by peak.
 #include "team.cuh"
 
-// Ranks each unexplained peak among those in codas, or among the rest. A team has five widths.
+// Ranks each unexplained peak among those in codas, or among the rest. A team has six widths.
 extern "C" __global__ void return_periods(
     const double* times, const double* heights, const double* ownership, const int* rising,
     const unsigned char* unexplained, const unsigned char* live, const unsigned char* in_coda,
     int n_rows, int length, int width, int short_window, double sharpness, double rank_power,
-    double* scratch, double* periods) {
-    double *kind = scratch + Index(team()) * width * 5, *power = kind + width;
+    double clear_windows, double hidden_share, double* scratch, double* periods) {
+    double *kind = scratch + Index(team()) * width * 6, *power = kind + width;
     double *rarity = power + width, *lower = rarity + width, *higher = lower + width;
+    double* weight = higher + width;
     EACH_ITEM(row, n_rows) {
         const Index at = row * width, samples = row * length;
+        const int* order = rising + at;
         const double coda = total(length, [=](Index t) { return in_coda[samples + t]; });
         const double quiet = total(length, [=](Index t) { return live[samples + t]; }) - coda;
         EACH(k, width) {  // The kinds are 0 for explained, 1 for quiet and 2 for in a coda.
-            const Index peak = at + rising[at + k];
+            const Index peak = at + order[k];
             const int t = clipped(nearest_whole(times[peak]), 0.0, length - 1.0);
             kind[k] = unexplained[peak] * (1 + in_coda[samples + t]);
-            power[k] = heights[peak], rarity[k] = ownership[peak];
+            power[k] = heights[peak], periods[peak] = 0;
         }
         EACH(k, width) power[k] = exponential(sharpness * power[k]);
         const double n_quiet = total(width, [=](Index k) { return kind[k] == 1 ? 1.0 : 0.0; });
         const double n_coda = total(width, [=](Index k) { return kind[k] == 2 ? 1.0 : 0.0; });
-        meet();
-        if (leads()) {
-            double quiet_sum = 0, coda_sum = 0, quiet_left = n_quiet, coda_left = n_coda;
-            for (int k = 0; k < width; ++k) {
-                if (kind[k] == 1) quiet_sum += power[k], --quiet_left;
-                if (kind[k] == 2) coda_sum += power[k], --coda_left;
-                lower[k] = kind[k] == 1 ? quiet_sum : coda_sum;
-                higher[k] = kind[k] == 1 ? quiet_left : coda_left;
+        const double missing = coda / greatest(quiet, 1.0) - n_coda / (n_quiet + 1);
+        const double hidden = hidden_share * greatest(missing, 0.0);
+        for (int own = 1; own <= (n_coda > 0 ? 2 : 1); ++own) {
+            const double time = own == 1 ? quiet : coda, slight = time / short_window;
+            const double count = own == 1 ? n_quiet : n_coda + hidden * n_quiet;
+            const double of_quiet = own == 1 ? 1.0 : hidden, of_coda = own - 1;
+            EACH(k, width) weight[k] = kind[k] == 1 ? of_quiet : kind[k] == 2 ? of_coda : 0.0;
+            meet();
+            if (leads()) {
+                double below = slight, above = 0;
+                for (int k = 0; k < width; ++k) lower[k] = below, below += weight[k] * power[k];
+                for (int k = width; k--;) higher[k] = above, above += weight[k];
             }
-        }
-        meet();
-        const double quiet_slight = quiet / short_window, coda_slight = coda / short_window;
-        EACH(k, width) {
-            const double slight = kind[k] == 1 ? quiet_slight : coda_slight;
-            rarity[k] /= raised(higher[k], rank_power) + (slight + lower[k]) / power[k];
-        }
-        const auto scale = [=](double own, double time, double slight, double count) {
-            const double sum = total(width, [=](Index k) {
-                const double term = rarity[k];
-                return kind[k] == own ? term : 0.0;
-            });
-            return time / greatest(sum + slight / (slight + count + 1) / 2, 1e-9);
-        };
-        const double of_quiet = scale(1, quiet, quiet_slight, n_quiet);
-        const double of_coda = scale(2, coda, coda_slight, n_coda);
-        EACH(k, width) {
-            const double period = rarity[k] * (kind[k] == 1 ? of_quiet : of_coda);
-            periods[at + rising[at + k]] = kind[k] == 0 ? 0.0 : period;
+            meet();
+            EACH(k, width) rarity[k] = ownership[at + order[k]];
+            EACH(k, width) {
+                const double itself = greatest(weight[k], 1.0);
+                rarity[k] /= raised(higher[k], rank_power) + itself + lower[k] / power[k];
+            }
+            const double sum = total(width, [=](Index k) { return weight[k] * rarity[k]; });
+            const double scale = 1 / greatest(sum + slight / (slight + count + 1) / 2, 1e-9);
+            const double longest = own == 1 ? clear_windows : 0.0;
+            EACH(k, width) higher[k] = heights[at + order[k]];
+            EACH(k, width) {
+                const double clear = least(exponential(3 * higher[k]), longest);
+                rarity[k] *= scale * greatest(time, short_window * clear);
+            }
+            EACH(k, width) {
+                if (kind[k] == own) periods[at + order[k]] = rarity[k];
+            }
         }
     }
 }

@@ -1,9 +1,12 @@
 """The likelihood ratio of each row, and the level that their sum reaches by chance."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from gpuloc.core.constants import CONSTANTS
+from gpuloc.imaging import likelihood as likelihoods
 from gpuloc.imaging import threshold
 from tests.imaging.scenes import ROWS, SHORT, arrivals, layout, likelihood, noise, with_peaks
 
@@ -17,9 +20,9 @@ NOISES = {
 
 @pytest.mark.parametrize("kind", NOISES)
 def test_the_ratio_averages_one_in_any_noise(kind):
-    live = np.ones((ROWS, 6000), bool)
+    live = np.ones((ROWS, 9000), bool)
     live[3, 1000:4000] = False
-    found = likelihood(NOISES[kind](noise(6000)), live=live)
+    found = likelihood(NOISES[kind](noise(9000)), live=live)
     means = np.mean(np.exp(found.rows + found.means[:, None]), axis=1, where=live)
     # What is missing is the share of the maxima that lie below the background.
     assert means.min() > 0.8 and means.max() < 1.01
@@ -37,11 +40,11 @@ def test_a_peak_counts_for_less_at_a_station_that_has_many_like_it():
 
 def test_return_periods_are_those_of_a_plain_loop():
     peaks = likelihood(noise(600)).peaks
-    among = np.random.default_rng(0).random(peaks.heights.shape) < 0.8
+    among = (np.random.default_rng(0).random(peaks.heights.shape) < 0.8) & (peaks.heights > 0)
     samples = np.linspace(300, 600, ROWS)
-    found = peaks.return_periods(among, samples, SHORT)
+    found = among * peaks.return_periods(1.0 * among, samples, SHORT)
     for row, heights in enumerate(peaks.heights):
-        chosen, slight = among[row] & (heights > 0), samples[row] / SHORT
+        chosen, slight = among[row], samples[row] / SHORT
         rarities = np.zeros(len(heights))
         for number in np.flatnonzero(chosen):
             others = heights[chosen] - heights[number]
@@ -77,6 +80,23 @@ def test_a_peak_in_a_coda_is_ranked_among_the_peaks_of_codas():
         np.median(each.at(np.exp(each.rows), t)) for each, t in zip(found, times, strict=True)
     )
     assert in_coda < 0.5 * alone
+
+
+def test_a_lull_among_codas_is_no_likelier_to_hold_arrivals_than_other_noise(monkeypatch):
+    monkeypatch.setattr(likelihoods, "CONSTANTS", replace(CONSTANTS, hidden=1.0))
+    values = noise(9000)
+    values[:, 6000:8400] = -1  # The ratio is low while a coda fades.
+    quiet = likelihood(values)
+    found = replace(quiet, in_coda=np.tile(np.arange(9000) >= 6000, (ROWS, 1)))
+    ratios = np.exp(found.rows + found.means[:, None])
+    assert ratios[:, 8450:].mean() == pytest.approx(ratios[:, :5950].mean(), rel=0.15)
+
+
+def test_a_clear_peak_counts_about_as_much_in_a_short_cut_as_in_a_long_record():
+    values = with_peaks(noise(5000), np.full(ROWS, 150.0))
+    cut, whole = (likelihood(own) for own in (values[:, :300], values))
+    in_cut, in_whole = (np.median(each.rows[:, 150] + each.means) for each in (cut, whole))
+    assert in_cut == pytest.approx(in_whole, abs=0.7)
 
 
 def test_p_that_shows_in_the_row_of_s_is_not_taken_for_s():

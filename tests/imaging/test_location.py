@@ -1,8 +1,11 @@
 """Hypocentres, their errors and their grades, from peaks whose times are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from gpuloc.core.constants import CONSTANTS
 from gpuloc.imaging.hypocentre import refine
 from tests.imaging import scenes
 from tests.imaging.scenes import RATE_HZ, ROWS, arrivals, detector, likelihood, noise, with_peaks
@@ -66,9 +69,19 @@ def test_probability_tells_noise_from_an_event_and_leaves_the_grade_alone():
     chance = [scenes.event(strongest(noise(seed=seed))) for seed in range(3)]
     assert max(each.measures["probability"] for each in chance) < 0.5
     clear = strongest(with_peaks(noise(), arrivals(XYZ, 1000)))
-    usual, rare = (scenes.event(clear, rate).measures for rate in (0.01, 1e-60))
-    assert usual["probability"] > 0.99 and rare["probability"] < 0.01
-    assert usual["quality"] == rare["quality"] == "A"
+    assert scenes.event(clear).measures["probability"] > 0.99
+    marginal = replace(clear.hypocentre, log_bayes=np.log(CONSTANTS.chance_rate * 3600 / 0.5))
+    marginal = replace(clear, posterior=replace(clear.posterior, hypocentre=marginal))
+    alone, in_a_swarm = (scenes.event(marginal, rate).measures for rate in (0, 0.3))
+    assert alone["probability"] == pytest.approx(0.5) and in_a_swarm["probability"] > 0.95
+    assert alone["quality"] == in_a_swarm["quality"] == "A"
+
+
+def test_the_threshold_falls_where_many_events_have_been_found():
+    quiet = likelihood(with_peaks(noise(), arrivals(XYZ, 1000)))
+    marginal = replace(refine(quiet, np.array([XYZ]), np.array([1000])), log_bayes=np.array([2.0]))
+    assert not detector().is_significant(quiet, marginal)
+    assert detector().is_significant(replace(quiet, fitted_errors=(0.02,) * 5), marginal)
 
 
 def test_stations_are_counted_once_and_only_where_they_have_waveforms():

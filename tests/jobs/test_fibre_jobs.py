@@ -88,7 +88,6 @@ def test_the_demo_finds_its_events_on_a_bent_cable(demo_events):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="scattered waves are coherent along a cable, and are detected as events")
 def test_the_demo_reports_each_event_once(demo_events):
     assert len(demo_events) == len(EXAMPLES["fibre"]().sources)
 

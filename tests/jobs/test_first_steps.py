@@ -23,23 +23,14 @@ def invoke(*arguments):
     [
         ("swarm", 500),
         pytest.param("surface", 60, marks=pytest.mark.slow),
-        pytest.param(
-            "wells",
-            10,
-            marks=[
-                pytest.mark.slow,
-                pytest.mark.xfail(reason="groups reads the P and the S of one event as two more"),
-            ],
-        ),
+        pytest.param("wells", 10, marks=pytest.mark.slow),
         ("lab", 0.004),
     ],
 )
 def test_each_example_finds_what_it_hid(tmp_path, example, within_m):
     events = gpuloc.demo(tmp_path, example=example, figures=False).events
     truth = read_catalog(tmp_path / "truth.csv")
-    assert len(truth) <= len(events) <= len(truth) + 1
-    clearest = sorted(events, key=lambda event: event.measures["significance"])[-len(truth) :]
-    events = sorted(clearest, key=lambda event: event.time_ns)
+    assert len(events) == len(truth)
     errors_m = [
         np.linalg.norm(a.place.xyz - b.place.xyz) for a, b in zip(events, truth, strict=True)
     ]

@@ -39,13 +39,12 @@ class DevicePeaks:
         short: int,
         *,
         rivals: IntArray,
-        limits: FloatArray,
         trailing: float,
         resolution: int | None = None,
     ) -> "DevicePeaks":
-        """Find peaks. Each row has a rival row or -1, and a limit to its claim on a peak."""
+        """Find peaks. Each row has a rival row or -1."""
         n_rows, length = values.shape
-        if (live.shape, len(rivals), len(limits)) != (values.shape, n_rows, n_rows):
+        if (live.shape, len(rivals)) != (values.shape, n_rows):
             raise ValueError("the functions do not fit the station-phases")
         teams = device.teams(n_rows, length)
         flags, counts = device.empty(values.shape, np.uint8), device.empty(n_rows, np.int32)
@@ -59,7 +58,7 @@ class DevicePeaks:
             "peaks.list_peaks",
             teams,
             *(values, flags, n_rows, length, width, device.upload(rivals.astype(np.int32))),
-            *(device.upload(limits.astype(float)), short, float(trailing), float(CONSTANTS.timing)),
+            *(short, float(trailing), float(CONSTANTS.timing)),
             *(device.empty((teams, width), np.uint64), *arrays),
         )
         return cls(device, short, resolution, live, device.zeros(values.shape, np.uint8), *arrays)
@@ -78,7 +77,8 @@ class DevicePeaks:
             teams,
             *(self.times, self.heights, self.ownership, self.rising, self.unexplained, self.live),
             *(self.in_coda, *self.sizes, self.short, float(CONSTANTS.sharpness)),
-            *(float(CONSTANTS.rank_power), device.empty((teams, 5, width), float), periods),
+            *(float(CONSTANTS.rank_power), float(CONSTANTS.clear_windows), float(CONSTANTS.hidden)),
+            *(device.empty((teams, 6, width), float), periods),
         )
         return periods
 

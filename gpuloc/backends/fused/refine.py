@@ -36,11 +36,10 @@ class Refinement:
         """Return the fields of `imaging.hypocentre.Hypocentres`, in order."""
         device, n_trials, n_rows, nu = peaks.device, len(origins), peaks.sizes[0], CONSTANTS.tails
         scale = math.exp(math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2)) / math.sqrt(nu * math.pi)
-        spreads = CONSTANTS.spread, CONSTANTS.spread, CONSTANTS.fall_off
         numbers = (
             *(self.model_error, self.spacing_m, nu, scale),
-            *(math.log(CONSTANTS.seen / (1 - CONSTANTS.seen)), CONSTANTS.fall_off),
-            *(*(spread**-2 for spread in spreads), CONSTANTS.shared_error),
+            *(math.log(CONSTANTS.seen / (1 - CONSTANTS.seen)), CONSTANTS.spread**-2),
+            CONSTANTS.shared_error,
         )
         teams, state = device.teams(n_trials, 200 * n_rows), np.zeros((n_trials, 9))
         state[:, :3], state[:, 3] = xyz_m, origins
