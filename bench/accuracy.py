@@ -13,6 +13,7 @@ import numpy as np
 
 import gpuloc
 from bench.cases import fainter, real, sequence, shifted
+from bench.faint import SOURCES, faint_cuts
 from bench.harness import Figure, data_folder, run_parts
 from gpuloc.core.time import format_time
 
@@ -138,6 +139,11 @@ def _faint(folder: Path) -> Iterator[Figure]:
         scores = case.score(case.run(waveforms=stream).events, folder)
         note = f"of {scores['reference']}; {scores['reported'] - scores['found']} other events"
         yield Figure(f"Faint real events {apart_s} s apart: found", scores["found"], note=note)
+    for name in SOURCES:
+        case = faint_cuts(name, folder / name, 80, seed=1)
+        scores = case.score(case.run().events, folder)
+        note = f"of 80, within {case.radius_km:g} km; the median is {scores['epicentre_p50_km']} km"
+        yield Figure(f"Faint events of {name}: located", scores["found"], note=note)
 
 
 def _alarms(folder: Path) -> Iterator[Figure]:

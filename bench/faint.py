@@ -27,7 +27,7 @@ class Source:
     peak: float
     """The upper quartile of the channels' peaks over their noise's rms, within a factor of √2.
 
-    It is set so that about a quarter of the events are lost.
+    It is set so that a quarter to a half of the events are not located.
     """
 
 
@@ -35,7 +35,6 @@ SOURCES = {
     "iceland-dike": Source((2, 16), 13, 9, 1.0, 5),
     "brady": Source((4, 32), 6, 5, 1.0, 7),
     "corinth": Source((3, 24), 24, 11, 2.0, 20),
-    "toc2me": Source((10, 70), 4, 12, 0.3, 3),
 }
 
 

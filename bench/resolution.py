@@ -86,23 +86,24 @@ def _wells(folder: Path) -> Iterator[Figure]:
 
 def _pairs(folder: Path) -> Iterator[Figure]:
     """Pairs of like sources, 60 m and up to 0.05 s apart. Both must be within two cells."""
-    rng, resolved = np.random.default_rng(0), {"sum": [], "groups": []}
-    for trial in range(12):
+    rng, pairs, resolved = np.random.default_rng(0), [], {"sum": [], "groups": []}
+    for time_s in range(1, 25):
         first, way = rng.uniform([-60, -60, 1950], [60, 60, 2050]), rng.normal(size=3)
         second = first + 60 * way / np.linalg.norm(way)
-        sources = [
-            SyntheticSource(tuple(first), 1.0, 10),
-            SyntheticSource(tuple(second), 1.0 + rng.uniform(0, 0.05), 10),
-        ]
-        for condition, outcomes in resolved.items():
-            example = replace(EXAMPLES["wells"](), sources=sources, duration_s=2.5)
-            settings = example.settings.replace('"groups"', f'"{condition}"')
-            write_project(replace(example, settings=settings), folder / f"{condition}{trial}")
-            events = gpuloc.scan(folder / f"{condition}{trial}").events
-            apart_m = [[np.linalg.norm(e.place.xyz - s.xyz_m) for e in events] for s in sources]
-            outcomes.append(len(events) == 2 and np.min(apart_m, axis=1).max() <= 20)
+        later = SyntheticSource(tuple(second), time_s + rng.uniform(0, 0.05), 10)
+        pairs.append([SyntheticSource(tuple(first), time_s, 10), later])
+    sources = [source for pair in pairs for source in pair]
+    for condition, outcomes in resolved.items():
+        example = replace(EXAMPLES["wells"](), sources=sources, duration_s=len(pairs) + 1.5)
+        settings = example.settings.replace('"groups"', f'"{condition}"')
+        write_project(replace(example, settings=settings), folder / condition)
+        events = gpuloc.scan(folder / condition).events
+        for pair in pairs:
+            own = [e for e in events if round((e.time_ns - START_NS) / 1e9) == pair[0].time_s]
+            apart_m = [[np.linalg.norm(e.place.xyz - s.xyz_m) for e in own] for s in pair]
+            outcomes.append(len(own) == 2 and np.min(apart_m, axis=1).max() <= 20)
     by_sum, by_groups = map(np.array, resolved.values())
-    note = f"of 12; groups resolves {by_groups.sum()} and sum {by_sum.sum()}"
+    note = f"of {len(pairs)}; groups resolves {by_groups.sum()} and sum {by_sum.sum()}"
     yield Figure(
         "Wells: pairs that only groups resolves", np.sum(by_groups & ~by_sum), at_least=1, note=note
     )

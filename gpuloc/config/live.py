@@ -26,7 +26,7 @@ class LiveConfig(Section):
     """How frames are stacked: by gathering a block of them at once, or by scattering samples
     into a ring of unfinished frames. The events are the same. By default a GPU scatters if the
     ring fits, and a CPU gathers."""
-    max_events_per_minute: PositiveFloat = 30.0
+    max_events_per_minute: PositiveFloat = 90.0
     """Bounds the work in a swarm. Past it, the weakest events are left to ``scan``."""
     rupture_magnitude: float | None = None
     """An event of this magnitude or more has its rupture imaged and its frames kept as a movie."""

@@ -71,7 +71,7 @@ def sensors(stations, codes="HHZ HHN HHE", location="", span_s=(-DAY_S, DAY_S)):
     return inventory.Inventory([inventory.Network("XX", listed)])
 
 
-def assert_located(events, within_m=1200):
+def assert_located(events, within_m=500):
     for source in SOURCES:
         event = min(events, key=lambda event: abs(event.time_ns - to_ns(source.time_s)))
         assert np.linalg.norm(event.place.xyz - source.xyz_m) < within_m
