@@ -26,7 +26,8 @@ class ImagingConfig(Section):
     model_error: Annotated[float, Field(ge=0, le=0.2)] = 0.03
     """The error of a travel time expected beforehand, as a share of it. Each event fits its own."""
     false_alarms_per_hour: PositiveFloat = 0.5
-    """Sets the automatic threshold: how often stations shifted in time would give an event."""
+    """Sets the automatic threshold: how often stations shifted in time would give an event. Among
+    many events that rate is allowed to be higher, in proportion."""
     threshold: PositiveFloat | None = None
     """Replaces the automatic threshold with a fixed one, on the scale of the ``stack`` column."""
     min_stations: PositiveInt = 3

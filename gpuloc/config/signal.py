@@ -35,7 +35,7 @@ class SignalConfig(Section):
     channels: dict[Literal["P", "S"], tuple[str, ...]] | None = None
     """By phase, patterns of channel codes, as in ``{ P = "*Z", S = ["*N", "*E"] }``. A phase that
     the table leaves out is not stacked. By default P is sought on the vertical and S on the
-    horizontals of each station's best sensor."""
+    horizontals of each station's best sensor. In wells and mines, both are stacked from all."""
     exclude: tuple[str, ...] = ()
     """Patterns of stations or channels to leave out, such as ``"AF.FRAN"`` or ``"*.HH2"``."""
 
