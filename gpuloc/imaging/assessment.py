@@ -51,7 +51,10 @@ def as_event(
 
     # A glitch on all stations, a wave from far below and a change in the noise need no delays.
     first, last = (max(0, int(end)) for end in np.percentile(hypocentre.arrivals[rows], [0, 100]))
-    is_common = likelihood.rows[:, first : last + 1].sum(axis=0).max(initial=0) > stack * len(rows)
+    flat = likelihood.rows[:, first : last + 1]
+    if layout.fibre is not None and layout.is_s.any():  # Its P rows would count each peak again.
+        flat = flat[layout.is_s]
+    is_common = flat.sum(axis=0).max(initial=0) > stack * len(rows)
     is_split = detection.posterior.elsewhere > CONSTANTS.rival_odds
     beside_cable = straight_cable_measures(xyz_m, stations)
     flags = {

@@ -8,6 +8,7 @@ import pytest
 
 import gpuloc
 from gpuloc.core.errors import InputError
+from gpuloc.formats.waveforms.das import write_das
 from gpuloc.jobs.demo import write_project
 from gpuloc.pipeline.examples import EXAMPLES, START_NS
 from gpuloc.pipeline.parameters import choose_band
@@ -72,6 +73,16 @@ def test_closer_stations_do_not_shrink_the_errors_that_they_share(tmp_path):
     assert errors_m[1] == pytest.approx(errors_m[0], rel=0.2)
 
 
+def test_a_burst_on_all_channels_at_once_is_ambiguous(tmp_path):
+    settings = f"{SETTINGS}[fibre]\nremove_common_mode = false"
+    config = project(tmp_path, sources=[], duration_s=0.1, settings=settings)
+    section = np.random.default_rng(0).standard_normal((200, 1500), np.float32)
+    section[:, 800:810] += 20
+    write_das(section, 12.5 * np.arange(200), START_NS, 500, tmp_path / "records.h5")
+    events = gpuloc.scan(config, threads=1).events
+    assert "ambiguous" in max(events, key=lambda event: event.measures["log_bayes"]).flags
+
+
 @pytest.fixture(scope="module")
 def demo_events(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fibre")
@@ -84,7 +95,7 @@ def test_the_demo_finds_its_events_on_a_bent_cable(demo_events):
         near = [e for e in demo_events if abs((e.time_ns - START_NS) / 1e9 - source.time_s) < 0.45]
         event = max(near, key=lambda event: event.measures["log_bayes"])
         assert np.linalg.norm(event.place.xyz - source.xyz_m) < 2100 / 30
-        assert "no_azimuth" not in event.flags
+        assert not event.flags
 
 
 @pytest.mark.slow
