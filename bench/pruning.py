@@ -1,6 +1,7 @@
 """Pruned against exhaustive stacking time, in scans of real records and of synthetic noise.
 
-Name cases to run only those: iceland-0.5, iceland-0.2, ridgecrest, quiet.
+Name cases to run only those: iceland-0.5, iceland-0.2, ridgecrest, quiet. Real records are
+scanned as `scan` does, on a coarser grid, and then on every node and origin time.
 """
 
 import tempfile
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import gpuloc
 from bench.harness import Figure, chosen, data_folder, write_sequence
+from bench.thinning import STEPS, unthinned
 from gpuloc.config.load import load_config
 from gpuloc.config.root import Config
 from gpuloc.runtime.manifest import read_record
@@ -33,7 +35,10 @@ def run(arguments: list[str]) -> Iterator[Figure]:
         config = load_config(data_folder(case) / "gpuloc.toml")
         grid = config.grid.model_copy(update={"spacing_m": spacing_m})
         config = config.model_copy(update={"grid": grid})
-        yield from _compare(f"{case} at {spacing_m / 1000:g} km", config, least_gain)
+        label = f"{case} at {spacing_m / 1000:g} km"
+        yield from _compare(label, config, least_gain)
+        with unthinned(*STEPS):
+            yield from _compare(f"{label}, every node", config, least_gain)
 
 
 def _compare(name: str, config: Config, least_gain: float | None) -> Iterator[Figure]:
@@ -51,8 +56,8 @@ def _scan(config: Config, *, exhaustive: bool) -> tuple[float, set[str]]:
     """Return a scan's stacking time and the rows of its catalogue."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder) / "run"
-        gpuloc.scan(
-            config, out=out, exhaustive=exhaustive, figures=False, backend="cpu", threads=THREADS
-        )
+        # With a limit on memory, no events are finished beside the stack that is timed.
+        options = {"figures": False, "backend": "cpu", "threads": THREADS, "memory": "4GB"}
+        gpuloc.scan(config, out=out, exhaustive=exhaustive, **options)
         rows = (out / "events.csv").read_text(encoding="utf-8").splitlines()[1:]
         return read_record(out).stages_s["stack"], set(rows)

@@ -9,8 +9,8 @@ confident event has a `probability` of at least 0.99.
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from functools import partial
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
 from pathlib import Path
 from unittest import mock
 
@@ -21,6 +21,7 @@ from bench.harness import Figure, run_parts, shared_script, write_sequence
 from gpuloc.core.event import Event
 from gpuloc.imaging.layout import Layout
 
+STEPS = "stride", "time_stride"
 _CONFIDENT = 0.99
 
 
@@ -45,9 +46,7 @@ def _network(work: Path) -> Iterator[Figure]:
 
 
 def compare(name: str, case: Case, work: Path) -> Iterator[Figure]:
-    (whole, whole_s, _), *thinned = (
-        _scan(case, *kept) for kept in (("stride", "time_stride"), ("time_stride",), ())
-    )
+    (whole, whole_s, _), *thinned = (_scan(case, *kept) for kept in (STEPS, STEPS[1:], ()))
     known = _known(case, whole, work)
     note = f"{len(whole)} reported, {len(_confident(whole))} confident; {whole_s:.1f} s"
     yield Figure(f"{name}, all stacked: reference events", len(known), note=note)
@@ -61,22 +60,31 @@ def compare(name: str, case: Case, work: Path) -> Iterator[Figure]:
         yield Figure(f"{label}: confident events lost", lost, at_most=0, note=f"{gained} gained")
 
 
-def _scan(case: Case, *whole: str) -> tuple[Sequence[Event], float, str]:
-    """Scan with some of a layout's steps set to one. Return the events, CPU time and steps."""
-    steps = {}
+@contextmanager
+def unthinned(*names: str) -> Iterator[dict[str, int]]:
+    """Set some of `STEPS` to one. What is yielded comes to hold the steps that are used."""
+    steps: dict[str, int] = {}
 
-    def step(name: str, own: property, layout: Layout) -> int:
+    def step(name: str, own: cached_property, layout: Layout) -> int:
         if layout.most_nodes:  # The choice of band stays as it is.
             return own.func(layout)
-        return steps.setdefault(name, 1 if name in whole else own.func(layout))
+        if name not in steps:
+            steps[name] = 1 if name in names else own.func(layout)
+        return steps[name]
 
     with ExitStack() as patches:
-        for name in ("stride", "time_stride"):
+        for name in STEPS:
             patched = property(partial(step, name, getattr(Layout, name)))
             patches.enter_context(mock.patch.object(Layout, name, patched))
+        yield steps
+
+
+def _scan(case: Case, *whole: str) -> tuple[Sequence[Event], float, str]:
+    """Return the events of a scan with some steps set to one, its CPU time and its steps."""
+    with unthinned(*whole) as steps:
         started_s = time.process_time()
         events = case.run(threads=1, backend="cpu").events
-    return events, time.process_time() - started_s, f"{steps['stride']} and {steps['time_stride']}"
+    return events, time.process_time() - started_s, " and ".join(str(steps[n]) for n in STEPS)
 
 
 def _known(case: Case, events: Sequence[Event], work: Path) -> set[str]:
