@@ -54,7 +54,7 @@ class Constants:
     """The degrees of freedom of the residuals' t distribution."""
     shared_error: float = 0.7
     """The errors that stations share, against those that they do not."""
-    temperature: float = 1.5
+    temperature: float = 2.25
     """Divides the log-likelihood when places are compared, as rows are not independent."""
     stack_odds: float = 5.0
     """The log prior odds of the stack's own posterior against the fitted maxima, for few rows."""
