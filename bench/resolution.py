@@ -85,12 +85,16 @@ def _wells(folder: Path) -> Iterator[Figure]:
 
 
 def _pairs(folder: Path) -> Iterator[Figure]:
-    """Pairs of like sources, 60 m and up to 0.05 s apart. Both must be within two cells."""
+    """Pairs of like sources, up to 0.05 s apart. Both must be within two cells.
+
+    Half are 60 m apart. The others are 45 m and up to 0.015 s apart, so their arrivals mingle.
+    """
     rng, pairs, resolved = np.random.default_rng(0), [], {"sum": [], "groups": []}
-    for time_s in range(1, 25):
+    for time_s in range(1, 49):
+        apart_m, most_s = (60, 0.05) if time_s <= 24 else (45, 0.015)
         first, way = rng.uniform([-60, -60, 1950], [60, 60, 2050]), rng.normal(size=3)
-        second = first + 60 * way / np.linalg.norm(way)
-        later = SyntheticSource(tuple(second), time_s + rng.uniform(0, 0.05), 10)
+        second = first + apart_m * way / np.linalg.norm(way)
+        later = SyntheticSource(tuple(second), time_s + rng.uniform(0, most_s), 10)
         pairs.append([SyntheticSource(tuple(first), time_s, 10), later])
     sources = [source for pair in pairs for source in pair]
     for condition, outcomes in resolved.items():
@@ -100,8 +104,8 @@ def _pairs(folder: Path) -> Iterator[Figure]:
         events = gpuloc.scan(folder / condition).events
         for pair in pairs:
             own = [e for e in events if round((e.time_ns - START_NS) / 1e9) == pair[0].time_s]
-            apart_m = [[np.linalg.norm(e.place.xyz - s.xyz_m) for e in own] for s in pair]
-            outcomes.append(len(own) == 2 and np.min(apart_m, axis=1).max() <= 20)
+            errors_m = [[np.linalg.norm(e.place.xyz - s.xyz_m) for e in own] for s in pair]
+            outcomes.append(len(own) == 2 and np.min(errors_m, axis=1).max() <= 20)
     by_sum, by_groups = map(np.array, resolved.values())
     note = f"of {len(pairs)}; groups resolves {by_groups.sum()} and sum {by_sum.sum()}"
     yield Figure(

@@ -43,8 +43,8 @@ class Constants:
     """The error of a modest peak's time, in STAs."""
     trailing: float = 0.7
     """By how much such a peak trails the onset, in STAs. Both shrink as the peak grows."""
-    coda_doubt: float = 0.6
-    """Off the log Bayes factor, for each arrival in a coda that may be a scattered wave."""
+    coda_doubt: float = 1.2
+    """Off the log Bayes factor, for each arrival in a coda that looks just like a scattered one."""
 
     seen: float = 0.6
     """The prior probability that an arrival gives a peak."""

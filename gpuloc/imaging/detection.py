@@ -165,7 +165,7 @@ class Detector:
         trials = self._refined(image, columns)
         observed, is_arrival = trials.observed, trials.association > 0.5
         firsts, lasts = likelihood.codas(trials.origin, observed)
-        waiting, accepted = self._is_new(likelihood, trials, earlier), []
+        waiting, accepted = self.is_new(likelihood, trials, earlier), []
         origins = trials.origin[waiting].tolist()
         while waiting.any():
             best = int(waiting.argmax())
@@ -175,7 +175,7 @@ class Detector:
             waiting[best] = False
         return self._completed(image, accepted, is_alone=False) if accepted else [], origins
 
-    def _is_new(
+    def is_new(
         self, likelihood: Likelihood, trials: Hypocentres, earlier: Sequence[Hypocentres]
     ) -> BoolArray:
         """Tell which solutions are significant, and not what is left of some earlier events.
@@ -190,8 +190,8 @@ class Detector:
             is_own &= ~shares_arrivals(layout, trials, event)
             first, last = likelihood.codas(event.origin[None], event.observed[None])
             reach = layout.resolution_samples + event.model_error * np.median(event.delays)
-            is_alike = np.std(trials.delays - event.delays, axis=1) <= 3 * reach
-            own = np.where(is_alike, 1, unpaired**2)[:, None]
+            likeness = 1 - np.std(trials.delays - event.delays, axis=1) / (4 * reach)
+            own = np.maximum(likeness, unpaired**2)[:, None]
             doubt = np.maximum(doubt, own * ((first <= observed) & (observed < last)))
         doubts = CONSTANTS.coda_doubt * layout.is_motion * np.sum(doubt * is_arrival, axis=1)
         log_bayes = trials.log_bayes - doubts

@@ -53,7 +53,7 @@ class Hypocentres:
     def __len__(self) -> int:
         return len(self.origin)
 
-    def __getitem__(self, index: int | IntArray | BoolArray | list[int]) -> "Hypocentres":
+    def __getitem__(self, index: int | IntArray | BoolArray | list[int] | None) -> "Hypocentres":
         return Hypocentres(*(getattr(self, field.name)[index] for field in fields(self)))
 
     @classmethod

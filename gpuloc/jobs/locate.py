@@ -204,12 +204,14 @@ class _Locator:
         engine, window = self.engine, self.window
         likelihood, detector = engine.detector.search.likelihood(features), engine.detector
         events, files = list[Event](), dict[str, bytes]()
-        detection: Detection | None = None
-        for count in range(self.max_events + len(others_ns)):
-            likelihood = subtract(likelihood, [detection]) if detection else likelihood
+        found: list[Detection] = []
+        for _ in range(self.max_events + len(others_ns)):
+            likelihood = subtract(likelihood, found[-1:]) if found else likelihood
             detection = detector.strongest(likelihood, *window)
-            if count and not detector.is_significant(likelihood, detection.hypocentre):
+            earlier = [each.hypocentre for each in found]
+            if found and not detector.is_new(likelihood, detection.hypocentre[None], earlier):
                 break
+            found.append(detection)
             time_ns = origin_ns(detection)
             if any(abs(time_ns - other) < abs(time_ns - given.time_ns) for other in others_ns):
                 continue
