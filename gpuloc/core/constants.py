@@ -48,7 +48,7 @@ class Constants:
 
     seen: float = 0.6
     """The prior probability that an arrival gives a peak."""
-    spread: float = 1.5
+    spread: float = 1.0
     """The prior deviation of an event's log odds of P and of S, and of its log variances."""
     tails: float = 8.0
     """The degrees of freedom of the residuals' t distribution."""
