@@ -76,7 +76,7 @@ class Peaks:
         number of higher ones, and with each lower one by how near it comes. The periods of a row
         are scaled to add up to its time, so a likelihood ratio made of them averages one whatever
         the noise is like. But a short time cannot show how rare a clear peak is, so it is taken to
-        be at least the cube of the peak's ratio in short windows, up to ``clear_windows``.
+        be at least r³ short windows, up to ``clear_windows``, for a ratio r times the row's usual.
         """
         order, power = self._rising, self._powers
         counts = counts.take(order)
@@ -87,7 +87,9 @@ class Peaks:
         ranks = higher**CONSTANTS.rank_power + np.maximum(counts, 1) + lower / power
         rarity = self.ownership.take(order) / ranks
         total = np.sum(counts * rarity, axis=1, keepdims=True) + slight / (slight + count + 1) / 2
-        clear = short * np.minimum(np.exp(3 * self.heights.take(order)), clear_windows)
+        heights = self.heights.take(order)
+        usual = np.sum(counts * heights, axis=1, keepdims=True) / slight.clip(1)
+        clear = short * np.minimum(np.exp(3 * (heights - usual)), clear_windows)
         periods = np.empty(self.times.shape)
         periods.put(order, np.maximum(samples[:, None], clear) * rarity / np.maximum(total, 1e-9))
         return periods

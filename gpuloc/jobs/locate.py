@@ -208,7 +208,8 @@ class _Locator:
         for _ in range(self.max_events + len(others_ns)):
             likelihood = subtract(likelihood, found[-1:]) if found else likelihood
             detection = detector.strongest(likelihood, *window)
-            earlier = [each.hypocentre for each in found]
+            # The catalogue vouches for one event, even in the coda of another.
+            earlier = [each.hypocentre for each in found] if events else []
             if found and not detector.is_new(likelihood, detection.hypocentre[None], earlier):
                 break
             found.append(detection)

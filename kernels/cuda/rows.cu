@@ -48,8 +48,10 @@ extern "C" __global__ void return_periods(
             const double scale = 1 / greatest(sum + slight / (slight + count + 1) / 2, 1e-9);
             const double longest = own == 1 ? clear_windows : 0.0;
             EACH(k, width) higher[k] = heights[at + order[k]];
+            const double piled = total(width, [=](Index k) { return weight[k] * higher[k]; });
+            const double usual = piled / greatest(slight, 1.0);
             EACH(k, width) {
-                const double clear = least(exponential(3 * higher[k]), longest);
+                const double clear = least(exponential(3 * (higher[k] - usual)), longest);
                 rarity[k] *= scale * greatest(time, short_window * clear);
             }
             EACH(k, width) {

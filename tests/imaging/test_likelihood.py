@@ -99,6 +99,11 @@ def test_a_clear_peak_counts_about_as_much_in_a_short_cut_as_in_a_long_record():
     assert in_cut == pytest.approx(in_whole, abs=0.7)
 
 
+def test_peaks_are_not_clear_in_a_short_cut_that_is_high_throughout():
+    found = likelihood(noise(300) + 2)
+    assert np.exp(found.rows + found.means[:, None]).mean() < 1.1
+
+
 def test_p_that_shows_in_the_row_of_s_is_not_taken_for_s():
     times = np.full(ROWS, 1500.0)
     values = with_peaks(noise(), times, np.tile([4.0, 2.0], ROWS // 2))

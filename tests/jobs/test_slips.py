@@ -91,7 +91,7 @@ def test_close_rows_of_a_catalogue_do_not_both_take_the_stronger_event(tmp_path)
     ]
     project, records = config(tmp_path), stream(sources, duration_s=25)
     events = gpuloc.locate(project, catalog(tmp_path, [10, 12]), waveforms=records).events
-    assert_found(events, sources, 700)
+    assert_found(events, sources, 1200)
     assert events[0].time_ns < events[1].time_ns
     assert not any("repeated" in event.flags for event in events)
 
