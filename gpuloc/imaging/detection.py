@@ -191,6 +191,8 @@ class Detector:
             first, last = likelihood.codas(event.origin[None], event.observed[None])
             reach = layout.resolution_samples + event.model_error * np.median(event.delays)
             likeness = 1 - np.std(trials.delays - event.delays, axis=1) / (4 * reach)
+            lags = np.median(observed - event.observed, axis=1) / layout.resolution_samples
+            likeness /= np.where(lags < 2 * CONSTANTS.recent_windows, 1, 2)  # Echoes fade.
             own = np.maximum(likeness, unpaired**2)[:, None]
             doubt = np.maximum(doubt, own * ((first <= observed) & (observed < last)))
         doubts = CONSTANTS.coda_doubt * layout.is_motion * np.sum(doubt * is_arrival, axis=1)

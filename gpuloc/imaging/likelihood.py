@@ -77,7 +77,8 @@ class Likelihood:
         coda = np.count_nonzero(self.in_coda, axis=1).astype(float)
         quiet = np.count_nonzero(self.live, axis=1) - coda
         in_quiet, in_coda = 1.0 * (self.unexplained & ~is_coda), 1.0 * (self.unexplained & is_coda)
-        periods = in_quiet * peaks.return_periods(in_quiet, quiet, short, CONSTANTS.clear_windows)
+        longest = CONSTANTS.clear_windows * (quiet / (quiet + coda).clip(1))[:, None]
+        periods = in_quiet * peaks.return_periods(in_quiet, quiet, short, longest)
         if in_coda.any():
             # Arrivals and fading codas hide the peaks of noise. Those of a lull would pass for
             # rare at all stations at once, so the missing ones are put back in the ranking.

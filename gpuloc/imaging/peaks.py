@@ -68,7 +68,11 @@ class Peaks:
         return places + width * np.arange(rows)[:, None]
 
     def return_periods(
-        self, counts: FloatArray, samples: FloatArray, short: int, clear_windows: float = 0
+        self,
+        counts: FloatArray,
+        samples: FloatArray,
+        short: int,
+        clear_windows: FloatArray | float = 0,
     ) -> FloatArray:
         """Return the mean time between peaks like each, in samples, if each comes ``counts`` times.
 

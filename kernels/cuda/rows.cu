@@ -16,6 +16,7 @@ extern "C" __global__ void return_periods(
         const int* order = rising + at;
         const double coda = total(length, [=](Index t) { return in_coda[samples + t]; });
         const double quiet = total(length, [=](Index t) { return live[samples + t]; }) - coda;
+        const double quiet_share = quiet / greatest(quiet + coda, 1.0);
         EACH(k, width) {  // The kinds are 0 for explained, 1 for quiet and 2 for in a coda.
             const Index peak = at + order[k];
             const int t = clipped(nearest_whole(times[peak]), 0.0, length - 1.0);
@@ -46,7 +47,7 @@ extern "C" __global__ void return_periods(
             }
             const double sum = total(width, [=](Index k) { return weight[k] * rarity[k]; });
             const double scale = 1 / greatest(sum + slight / (slight + count + 1) / 2, 1e-9);
-            const double longest = own == 1 ? clear_windows : 0.0;
+            const double longest = own == 1 ? clear_windows * quiet_share : 0.0;
             EACH(k, width) higher[k] = heights[at + order[k]];
             const double piled = total(width, [=](Index k) { return weight[k] * higher[k]; });
             const double usual = piled / greatest(slight, 1.0);

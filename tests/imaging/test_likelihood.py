@@ -104,6 +104,12 @@ def test_peaks_are_not_clear_in_a_short_cut_that_is_high_throughout():
     assert np.exp(found.rows + found.means[:, None]).mean() < 1.1
 
 
+def test_the_end_of_a_long_record_of_codas_is_not_taken_for_a_short_cut():
+    whole = likelihood(with_peaks(noise(6000), np.full(ROWS, 5850.0)))
+    found = replace(whole, in_coda=np.tile(np.arange(6000) < 5700, (ROWS, 1)))
+    assert np.exp(found.rows + found.means[:, None])[:, 5700:].mean() < 1.1
+
+
 def test_p_that_shows_in_the_row_of_s_is_not_taken_for_s():
     times = np.full(ROWS, 1500.0)
     values = with_peaks(noise(), times, np.tile([4.0, 2.0], ROWS // 2))

@@ -103,3 +103,13 @@ def test_interleaved_events_are_each_detected_once_and_noise_gives_none():
     found = sorted((each.hypocentre for each in found), key=lambda each: each.origin)
     assert [each.origin for each in found] == pytest.approx(list(sources), abs=3)
     assert np.abs([each.xyz_m for each in found] - np.array([*sources.values()])).max() < 150
+
+
+@pytest.mark.parametrize(("short_windows", "is_new"), [(4, False), (12, True)])
+def test_a_marginal_repeat_is_an_echo_only_soon_after_its_event(short_windows, is_new):
+    layout = scenes.layout(is_motion=True)
+    found = likelihood(with_peaks(noise(), arrivals(XYZ, 1000)), layout)
+    first = refine(found, np.array([XYZ]), np.array([1000]))
+    log_bayes = np.array([4 + 0.7 * CONSTANTS.coda_doubt * ROWS])
+    repeat = replace(first, origin=first.origin + short_windows * scenes.SHORT, log_bayes=log_bayes)
+    assert detector(layout).is_new(found, repeat, [first[0]]) == is_new
