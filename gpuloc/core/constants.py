@@ -43,7 +43,7 @@ class Constants:
     """The error of a modest peak's time, in STAs."""
     trailing: float = 0.7
     """By how much such a peak trails the onset, in STAs. Both shrink as the peak grows."""
-    coda_doubt: float = 1.2
+    coda_doubt: float = 1.0
     """Off the log Bayes factor, for each arrival in a coda that looks just like a scattered one."""
 
     seen: float = 0.6
@@ -52,11 +52,11 @@ class Constants:
     """The prior deviation of an event's log odds of P and of S, and of its log variances."""
     tails: float = 8.0
     """The degrees of freedom of the residuals' t distribution."""
-    shared_error: float = 0.7
+    shared_error: float = 0.45
     """The errors that stations share, against those that they do not."""
     temperature: float = 2.25
     """Divides the log-likelihood when places are compared, as rows are not independent."""
-    stack_odds: float = 5.0
+    stack_odds: float = 2.5
     """The log prior odds of the stack's own posterior against the fitted maxima, for few rows."""
 
     cell_error: float = 0.6
