@@ -43,7 +43,7 @@ class Constants:
     """The error of a modest peak's time, in STAs."""
     trailing: float = 0.7
     """By how much such a peak trails the onset, in STAs. Both shrink as the peak grows."""
-    coda_doubt: float = 1.0
+    coda_doubt: float = 1.1
     """Off the log Bayes factor, for each arrival in a coda that looks just like a scattered one."""
 
     seen: float = 0.6
