@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache as cache
 from pathlib import Path
 from typing import Any
 
