@@ -32,7 +32,7 @@ class Record(NamedTuple):
 
 
 class Fault(NamedTuple):
-    """In place of a reply: a status, or with 200 the reply cut short."""
+    """In place of a reply: a status, with 200 the reply cut short, or with 0 a dropped line."""
 
     status: int
     retry_after: str | None = None
@@ -53,6 +53,9 @@ class DataCentre:
         self.gain, self.fault = gain, lambda service, query: None
         self.longest_s = self.most_channels = math.inf
         self.requests = []
+        self.redirect = None
+        """The status with which every request is first sent to another path."""
+        self.most_events, self.event_types = math.inf, {}
         self._records, self._rates_hz, at = defaultdict(list), dict.fromkeys(silent, 100.0), 0
         while at < len(data):
             info = get_record_information(io.BytesIO(data[at : at + 8192]))
@@ -115,7 +118,12 @@ class DataCentre:
             for number, (time, north, east, depth_m, size) in enumerate(self.events)
             if start <= UTCDateTime(time) <= end and _is_inside(query, north, east)
         ]
-        return _written(Catalog(found[::-1]), "QUAKEML") if found else b""
+        if len(found) > self.most_events:
+            return 400, f"{len(found)} matching events exceeds search limit of {self.most_events}."
+        text = _written(Catalog(found[::-1]), "QUAKEML") if found else b""
+        for name, kind in self.event_types.items():
+            text = text.replace(f'/{name}">'.encode(), f'/{name}"><type>{kind}</type>'.encode())
+        return text
 
     def _names(self, query):
         wanted = [query.get(key, "*").replace("--", "").split(",") for key in _CODES]
@@ -143,9 +151,16 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _answer(self, query):
         centre, path = self.server.centre, urlsplit(self.path).path
-        service = path.removeprefix("/fdsnws/").removesuffix("/1/query")
+        if centre.redirect and not path.startswith("/moved"):
+            self.send_response(centre.redirect)
+            self.send_header("Location", f"{centre.url}/moved{self.path}")
+            self.end_headers()
+            return
+        service = path.removeprefix("/moved").removeprefix("/fdsnws/").removesuffix("/1/query")
         centre.requests.append((service, query))
         fault = centre.fault(service, query)
+        if fault and not fault.status:
+            return
         if service not in _PARAMETERS:
             reply = 404
         elif query.keys() - _PARAMETERS[service] - {"lines"}:
@@ -154,8 +169,13 @@ class _Handler(BaseHTTPRequestHandler):
             reply = (
                 fault.status if fault and fault.status != 200 else getattr(centre, service)(query)
             )
+        reply, detail = reply if isinstance(reply, tuple) else (reply, "")
         status = reply if isinstance(reply, int) else 200 if reply else 204
-        body = f"Error {status}: {self.responses[status][0]}\n".encode() if status > 204 else reply
+        body = (
+            f"Error {status}: {self.responses[status][0]}\n{detail}".encode()
+            if status > 204
+            else reply
+        )
         self.send_response(status)
         if fault and fault.retry_after:
             self.send_header("Retry-After", fault.retry_after)

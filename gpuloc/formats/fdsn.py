@@ -6,13 +6,18 @@ fails is repeated after a growing wait, and one that is too large is split in tw
 
 import io
 import logging
+import re
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from email.utils import parsedate_to_datetime
+from http.client import HTTPException
 from pathlib import Path
+from ssl import SSLEOFError
 from typing import Any, NamedTuple, TypeVar
-from urllib.request import BaseHandler
+from urllib.error import HTTPError
+from urllib.request import HTTPRedirectHandler, Request, build_opener
 
 from gpuloc.core.errors import GpulocError, InputError
 from gpuloc.core.event import Event
@@ -20,7 +25,7 @@ from gpuloc.core.records import ChannelId
 from gpuloc.core.time import NS_PER_S
 from gpuloc.core.version import VERSION
 from gpuloc.formats.atomic import atomic_path
-from gpuloc.formats.events.quakeml import from_obspy
+from gpuloc.formats.events.quakeml import parse_quakeml
 from gpuloc.formats.text import plain_xml
 from gpuloc.formats.waveforms.trim import trimmed
 
@@ -36,6 +41,17 @@ _SHORTEST_SPAN_NS = 10 * NS_PER_S
 _M_PER_DEGREE = 111_195.0
 _WORTH_REPEATING = (200, 408, 429, 500, 502, 503, 504)
 """A request that fails with 200 has had a reply that is cut short or damaged."""
+_DROPPED = (
+    ConnectionResetError,
+    ConnectionAbortedError,
+    BrokenPipeError,
+    TimeoutError,
+    SSLEOFError,
+    HTTPException,
+)
+"""Unlike a refused connection or an unknown host, these are no sign of a wrong address."""
+_TOO_LARGE = re.compile(r"exceed|too (?:many|much|large)", re.IGNORECASE)
+"""The USGS answers 400, not 413, where over 20,000 events match."""
 
 
 class Circle(NamedTuple):
@@ -66,24 +82,48 @@ class RequestError(GpulocError):
         self.status = status
 
 
-class _LastReply(BaseHandler):
-    """Keeps what ObsPy does not pass on: each reply's status, and the wait that it asks for."""
+class _Redirects(HTTPRedirectHandler):
+    """Follows every kind of redirect with the same request, which may be a POST."""
 
-    status: int | None = None
-    wait_s = 0.0
+    def redirect_request(
+        self, request: Request, file: Any, status: int, message: str, headers: Any, url: str
+    ) -> Request:
+        return Request(url.replace(" ", "%20"), request.data, request.headers)
 
-    def http_response(self, request: Any, response: Any) -> Any:
-        self.status, text = response.status, response.headers.get("Retry-After", "0").strip()
+
+class _Opener:
+    """Opens URLs for ObsPy's client, and keeps what that does not pass on of the last request."""
+
+    def __init__(self) -> None:
+        self._director = build_opener(_Redirects)
+        self.status: int | None = None
+        """Of the reply at the end of any redirects, if one came."""
+        self.wait_s = 0.0
+        """How long that reply asks clients to stay away."""
+        self.has_connected = False
+        """Whether any request so far has reached a server."""
+
+    def open(self, *arguments: Any, **options: Any) -> Any:
+        self.status, self.wait_s = None, 0.0
         try:
+            reply = self._director.open(*arguments, **options)
+        except HTTPError as error:
+            self._note(error.code, error.headers)
+            raise
+        except (OSError, HTTPException) as error:
+            self.has_connected |= isinstance(getattr(error, "reason", error), _DROPPED)
+            raise
+        self._note(reply.status, reply.headers)
+        return reply
+
+    def _note(self, status: int, headers: Any) -> None:
+        self.status, self.has_connected = status, True
+        text = headers.get("Retry-After", "0").strip()
+        with suppress(ValueError):
             if text.isdigit():
                 self.wait_s = int(text)
             else:
                 self.wait_s = parsedate_to_datetime(text).timestamp() - time.time()
-        except ValueError:
-            self.wait_s = 0.0
-        return response
-
-    https_response = http_response
 
 
 class DataCentre:
@@ -103,8 +143,7 @@ class DataCentre:
                 remedy=f"Give http(s)://HOST, or one of {', '.join(sorted(URL_MAPPINGS))}.",
             ) from error
         self.url: str = self._client.base_url
-        self._reply, self._has_replied = _LastReply(), False
-        self._client._url_opener.add_handler(self._reply)
+        self._opener = self._client._url_opener = _Opener()
 
     def offers(self, circle: Circle, span_ns: Window, patterns: Sequence[str]) -> list[Offer]:
         """Return the channels in a circle whose codes fit some wildcard patterns."""
@@ -167,29 +206,28 @@ class DataCentre:
         """Return what ``read`` makes of a reply, or None if there is nothing to send."""
         waits_s = iter(_WAITS_S)
         while True:
-            self._reply.status, self._reply.wait_s = None, 0.0
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")
                     method(filename=(body := io.BytesIO()), **query)
                     return read(body.getvalue())
             except Exception as error:  # ObsPy raises bare exceptions, and passes on those of HTTP.
-                if self._reply.status == 204:
+                if self._opener.status == 204:
                     return None
                 self._wait_or_raise(error, next(waits_s, None))
-            finally:
-                self._has_replied |= self._reply.status is not None
 
     def _wait_or_raise(self, error: Exception, wait_s: float | None) -> None:
-        status, asked_s = self._reply.status, self._reply.wait_s
+        status, asked_s = self._opener.status, self._opener.wait_s
         detail = " ".join(str(error).rpartition("Detailed response of server:")[2].split())[:200]
         what = {None: "does not answer", 200: "sent a cut or damaged reply"}
         cause = f"{self.url} {what.get(status, f'answered {status}')} ({detail.rstrip('.')})."
-        if status is None and not self._has_replied:
+        if not self._opener.has_connected:
             raise InputError(cause, remedy="Check --provider, and your connection.") from error
         if asked_s > _LONGEST_WAIT_S:
             minutes = f"It asks for a pause of {asked_s / 60:.0f} minutes."
             raise GpulocError(f"{cause} {minutes} Then run the same command again.") from error
+        if status == 414 or (status == 400 and _TOO_LARGE.search(detail)):
+            status = 413
         if wait_s is None or status not in (None, *_WORTH_REPEATING):
             raise RequestError(cause, status) from error
         logger.info("%s Trying again in %.0f s.", cause, max(wait_s, asked_s))
@@ -239,6 +277,4 @@ def _inventory(data: bytes) -> Any:
 
 
 def _events(data: bytes) -> list[Event]:
-    from obspy import read_events
-
-    return from_obspy(read_events(io.BytesIO(plain_xml(data, "QuakeML")[0]), format="QUAKEML"))
+    return parse_quakeml(data, "the provider's catalogue")

@@ -137,6 +137,29 @@ def test_a_busy_server_and_a_cut_reply_are_tried_again(
     assert len(read_catalog(tmp_path / "catalog.csv")) == 1
 
 
+@pytest.mark.parametrize("redirect", [None, 307, 308])
+@pytest.mark.parametrize(("service", "fault"), [("station", Fault(0)), ("dataselect", Fault(503))])
+def test_faults_are_tried_again_from_the_first_request_and_behind_a_redirect(
+    centre, tmp_path, waits, redirect, service, fault
+):
+    centre.redirect, centre.fault = redirect, failing(2, fault, service)
+    download(centre, tmp_path)
+    assert waits == [2, 4]
+    assert_exact(tmp_path)
+
+
+def test_a_catalogue_over_the_limit_comes_in_parts_with_its_real_events(tmp_path, caplog):
+    events = [(str(START + 30 * n), 45.0, 7.05, 5000.0, 1.5) for n in range(1, 5)]
+    with centre_of(events=events) as centre:
+        centre.most_events = 2
+        centre.event_types = {"e1": "not existing", "e2": "tremor", "e3": "quarry blast"}
+        download(centre, tmp_path)
+    kinds = {e.id: e.measures.get("event_type") for e in read_catalog(tmp_path / "catalog.csv")}
+    assert kinds == {"e0": None, "e2": "other event", "e3": "quarry blast"}
+    assert "typed 'not existing': e1" in caplog.text
+    assert "'tremor', are kept" in caplog.text
+
+
 def test_a_long_pause_that_the_server_asks_for_ends_the_attempt(centre, tmp_path, waits):
     centre.fault = failing(1, Fault(429, formatdate(time.time() + 3600, usegmt=True)))
     with pytest.raises(gpuloc.GpulocError, match="pause of 60 minutes"):

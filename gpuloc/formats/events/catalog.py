@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Container, Sequence
 from dataclasses import replace
@@ -56,6 +57,7 @@ _STATION_MAGNITUDES = {
 """The columns after the event's id, and the fields that they hold."""
 _NO_MAGNITUDE = 999
 """What GaMMA writes when it has no amplitudes."""
+_TYPE = re.compile(r"(?:event[ _]?)?type", re.IGNORECASE)
 _DEPTHS_M = (-HIGHEST_M, 800_000)
 
 logger = logging.getLogger(__name__)
@@ -150,8 +152,11 @@ def _from_table(table: Table) -> list[Event]:
         Event(id=name, time_ns=time_ns, place=place, magnitude=magnitude)
         for name, time_ns, place, magnitude in rows
     ]
-    is_own = "reason" in table and "cov_xx_m2" in table
-    return event_rows.with_own_columns(events, table) if is_own else events
+    if "reason" in table and "cov_xx_m2" in table:
+        events = event_rows.with_own_columns(events, table)
+    others = table.others()
+    kinds = next((others[label] for label in others if _TYPE.fullmatch(label)), None)
+    return quakeml.without_withdrawn(events, kinds, str(table.path)) if kinds else events
 
 
 def _is_associators(table: Table) -> bool:

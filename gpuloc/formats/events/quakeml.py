@@ -7,11 +7,13 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event, Magnitude, Pick
 from gpuloc.core.place import Place, Projection
+from gpuloc.core.units import few
 from gpuloc.formats.atomic import atomic_path
 from gpuloc.formats.events.quakeml_text import NAMESPACE, document, own_event_id
 from gpuloc.formats.tabular.places import geographic
@@ -42,18 +44,53 @@ def to_obspy(events: Sequence[Event], projection: Projection | None = None) -> "
 
 def read_quakeml(path: str | os.PathLike[str]) -> list[Event]:
     """Read QuakeML or SeisComP XML. ObsPy gets its bytes, for it takes some names as URLs."""
+    return parse_quakeml(read_bytes(path), str(path))
+
+
+def parse_quakeml(data: bytes, name: str) -> list[Event]:
+    """Return the events of a document. ``name`` is for messages."""
     from obspy import read_events
 
-    data, root = plain_xml(read_bytes(path), path)
+    data, root = plain_xml(data, name)
     if root not in ("quakeml", "seiscomp"):
-        raise InputError(f"this XML holds <{root}>, not events.", file=path)
+        raise InputError(f"this XML holds <{root}>, not events.", file=name)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            catalog = read_events(io.BytesIO(data), format="QUAKEML" if root == "quakeml" else None)
+            file = io.BytesIO(_with_known_types(data, name))
+            catalog = read_events(file, format="QUAKEML" if root == "quakeml" else None)
     except Exception as error:  # ObsPy raises bare exceptions.
-        raise InputError(f"the events cannot be read ({error}).", file=path) from error
-    return from_obspy(catalog, str(path))
+        raise InputError(f"the events cannot be read ({error}).", file=name) from error
+    return from_obspy(catalog, name)
+
+
+def _with_known_types(data: bytes, name: str) -> bytes:
+    """Give the type "other event" to those whose own QuakeML lacks. ObsPy would drop them."""
+    from lxml import etree
+    from obspy.core.event.header import EventType
+
+    root = etree.fromstring(data, etree.XMLParser(resolve_entities=False))
+    unknown = [
+        element
+        for element in root.iterfind(".//{*}event/{*}type")
+        if element.text and element.text.replace("_", " ").lower() not in (*EventType, "null")
+    ]
+    if not unknown:
+        return data
+    kinds = few(sorted({repr(element.text) for element in unknown}))
+    message = "%s: %d event(s) of a type that QuakeML lacks, %s, are kept as 'other event'."
+    logger.warning(message, name, len(unknown), kinds)
+    for element in unknown:
+        element.text = "other event"
+    return bytes(etree.tostring(root))
+
+
+def without_withdrawn(events: Sequence[Event], kinds: Sequence[str], name: str) -> list[Event]:
+    """Return the events but for those whose type says that there was none, and name those."""
+    is_withdrawn = [kind.lower().replace("_", " ").strip() == "not existing" for kind in kinds]
+    if withdrawn := [event.id for event in compress(events, is_withdrawn)]:
+        logger.warning("%s: left out as typed 'not existing': %s.", name, few(withdrawn))
+    return [event for event, is_gone in zip(events, is_withdrawn, strict=True) if not is_gone]
 
 
 def from_obspy(catalog: "Catalog", name: str = "the catalogue") -> list[Event]:
@@ -73,7 +110,7 @@ def from_obspy(catalog: "Catalog", name: str = "the catalogue") -> list[Event]:
             events.append(_event(event_id, event))
         except ValueError as error:
             raise InputError(str(error), file=name, place=f"event {event_id}") from error
-    return events
+    return without_withdrawn(events, [event.event_type or "" for event in catalog], name)
 
 
 def _short_id(public_id: str) -> str:
@@ -136,9 +173,15 @@ def _event(event_id: str, event: Any) -> Event:
         place=_place(origin) if origin else None,
         picks=picks,
         magnitude=_magnitude(_preferred(event.magnitudes, event.preferred_magnitude_id)),
+        measures=_measures(event),
         flags=tuple(_extra(event, "flags").split()),
         reason=_extra(event, "reason"),
     )
+
+
+def _measures(event: Any) -> dict[str, float | str]:
+    is_usual = event.event_type in (None, "earthquake", "not reported")
+    return {} if is_usual else {"event_type": str(event.event_type)}
 
 
 def _current(
