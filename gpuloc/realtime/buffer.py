@@ -19,6 +19,7 @@ import numpy as np
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.pipeline.plan import FEWEST_STATIONS
+from gpuloc.realtime.outage import Outage
 
 logger = logging.getLogger(__name__)
 
@@ -116,6 +117,9 @@ class PacketBuffer:
         """The wall clock and `_flow_s`, over the last latency."""
         self._steady_at = time.monotonic()
         """When there was last no backlog."""
+        self._moved_at = time.monotonic()
+        """When the head last moved."""
+        self._outage: Outage | None = None
         self._sent_at: dict[str, float] = {}
         self._touched: set[ChannelId] = set()
 
@@ -168,7 +172,8 @@ class PacketBuffer:
         while self._flows[1][0] < now - latency_s:
             self._flows.popleft()
         then, flow_s = self._flows[0]
-        if connected_s >= latency_s and self._flow_s - flow_s <= _SURGE * (now - then):
+        is_surge = self._flow_s - flow_s > _SURGE * (now - then)
+        if not (self._is_recovering(now) or is_surge or connected_s < latency_s):
             self._steady_at = now
             return False
         due_ns = self.head_ns - self.latency_ns
@@ -176,11 +181,22 @@ class PacketBuffer:
         if behind and now - self._steady_at > _LONG_BACKLOG * latency_s:
             self._steady_at = math.inf
             logger.warning(
-                "events wait for %s, for up to an hour of data, because the server keeps "
-                "reconnecting or sending a backlog.",
+                "events wait for %s, for up to an hour of data, because of an outage, or "
+                "because the server keeps reconnecting or sending a backlog.",
                 ", ".join(sorted(behind)),
             )
         return True
+
+    def _is_recovering(self, now: float) -> bool:
+        """Tell whether the stream has stood still, and stations that were in time are not back."""
+        due_ns = self.head_ns - self.latency_ns
+        is_still = self.head_ns > NEVER and now - self._moved_at > self.latency_ns / NS_PER_S
+        if is_still and not self._outage:
+            in_time = {name: end_ns for name, end_ns in self.ends_ns.items() if end_ns >= due_ns}
+            self._outage = Outage(self.head_ns, in_time, now)
+        if self._outage and self._outage.is_over(self.ends_ns, due_ns, now):
+            self._outage = None
+        return self._outage is not None
 
     def follow(self, is_catching_up: bool = False) -> None:
         """Move the head and the horizon. While a backlog comes in, little is given up."""
@@ -191,6 +207,8 @@ class PacketBuffer:
             self.head_ns = max(before, median_low(ends_ns))
         else:
             self._drop_stalled()
+        if self.head_ns > before:
+            self._moved_at = time.monotonic()
         if self.head_ns > before and not is_catching_up:
             self._drop_far_ahead()
         wait_ns = BACKLOG_NS if is_catching_up else self.latency_ns
@@ -251,8 +269,11 @@ class PacketBuffer:
         if packet.start_ns >= held.whole_ns - held.slack_ns:
             return False
         start_ns, end_ns = packet.start_ns + held.slack_ns, packet.end_ns - held.slack_ns
+        # A reconnection repeats no more than a latency. A channel that sends older samples in
+        # place of new ones has a clock that is behind.
+        is_behind = max(end_ns, held.newest_ns) < self.horizon_ns - self.latency_ns
         is_ancient = end_ns < self.horizon_ns - BACKLOG_NS
-        return is_ancient or any(a < end_ns and start_ns < b for a, b in held.gaps)
+        return is_behind or is_ancient or any(a < end_ns and start_ns < b for a, b in held.gaps)
 
     def _firsts_ns(self) -> list[int]:
         return sorted(own[0].start_ns for held in self.channels.values() if (own := held.waiting))

@@ -2,6 +2,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -95,3 +96,40 @@ def test_a_backlog_that_holds_events_back_for_long_is_named_once(monkeypatch, ca
         buffer.follow(buffer.is_backlog(connected_s=at % 3))
     assert [record.message[:21] for record in caplog.records] == ["events wait for XX.A,"]
     assert buffer.resume_ns() == (4 - 5) * S
+
+
+def after_an_outage(monkeypatch, back_at, until):
+    """All fall silent at 20 s. Each sends its backlog when it is back, and then keeps time."""
+    monkeypatch.setattr(time, "monotonic", lambda: at)
+    at, sent = 0, dict.fromkeys(CHANNELS, 0)
+    buffer = PacketBuffer(5.0, start_ns=0)
+    for at in range(until):
+        for channel, back in zip(CHANNELS, back_at, strict=True):
+            if not 20 <= at < back:
+                buffer.add([second(channel, n) for n in range(sent[channel], at + 1)])
+                sent[channel] = at + 1
+        buffer.follow(buffer.is_backlog(connected_s=at))
+    return buffer
+
+
+def test_stations_may_come_back_one_by_one_long_after_an_outage(monkeypatch):
+    buffer = after_an_outage(monkeypatch, (900, 400, 160, 130, 100), 920)
+    assert buffer.horizon_ns == 915 * S
+    assert released(buffer) == [list(range(9200))]
+    assert not any(own["late"] or own["missing_s"] for own in buffer.counts.values())
+
+
+def test_a_station_that_never_comes_back_holds_events_for_ten_minutes(monkeypatch, caplog):
+    back_at = (10**6, 130, 100, 100, 100)
+    assert after_an_outage(monkeypatch, back_at, 720).horizon_ns < 20 * S
+    assert "events wait for XX.A" in caplog.text
+    assert after_an_outage(monkeypatch, back_at, 740).horizon_ns == 735 * S
+
+
+@pytest.mark.parametrize("behind_s", [60, 3600])
+def test_a_clock_that_is_behind_is_named_and_no_repeat(behind_s, caplog):
+    buffer = PacketBuffer(5.0)
+    feed(buffer, range(5000, 5040), lambda at: [second(CHANNELS[0], at - behind_s)])
+    assert "XX.A: packets come too late for latency_s, or its clock is behind" in caplog.text
+    assert buffer.counts["XX.A"]["late"] > 30
+    assert not buffer.counts["XX.A"]["repeated"]
