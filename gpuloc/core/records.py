@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
+from gpuloc.core.components import split_code
 from gpuloc.core.time import NS_PER_S, to_ns
 
 
@@ -23,6 +24,16 @@ class ChannelId(NamedTuple):
     def station_name(self) -> str:
         """``NET.STA``, or the station's code alone if it has no network."""
         return f"{self.network}.{self.station}".lstrip(".")
+
+    @property
+    def instrument(self) -> str:
+        """What the codes of one sensor's channels share, as ``HH``."""
+        return split_code(self.code)[0]
+
+    @property
+    def component(self) -> str:
+        """One capital letter or digit, as ``Z``."""
+        return split_code(self.code)[1]
 
     def numbered(self, position: int) -> "ChannelId":
         """Return the id of the samples that a moved sensor recorded at its n-th position."""

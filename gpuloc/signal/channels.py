@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 
+from gpuloc.core.components import layout_of
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import STEEP_DEG, Orientations
 
@@ -21,8 +22,8 @@ def split_components(
     """
     known = orientations or {}
     steep = [c for c in channels if c.code in known and abs(known[c.code][1]) >= STEEP_DEG]
-    named = ([c for c in channels if c.code not in known and component(c) == x] for x in "ZU3")
-    vertical = steep or next(filter(None, named), [])
+    letter = layout_of([channel.component for channel in channels])[0]
+    vertical = steep or [c for c in channels if c.code not in known and c.component == letter]
     return vertical, [channel for channel in channels if channel not in vertical]
 
 
@@ -41,18 +42,14 @@ def phase_channels(
     if patterns:
         return matching(channels, patterns.get(wave, ()))
     chosen = []
-    for instrument in {channel.code[:-1] for channel in channels}:
-        own = [channel for channel in channels if channel.code[:-1] == instrument]
+    for instrument in {channel.instrument for channel in channels}:
+        own = [channel for channel in channels if channel.instrument == instrument]
         vertical, horizontal = split_components(own, orientations)
         if wave == "P":
             chosen += vertical or horizontal
         else:
             chosen += horizontal if len(horizontal) > 1 else own
     return [channel for channel in channels if channel in chosen]
-
-
-def component(channel: ChannelId) -> str:
-    return channel.code[-1:].upper()
 
 
 def matching(channels: Iterable[ChannelId], patterns: Sequence[str]) -> list[ChannelId]:

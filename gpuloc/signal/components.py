@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import Orientations
-from gpuloc.signal.channels import component, split_components
+from gpuloc.signal.channels import split_components
 
-_PAIRS = ("NE", "12", "YX", "RT", "23", "13", "VW")
+_PAIRS = ("NE", "12", "YX", "RT", "23", "13", "VW", "LT", "34", "45", "QT", "BC")
 """The horizontals that stand for north and east."""
 
 
@@ -40,14 +40,14 @@ def sensors(
     ['SH3', 'SH1', 'SH2']
     """
     ordered, instruments = sorted(channels), defaultdict(list)
-    sizes = Counter((*channel[:3], channel.code[:-1]) for channel in ordered)
-    for channel in sorted(ordered, key=lambda c: -sizes[*c[:3], c.code[:-1]]):
-        instruments[*channel[:2], channel.code[:-1]].append(channel)
+    sizes = Counter((*channel[:3], channel.instrument) for channel in ordered)
+    for channel in sorted(ordered, key=lambda c: -sizes[*c[:3], c.instrument]):
+        instruments[*channel[:2], channel.instrument].append(channel)
     found = []
     for rest in instruments.values():
         while rest:
             vertical, others = split_components(rest, orientations)
-            by_letter = {component(channel): channel for channel in reversed(others)}
+            by_letter = {channel.component: channel for channel in reversed(others)}
             pair = max(_PAIRS, key=lambda letters: len(by_letter.keys() & set(letters)))
             sensor = Sensor(next(iter(vertical), None), *map(by_letter.get, pair))
             found.append(sensor if sensor.channels else Sensor(rest[0], None, None))

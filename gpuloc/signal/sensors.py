@@ -7,14 +7,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from gpuloc.core.components import LAYOUTS
 from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.core.spans import Spans, intersect, subtract
 from gpuloc.core.station import EPOCH_SLACK_NS, Station
 from gpuloc.core.time import NS_PER_S, format_time, merge_spans
-from gpuloc.signal.channels import Patterns, component, matching
+from gpuloc.signal.channels import Patterns, matching
 
-_COMPONENTS = ("ZNE", "Z12", "ZXY", "ZRT", "Z23", "UNE", "312", "3NE", "UVW")
-"""The sets of components that make one sensor, best first."""
 _GROUND_MOTION = "HLPNG"
 """SEED instrument codes, most sensitive first."""
 _STAND_IN_NS = 30 * NS_PER_S
@@ -132,11 +131,11 @@ def _sensors(own: Sequence[ChannelId]) -> list[list[ChannelId]]:
     """Group the channels of one position. Components that complete each other are one sensor."""
     instruments = defaultdict(list)
     for channel in own:
-        instruments[channel.network, channel.code[:-1], channel.location].append(channel)
+        instruments[channel.network, channel.instrument, channel.location].append(channel)
     sensors: list[list[ChannelId]] = []
     for rest in instruments.values():
         while rest:
-            fits = ([c for c in rest if component(c) in letters] for letters in _COMPONENTS)
+            fits = ([c for c in rest if c.component in letters] for letters in LAYOUTS)
             sensor = max(fits, key=len) or rest
             rest = [channel for channel in rest if channel not in sensor]
             if known := next((each for each in sensors if _is_one_sensor(each + sensor)), None):
@@ -147,9 +146,9 @@ def _sensors(own: Sequence[ChannelId]) -> list[list[ChannelId]]:
 
 
 def _is_one_sensor(channels: Sequence[ChannelId]) -> bool:
-    letters = {component(channel) for channel in channels}
-    is_alike = len({(channel.network, channel.code[:-1]) for channel in channels}) == 1
-    return is_alike and len(letters) == len(channels) and any(map(letters.issubset, _COMPONENTS))
+    letters = {channel.component for channel in channels}
+    is_alike = len({(channel.network, channel.instrument) for channel in channels}) == 1
+    return is_alike and len(letters) == len(channels) and any(map(letters.issubset, LAYOUTS))
 
 
 def _in_turn(sensors: Sequence[_Sensor], channels: Mapping[ChannelId, Coverage]) -> list[_Sensor]:
@@ -157,9 +156,9 @@ def _in_turn(sensors: Sequence[_Sensor], channels: Mapping[ChannelId, Coverage])
 
     def rank(sensor: _Sensor) -> tuple[bool, bool, int, int, float]:
         first = next(iter(sensor.spans_ns))
-        code, rate_hz = first.code.upper(), channels[first].rate_hz
-        kind = _GROUND_MOTION.find(code[1]) if len(code) == 3 else 0
-        slow = len(code) == 3 and code[0] in "LVUR" and rate_hz <= 1
+        code, rate_hz = first.instrument, channels[first].rate_hz
+        kind = _GROUND_MOTION.find(code[1]) if len(code) == 2 else 0
+        slow = len(code) == 2 and code[0] in "LVUR" and rate_hz <= 1
         return kind < 0, slow, kind, -len(sensor.spans_ns), -rate_hz
 
     ranked = sorted((sensor for sensor in sensors if sensor.spans_ns), key=rank)

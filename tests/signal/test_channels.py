@@ -1,11 +1,15 @@
 from dataclasses import replace
+from pathlib import Path
 
+import obspy
 import pytest
 
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.core.station import ChannelEpoch, Station
+from gpuloc.formats.waveforms.archive import open_archive
 from gpuloc.signal.channels import phase_channels
+from gpuloc.signal.components import sensors
 from gpuloc.signal.sensors import select_channels
 
 STATION = Station(code="ABC", network="XX", place=Place(depth_m=0))
@@ -26,6 +30,13 @@ def codes(channels):
         ("HHZ HH1 HH2", "HHZ", "HH1 HH2"),
         ("SH1 SH2 SH3", "SH3", "SH1 SH2"),
         ("U N E", "U", "E N"),
+        ("DP2 DP3 DP4", "DP2", "DP3 DP4"),
+        ("EH0 EH1 EH2", "EH0", "EH1 EH2"),
+        ("UD NS EW", "UD", "EW NS"),
+        ("UD1 NS1 EW1 UD2 NS2 EW2", "UD1", "EW1 NS1"),
+        ("HNL HNV HNT", "HNV", "HNL HNT"),
+        ("UP 090 360", "UP", "090 360"),
+        ("U X Y", "U", "X Y"),
         ("EHZ", "EHZ", "EHZ"),
         ("HHZ HHN", "HHZ", "HHN HHZ"),
         ("SHZ SHN SHE SH1 SH2 SH3", "SHZ", "SHE SHN"),
@@ -97,3 +108,25 @@ def test_codes_with_dots(network, code, recorded):
     station = replace(STATION, network=network, code=code)
     channels = held("HHZ", network=recorded[0], station=recorded[1])
     assert select_channels([station], channels).matched == {station: list(channels)}
+
+
+@pytest.mark.parametrize("recorded", ["DP2 DP3 DP4", "UD2 NS2 EW2", "HNV HNL HNT", "EH0 EH1 EH2"])
+def test_a_picker_gets_three_components_whatever_their_names(recorded):
+    (sensor,) = sensors(held(recorded))
+    assert [channel.code for channel in sensor.channels] == recorded.split()
+
+
+@pytest.mark.parametrize(
+    ("file", "vertical", "horizontals"),
+    [
+        ("rg16/tests/data/three_chans_six_traces.fcnt", "DP2", "DP3 DP4"),
+        ("reftek/tests/data/225051000_00008656", "EH0", "EH1 EH2"),
+        ("kinemetrics/tests/data/STNA.20020722.044649.evt.gz", "Z", "X Y"),
+        ("kinemetrics/tests/data/BX456_MOLA-02351.evt", "1Z", "1X 1Y"),
+    ],
+)
+def test_the_files_of_nodes_and_recorders_give_one_sensor(file, vertical, horizontals):
+    channels = open_archive(Path(obspy.__file__).parent / "io" / file).channels
+    station = replace(STATION, network="", code=next(iter(channels)).station)
+    own = select_channels([station], channels).matched[station]
+    assert [codes(phase_channels(own, phase)) for phase in "PS"] == [vertical, horizontals]

@@ -18,6 +18,7 @@ Loaded = tuple[Contents, list[Samples]]
 
 # These have no signature, so ObsPy's tests for them pass on some files of other kinds.
 _UNSIGNED = ("SU", "WIN", "Y", "WAV", "GCF", "DMX", "CYBERSHAKE", "ALSEP")
+_UNNAMED = "its channels have no names, so each three are taken as X, Y and the vertical Z."
 _OBSPY = threading.Lock()
 
 
@@ -55,7 +56,9 @@ def from_stream(stream: Any) -> Loaded:
     data = [trace.data for trace in traces]
     runs = [_run(number, trace) for number, trace in enumerate(traces)]
     if not traces or any(trace.stats.station for trace in traces):
-        return Contents(runs, []), data
+        evt = [trace.stats for trace in traces if "kinemetrics_evt" in trace.stats]
+        is_guess = any(stats.channel.isdigit() and not _evt_name(stats) for stats in evt)
+        return Contents(runs, [_UNNAMED] if is_guess else []), data
     if all("seg2" in trace.stats for trace in traces):
         return seg2.describe(traces), data
     if all("segy" in trace.stats or "su" in trace.stats for trace in traces):
@@ -65,16 +68,29 @@ def from_stream(stream: Any) -> Loaded:
 
 def _run(number: int, trace: Any) -> SampleRun:
     stats = trace.stats
-    header = stats.get("sac", {})
+    header = stats.get("sac") or stats.get("knet", {})
     return SampleRun(
         stats.starttime.ns,
         float(stats.sampling_rate),
         len(trace.data),
-        channel=ChannelId(stats.network, stats.station, stats.location, stats.channel),
+        channel=ChannelId(stats.network, stats.station, stats.location, _code(stats)),
         number=number,
         place=sac.place(header),
         orientation_deg=sac.orientation(header),
     )
+
+
+def _code(stats: Any) -> str:
+    """Return a channel's code. ObsPy numbers those of Kinemetrics from 0, whatever their names."""
+    if "kinemetrics_evt" not in stats or not stats.channel.isdigit():
+        return str(stats.channel)
+    sensor, axis = divmod(int(stats.channel), 3)
+    number = sensor + 1 if stats.kinemetrics_evt.get("nchannels", 3) > 3 else ""
+    return f"{number}{_evt_name(stats) or 'XYZ'[axis]}"
+
+
+def _evt_name(stats: Any) -> str:
+    return str(stats.kinemetrics_evt.get("chan_id", "")).strip()
 
 
 def _exploration_contents(stream: Any, traces: Sequence[Any]) -> Contents:
