@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -59,7 +60,7 @@ def with_named_stations(project: Project, names: Mapping[str, Sequence[Pick]]) -
         raise InputError(
             f"the picks name none of its stations: it has {next(iter(listed))}, "
             f"for one, and they have {min(names)}.",
-            file=project.config.stations,
+            file=listed_in if isinstance(listed_in := project.config.stations, Path) else None,
             remedy="Make the codes in the list match those of the picks.",
         )
     return project.with_stations([s for own in listed.values() for s in own if s in named])

@@ -42,7 +42,10 @@ def fingerprint(
     """Return a digest of each ingredient, under a name fit for a message."""
     digests = {"the job": job, "the version of gpuloc": VERSION}
     for key, value in _settings(config):
-        if not isinstance(value, Path):
+        if isinstance(value, tuple) and value and isinstance(value[0], Path):
+            pieces = (piece for path in value for piece in _of_path(path, out))
+            digests[f"an input that {key} names"] = _digest(pieces)
+        elif not isinstance(value, Path):
             digests[f"{key} in the config"] = _digest([repr(value)])
         elif not key.endswith(_CACHE_KEYS):
             digests[f"the input that {key} names"] = _digest(_of_path(value, out))
