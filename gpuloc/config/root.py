@@ -18,11 +18,16 @@ from gpuloc.config.signal import SignalConfig
 class Config(Section):
     """A project: its stations, waveforms and model, and any choices that replace derived ones."""
 
-    stations: FileSetting | None = None
+    stations: FileSetting | tuple[FileSetting, ...] | None = None
     """The station list, a folder or pattern of StationXML or dataless files, or the path of a
-    fibre-optic cable. Left out, positions come from the headers of the waveforms."""
-    waveforms: FileSetting | None = None
-    """A file, a glob, a folder tree or an SDS archive."""
+    fibre-optic cable. Left out, positions come from the headers of the waveforms. A list holds
+    several cables, or cables and one station list."""
+    waveforms: FileSetting | tuple[FileSetting, ...] | None = None
+    """A file, a glob, a folder tree or an SDS archive. A list has one for each of ``stations``."""
+    surveys: FileSetting | None = None
+    """The deviation surveys of the wells in which stations or cables are at measured depths."""
+    orientations: FileSetting | None = None
+    """The directions of channels that ``calibrate --shots`` found. They replace those listed."""
     model: ModelConfig
     grid: GridConfig = GridConfig()
     signal: SignalConfig = SignalConfig()

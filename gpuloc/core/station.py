@@ -67,6 +67,8 @@ class Station:
     """The channels that were here, and when. With none, it is all of them at all times."""
     cable_m: float | None = field(default=None, repr=False)
     """On a fibre-optic cable, the distance along the fibre."""
+    orientation_error_deg: float = field(default=0.0, repr=False)
+    """The standard error of orientations that were fitted."""
 
     def away_ns(self, first_ns: int, last_ns: int) -> int:
         """Return how far its nearest epoch is from the time between two instants."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -16,9 +16,10 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import Station
 from gpuloc.core.units import few, round_to_digits, with_unit
-from gpuloc.formats.stations.cable import Cable, cable_table, read_cable
-from gpuloc.formats.waveforms.archive import IndexedArchive
-from gpuloc.formats.waveforms.das import DasFiles, looks_like_das
+from gpuloc.formats.stations.cable import Cable, read_cable
+from gpuloc.formats.stations.surveys import read_surveys
+from gpuloc.formats.waveforms.ahead import SampleSource
+from gpuloc.formats.waveforms.das import DasFiles
 from gpuloc.formats.waveforms.runs import Chain, FilePart, SampleRun, Samples
 from gpuloc.project.imported_times import imported_grid
 from gpuloc.project.travel_times import load_model
@@ -42,35 +43,31 @@ class Fibre:
     config: Config
     table: Path
     source: Any
-
-    @classmethod
-    def of(cls, config: Config, stations: Any, waveforms: Any) -> "Fibre | None":
-        """Return a fibre if the stations are a cable: they have distances in place of codes."""
-        table = cable_table(stations)
-        if table is None or ("station" in table and not looks_like_das(waveforms)):
-            return None
-        return cls(config, Path(stations), waveforms)
+    network: str = ""
+    """What tells its stations from those of the project's other cables."""
 
     @cached_property
     def stations(self) -> list[Station]:
         """Each is named for its middle channel, counted from zero in the files."""
         digits = len(str(len(self._distances_m) - 1))
+        codes = [f"C{own[len(own) // 2]:0{digits}d}" for own in self._groups]
         middles_m = np.array([self._distances_m[own].mean() for own in self._groups])
         places = self._cable.places(middles_m)
         return [
-            Station(code=f"C{own[len(own) // 2]:0{digits}d}", place=place, cable_m=float(middle_m))
-            for own, place, middle_m in zip(self._groups, places, middles_m, strict=True)
+            Station(network=self.network, code=code, place=place, cable_m=middle_m)
+            for code, place, middle_m in zip(codes, places, middles_m.tolist(), strict=True)
         ]
 
     @cached_property
-    def archive(self) -> IndexedArchive:
+    def indexed(self) -> list[tuple[SampleSource, list[SampleRun]]]:
+        """The stations' waveforms, as an archive takes them."""
         files = self._files
         averaging = Averaging.of(self._strain, self._groups, self._noise, files.quantity)
         if self.config.fibre.remove_common_mode:
             averaging = averaging.without_common_mode(self._samples[0])
-        channels = [ChannelId("", station.code, "", CHANNEL_CODE) for station in self.stations]
+        channels = [ChannelId(self.network, s.code, "", CHANNEL_CODE) for s in self.stations]
         stretches = [_Stretch(files, chain, averaging) for chain in files.stretches]
-        return IndexedArchive(str(self.source), [(own, own.runs(channels)) for own in stretches])
+        return [(stretch, stretch.runs(channels)) for stretch in stretches]
 
     @property
     def top_hz(self) -> float:
@@ -81,7 +78,13 @@ class Fibre:
 
     @cached_property
     def _cable(self) -> Cable:
-        return read_cable(self.table)
+        """With its distances as the files have them, if the table has only channel numbers."""
+        surveys, files = self.config.surveys, self._files
+        cable = read_cable(self.table, read_surveys(surveys) if surveys else None)
+        if cable.channels is None or cable.has_distances or files.axis != "distance":
+            return cable
+        line = np.polyfit(np.arange(len(files.positions)), files.positions, 1)
+        return replace(cable, distances_m=np.polyval(line, cable.channels))
 
     @cached_property
     def _files(self) -> DasFiles:
@@ -89,7 +92,7 @@ class Fibre:
             raise InputError(
                 "this is a cable, whose channels must come from its interrogator's files.",
                 file=self.table,
-                remedy='Name them, as in waveforms = "records/*.h5". live can only replay them.',
+                remedy='Name them, as in waveforms = "records/*.h5".',
             )
         return DasFiles.open(Path(self.source))
 
@@ -99,7 +102,7 @@ class Fibre:
         files, cable = self._files, self._cable
         if files.axis == "distance":
             return files.positions
-        if cable.channels is None or np.ptp(cable.channels) == 0:
+        if cable.channels is None:
             raise InputError(
                 "the waveforms number their channels, and give no distances.",
                 file=self.table,

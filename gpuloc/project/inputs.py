@@ -17,8 +17,8 @@ from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.core.station import Station, positions
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.waveforms.archive import IndexedArchive
-from gpuloc.project.fibre import Fibre
 from gpuloc.project.network import Network
+from gpuloc.project.sources import sort_sources
 from gpuloc.project.table_cache import TableCache
 from gpuloc.project.travel_times import load_model
 from gpuloc.project.volume import SearchVolume
@@ -59,9 +59,12 @@ class Project:
         if not isinstance(waveforms, Waveforms):
             waveforms = Waveforms(config.waveforms if waveforms is None else waveforms)
         stations = config.stations if stations is None else stations
-        if fibre := Fibre.of(config, stations, waveforms.source):
-            waveforms = replace(waveforms, fibre=fibre)
-        network = Network(stations, waveforms, config.signal)
+        sources = sort_sources(config, stations, waveforms.source)
+        if sources.fibres:
+            waveforms = replace(waveforms, fibres=sources.fibres, beside_fibres=sources.waveforms)
+        else:
+            waveforms = replace(waveforms, source=sources.waveforms)
+        network = Network(sources.stations, waveforms, config)
         cache = TableCache(config.model.cubes, threads, scheduler)
         volume = SearchVolume(config.grid, config.model, network, cache)
         return cls(config, waveforms, network, volume, threads)

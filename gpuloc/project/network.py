@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
+from gpuloc.config.root import Config
 from gpuloc.config.signal import SignalConfig
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId
@@ -17,7 +19,9 @@ from gpuloc.core.time import format_time
 from gpuloc.core.units import few
 from gpuloc.formats.stations.headers import header_stations
 from gpuloc.formats.stations.lists import read_stations
+from gpuloc.formats.stations.orientations import read_orientations
 from gpuloc.formats.stations.stationxml import is_stationxml, open_inventory
+from gpuloc.formats.stations.surveys import read_surveys
 from gpuloc.project.waveforms import Waveforms
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.sensors import Selection, select_channels
@@ -34,7 +38,7 @@ class Network:
     source: Any
     """A path or an ObsPy Inventory. With None, the positions are in the waveforms' headers."""
     waveforms: Waveforms
-    signal: SignalConfig
+    config: Config
 
     @cached_property
     def inventory(self) -> Any:
@@ -46,24 +50,35 @@ class Network:
     @cached_property
     def listed(self) -> dict[str, list[Station]]:
         """By a station's name, every position that it has had, the likeliest first."""
-        by_name = defaultdict(list)
-        for station in self._read():
+        by_name, stations = defaultdict(list), self._read()
+        if path := self.config.orientations:
+            stations = _oriented(stations, path)
+        for station in stations:
             by_name[station.name].append(station)
         return dict(by_name)
 
     def _read(self) -> list[Station]:
-        if self.waveforms.fibre:
-            return self.waveforms.fibre.stations
-        if self.source is not None:
-            source = self.source if self.inventory is None else self.inventory
-            name = str(self.source) if isinstance(self.source, str | PathLike) else ""
-            return read_stations(source, self.waveforms.span_ns, name)
+        cabled = [station for fibre in self.waveforms.fibres for station in fibre.stations]
+        stations = cabled + ([] if self.source is None else self._read_list())
+        if cabled and len({station.place.is_geographic for station in stations}) > 1:
+            raise InputError(
+                "some of the tables in `stations` have latitudes, and others x and y.",
+                remedy="Use one kind of coordinates in all.",
+            )
+        if stations:
+            return stations
         if self.waveforms.source is None:
             raise InputError(
                 "the configuration names no stations.",
                 remedy='Add a line such as: stations = "stations.csv"',
             )
         return header_stations(self.waveforms.archive)
+
+    def _read_list(self) -> list[Station]:
+        source = self.source if self.inventory is None else self.inventory
+        name = str(self.source) if isinstance(self.source, str | PathLike) else ""
+        wells = read_surveys(self.config.surveys) if self.config.surveys else None
+        return read_stations(source, self.waveforms.span_ns, name, wells)
 
     @cached_property
     def stations(self) -> list[Station]:
@@ -96,12 +111,12 @@ class Network:
         matched = {station: found[key] for key, station in given.items() if key in found}
         if not matched:
             raise _nothing_matched(self.source, stations, sorted(waveforms.channels), dropped)
-        _warn_of_idle_patterns(self.signal, waveforms.channels, stations)
+        _warn_of_idle_patterns(self.config.signal, waveforms.channels, stations)
         self._warn_of_positions(matched)
         return Selection(matched, dropped, {} if waveforms.streamed else selection.parts)
 
     def _select(self, waveforms: Waveforms) -> Selection:
-        channels, patterns = waveforms.channels, self.signal.exclude
+        channels, patterns = waveforms.channels, self.config.signal.exclude
         excluded = {c for c in channels if any(_names(c, pattern) for pattern in patterns)}
         offered = {channel: held for channel, held in channels.items() if channel not in excluded}
         if waveforms.streamed and (span_ns := waveforms.span_ns):  # It keeps its first epochs.
@@ -111,7 +126,7 @@ class Network:
             opened = [each for each in stations if each.away_ns(*span_ns) <= EPOCH_SLACK_NS]
             names, codes = {s.name for s in opened}, {s.code.upper() for s in opened}
             stations = [s for s in stations if s.name in names or s.code.upper() not in codes]
-        selection = select_channels(stations, offered, self.signal.patterns)
+        selection = select_channels(stations, offered, self.config.signal.patterns)
         emptied = {c.station.upper() for c in excluded} - {c.station.upper() for c in offered}
         named = [s.name for s in stations if s.code.upper() in emptied] + sorted(map(str, excluded))
         return replace(selection, dropped=selection.dropped | dict.fromkeys(named, _EXCLUDED))
@@ -132,6 +147,24 @@ class Network:
         ]
         if guessed:
             logger.warning("%s: not listed, so put at the most similar channel.", few(guessed))
+
+
+def _oriented(stations: Sequence[Station], path: Path) -> list[Station]:
+    """Return stations with the directions that a file gives to their channels."""
+    given = read_orientations(path)
+    if unknown := sorted(given.keys() - {station.name for station in stations}):
+        logger.warning("%s: %s: not in the station list.", path, few(unknown))
+
+    def turned(station: Station) -> Station:
+        rows = given[station.name]
+        angles = {row.channel: (row.azimuth_deg, row.dip_deg) for row in rows}
+        return replace(
+            station,
+            orientations={**station.orientations, **angles},
+            orientation_error_deg=max(row.error_deg for row in rows),
+        )
+
+    return [turned(station) if station.name in given else station for station in stations]
 
 
 def _nothing_matched(

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.formats.waveforms.archive import IndexedArchive, open_archive
 from gpuloc.formats.waveforms.das import looks_like_das
+from gpuloc.formats.waveforms.index import index_files
 from gpuloc.project.fibre import Fibre
 
 
@@ -17,15 +19,20 @@ class Waveforms:
     """Stored waveforms, indexed when first needed, or the channels of a real-time stream."""
 
     source: Any = None
-    """A path or an ObsPy Stream."""
+    """A path, a tuple of paths or an ObsPy Stream."""
     streamed: Mapping[ChannelId, Coverage] | None = None
-    fibre: Fibre | None = None
-    """Where the stations are a cable, what makes them of the source's channels."""
+    fibres: tuple[Fibre, ...] = ()
+    """The cables, which have files of their own."""
+    beside_fibres: Path | None = None
+    """The waveforms of the other sensors of a project with cables."""
 
     @cached_property
     def archive(self) -> IndexedArchive:
-        if self.fibre:
-            return self.fibre.archive
+        if self.fibres:
+            names = [str(fibre.source) for fibre in self.fibres]
+            indexed = index_files(self.beside_fibres) if self.beside_fibres else []
+            cabled = [stretch for fibre in self.fibres for stretch in fibre.indexed]
+            return IndexedArchive(", ".join(names), [*indexed, *cabled])
         if self.source is None:
             raise InputError(
                 "the configuration names no records.",
@@ -39,8 +46,13 @@ class Waveforms:
             raise InputError(
                 "these look like the files of a fibre-optic cable, and `stations` is no cable.",
                 file=self.source,
-                remedy="Name a table with distance_m beside the positions, as docs/fibre.md shows.",
+                remedy="Name a table of positions by distance or channel, as docs/fibre.md shows.",
             ) from error
+
+    @property
+    def fibre(self) -> Fibre | None:
+        """The cable whose averaging limits the band most."""
+        return min(self.fibres, key=lambda fibre: fibre.top_hz, default=None)
 
     @property
     def channels(self) -> Mapping[ChannelId, Coverage]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.project.inputs import Project
 from gpuloc.project.waveforms import Waveforms
@@ -11,6 +12,12 @@ from gpuloc.realtime.buffer import FOR_EVER
 
 def for_stream(project: Project) -> Project:
     """Return a project that opens no stored waveforms, unless its stations are in their headers."""
+    if fibre := project.waveforms.fibre:
+        raise InputError(
+            "this is a cable, whose channels must come from its interrogator's files.",
+            file=fibre.table,
+            remedy="live can only replay them.",
+        )
     return project if project.network.source is None else _reopened(project, Waveforms())
 
 

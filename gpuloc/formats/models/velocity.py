@@ -12,9 +12,11 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.place import Projection
 from gpuloc.formats.models import hdf5 as model_hdf5
 from gpuloc.formats.models import nonlinloc
+from gpuloc.formats.models.layer_lines import has_layer_lines, read_layer_lines
 from gpuloc.formats.tabular.cells import LENGTH, VELOCITY
 from gpuloc.formats.tabular.places import HIGHEST_M, refuse_unclear_vertical
 from gpuloc.formats.tabular.table import Columns, Table, read_table
+from gpuloc.formats.text import read_text
 from gpuloc.traveltime.models import Profile, Volume
 
 Interpolation = Literal["linear", "layers"]
@@ -55,8 +57,10 @@ def read_model(
 
 
 def read_profile(path: Path, interpolation: Interpolation | None, vp_vs: float | None) -> Profile:
-    """Read a table of velocities by depth or by elevation, in either order."""
-    table = read_table(path, _COLUMNS)
+    """Read NonLinLoc's layers, or a table of velocities by depth or elevation, in either order."""
+    if has_layer_lines(text := read_text(path)):
+        return _read_layers(text, path, vp_vs)
+    table = read_table(path, _COLUMNS, text)
     table.require("vp")
     if not len(table):
         raise table.error("the model has no rows.")
@@ -96,7 +100,9 @@ def likely_interpolation(path: Path) -> Interpolation | None:
     """
     if nonlinloc.model_header(path) or model_hdf5.recognises(path):
         return None
-    table = read_table(path, _COLUMNS)
+    if has_layer_lines(text := read_text(path)):
+        return None
+    table = read_table(path, _COLUMNS, text)
     depths = table.texts("depth" if "depth" in table else "elevation", "")
     return "linear" if len(depths) > 12 or len(set(depths)) < len(depths) else "layers"
 
@@ -161,6 +167,15 @@ def _velocity_column(table: Table, key: str) -> FloatArray:
 def is_plausible(velocities_m_s: Any) -> Any:
     """Tell whether each velocity is one that a solid can have. NaN is not."""
     return (velocities_m_s >= VELOCITY_LIMITS_M_S[0]) & (velocities_m_s <= VELOCITY_LIMITS_M_S[1])
+
+
+def _read_layers(text: str, path: Path, vp_vs: float | None) -> Profile:
+    """A control file that is only run for P may have zeros for S."""
+    written = read_layer_lines(text, path)
+    given = {
+        phase: own for phase, own in written.velocities_m_s.items() if own.any() or phase == "P"
+    }
+    return Profile(written.depths_m, _with_s(path, given, vp_vs))
 
 
 def _read_nonlinloc(header: Path, vp_vs: float | None, coordinates: Projection) -> Profile | Volume:

@@ -18,7 +18,8 @@ from gpuloc.core.units import few
 from gpuloc.formats.stations import lines as station_lines
 from gpuloc.formats.stations import stationxml
 from gpuloc.formats.stations.epochs import SAME_PLACE_M, Listing, gather_stations
-from gpuloc.formats.tabular.cells import DURATION, LENGTH, is_missing
+from gpuloc.formats.stations.surveys import MEASURED_DEPTH, Wells, surveyed_places
+from gpuloc.formats.tabular.cells import DURATION, LENGTH, is_missing, words
 from gpuloc.formats.tabular.places import (
     HIGHEST_M,
     PLACE_COLUMNS,
@@ -46,6 +47,7 @@ STATION_COLUMNS: Columns = {
         for key, short in (("latitude", "lat"), ("longitude", "lon"), ("elevation", "elev"))
     },
     "sensor_depth": ("burial", "burial_depth", "local_depth", "borehole_depth", "stdp"),
+    **MEASURED_DEPTH,
     "group": ("well", "patch", "string", "array"),
     **{
         f"{phase}_delay": (f"delay_{phase}", f"{phase}_correction", f"{phase}_corr")
@@ -59,7 +61,10 @@ STATION_COLUMNS: Columns = {
     "end_time": ("end_date", "end", "off_date"),
 }
 _QUAKEMIGRATE_HEADER = {"latitude", "longitude", "elevation", "name"}
-_SEEMS_USEFUL = re.compile("elev|depth|height|altit|delay", re.IGNORECASE)
+_SEEMS_USEFUL = re.compile(
+    r"elev|depth|height|altit|delay|buri|below|tvd|\b(?:md|z|dep|m?bgl|m?bgs|m?b[sm]l|m?a[sm]+l)\b"
+)
+"""In the words of a heading."""
 _ELEVATIONS_M = (-13_000, HIGHEST_M)
 _DEPTHS_M = (-HIGHEST_M, 13_000)
 _FAR_YEAR = re.compile(r"(?<![\d,])(?<!:\d\d\.)(?<!\d{3}\.)(?:2[3-9]|[3-9]\d)\d\d(?!\d)")
@@ -72,13 +77,15 @@ def read_stations(
     source: "str | os.PathLike[str] | Inventory",
     span_ns: tuple[int, int] | None = None,
     name: str = "",
+    wells: Wells | None = None,
 ) -> list[Station]:
     """Read a table, station metadata, FDSN text, GTSRCE lines, hypoDD's list or an ObsPy inventory.
 
-    A station comes once for each position that it has had: see `gather_stations`.
+    A station comes once for each position that it has had: see `gather_stations`. A table may
+    place its stations at measured depths in ``wells``.
     """
     if isinstance(source, str | os.PathLike):
-        name, listings = str(source), _read_listings(source)
+        name, listings = str(source), _read_listings(source, wells or {})
     elif hasattr(source, "networks"):
         name = name or "the inventory"
         listings = stationxml.from_obspy(source, name)
@@ -92,34 +99,58 @@ def read_stations(
     return gather_stations(listings, span_ns, name)
 
 
-def _read_listings(path: str | os.PathLike[str]) -> list[Listing]:
+def _read_listings(path: str | os.PathLike[str], wells: Wells) -> list[Listing]:
     if stationxml.is_stationxml(path):
         return stationxml.from_obspy(stationxml.open_inventory(path), str(path))
     text = read_text(path)
     if listed := station_lines.read_gtsrce(text, path) or station_lines.read_hypodd(text, path):
         return listed
-    return _from_table(read_table(path, STATION_COLUMNS, text))
+    return _from_table(read_table(path, STATION_COLUMNS, text), wells)
 
 
-def station_places(table: Table) -> list[Place | None]:
-    """Return each row's position, or None where it has none."""
+def station_places(table: Table, wells: Wells) -> list[Place | None]:
+    """Return each row's position, or None where it has none. A measured depth comes first."""
+    surveyed = _surveyed(table, wells)
+    if surveyed and not any(key in table for key in ("x", "y", "latitude", "longitude")):
+        return [surveyed.get(row) for row in range(len(table))]
     if "x" not in table and "y" not in table:
         table.require("latitude", "longitude")
     _check_unknown_columns(table)
-    depths_m = _depths_m(table)
+    depths_m = _depths_m(table, math.nan if surveyed else None)
     if "latitude" in table and len(table):
-        _check_depths(table, depths_m)
-    return read_places(table, depths_m)
+        _check_depths(table, np.nan_to_num(depths_m))
+    listed = read_places(table, depths_m)
+    listed = [place if place and not math.isnan(place.depth_m) else None for place in listed]
+    places = [surveyed.get(row, place) for row, place in enumerate(listed)]
+    if surveyed and len({place.is_geographic for place in places if place}) > 1:
+        cause = "of this table and the surveys, one has latitudes and the other x and y."
+        raise table.error(cause, remedy="Use one kind of coordinates in both.")
+    return places
 
 
-def _from_table(table: Table) -> list[Listing]:
+def _surveyed(table: Table, wells: Wells) -> dict[int, Place]:
+    """Return the places of the rows that have measured depths, or say why those are not used."""
+    if "measured_depth" not in table:
+        return {}
+    if wells:
+        return surveyed_places(table, wells)
+    if "depth" not in table and "sensor_depth" not in table:
+        doubt = table.error(
+            f"{table.label('measured_depth')} is not used without the wells' surveys.",
+            remedy='Add a line such as surveys = "surveys.csv" to the configuration. If the wells '
+            "are vertical, name the column sensor_depth_m.",
+        )
+        if "elevation" not in table:
+            raise doubt
+        logger.warning("%s", doubt)
+    return {}
+
+
+def _from_table(table: Table, wells: Wells) -> list[Listing]:
     table.require("station")
-    places = station_places(table)
-    networks, codes, groups = (
-        table.texts("network", ""),
-        table.texts("station"),
-        table.texts("group", ""),
-    )
+    places = station_places(table, wells)
+    networks, codes = table.texts("network", ""), table.texts("station")
+    groups = table.texts("group", "")
     delays = {p: table.quantities(f"{p.lower()}_delay", DURATION, math.nan) for p in "PS"}
     locations, channels = table.texts("location", ""), table.texts("channel", "")
     angles = np.column_stack([table.numbers(key, math.nan) for key in ("azimuth", "dip")]).tolist()
@@ -151,14 +182,16 @@ def _from_table(table: Table) -> list[Listing]:
 
 def _check_unknown_columns(table: Table) -> None:
     """Speak up about a column that seems to matter, but has none of the known names."""
-    for label in filter(_SEEMS_USEFUL.search, table.others()):
+    for label in table.others():
+        if not _SEEMS_USEFUL.search(" ".join(words(label))):
+            continue
         remedy = "Name it elevation_m, depth_m, sensor_depth_m, p_delay_s or s_delay_s to use it."
         if "elevation" not in table and "depth" not in table and "delay" not in label.lower():
             raise table.error(f"the meaning of {label!r} is not known.", remedy=remedy)
         logger.warning("%s: the column %r is not used. %s", table.path, label, remedy)
 
 
-def _depths_m(table: Table) -> FloatArray:
+def _depths_m(table: Table, blank: float | None) -> FloatArray:
     """Return depths below sea level. Beside an elevation, a depth is below the ground."""
     refuse_unclear_vertical(table)
     is_fdsn = {"network", "station", "starttime", "endtime"} <= {h.lower() for h in table.header}
@@ -169,11 +202,11 @@ def _depths_m(table: Table) -> FloatArray:
         logger.warning("%s: of its two depths, %s is not used.", table.path, unused)
     if "elevation" not in table:
         if "depth" in table:
-            return table.quantities("depth", LENGTH, unit=unit, plausible=_DEPTHS_M)
+            return table.quantities("depth", LENGTH, blank, unit=unit, plausible=_DEPTHS_M)
         logger.warning("%s: no elevations, so the ground is taken to be at sea level.", table.path)
         return table.quantities(below, LENGTH, 0.0, plausible=_DEPTHS_M)
     elevations_m = table.quantities(
-        "elevation", LENGTH, unit=unit or _quakemigrate_unit(table), plausible=_ELEVATIONS_M
+        "elevation", LENGTH, blank, unit=unit or _quakemigrate_unit(table), plausible=_ELEVATIONS_M
     )
     buried_m = table.quantities(below, LENGTH, 0.0, unit=unit, plausible=_DEPTHS_M)
     if is_fdsn and "channel" in table:
