@@ -5,6 +5,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PositiveFloat, model_validator
 
 from gpuloc.config.section import FileSetting, Section
+from gpuloc.traveltime.anisotropy import THOMSEN, THOMSEN_LIMITS
+
+_Thomsen = Annotated[float, Field(ge=THOMSEN_LIMITS[0], le=THOMSEN_LIMITS[1])]
 
 
 class ModelConfig(Section):
@@ -23,6 +26,12 @@ class ModelConfig(Section):
     and the projection."""
     vp_vs: Annotated[float, Field(gt=1)] | None = None
     """The ratio that gives S velocities or times where the model has only P."""
+    epsilon: _Thomsen | None = None
+    """Thomsen's ε at all depths of a uniform or 1-D model, whose velocities are then vertical."""
+    delta: _Thomsen | None = None
+    """Thomsen's δ."""
+    gamma: _Thomsen | None = None
+    """Thomsen's γ. In anisotropic rock, S is SH."""
     solver: Literal["eikonal", "wavefield"] = "eikonal"
     """With ``wavefield``, times are picked from simulated waves, which feel their wavelength."""
     frequency_hz: PositiveFloat | None = None
@@ -40,6 +49,11 @@ class ModelConfig(Section):
     cubes: FileSetting | None = None
     """The HDF5 file that keeps the travel times. Left out, it is in the cache folder."""
 
+    @property
+    def thomsen(self) -> dict[str, float]:
+        """Those of Thomsen's parameters that are given."""
+        return {key: value for key in THOMSEN if (value := getattr(self, key)) is not None}
+
     @model_validator(mode="after")
     def _is_one_model(self) -> Self:
         sources = {"vp_km_s": self.vp_m_s, "file": self.file, "nonlinloc": self.nonlinloc}
@@ -51,6 +65,8 @@ class ModelConfig(Section):
             raise ValueError("interpolation needs a file")
         if self.nonlinloc and self.moho_depth_m is not None:
             raise ValueError("moho_depth_km needs a uniform or 1-D model")
+        if self.nonlinloc and any(self.thomsen.values()):
+            raise ValueError("anisotropy needs a uniform or 1-D model, not time grids")
         if self.vp_m_s is None:
             if self.vs_m_s is not None:
                 raise ValueError("vs_km_s needs vp_km_s; with a file, give vp_vs")

@@ -16,6 +16,7 @@ from gpuloc.formats.models.velocity import is_plausible, read_model
 from gpuloc.project.corrected import apply_corrections
 from gpuloc.project.imported_times import imported_model, imported_times
 from gpuloc.project.table_cache import TableCache
+from gpuloc.traveltime.anisotropy import THOMSEN
 from gpuloc.traveltime.cubes import CubeTimes
 from gpuloc.traveltime.delayed import with_station_delays
 from gpuloc.traveltime.depth_levels import plan_tables
@@ -38,7 +39,21 @@ def load_model(config: ModelConfig, projection: Projection) -> VelocityModel:
     if config.nonlinloc:
         return imported_model(config.nonlinloc, config.vp_vs)
     if config.file:
-        return read_model(config.file, config.interpolation, config.vp_vs, projection)
+        model = read_model(config.file, config.interpolation, config.vp_vs, projection)
+    else:
+        model = _uniform_model(config)
+    if isinstance(model, Profile):
+        return _with_anisotropy(config, model)
+    if any(config.thomsen.values()):
+        raise InputError(
+            "anisotropy needs a uniform or 1-D model, and this one is 3-D.",
+            file=config.file,
+            remedy="Take epsilon, delta and gamma out of [model], or give a table by depth.",
+        )
+    return model
+
+
+def _uniform_model(config: ModelConfig) -> Profile:
     assert config.vp_m_s is not None
     velocities = (config.vp_m_s, config.vs_m_s or config.vp_m_s / (config.vp_vs or math.nan))
     for velocity in velocities:
@@ -49,6 +64,35 @@ def load_model(config: ModelConfig, projection: Projection) -> VelocityModel:
                 remedy="Keys that end in _km_s are in km/s, and those in _m_s in m/s.",
             )
     return Profile.uniform(*velocities)
+
+
+def _with_anisotropy(config: ModelConfig, model: Profile) -> Profile:
+    """Return a model with the Thomsen parameters of [model], beside any that its table has."""
+    thomsen = np.array(model.knots[2:])
+    for key, value in config.thomsen.items():
+        if thomsen[THOMSEN.index(key)].any():
+            cause = f"there is a column {key}, and [model] {key} too."
+            raise InputError(cause, file=config.file, remedy="Keep one.")
+        thomsen[THOMSEN.index(key)] = value
+    if not thomsen.any():
+        return model
+    model = model.with_thomsen(thomsen)
+    for knot in np.flatnonzero(~model.knots.is_possible)[:1]:
+        vp, vs, epsilon, delta, gamma = np.array(model.knots)[:, knot]
+        raise InputError(
+            f"no rock has epsilon {epsilon:g}, delta {delta:g} and gamma {gamma:g}, with vertical "
+            f"velocities of {vp:g} and {vs:g} m/s.",
+            file=config.file,
+            place="[model]",
+            remedy="Give them as fractions, such as 0.2, and check their signs.",
+        )
+    if config.solver == "wavefield":
+        raise InputError(
+            'solver = "wavefield" simulates isotropic rock, and this model is anisotropic.',
+            place="[model]",
+            remedy="Take out the solver, or epsilon, delta and gamma.",
+        )
+    return model
 
 
 def open_times(
@@ -102,7 +146,7 @@ def model_times(
             plan = _plan_cubes(grid, projection, station_phases)
         return CubeTimes.open(cache.open(plan, solver), station_phases)
     is_plain = config.solver == "eikonal" and config.moho_depth_m is None and not config.cubes
-    if model.is_uniform and is_plain:
+    if model.is_uniform and model.thomsen is None and is_plain:
         return StraightTimes(grid, station_phases, model)
     if config.moho_depth_m is not None and config.moho_depth_m <= grid.low_m[2]:
         raise InputError(

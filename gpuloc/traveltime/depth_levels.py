@@ -22,6 +22,8 @@ from gpuloc.traveltime.store import Plan, Source
 
 _ROWS_PER_CELL = 8
 """Depth steps of a table in a cell of the grid, or in a thinner layer. A range step is two."""
+_FINER_FOR_RAYS = 2
+"""Anisotropic times are exact at the nodes, so all their error is that of interpolation."""
 _MARCHED_NODES = (30_000, 600_000)
 _MARGIN_CELLS = 2
 _MOST_LEVELS = 32
@@ -36,7 +38,7 @@ def plan_tables(
     """Return the tables that serve some station-phases anywhere in a grid."""
     stations_m = positions([each.station for each in station_phases])
     lattice = _lattice(model, grid, stations_m)
-    step_m = max(lattice.spacing_m[2], cell_size(grid) / _ROWS_PER_CELL)
+    step_m = max(lattice.spacing_m[2], cell_size(grid) / _rows_per_cell(model))
     sources = [
         Source("", phase, (0.0, 0.0, depth_m))
         for phase in dict.fromkeys(each.phase for each in station_phases)
@@ -44,6 +46,10 @@ def plan_tables(
     ]
     _warn_of_strays(grid, lattice, station_phases, farthest_ranges(grid, stations_m))
     return Plan("sheets", grid, projection, lattice, tuple(sources))
+
+
+def _rows_per_cell(model: Profile) -> int:
+    return _ROWS_PER_CELL * (1 if model.thomsen is None else _FINER_FOR_RAYS)
 
 
 def _warn_of_strays(
@@ -70,7 +76,7 @@ def _lattice(model: Profile, grid: Grid, stations_m: FloatArray) -> Grid:
 
     layers_m = np.diff(np.unique(np.clip(model.depths_m, *reached)))
     layer_m = float(np.median(layers_m)) if len(layers_m) > 2 else math.inf
-    step_m = min(cell_m, layer_m) / _ROWS_PER_CELL
+    step_m = min(cell_m, layer_m) / _rows_per_cell(model)
     count = range_m * (reached[1] - reached[0]) / (2 * step_m**2)
     least, most = _MARCHED_NODES
     if count > most:
@@ -88,12 +94,15 @@ def depth_levels(model: Profile, phase: str, depths_m: FloatArray, step_m: float
     """
     depths = np.unique(depths_m).tolist()
     widest_m = max(_ROWS_PER_CELL * step_m, (depths[-1] - depths[0]) / _MOST_LEVELS)
+    if model.thomsen is not None:  # Even in uniform rock, T / R changes with the ray's angle.
+        widest_m /= _FINER_FOR_RAYS
     allowed_m = widest_m / _ROWS_PER_CELL
 
     def is_too_wide(top_m: float, bottom_m: float) -> bool:
-        velocities = model.at_depth(np.linspace(top_m, bottom_m, 9), phase)
-        gap_m = bottom_m - top_m
-        return gap_m > widest_m or gap_m * np.ptp(velocities) / velocities.min() > allowed_m
+        surface = model.rock(np.linspace(top_m, bottom_m, 9)).surface(phase)
+        velocities = np.sqrt([surface.a11, surface.a33])
+        gap_m, contrast = bottom_m - top_m, np.ptp(velocities, axis=1) / velocities.min(axis=1)
+        return gap_m > widest_m or gap_m * contrast.max() > allowed_m
 
     kept = depths[:1]
     for depth_m, next_m in pairwise(depths[1:]):

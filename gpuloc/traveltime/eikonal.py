@@ -40,6 +40,8 @@ class RangeDepthSolver:
                 self.model, source.phase, self.reflector_m, xyz[2], ranges, depths
             )
             return times[:, None]
+        if self.model.thomsen is not None:  # Fast marching knows only one velocity at a node.
+            return self.model.slabs(source.phase).table(xyz[2], ranges, depths)[:, None]
         if self.model.is_uniform:
             return distances(lattice.axes, xyz) / self.model.at_depth(0, source.phase)
         marched = self._depths(source, lattice)

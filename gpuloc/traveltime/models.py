@@ -1,14 +1,19 @@
 """Velocity models. Beyond its ends, a model keeps its outermost velocities."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.place import Projection
+from gpuloc.traveltime.anisotropy import Rock
 from gpuloc.traveltime.lattice import Axes, interpolate
+from gpuloc.traveltime.slabs import Slabs
+
+_SLAB_CHANGE, _MOST_SLABS = 5e-4, 400
+"""Rays cross a gradient as slabs that differ by this share, unless that makes too many."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,25 +28,69 @@ class Profile:
     _hashed_as = "Profile"
     depths_m: FloatArray
     velocities_m_s: Mapping[str, FloatArray]
-    """For ``P`` and for ``S``, at each knot."""
+    """For ``P`` and for ``S``, at each knot. In anisotropic rock they are the vertical ones."""
+    thomsen: FloatArray | None = field(default=None, metadata={"hashed": "if given"})
+    """Epsilon, delta and gamma of VTI rock: shape (3, knots). None where the rock is isotropic."""
 
     @classmethod
-    def linear(cls, depths_m: ArrayLike, vp_m_s: ArrayLike, vs_m_s: ArrayLike) -> "Profile":
+    def linear(
+        cls, depths_m: ArrayLike, vp_m_s: ArrayLike, vs_m_s: ArrayLike, thomsen: ArrayLike = 0.0
+    ) -> "Profile":
         depths, vp, vs = (np.array(part, dtype=float) for part in (depths_m, vp_m_s, vs_m_s))
-        return cls(depths, {"P": vp, "S": vs})
+        return cls(depths, {"P": vp, "S": vs}).with_thomsen(thomsen)
 
     @classmethod
-    def layered(cls, tops_m: ArrayLike, vp_m_s: ArrayLike, vs_m_s: ArrayLike) -> "Profile":
+    def layered(
+        cls, tops_m: ArrayLike, vp_m_s: ArrayLike, vs_m_s: ArrayLike, thomsen: ArrayLike = 0.0
+    ) -> "Profile":
         tops, vp, vs = (np.repeat(part, 2) for part in (tops_m, vp_m_s, vs_m_s))
-        return cls.linear(tops[1:], vp[:-1], vs[:-1])
+        doubled = np.broadcast_to(thomsen, (3, np.size(tops_m))).repeat(2, axis=1)
+        return cls.linear(tops[1:], vp[:-1], vs[:-1], doubled[:, :-1])
 
     @classmethod
     def uniform(cls, vp_m_s: float, vs_m_s: float) -> "Profile":
         return cls.linear([0], [vp_m_s], [vs_m_s])
 
+    def with_thomsen(self, thomsen: ArrayLike) -> "Profile":
+        """Return the model with parameters that broadcast to (3, knots). Zeros are isotropy."""
+        values = np.array(np.broadcast_to(thomsen, (3, len(self.depths_m))), dtype=float)
+        return replace(self, thomsen=values if values.any() else None)
+
     @property
     def is_uniform(self) -> bool:
-        return all(np.ptp(velocities) == 0 for velocities in self.velocities_m_s.values())
+        return not np.ptp(self.knots, axis=1).any()
+
+    @property
+    def is_layered(self) -> bool:
+        """Whether the knots are as `layered` makes them: all changes are jumps."""
+        has_steps = np.array_equal(self.depths_m[1::2], self.depths_m[2::2])
+        return has_steps and not np.diff(self.knots)[:, ::2].any()
+
+    @property
+    def knots(self) -> Rock:
+        """The rock at each knot."""
+        thomsen = np.zeros((3, len(self.depths_m))) if self.thomsen is None else self.thomsen
+        return Rock(self.velocities_m_s["P"], self.velocities_m_s["S"], *thomsen)
+
+    def rock(self, depths_m: ArrayLike) -> Rock:
+        """Return the rock at some depths."""
+        depths = np.asarray(depths_m, dtype=float)
+        return Rock(*(np.interp(depths, self.depths_m, values) for values in self.knots))
+
+    def slabs(self, phase: str, interfaces_m: FloatArray | None = None) -> Slabs:
+        """Return uniform slabs between some depths, or else as few as follow the gradients."""
+        cuts_m = self._interfaces_m() if interfaces_m is None else interfaces_m
+        ends_m = np.nextafter(cuts_m[[0, -1]], [-np.inf, np.inf])
+        middles_m = np.r_[ends_m[0], (cuts_m[:-1] + cuts_m[1:]) / 2, ends_m[1]]
+        return Slabs(cuts_m, self.rock(middles_m).surface(phase))
+
+    def _interfaces_m(self) -> FloatArray:
+        values = np.r_[np.log(self.knots[:2]), self.knots[2:]]
+        changes = np.abs(np.diff(values)).max(axis=0) * (np.diff(self.depths_m) > 0)
+        step = max(_SLAB_CHANGE, changes.sum() / _MOST_SLABS)
+        counts = np.ceil(changes / step).astype(int) + 1
+        cuts = map(np.linspace, self.depths_m[:-1], self.depths_m[1:], counts)
+        return np.unique(np.concatenate([self.depths_m, *cuts]))
 
     def at_depth(self, depths_m: ArrayLike, phase: str) -> FloatArray:
         """Return m/s at some depths. A jump belongs to the layer under it."""

@@ -66,11 +66,13 @@ def digest(value: object) -> str:
     """Return a hash of nested dataclasses, containers, arrays and plain values.
 
     A dataclass counts as its ``_hashed_as`` and its fields' values in order, so it and its fields
-    can be renamed. Changing that key, or adding a field, makes users' stored tables stale.
+    can be renamed. Changing that key, or adding a field, makes users' stored tables stale,
+    unless the field is None and is marked as hashed ``if given``.
     """
     if is_dataclass(value):
         key: str = getattr(value, "_hashed_as")  # noqa: B009 (no common base class)
-        content = [key, *(digest(getattr(value, f.name)) for f in fields(value))]
+        parts = ((getattr(value, f.name), f.metadata.get("hashed")) for f in fields(value))
+        content = [key, *(digest(p) for p, when in parts if p is not None or when != "if given")]
     elif isinstance(value, np.ndarray):
         data = hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
         content = [str(value.dtype), str(value.shape), data]

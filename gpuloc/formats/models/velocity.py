@@ -17,6 +17,7 @@ from gpuloc.formats.tabular.cells import LENGTH, VELOCITY
 from gpuloc.formats.tabular.places import HIGHEST_M, refuse_unclear_vertical
 from gpuloc.formats.tabular.table import Columns, Table, read_table
 from gpuloc.formats.text import read_text
+from gpuloc.traveltime.anisotropy import THOMSEN
 from gpuloc.traveltime.models import Profile, Volume
 
 Interpolation = Literal["linear", "layers"]
@@ -30,11 +31,15 @@ _COLUMNS: Columns = {
     **{
         f"v{p}": (
             *(f"{p}_velocity", f"velocity_{p}", f"{p}_wave_velocity", f"{p}_speed", f"{p}_vel"),
-            *(f"vel_{p}", f"v{p}_top", p, greek),
+            *(f"vel_{p}", f"v{p}_top", f"v{p}0", p, greek),
         )
         for p, greek in (("p", "alpha"), ("s", "beta"))
     },
     "vp_vs": ("vp_vs_ratio", "ratio"),
+    **{
+        key: (f"thomsen_{key}", *others)
+        for key, *others in (("epsilon", "eps", "ε"), ("delta", "δ"), ("gamma", "γ"))
+    },
 }
 _NO_S = "Add them, or give [model] vp_vs, which is --vp-vs of init."
 _EARTH_RADIUS_M = 6.4e6
@@ -83,14 +88,15 @@ def read_profile(path: Path, interpolation: Interpolation | None, vp_vs: float |
     order = slice(None, None, -1 if depths[0] > depths[-1] else 1)
     for row in np.flatnonzero(np.diff(depths) * order.step < 0)[:1]:
         raise table.error("the depths are out of order.", row + 1, "Sort the rows by depth.")
-    if interpolation is None and np.ptp(vp) + np.ptp(vs) > 0:
+    thomsen = np.array([table.numbers(key, 0.0) for key in THOMSEN])
+    if interpolation is None and np.ptp([vp, vs, *thomsen], axis=1).any():
         raise InputError(
             "the rows could be the tops of layers, or points on a gradient.",
             file=path,
             remedy='In [model], give interpolation = "layers" or "linear".',
         )
     build = Profile.layered if interpolation == "layers" else Profile.linear
-    return build(depths[order], vp[order], vs[order])
+    return build(depths[order], vp[order], vs[order], thomsen[:, order])
 
 
 def likely_interpolation(path: Path) -> Interpolation | None:
