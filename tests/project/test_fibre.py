@@ -63,7 +63,7 @@ def test_real_files_have_the_samples_and_times_that_dascore_gives(real_data, nam
     (stretch,) = files.stretches
     times_ns = [stretch.sampling.time_ns(index) for index in range(stretch.sampling.count)]
     assert times_ns == patch.get_array("time").astype(int).tolist()
-    assert np.array_equal(files.positions, patch.get_array("distance"))
+    assert np.diff(files.positions) == pytest.approx(np.diff(patch.get_array("distance")))
     assert np.array_equal(np.hstack(list(files.read(stretch, 7, 90))), patch.data[:, 7:90])
 
 

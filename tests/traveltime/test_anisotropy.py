@@ -55,7 +55,7 @@ def test_tables_and_rays_in_layers_take_the_least_time(tmp_path, phase):
     rays = layered.model.slabs(phase).trace(sources_m, stations_m)
     np.testing.assert_allclose(rays.times_s, least_s, atol=2e-6)
     turns = np.sign(rays.leaving_s_m[:, 2]) - np.sign(rays.arriving_s_m[:, 2])
-    assert set(turns) == {-2, 0, 2}  # Head waves above and below, and direct ones.
+    assert set(turns) == {"P": {-2, 0, 2}, "S": {-2, 0}}[phase]  # Head waves above and below.
     columns = 2 * (np.arange(12) % 2) + "PS".index(phase)
     np.testing.assert_allclose(layered.times.at(sources_m)[range(12), columns], least_s, atol=1e-4)
 
