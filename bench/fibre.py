@@ -49,7 +49,7 @@ def _files(folder: Path) -> Iterator[Figure]:
         times_ns = [stretch.sampling.time_ns(index) for index in range(count)]
         differ = np.sum(np.hstack(list(files.read(stretch, 0, count))) != patch.data)
         differ += np.sum(times_ns != patch.get_array("time").astype(int))
-        note = f"{files.files[0].format}, {len(files.positions)} × {count}"
+        note = f"{dascore.get_format(path)[0]}, {len(files.positions)} × {count}"
         yield Figure(f"{path.name}: samples, times unlike DASCore's", differ, at_most=0, note=note)
 
 
@@ -61,7 +61,9 @@ def _mine(folder: Path) -> Iterator[Figure]:
     events = gpuloc.scan(folder / "gpuloc.toml", threads=1).events
     events = sorted(events, key=lambda event: -event.measures["log_bayes"])
     note = "log Bayes factors " + ", ".join(f"{e.measures['log_bayes']:.0f}" for e in events)
-    yield Figure("The mine: detections of its one event", len(events), at_least=1, note=note)
+    yield Figure(
+        "The mine: detections of its one event", len(events), at_least=1, at_most=1, note=note
+    )
     start_ns = DasFiles.open(records).stretches[0].sampling.start_ns
     for event in events[:1]:
         along_m, offset_m = (1000 * event.measures[key] for key in ("along_cable_km", "offset_km"))

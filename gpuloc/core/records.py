@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from gpuloc.core.components import split_code
 from gpuloc.core.time import NS_PER_S, to_ns
 
+BRIDGED_SAMPLES = 8
+"""A gap in all channels of a cable is filled in with a line if it is no longer than this."""
+
 
 class ChannelId(NamedTuple):
     network: str

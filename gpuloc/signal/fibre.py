@@ -1,15 +1,17 @@
 """From the channels of a fibre to fewer and quieter traces of strain rate.
 
-Every step works on one instant, or on two, so no result depends on how the waveforms are cut.
+Every step works on one instant, or on a few, so no result depends on how the waveforms are cut.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from gpuloc.core.records import BRIDGED_SAMPLES
 
 _MOTIONS = ("velocity", "displacement")
 """Summed from the interrogator on, so that a wave anywhere shows on all the fibre beyond."""
@@ -45,9 +47,10 @@ def to_strain(distances_m: FloatArray, quantity: str) -> Any:
     return csr_array((np.r_[slopes, -slopes], (np.r_[rows, rows], np.r_[after, before])))
 
 
-def noise_levels(samples: Iterable[Float32Array]) -> FloatArray:
+def noise_levels(samples: Iterable[NDArray[Any]]) -> FloatArray:
     """Return each channel's usual step between samples; zero if it is dead in all the pieces."""
-    steps = np.array([np.abs(np.diff(piece)).mean(axis=1, dtype=float) for piece in samples])
+    whole = (piece[:, ~np.isnan(piece).all(axis=0)] for piece in samples)
+    steps = np.array([np.abs(np.diff(piece)).mean(axis=1, dtype=float) for piece in whole])
     return np.ma.median(np.ma.masked_where(~(steps > 0) | np.isinf(steps), steps), axis=0).filled(0)
 
 
@@ -77,16 +80,50 @@ class Averaging:
         matrix.sort_indices()
         return cls(matrix, int(quantity in _DRIFTING))
 
-    def without_common_mode(self, sample: Float32Array) -> "Averaging":
+    def without_common_mode(self, sample: NDArray[Any]) -> "Averaging":
         """Return the averaging that also takes off the median, given a piece of the waveforms."""
-        return replace(self, offsets=np.nan_to_num(self([sample]).mean(axis=1, keepdims=True)))
+        means = np.ma.masked_invalid(self([sample])).mean(axis=1, keepdims=True)
+        return replace(self, offsets=means.filled(0).astype(np.float32))
 
-    def __call__(self, pieces: Iterable[Float32Array]) -> Float32Array:
-        traces = np.diff(np.hstack([self.matrix @ piece for piece in pieces]), self.behind)
-        if self.offsets is not None:
-            traces -= self.offsets
-            traces -= _median(traces)
-        return traces
+    def __call__(self, pieces: Iterable[NDArray[Any]]) -> Float32Array:
+        rates = _steps(pieces) if self.behind else pieces
+        traces = _filled(np.hstack([self.matrix @ piece for piece in rates]))
+        if self.offsets is None:
+            return traces.astype(np.float32, copy=False)
+        traces = (traces - self.offsets).astype(np.float32, copy=False)
+        return traces - _median(traces)
+
+
+def _steps(pieces: Iterable[NDArray[Any]]) -> Iterator[NDArray[Any]]:
+    """Yield each sample less the one before, in the stored type: a drift would swamp float32.
+
+    Integers wrap round, so their step is right even where the counter has overflowed.
+
+    >>> [s.tolist() for s in _steps([np.array([[65534, 65535]], "u2"), np.array([[1, 0]], "u2")])]
+    [[[1]], [[2, -1]]]
+    """
+    last = None
+    for piece in pieces:
+        signed = piece.view(piece.dtype.str.replace("u", "i"))
+        yield np.diff(signed if last is None else np.hstack([last, signed]))
+        last = signed[:, -1:]
+
+
+def _filled(traces: FloatArray) -> FloatArray:
+    """Draw a line across each short run of instants that all stations lack.
+
+    >>> _filled(np.array([[1, np.nan, np.nan, 4, np.nan]])).tolist()
+    [[1.0, 2.0, 3.0, 4.0, nan]]
+    """
+    is_lacking = np.isnan(traces[0])
+    is_lacking[is_lacking] = np.isnan(traces[:, is_lacking]).all(axis=0)
+    runs = np.flatnonzero(np.diff(is_lacking, prepend=False, append=False)).reshape(-1, 2)
+    for first, stop in runs.tolist():
+        # A difference in time loses one sample more than is missing.
+        if first > 0 and stop < traces.shape[1] and stop - first <= BRIDGED_SAMPLES + 1:
+            line = np.linspace(traces[:, first - 1], traces[:, stop], stop - first + 2, axis=1)
+            traces[:, first:stop] = line[:, 1:-1]
+    return traces
 
 
 def _median(traces: Float32Array) -> Float32Array:

@@ -84,6 +84,12 @@ def scan(path: Path) -> Contents:
     return describe(headers, sizes, length_unit)
 
 
+def trace_count(path: Path) -> int:
+    """Return how many traces a file has, dead and auxiliary ones included."""
+    with _open(path) as file:
+        return int(file.tracecount)
+
+
 def read(path: Path, parts: Sequence[FilePart]) -> list[Samples]:
     with _open(path) as file, path.open("rb") as raw:
         if int(file.format) != _IBM_FLOAT:
