@@ -17,6 +17,8 @@ class Response:
     end_ns: int
     frequencies_hz: FloatArray
     counts_per_m: ComplexArray
+    is_faulty: bool = False
+    """Whether its metadata contradict themselves, so that no magnitude can be taken from it."""
 
     def at(self, frequencies_hz: FloatArray) -> ComplexArray:
         """Interpolate the logarithm of the gain, and the phase, in the logarithm of frequency."""

@@ -18,13 +18,14 @@ from gpuloc.core.response import Responses
 from gpuloc.core.station import Station, StationPhase, positions
 from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
+from gpuloc.core.units import few
 from gpuloc.picks.search import coarsened
 from gpuloc.project.inputs import Project
 from gpuloc.project.responses import load_responses
 from gpuloc.signal.filters import Band
-from gpuloc.source.magnitude import LAWS, Attenuation, Scale
+from gpuloc.source.magnitude import LAWS, NOT_COUNTS, Attenuation, Scale
 from gpuloc.source.mechanism import TensorImager
-from gpuloc.source.moment import MomentScale
+from gpuloc.source.moment import NO_PLATEAU, MomentScale
 from gpuloc.source.motion import PAD_PERIODS
 from gpuloc.source.radiation import sensor_axis
 from gpuloc.source.screening import Observation
@@ -102,6 +103,12 @@ class MagnitudeEstimator:
         observations = _one_a_station(self._observed(xyz, records), event.time_ns)
         magnitude = self.scale.measure(event.time_ns, observations)
         event = replace(event, magnitude=magnitude)
+        if unfit := [s.station for s in magnitude.stations if s.rejected == NOT_COUNTS]:
+            logger.warning(
+                "%s: no magnitude, for the samples cannot be the counts that the response expects. "
+                "If they are ground motion already, give the raw records or a gain of one.",
+                few(unfit),
+            )
         if self.moment:
             slowness = np.linalg.norm(self.times.gradient(xyz[None])[0, 1::2], axis=1)
             source_m_s = float(1 / np.nanmedian(slowness))
@@ -109,6 +116,12 @@ class MagnitudeEstimator:
                 event.time_ns, observations, magnitude, source_m_s
             )
             event = replace(event, magnitude=magnitude, measures={**event.measures, **source})
+            if any(station.mw_rejected == NO_PLATEAU for station in magnitude.stations):
+                logger.warning(
+                    "event %s has no Mw: its spectra show no plateau. The corner is too low for "
+                    "the band, or the responses leave out a geophone's or a filter's fall.",
+                    event.id,
+                )
         if self.imager is None:
             return event
         try:
@@ -165,11 +178,11 @@ def _moment_scale(project: Project, responses: Responses) -> MomentScale:
             remedy="Give them with the stations or as [magnitude] responses, or remove moment.",
         )
     config, names = project.config.magnitude, [station.name for station in project.matched]
-    sites_m_s = dict(zip(names, _receiver_velocities_m_s(project)[1::2].tolist(), strict=True))
+    sites_m_s = dict(zip(names, receiver_velocities_m_s(project)[1::2].tolist(), strict=True))
     return MomentScale(responses, sites_m_s, config.density_kg_m3, config.free_surface)
 
 
-def _receiver_velocities_m_s(project: Project) -> FloatArray:
+def receiver_velocities_m_s(project: Project) -> FloatArray:
     """Return P and then S at each station in turn; NaN if there are only time grids."""
     sites = positions(list(project.matched))
     if project.config.model.nonlinloc:
@@ -184,8 +197,8 @@ def _imager(
     middle = project.projection.place((times.grid.low_m + times.grid.high_m) / 2)
     return TensorImager(
         times=times,
-        axes=_axes(project),
-        receiver_velocities_m_s=_receiver_velocities_m_s(project),
+        axes=channel_axes(project),
+        receiver_velocities_m_s=receiver_velocities_m_s(project),
         north_deg=math.degrees(math.atan2(*project.projection.north(middle))),
         responses=responses,
         band_hz=band_hz,
@@ -195,7 +208,7 @@ def _imager(
     )
 
 
-def _axes(project: Project) -> dict[ChannelId, FloatArray]:
+def channel_axes(project: Project) -> dict[ChannelId, FloatArray]:
     """Return the direction of motion that raises each channel's counts."""
     config = project.config.mechanism
     axes, unknown = {}, []
@@ -213,7 +226,7 @@ def _axes(project: Project) -> dict[ChannelId, FloatArray]:
         )
     if unknown:
         logger.warning(
-            "mechanisms leave out %d channels with no known orientation, such as %s",
+            "tensors leave out %d channels with no known orientation, such as %s",
             len(unknown),
             unknown[0],
         )

@@ -15,7 +15,7 @@ from gpuloc.core.response import Responses
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.filters import Band, passes
 from gpuloc.source.motion import PAD_PERIODS, Output, Stretches, reduced
-from gpuloc.source.screening import LG_END_M_S, Observation, clipped
+from gpuloc.source.screening import LG_END_M_S, Observation, clipped, unlike_counts
 
 WOOD_ANDERSON_GAIN = 2080
 NOISE_PERIODS = 4.0
@@ -29,6 +29,7 @@ OUTLIER = 0.7
 _CLIPPED_OVER_NOISE = 5.0
 """Clipping is sought where the counts range this many times farther than before the event."""
 FAINT, _ABSENT = "signal-to-noise ratio", "no records"
+NOT_COUNTS = "samples do not fit the response"
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,7 @@ class Scale:
         faults = {
             "dead channel": low == high,
             "samples that are not numbers": ~(peaks > 0),
+            NOT_COUNTS: unlike_counts(before, high - low, stretches.gains(self.band_hz)),
             FAINT: snrs < self.min_snr,
             "clipped": is_clipped,
             "gap": is_cut,

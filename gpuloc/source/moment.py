@@ -42,6 +42,8 @@ LEAST_POWER_RATIO, LEAST_BANDS = 3.0, 5
 SOURCE_PERIODS, USUAL_STRESS_PA, LONGEST_SOURCE_S = 10.0, 1e6, 40.0
 """The window holds this many periods of the corner that ML and this stress drop suggest."""
 
+NO_PLATEAU = "no plateau in the band"
+
 _EDGES_HZ = 10 ** (np.arange(-20.5, 71) / 10)
 _BANDS_HZ = np.sqrt(_EDGES_HZ[:-1] * _EDGES_HZ[1:])
 _LEAST_CYCLES, _HIGHEST = 2.0, 0.4
@@ -50,6 +52,8 @@ _LEAST_Q, _MOST_SITE_S = 50.0, 0.1
 """t* is at most the travel time over this Q, plus this much from the site."""
 _LEAST_GAIN = 0.1
 """The share of the misfit that a corner must remove to count as seen."""
+_LEAST_PLATEAU, _STEEPEST_PLATEAU = 2.0, 1.4
+"""A plateau spans this ratio of frequencies below the corner, and rises as no greater a power."""
 
 
 @dataclass(frozen=True)
@@ -90,20 +94,22 @@ class MomentScale:
             is_clear = np.isfinite(logs[row]).sum() >= LEAST_BANDS
             reasons.append("" if is_clear else "too narrow a band above the noise")
         used = np.flatnonzero([not reason for reason in reasons])
-        values, corner_hz = np.full(len(observations), np.nan), None
+        values, corner_hz, has_plateau = np.full(len(observations), np.nan), None, True
         if used.size:
             distances_m, s_s = np.array([(o.distance_m, o.s_s) for o in observations])[used].T
-            levels, corner_hz = fit_brune(logs[used], s_s / _LEAST_Q + _MOST_SITE_S)
+            levels, corner_hz, has_plateau = fit_brune(logs[used], s_s / _LEAST_Q + _MOST_SITE_S)
             spreading_m = np.minimum(distances_m, np.sqrt(distances_m * CROSSOVER_M))
             sites_m_s = np.array([self.sites_m_s[seen.station] for seen in observations])[used]
             sites_m_s = np.nan_to_num(sites_m_s, nan=source_m_s)
             medium = 4 * np.pi * self.density_kg_m3 * source_m_s**2.5 * sites_m_s**0.5
             moments_n_m = medium * spreading_m * np.exp(levels) / (RADIATION * self.free_surface)
             values[used] = (np.log10(moments_n_m) - 9.1) / 1.5
+        if not has_plateau:
+            values[:] = np.nan
         stations = [
             StationMagnitude(seen.station, value, rejected=reason)
             if math.isfinite(value)
-            else StationMagnitude(seen.station, None, rejected=reason or "corner below the band")
+            else StationMagnitude(seen.station, None, rejected=reason or NO_PLATEAU)
             for seen, value, reason in zip(observations, values.tolist(), reasons, strict=True)
         ]
         mw = network_magnitude(stations, "Mw")
@@ -137,11 +143,10 @@ class MomentScale:
         return 0.5 * np.log(np.where(is_clear, signal - noise, np.nan))
 
 
-def fit_brune(logs: FloatArray, most_t_star_s: FloatArray) -> tuple[FloatArray, float | None]:
-    """Return each station's ln Ω₀ and the common corner, from ln U with NaN in unused bands.
+def fit_brune(logs: FloatArray, most_t_star_s: FloatArray) -> tuple[FloatArray, float | None, bool]:
+    """Return each station's ln Ω₀, the corner and whether a plateau shows, from ln U or NaN.
 
-    For each trial corner, Ω₀ and t* are a straight line's. A corner above the bands is None. With
-    one below them, the plateau is not seen and the levels are NaN.
+    For each trial corner, Ω₀ and t* are a straight line's. A corner above the bands is None.
     """
     seen = np.flatnonzero(np.isfinite(logs).any(axis=0))
     f_hz, logs = _BANDS_HZ[seen], logs[:, seen]
@@ -159,11 +164,23 @@ def fit_brune(logs: FloatArray, most_t_star_s: FloatArray) -> tuple[FloatArray, 
     misfits = np.sqrt(np.sum(weights * residuals**2, axis=2)) @ counts
     best = int(misfits.argmin())
     bands_hz = np.where(weights > 0, f_hz, np.nan)
-    if corners_hz[best] < np.nanmin(bands_hz, axis=1).min():
-        return np.full(len(logs), np.nan), None
     is_inside = corners_hz[best] <= np.median(np.nanmax(bands_hz, axis=1))
     is_seen = is_inside and misfits[best] ** 2 < (1 - _LEAST_GAIN) * misfits[-1] ** 2
-    return levels[best], float(corners_hz[best]) if is_seen else None
+    tilt = _plateau_slope(np.where(weights > 0, residuals[best], np.nan), f_hz)
+    is_wide = corners_hz[best] >= _LEAST_PLATEAU * np.nanmin(bands_hz, axis=1).min()
+    has_plateau = bool(is_wide and tilt < _STEEPEST_PLATEAU)
+    return levels[best], float(corners_hz[best]) if is_seen else None, has_plateau
+
+
+def _plateau_slope(residuals: FloatArray, f_hz: FloatArray) -> float:
+    """Return the stations' median of d ln U / d ln f in their lowest bands, less the model's.
+
+    It is near 0 for a source, and 2 or more below the corner of a geophone or a high-pass filter
+    that the response leaves out. Sites and paths have given up to 1.2.
+    """
+    lowest = [np.flatnonzero(np.isfinite(own))[:LEAST_BANDS] for own in residuals]
+    pairs = zip(residuals, lowest, strict=True)
+    return float(np.median([np.polyfit(np.log(f_hz[at]), own[at], 1)[0] for own, at in pairs]))
 
 
 def _windows_s(

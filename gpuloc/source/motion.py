@@ -112,6 +112,10 @@ class Stretches:
         first, stop = self._offsets + steps.clip(0, self._sizes).astype(int)
         return first, stop
 
+    def gains(self, band_hz: Band) -> FloatArray:
+        """Return the counts for a metre a second in the middle of a band; NaN with no response."""
+        return np.array([_gain(response, band_hz) for _, _, response in self._stretches])
+
     def filtered(self, band_hz: Band, output: Output, wanted: BoolArray) -> FloatArray:
         """Return the motion through a causal band-pass, and zeros where it is not wanted.
 
@@ -147,6 +151,12 @@ def reduced(how: np.ufunc, values: NDArray[Any], first: IntArray, stop: IntArray
     order = first.argsort()
     runs = how.reduceat(values, np.array([first, stop]).T[order].ravel())[::2]
     return np.where(stop > first, runs[order.argsort()], 0).astype(float)
+
+
+@lru_cache(maxsize=1024)
+def _gain(response: Response | None, band_hz: Band) -> float:
+    middle_hz = np.sqrt(np.prod(band_hz, keepdims=True))
+    return (np.abs(response.at(middle_hz)) / (2 * np.pi * middle_hz)).item() if response else np.nan
 
 
 @lru_cache(maxsize=1024)

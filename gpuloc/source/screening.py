@@ -15,6 +15,10 @@ from gpuloc.source.motion import Stretch, covering, reduced
 LG_END_M_S = 2800.0
 """The group velocity at which Lg has passed. At regional distances it is the strongest wave."""
 
+_LEAST_COUNTS, _QUIETEST_M_S, _STRONGEST_M_S = 0.2, 1e-9, 20.0
+"""From trough to peak: less than rounding to counts leaves, and the limits of ground velocity."""
+_WIDEST_RANGE = 1e5
+"""Of signal over noise. A synthetic without noise has more."""
 _LEAST_STEPS = 500
 """A waveform of fewer digitiser steps rests on a count by chance."""
 _TOP, _SHOULDER = 0.8, 0.4
@@ -49,9 +53,27 @@ class Observation:
         response = response_at(responses, channel, origin_ns)
         if responses and response is None:
             return "no response"
+        if response and response.is_faulty:
+            return "faulty response"
         own = [segment for segment in self.segments if segment.channel == channel]
         segment = covering(own, origin_ns + to_ns(self.p_s), origin_ns + to_ns(self.s_s))
         return "gap" if segment is None else Stretch(segment, span_s, response)
+
+
+def unlike_counts(noise: FloatArray, signal: FloatArray, counts_per_m_s: FloatArray) -> BoolArray:
+    """Mark the channels whose samples cannot be the counts that their response expects.
+
+    ``noise`` and ``signal`` are the ranges of the samples before and during an event. Samples in
+    units of ground motion have noise far under one count, and under the Earth's once the response
+    is removed again. Counts under a response of one unit move the ground as no earthquake does.
+
+    >>> noise, gains = np.array([60, 6e-8, 6e-8, 60]), np.array([1e9, 1e9, 1, 1])
+    >>> unlike_counts(noise, 100 * noise, gains).tolist()
+    [False, True, False, True]
+    """
+    is_quiet = (noise < _LEAST_COUNTS) & (noise < _QUIETEST_M_S * counts_per_m_s)
+    has_noise = (signal < _WIDEST_RANGE * noise) | (signal < _LEAST_COUNTS)
+    return (is_quiet & has_noise) | (signal > _STRONGEST_M_S * counts_per_m_s)
 
 
 def clipped(counts: FloatArray, first: IntArray, stop: IntArray) -> BoolArray:

@@ -1,5 +1,7 @@
 """Waveforms of a Brune source in a uniform half space, made in the time domain."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import signal
 
@@ -58,12 +60,13 @@ def observations(mw, stress_pa=3e6, *, seed=0, count=12, rate_hz=200.0, q=200.0,
     return found
 
 
-def measured(seen):
+def measured(seen, site_m_s=VS_M_S, is_faulty=False):
     """Return the magnitude, with each station's Mw, and the columns of the source."""
     frequencies_hz = np.geomspace(0.01, 500, 50)
     flat = Response(0, 2**62, frequencies_hz, COUNTS_PER_M_S * 2j * np.pi * frequencies_hz)
     responses = {channel: [flat] for station in seen for channel in station.channels}
+    responses |= {channel: [replace(flat, is_faulty=is_faulty)] for channel in seen[0].channels}
     local = Scale((1.0, 30.0), LAWS["hutton-boore"], responses, 3, 0, (0.4, 0.1))
-    sites_m_s = {station.station: VS_M_S for station in seen}
+    sites_m_s = {station.station: site_m_s for station in seen}
     scale, origin_ns = MomentScale(responses, sites_m_s, DENSITY_KG_M3, 2), to_ns(ORIGIN_S)
     return scale.measure(origin_ns, seen, local.measure(origin_ns, seen), VS_M_S)

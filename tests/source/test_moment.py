@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from tests.source import brune
 
@@ -68,3 +69,34 @@ def test_each_station_with_no_mw_says_why(seen):
     assert reasons[:4] == ["clipped", "too narrow a band above the noise", "no records", ""]
     assert found["mw"] == pytest.approx(3, abs=0.15)
     assert brune.measured(spoilt)[1] == {}
+
+
+def test_a_slow_site_amplifies_as_the_root_of_the_impedance(seen):
+    """The flux of energy, ρ β ω² u², is the same along a ray."""
+    amplified = [changed(station, lambda s: 3 * s.data) for station in seen]
+    on_rock, on_soil = brune.measured(seen), brune.measured(amplified, brune.VS_M_S / 9)
+    assert on_soil[1]["mw"] == pytest.approx(on_rock[1]["mw"], abs=0.03)
+
+
+@pytest.mark.parametrize("natural_hz", [4.5, 10])
+def test_spectra_that_a_geophone_has_robbed_of_their_plateau_give_no_mw(natural_hz):
+    seen = brune.observations(3.5, count=6, rate_hz=100)
+    geophone = signal.butter(2, natural_hz, "highpass", fs=100)
+    felt = [changed(station, lambda s: signal.lfilter(*geophone, s.data)) for station in seen]
+    magnitude, found = brune.measured(felt)
+    assert found == {}
+    assert {station.mw_rejected for station in magnitude.stations} == {"no plateau in the band"}
+
+
+@pytest.mark.parametrize("factor", [1e-9, 1e-3, 1e9])
+def test_samples_that_cannot_be_counts_give_no_magnitude(factor):
+    quiet = brune.observations(2.0, count=3, rate_hz=100, noise_m_s=3e-9)
+    magnitude, found = brune.measured([changed(o, lambda s: factor * s.data) for o in quiet])
+    assert (magnitude.value, found) == (None, {})
+    assert magnitude.stations[0].rejected == "samples do not fit the response"
+
+
+def test_a_faulty_response_gives_no_magnitude(seen):
+    first, second, *_ = brune.measured(seen, is_faulty=True)[0].stations
+    assert (first.value, first.mw, first.rejected) == (None, None, "faulty response")
+    assert second.mw == pytest.approx(3, abs=0.4)

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -37,6 +38,10 @@ _SPELLINGS = (
 _UNITS = {"M": (1.0, 0), "M/S": (1.0, 1), "M/S2": (1.0, 2), "GAL": (0.01, 2), "G": (9.80665, 2)}
 _TOLERANCE = 0.1
 """The share by which two statements of one gain may differ: 0.04 units of magnitude."""
+_FLAT_GEOPHONE = (
+    "a short-period sensor with only a sensitivity is taken as flat, so magnitudes are too low "
+    "for events with much energy below its natural frequency"
+)
 _STEP_NS = 2 * NS_PER_S
 """Epochs often end a second before or after the next one starts."""
 
@@ -63,13 +68,18 @@ def read_responses(
             if channel.network.upper() in (network, "") and intersect([span_ns], held.spans_ns):
                 try:
                     rate_hz = entry.sample_rate or held.rate_hz
-                    frequencies_hz, counts_per_m, doubt = _evaluated(entry.response, rate_hz)
-                    found.append(Response(*span_ns, frequencies_hz, counts_per_m))
+                    response, doubt = _evaluated(entry.response, span_ns, rate_hz)
+                    found.append(response)
+                    if _is_geophone(channel) and not entry.response.response_stages:
+                        doubt = _FLAT_GEOPHONE
                 except Exception as error:  # ObsPy raises every kind, the bare one included
                     doubt = f"its response is not used: {error}"
                 said.append(doubt)
         if found:
-            responses[channel] = sorted(found, key=lambda response: -response.start_ns)
+            marked = (
+                replace(own, is_faulty=True) if _has_twin(own, found) else own for own in found
+            )
+            responses[channel] = sorted(marked, key=lambda response: -response.start_ns)
             said += _faults_of_epochs(found, held.spans_ns)
         elif not said:
             said.append(
@@ -107,14 +117,26 @@ def _has_response(entry: Any) -> bool:
     return bool(response and (response.response_stages or response.instrument_sensitivity))
 
 
+def _ratio(one: Response, other: Response) -> float:
+    """Return the greater of two gains over the lesser."""
+    middle_hz = one.frequencies_hz[-1:] / 10
+    ratio = float(abs(one.at(middle_hz)[0] / other.at(middle_hz)[0]))
+    return max(ratio, 1 / ratio)
+
+
+def _has_twin(response: Response, epochs: Sequence[Response]) -> bool:
+    """Tell whether an epoch starts with another of another gain: neither supersedes the other."""
+    twins = (other for other in epochs if other.start_ns == response.start_ns)
+    return any(_ratio(response, twin) > 1 + _TOLERANCE for twin in twins)
+
+
 def _faults_of_epochs(epochs: Sequence[Response], recorded: Spans) -> Iterator[str]:
     for one, other in combinations(epochs, 2):
         shared = intersect([(one.start_ns, one.end_ns)], [(other.start_ns, other.end_ns)])
-        middle_hz = one.frequencies_hz[-1:] / 10
-        ratio = abs(one.at(middle_hz)[0] / other.at(middle_hz)[0])
-        if _lasts(intersect(shared, recorded)) and abs(ratio - 1) > _TOLERANCE:
-            apart = f"{max(ratio, 1 / ratio):.3g} times apart"
-            yield f"epochs overlap, with gains {apart}. The one that starts later is used"
+        if _lasts(intersect(shared, recorded)) and (ratio := _ratio(one, other)) > 1 + _TOLERANCE:
+            is_twin = one.start_ns == other.start_ns
+            used = "They give no magnitude" if is_twin else "The one that starts later is used"
+            yield f"epochs overlap, with gains {ratio:.3g} times apart. {used}"
     if _lasts(subtract(recorded, merge_spans({(e.start_ns, e.end_ns) for e in epochs}))):
         yield "some waveforms are outside every epoch of its response, and give no magnitude"
 
@@ -123,10 +145,16 @@ def _lasts(spans: Spans) -> bool:
     return any(end - start > _STEP_NS for start, end in spans)
 
 
-def _evaluated(response: Any, rate_hz: float) -> tuple[FloatArray, ComplexArray, str]:
-    """Return frequencies, the counts for a metre of displacement, and any doubt about them."""
+def _is_geophone(channel: ChannelId) -> bool:
+    """Go by SEED's codes: a short-period band with a seismometer, or a geophone."""
+    return bool(re.fullmatch("[GDES][HL]|.P", channel.instrument))
+
+
+def _evaluated(response: Any, span_ns: tuple[int, int], rate_hz: float) -> tuple[Response, str]:
+    """Return the response, and any doubt about it."""
     frequencies_hz = np.geomspace(rate_hz / 2e4, rate_hz / 2, 400)
     stated, stages, doubt = response.instrument_sensitivity, response.response_stages, ""
+    is_faulty = False
     units = (stages[0].input_units if stages else None) or stated.input_units
     check_hz = (stated and stated.frequency) or rate_hz / 20
     at_hz = np.r_[check_hz, frequencies_hz]
@@ -136,11 +164,12 @@ def _evaluated(response: Any, rate_hz: float) -> tuple[FloatArray, ComplexArray,
     if stages and stated and stated.value and stated.frequency:
         ratio = abs(values[0] / (stated.value * _per_m(stated.input_units or units, at_hz)[0]))
         if abs(ratio - 1) > _TOLERANCE:
-            is_whole = not str(stages[-1].output_units).upper().startswith("V")
-            used = "They are used" if is_whole else "They end in volts, so it is used"
+            is_faulty = not str(stages[-1].output_units).upper().startswith("V")
+            used = "It gives no magnitude" if is_faulty else "They end in volts, so that is used"
             doubt = f"the response's stages give {ratio:.2g} times its stated sensitivity. {used}"
-            values = values if is_whole else values / ratio
-    return frequencies_hz, np.where(values == 0, 1e-12 * np.abs(values).max(), values)[1:], doubt
+            values = values if is_faulty else values / ratio
+    counts_per_m = np.where(values == 0, 1e-12 * np.abs(values).max(), values)[1:]
+    return Response(*span_ns, frequencies_hz, counts_per_m, is_faulty), doubt
 
 
 def _per_m(units: str, frequencies_hz: FloatArray) -> ComplexArray:

@@ -45,7 +45,7 @@ def test_the_wood_anderson_trace_matches_obspy(example):
 
 
 @pytest.mark.parametrize(("units", "factor"), [("M/S", 2j * np.pi), ("nm/s**2", -4e9 * np.pi**2)])
-def test_a_bare_sensitivity_is_flat(example, units, factor):
+def test_a_bare_sensitivity_is_flat(example, units, factor, caplog):
     _, inventory, channels = example
     response = inventory[0][-1][0].response
     response.response_stages = []
@@ -53,6 +53,7 @@ def test_a_bare_sensitivity_is_flat(example, units, factor):
     [found] = read_responses(inventory, channels)[CHANNEL]
     expected = factor * response.instrument_sensitivity.value
     assert found.at(np.array([1.0]))[0] == pytest.approx(expected)
+    assert "EHN: a short-period sensor with only a sensitivity" in caplog.text
 
 
 def test_a_response_to_pressure_is_left_out_by_name(example, caplog):
@@ -102,6 +103,10 @@ def test_of_overlapping_epochs_the_later_is_used(example, caplog):
     used = response_at(read_responses(inventory, channels), CHANNEL, trace.stats.starttime.ns)
     np.testing.assert_equal(used.counts_per_m, right.counts_per_m)
     assert "BW.RJOB..EHN: epochs overlap, with gains 32 times apart" in caplog.text
+    assert not used.is_faulty
+
+    stale.start_date += 86400  # Now neither is the later.
+    assert all(own.is_faulty for own in read_responses(inventory, channels)[CHANNEL])
 
 
 def test_stages_are_held_against_the_sensitivity(example, caplog, capfd):
@@ -111,6 +116,7 @@ def test_stages_are_held_against_the_sensitivity(example, caplog, capfd):
     response.instrument_sensitivity.value *= 4
     [found] = read_responses(inventory, channels)[CHANNEL]
     assert found.counts_per_m == pytest.approx(right.counts_per_m)
+    assert (found.is_faulty, right.is_faulty) == (True, False)
     assert "BW.RJOB..EHN: the response's stages give 0.25 times its stated" in caplog.text
     assert not capfd.readouterr().err
 
