@@ -8,6 +8,8 @@ from gpuloc.core.place import Place
 
 MOMENT_COLUMNS = ("mw", "mw_uncertainty", "moment_n_m", "corner_frequency_hz", "stress_drop_mpa")
 """The measures that come with a moment magnitude."""
+POLARITIES = {1: "positive", -1: "negative"}
+"""The words for first motions, which are QuakeML's."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +25,8 @@ class Pick:
     channel: str = ""
     residual_s: float | None = None
     """Observed less predicted, once the event is located."""
+    polarity: int = 0
+    """The first motion: 1 along the channel's axis (up on a vertical), -1 against it, else 0."""
 
 
 @dataclass(frozen=True)

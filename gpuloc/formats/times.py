@@ -62,6 +62,8 @@ def parse_time(
     >>> parse_time("1970-01-01T00:00:01.000000002Z"), parse_time("1 Jan 1970 1:00:02,5 +01:00")
     (1000000002, 2500000000)
     """
+    if type(value).__name__ == "datetime64":
+        value = str(value)
     if not isinstance(value, str | date):
         if not hasattr(value, "ns"):
             raise InputError(f"{value!r} is not a time.", remedy=_REMEDY)

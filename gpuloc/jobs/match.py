@@ -12,23 +12,25 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
-from gpuloc.core.time import NS_PER_S
+from gpuloc.core.spans import Spans
+from gpuloc.core.time import NS_PER_S, format_time
 from gpuloc.core.units import round_to_digits, with_unit
 from gpuloc.formats.atomic import write_bytes
 from gpuloc.formats.events.catalog import further_id, ids_from_times, read_catalog
-from gpuloc.formats.picks import read_picks
 from gpuloc.formats.times import parse_time
-from gpuloc.picks.matching import match_picks, name_events
+from gpuloc.picks.matching import name_events
 from gpuloc.pipeline.blocks import id_decimals, spans_within
 from gpuloc.pipeline.match_setup import (
     BATCH,
     batches,
     origin_blocks,
+    picked_times_s,
     plan_match,
     save_timelines,
+    warn_of_blind_times,
     write_templates,
 )
-from gpuloc.pipeline.matcher import Matcher
+from gpuloc.pipeline.matcher import Candidate, Matcher
 from gpuloc.pipeline.views import view_path
 from gpuloc.project.inputs import ConfigSource, Project
 from gpuloc.project.picked import in_coordinates
@@ -36,6 +38,7 @@ from gpuloc.runtime.log import stage
 from gpuloc.runtime.result import Result
 from gpuloc.runtime.run import Run
 from gpuloc.templates.detections import DETECTION, Detections, Null, strongest_of_same
+from gpuloc.templates.template import OFF_GRID, OFF_RECORDS, TOO_FAINT
 
 logger = logging.getLogger(__name__)
 
@@ -75,20 +78,13 @@ def match(
             project = project.around_records()
             spans_ns = spans_within(project, start_ns, end_ns)
             catalog = in_coordinates(project, _read(templates))
-            plan, dropped = plan_match(project, catalog)
-            picked_s = [
-                {n: (p.time_ns - event.time_ns) / NS_PER_S for n, p in own.items() if p.weight > 0}
-                for event, own in zip(
-                    catalog, match_picks(catalog, plan.times.station_phases), strict=True
-                )
-            ]
+            plan, archive, dropped = plan_match(project, catalog)
+            picked_s = picked_times_s(plan, catalog)
             settings = project.config.match.merge_correlation, backend, threads
-            matcher = Matcher(
-                plan, project.archive, project.projection, catalog, picked_s, *settings
-            )
+            matcher = Matcher(plan, archive, project.projection, catalog, picked_s, *settings)
             opened = matcher.backend
 
-        snr, reasons = _choose(run, matcher, scheduler)
+        snr, reasons = _choose(run, matcher, spans_ns, scheduler)
         used = np.flatnonzero([not reason for reason in reasons])
         clock, window_s = plan.clock, plan.lengths[1] * plan.clock.period_s
         logger.info(
@@ -123,9 +119,7 @@ def match(
         threshold = null.threshold(allowed)
         passed = others[others["significance"] > threshold]
         new = passed[~passed["reversed"]]
-        events = _measure(
-            run, matcher, new, null.probabilities(new["significance"], threshold), scheduler
-        )
+        new, events = _measure(run, matcher, new, null, threshold, scheduler)
 
         if folder := run.staging:
             counts = np.bincount(new["template"], minlength=len(catalog))
@@ -140,7 +134,7 @@ def match(
             "templates": len(used),
             "threshold": round(threshold, 3),
             "new_events": len(new),
-            "reversed_detections": len(passed) - len(new),
+            "reversed_detections": int(passed["reversed"].sum()),
         }
         return run.finish(
             sorted(catalog + events, key=lambda event: event.time_ns),
@@ -155,10 +149,7 @@ def match(
 
 def _read(templates: Any) -> list[Event]:
     """Return a catalogue, with its picks if it has any."""
-    try:
-        events = read_picks(templates)
-    except InputError:
-        events = read_catalog(templates)
+    events = read_catalog(templates, with_picks=True)
     if not any(event.place for event in events):
         raise InputError(
             "it holds no located event.",
@@ -168,20 +159,39 @@ def _read(templates: Any) -> list[Event]:
     return events
 
 
-def _choose(run: Run, matcher: Matcher, scheduler: str | None) -> tuple[FloatArray, list[str]]:
+def _choose(
+    run: Run, matcher: Matcher, spans_ns: Spans, scheduler: str | None
+) -> tuple[FloatArray, list[str]]:
     """Return each event's signal-to-noise ratio, and the reason if it is no template."""
     tasks = list(batches(np.arange(len(matcher.catalog)), matcher.travel))
     parts = run.parts(matcher.choose, tasks, label="Cutting templates", scheduler=scheduler)
     order = np.argsort(np.concatenate(tasks))
     snr, reasons = (np.concatenate([p.arrays[n] for p in parts])[order] for n in ("snr", "reason"))
     if all(reasons):
-        raise InputError(
-            f"no event can be a template; {matcher.catalog[0].id}, for one: {reasons[0]}.",
-            remedy="Check that the records and the grid hold the events, or lower [match] min_snr.",
-        )
+        raise _no_templates(matcher.catalog, reasons.tolist(), spans_ns)
+    used = {matcher.plan.channels[n] for part in parts for n in part.arrays.get("channels", ())}
+    warn_of_blind_times(matcher.plan, matcher.archive, used or matcher.plan.channels, spans_ns)
     if unused := [e.id for e, reason in zip(matcher.catalog, reasons, strict=True) if reason]:
         logger.info("Not templates, for the reasons in templates.csv: %s.", name_events(unused))
     return snr, reasons.tolist()
+
+
+def _no_templates(catalog: Sequence[Event], reasons: Sequence[str], spans_ns: Spans) -> InputError:
+    """Explain the reason of an event that came nearest to being a template."""
+    when = f"from {format_time(spans_ns[0][0])} to {format_time(spans_ns[-1][1])}"
+    remedies = {
+        TOO_FAINT: "Check the events' times and places, or lower [match] min_snr.",
+        OFF_RECORDS: f"Add the events' own records to those to search, which run {when}.",
+        OFF_GRID: "Widen [grid].",
+        "": "Give events with a position and a depth.",
+    }
+    event, reason, remedy = next(
+        (event, reason, remedy)
+        for start, remedy in remedies.items()
+        for event, reason in zip(catalog, reasons, strict=True)
+        if reason.startswith(start)
+    )
+    return InputError(f"no event can be a template; {event.id}, for one: {reason}.", remedy=remedy)
 
 
 def _set_aside_known(
@@ -189,8 +199,7 @@ def _set_aside_known(
 ) -> tuple[list[Event], Detections]:
     """Return the given events, and one detection for each other set of arrivals."""
     catalog, plan = matcher.catalog, matcher.plan
-    known = [(row, origin, np.inf, 1, False) for row, origin in enumerate(matcher.origins)]
-    detections = np.concatenate([np.array(known, DETECTION), found])
+    detections = np.concatenate([_given(matcher), found])
     winners = np.unique(strongest_of_same(detections, matcher.travel, plan.apart))
     events = []
     for event, reason in zip(catalog, reasons, strict=True):
@@ -199,19 +208,35 @@ def _set_aside_known(
     return events, detections[winners[len(catalog) :]]
 
 
+def _given(matcher: Matcher) -> Detections:
+    """Return the catalogue's events as detections that no other outdoes."""
+    rows = [(row, origin, np.inf, 1, False) for row, origin in enumerate(matcher.origins)]
+    return np.array(rows, DETECTION)
+
+
 def _measure(
-    run: Run, matcher: Matcher, new: Detections, probabilities: FloatArray, scheduler: str | None
-) -> list[Event]:
-    """Return new detections as events, in the order given."""
+    run: Run, matcher: Matcher, new: Detections, null: Null, threshold: float, scheduler: str | None
+) -> tuple[Detections, list[Event]]:
+    """Return the new detections that are no echoes of stronger events, and their events."""
     clock, catalog = matcher.plan.clock, matcher.catalog
     taken, ids = {event.id for event in catalog}, []
     for name in ids_from_times([clock.time_ns(at) for at in new["origin"]], id_decimals(clock)):
         ids.append(further_id(name, 1 + (name in taken), taken))
-    named = sorted(zip(new["template"].tolist(), new["origin"].tolist(), ids, strict=True))
+    known = np.concatenate([_given(matcher), new])
+    known = known[np.argsort(known["origin"], kind="stable")]
+    named = []
+    for (row, origin, significance, *_), name in zip(new.tolist(), ids, strict=True):
+        ends = np.searchsorted(known["origin"], (origin - matcher.reach, origin + matcher.reach))
+        near = known[slice(*ends)]
+        stronger = near[near["significance"] > significance][["template", "origin"]].tolist()
+        named.append(Candidate(row, origin, name, threshold / significance, tuple(stronger)))
+    named.sort()
     tasks = [tuple(named[first : first + BATCH]) for first in range(0, len(named), BATCH)]
     parts = run.parts(matcher.measure, tasks, label="Locating", scheduler=scheduler)
     by_id = {event.id: event for part in parts for event in part.events}
-    return [
+    new, ids = new[[name in by_id for name in ids]], [name for name in ids if name in by_id]
+    probabilities = null.probabilities(new["significance"], threshold)
+    return new, [
         replace(
             by_id[name],
             measures={

@@ -17,10 +17,12 @@ from gpuloc.core.event import Event
 from gpuloc.core.station import StationPhase
 from gpuloc.formats.picks import read_picks
 from gpuloc.formats.picks.hypodd import NamedDelays, read_delays
+from gpuloc.picks.contradiction import check_against_picks
 from gpuloc.picks.double_difference import double_difference, well_linked
 from gpuloc.picks.matching import StationPhaseNames, match_picks, name_events
 from gpuloc.picks.pairs import Observed, master_pairs, neighbour_pairs, pick_delays
 from gpuloc.picks.relocated import relocated_events, residual_summary
+from gpuloc.picks.sites import Sites
 from gpuloc.pipeline.correlate import measure_delays
 from gpuloc.pipeline.inversion import Inverter, batches, picked_times
 from gpuloc.pipeline.parameters import choose_band
@@ -97,24 +99,26 @@ def _relocate(
         times = project.times
     with stage("pairs"):
         matched = match_picks(events, times.station_phases)
-        observed = Observed.from_picks(events, matched, len(times.station_phases))
+        predicted_s = times.at(start_m)
+        sites = Sites.of(times.station_phases, events, predicted_s)
+        observed = sites.picks(Observed.from_picks(events, matched, len(times.station_phases)))
         pairs = _pairs(project, start_m, observed, master)
         delays = pick_delays(observed, pairs)
     of_picks, choices = len(delays), dict[str, Any]()
     if given:
-        delays = Delays.join([delays, _renumbered(given, events, times.station_phases, master)])
+        read = sites.delays(_renumbered(given, events, times.station_phases, sites, master))
+        check_against_picks(read, observed, given.path)
+        delays = Delays.join([delays, read])
     elif config.correlate and project.waveforms.source is not None and len(pairs):
         with stage("correlate"):
             band_hz = choices["band_hz"] = project.config.signal.band_hz or choose_band(project)
-            measured = measure_delays(
-                project, events, times.station_phases, observed, times.at(start_m), pairs, band_hz
-            )
+            measured = measure_delays(project, events, sites, observed, predicted_s, pairs, band_hz)
         delays = Delays.join([delays, measured])
 
     usable = np.flatnonzero(well_linked(delays, len(events), config.min_links))
     if not usable.size:
         raise InputError(
-            f"no two events share {config.min_links} rays.",
+            f"no two events share {config.min_links} station-phases.",
             remedy="Lower [relocate] min_links, or raise max_separation_km.",
         )
     delays, correlated = delays[usable], usable >= of_picks
@@ -183,6 +187,7 @@ def _renumbered(
     given: NamedDelays,
     events: Sequence[Event],
     station_phases: Sequence[StationPhase],
+    sites: Sites,
     master: int | None,
 ) -> Delays:
     """Return a file's delays by our numbers of events and phases, and report those left out."""
@@ -202,20 +207,23 @@ def _renumbered(
     for cause, count in left_out.items():
         logger.warning("%s: left out %d correlation delay(s)", cause, count)
     event = np.array([rows.get(name, -1) for name in given.event_ids], np.int32)
-    ray_number = np.array([-1 if column is None else column for column in found], np.int32)
+    numbers = np.array([-1 if column is None else column for column in found], np.int32)
     old = given.delays
     new = replace(
         old,
         first=event[old.first],
         second=event[old.second],
-        station_phase=ray_number[old.station_phase],
+        station_phase=numbers[old.station_phase],
     )
     for number, each in enumerate(given.station_phases):
         if len(names.columns(*each)) > 1:  # A delay holds only if the station stayed where it was.
-            at = np.array([names.find(*each, event.time_ns) for event in events])
+            at = sites.columns[np.array([names.find(*each, event.time_ns) for event in events])]
             own = old.station_phase == number
             first, second = at[new.first[own]], at[new.second[own]]
             new.station_phase[own] = np.where(first == second, first, -1)
+            if moved := np.count_nonzero(first != second):
+                cause = f"station {each[0]} moved too far between the events"
+                logger.warning("%s: left out %d correlation delay(s)", cause, moved)
     usable = (new.first >= 0) & (new.second >= 0) & (new.station_phase >= 0)
     usable &= (new.weight > 0) & (new.first != new.second)
     if master is not None:

@@ -91,12 +91,12 @@ def confirmed(delays: Delays, predicted_s: FloatArray) -> Delays:
     _, pair = np.unique(delays.first.astype(np.int64) << 32 | delays.second, return_inverse=True)
     first_s, second_s = predicted_s[[delays.first, delays.second], delays.station_phase]
     residual_s = delays.delay_s - (first_s - second_s)
-    size_s = np.abs(residual_s - _medians(residual_s, pair))
-    agrees = size_s <= _WILD_MEDIANS * np.maximum(_medians(size_s, pair), np.median(size_s))
+    size_s = np.abs(residual_s - group_medians(residual_s, pair))
+    agrees = size_s <= _WILD_MEDIANS * np.maximum(group_medians(size_s, pair), np.median(size_s))
     return delays[agrees & (np.bincount(pair, agrees)[pair] >= _LEAST_DELAYS)]
 
 
-def _medians(values: FloatArray, group: IntArray) -> FloatArray:
+def group_medians(values: FloatArray, group: IntArray) -> FloatArray:
     """Return, for each value, the median of its group."""
     counts, ordered = np.bincount(group), values[np.lexsort((values, group))]
     starts = counts.cumsum() - counts

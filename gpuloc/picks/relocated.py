@@ -40,7 +40,9 @@ def relocated_events(
         if row % _EVENTS_AT_ONCE == 0:
             travel_s = times.at(relocation.points_m[row : row + _EVENTS_AT_ONCE])
         if event.place is None or not seen[row].any():
-            moved.append(failed(event, "unlinked: it shares too few rays with any event near it"))
+            moved.append(
+                failed(event, "unlinked: it shares too few station-phases with any event near it")
+            )
             continue
         measures = coverage(xyz, stations_of(compress(station_phases, seen[row])))
         measures["cluster"] = int(relocation.cluster[row]) + 1

@@ -2,7 +2,9 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +12,22 @@ import numpy as np
 from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
-from gpuloc.core.time import Clock, merge_spans
+from gpuloc.core.records import Archive, ChannelId
+from gpuloc.core.spans import Spans, subtract
+from gpuloc.core.station import Station
+from gpuloc.core.time import NS_PER_S, Clock, format_time, merge_spans
+from gpuloc.core.times import slowness_s_m
 from gpuloc.core.units import few, round_to_digits, with_unit
 from gpuloc.formats.tabular.cells import protect
 from gpuloc.formats.tabular.table import write_table
+from gpuloc.picks.matching import match_picks, name_events
+from gpuloc.picks.sites import same_sites
+from gpuloc.pipeline.following import FollowedArchive
 from gpuloc.pipeline.parameters import choose_band
 from gpuloc.pipeline.views import save_timeline
 from gpuloc.plotting.timeline import MAX_BINS, Timeline
 from gpuloc.project.inputs import Project
+from gpuloc.project.responses import load_responses
 from gpuloc.signal.filters import passes
 from gpuloc.templates.detections import Detections
 from gpuloc.templates.plan import LEAD_PERIODS, MatchPlan
@@ -31,10 +41,15 @@ BLOCK = 2**15
 """The most origins that a task searches, in samples."""
 _SAMPLES_A_PERIOD = 4
 """At the band's upper corner."""
+_SAME_SITE_PERIODS = 0.1
+"""A station is followed through a move that shifts the S wave by up to this much."""
+_BLIND_WINDOWS = 5
 
 
-def plan_match(project: Project, catalog: Sequence[Event]) -> tuple[MatchPlan, dict[str, str]]:
-    """Return the plan, and the reason for each channel or station that it leaves out."""
+def plan_match(
+    project: Project, catalog: Sequence[Event]
+) -> tuple[MatchPlan, Archive, dict[str, str]]:
+    """Return the plan, its waveforms, and the reason for each channel or station left out."""
     config, held = project.config.match, project.archive.channels
     if project.config.signal.function == "as-is":
         raise InputError(
@@ -45,17 +60,25 @@ def plan_match(project: Project, catalog: Sequence[Event]) -> tuple[MatchPlan, d
     slow = [channel for channel in project.channels if not passes(band_hz, held[channel].rate_hz)]
     dropped = project.selection.dropped | {str(c): "its rate is too low for the band" for c in slow}
     columns = {(e.station, e.phase): n for n, e in enumerate(project.times.station_phases)}
-    own = {
+    usable = {
         station: kept
         for station, channels in project.matched.items()
         if (kept := [channel for channel in channels if channel not in slow])
     }
-    if not own:
+    if not usable:
         raise InputError(
             f"band_hz starts at {with_unit(band_hz[0], 'Hz')}, too high for the records.",
             place="[match]",
             remedy="Lower it, or leave it out.",
         )
+    period_s = 1 / math.sqrt(math.prod(band_hz))
+    slowness = slowness_s_m(project.times.select([columns[station, "S"] for station in usable]))
+    sites = same_sites(list(usable), (_SAME_SITE_PERIODS * period_s / slowness).tolist())
+    archive = FollowedArchive.of(project.archive, usable, sites, load_responses(project), band_hz)
+    own: dict[Station, list[ChannelId]] = {site: [] for site in sites.values()}
+    for channel, component in sorted(archive.components.items()):
+        own[sites[component.station]].append(channel)
+    _require_stations(project, {station.name for station in own})
     channels = [channel for kept in own.values() for channel in kept]
     components = np.full((len(own), max(map(len, own.values()))), -1, np.int32)
     components[np.arange(components.shape[1]) < np.c_[list(map(len, own.values()))]] = range(
@@ -63,7 +86,6 @@ def plan_match(project: Project, catalog: Sequence[Event]) -> tuple[MatchPlan, d
     )
     fastest_hz = max(held[channel].rate_hz for channel in channels)
     clock = Clock.from_rate(min(round_to_digits(_SAMPLES_A_PERIOD * band_hz[1]), fastest_hz))
-    period_s = 1 / math.sqrt(math.prod(band_hz))
     if (window_s := config.window_s) and not 3 * LEAD_PERIODS <= window_s / period_s <= 1000:
         limits = with_unit((3 * LEAD_PERIODS * period_s, 1000 * period_s), "s", " to ")
         raise InputError(
@@ -85,7 +107,69 @@ def plan_match(project: Project, catalog: Sequence[Event]) -> tuple[MatchPlan, d
         logger.warning(
             "left out %s: %s.", few([n for n in dropped if dropped[n] == reason]), reason
         )
-    return tuned(plan, project.archive, catalog, window_s), dropped
+    return tuned(plan, archive, catalog, window_s), archive, dropped
+
+
+def _require_stations(project: Project, names: Collection[str]) -> None:
+    if len(names) < 2:
+        raise InputError(
+            f"matching needs two stations, and only {few(list(names))} has usable records.",
+            remedy="Add one: what a single station sees cannot be told from its own noise.",
+        )
+    if len(names) < (least := project.config.imaging.min_stations):
+        raise InputError(
+            f"min_stations is {least}, and only {len(names)} stations have usable records.",
+            place="[imaging]",
+            remedy="Lower it.",
+        )
+
+
+def picked_times_s(plan: MatchPlan, catalog: Sequence[Event]) -> list[dict[int, float]]:
+    """Return each event's picked travel times by station-phase, but for those that cannot be."""
+    grid, station_phases = plan.times.grid, plan.times.station_phases
+    found, wild = [], defaultdict[str, list[str]](list)
+    for event, picks in zip(catalog, match_picks(catalog, station_phases), strict=True):
+        times_s = {
+            n: (p.time_ns - event.time_ns) / NS_PER_S for n, p in picks.items() if p.weight > 0
+        }
+        if event.place and times_s:
+            predicted_s = plan.times.at(np.clip([event.place.xyz], grid.low_m, grid.high_m))[0]
+            slack_s = plan.lengths[1] * plan.clock.period_s
+            for column, time_s in list(times_s.items()):
+                if abs(time_s - predicted_s[column]) > predicted_s[column] + slack_s:
+                    wild[station_phases[column].name].append(event.id)
+                    del times_s[column]
+        found.append(times_s)
+    if wild:
+        ids = name_events([name for own in wild.values() for name in own])
+        message = "%s: left out picks of %s that are off by more than their whole travel time."
+        logger.warning(message, few(list(wild)), ids)
+    return found
+
+
+def warn_of_blind_times(
+    plan: MatchPlan, archive: Archive, used: Iterable[ChannelId], spans_ns: Spans
+) -> None:
+    """Warn of recorded time in which too few stations have a channel that any template uses."""
+    by_station: dict[str, set[tuple[int, int]]] = defaultdict(set)
+    for channel in used:
+        by_station[channel.station_name].update(archive.channels[channel].spans_ns)
+    steps = sorted(
+        (edge_ns, step)
+        for own in by_station.values()
+        for span_ns in merge_spans(own)
+        for edge_ns, step in zip(span_ns, (1, -1), strict=True)
+    )
+    counts, least = accumulate(step for _, step in steps), max(2, plan.min_stations)
+    between = zip(pairwise(edge_ns for edge_ns, _ in steps), counts, strict=False)
+    blind = subtract(spans_ns, merge_spans(span for span, count in between if count >= least))
+    shortest_ns = _BLIND_WINDOWS * plan.lengths[1] * plan.clock.period_ns
+    if long := [(a, b) for a, b in blind if b - a > shortest_ns]:
+        logger.warning(
+            "the templates have channels at fewer than %d stations, and find nothing, %s.",
+            least,
+            few([f"from {format_time(a)} to {format_time(b)}" for a, b in long], 2),
+        )
 
 
 def batches(rows: IntArray, travel: FloatArray) -> Iterator[tuple[int, ...]]:
@@ -132,10 +216,10 @@ def save_timelines(
 ) -> None:
     """Keep, for the report, the significance of the strongest detections and who was recording."""
     held = project.archive.channels
-    recorded = {
-        station.name: np.array(merge_spans(span for c in own for span in held[c].spans_ns))
-        for station, own in project.matched.items()
-    }
+    by_name: dict[str, list[tuple[int, int]]] = defaultdict(list)
+    for station, channels in project.matched.items():
+        by_name[station.name] += [span for channel in channels for span in held[channel].spans_ns]
+    recorded = {name: np.array(merge_spans(spans)) for name, spans in by_name.items()}
     detections = detections[np.argsort(detections["origin"])]
     for first, stop in blocks:
         step = math.ceil((stop - first) / MAX_BINS)

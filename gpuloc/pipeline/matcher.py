@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,11 +34,24 @@ TemplateBatch = tuple[int, ...]
 """Rows of the catalogue."""
 SearchTask = tuple[TemplateBatch, int, int]
 """With a half-open run of origins, in samples."""
-MeasureTask = tuple[tuple[int, int, str], ...]
-"""The template's row, the origin and the id of some detections."""
+
+
+class Candidate(NamedTuple):
+    """A detection that has passed the threshold."""
+
+    row: int
+    """Of its template in the catalogue."""
+    origin: int
+    event_id: str
+    least_share: float
+    """The threshold over its significance."""
+    stronger: tuple[tuple[int, int], ...]
+    """The rows and origins of the events round it that are given, or more significant."""
+
 
 _MARGIN_WINDOWS = 3
 """Read on each side of one event, for the noise."""
+_SAME_ARRIVAL_PERIODS = 3.0
 _HARMLESS_MAGNITUDES = 0.5
 """An event that is smaller by this much does not spoil a window that it falls in."""
 
@@ -68,7 +82,10 @@ class Matcher(Worker):
         return np.nan_to_num(times_s * self.plan.clock.rate_hz, posinf=0).astype(np.float32)
 
     def choose(self, batch: TemplateBatch) -> Part:
-        """Return, for each event, its signal-to-noise ratio and why it is no template, if so."""
+        """Return, for each event, its signal-to-noise ratio and why it is no template, if so.
+
+        The part also names, by number, the channels that the templates use.
+        """
         templates, reasons = dict[int, Template](), dict.fromkeys(batch, "")
         for row in batch:
             try:
@@ -82,7 +99,9 @@ class Matcher(Worker):
             else:
                 kept.append(templates[row])
         snr = [templates[row].snr if row in templates else np.nan for row in batch]
-        return Part(arrays={"reason": np.array(list(reasons.values())), "snr": np.array(snr)})
+        used = np.unique([c for template in kept for c in template.channels.flat if c >= 0])
+        arrays = {"reason": list(reasons.values()), "snr": snr, "channels": used.astype(int)}
+        return Part(arrays={name: np.array(values) for name, values in arrays.items()})
 
     def read(self, task: SearchTask) -> tuple[SearchTask, list[Template], int, Float32Array]:
         """Return the templates of a task, and the first sample and the waveforms that they need."""
@@ -114,18 +133,43 @@ class Matcher(Worker):
         detections = detections[(first <= detections["origin"]) & (detections["origin"] < stop)]
         return Part(arrays={"detections": _above_the_bulk(detections)})
 
-    def measure(self, task: MeasureTask) -> Part:
-        """Return detections as events, and the views of them for the report."""
+    def measure(self, task: Sequence[Candidate]) -> Part:
+        """Return detections as events, but for echoes, and the views of them for the report."""
         events, files = [], {}
-        for row, origin, event_id in task:
+        for candidate in task:
+            row, origin, event_id, *_ = candidate
             (template,) = self._templates((row,))
             with stage("locate"):
                 correlations = self._around(template, origin).correlate(template)
                 found = locate_relative(correlations, origin)
+                if self._is_echo(candidate, correlations, found):
+                    continue
                 events.append(as_event(correlations, found, self.projection, event_id))
             path = view_path(Path(), event_id).as_posix()
             files[path] = _view(events[-1], correlations, found).encode()
         return Part(events=events, files=files)
+
+    def _is_echo(
+        self, candidate: Candidate, correlations: Correlations, found: RelativeHypocentre
+    ) -> bool:
+        """Tell whether a detection needs, to pass, the arrivals of a stronger event.
+
+        A window of P fits another event's S fairly well, and a far template fits it at the
+        stations where their arrivals happen to meet.
+        """
+        plan, columns = self.plan, correlations.template.columns
+        lags = np.rint(found.lags).astype(int)[None]
+        arrivals = correlations.block.start + lags[0] + plan.lead
+        is_free = np.ones(len(columns), bool)
+        for row, origin in candidate.stronger:
+            theirs = origin + self.travel[row].reshape(2, -1)[:, plan.stations_of(columns)].astype(
+                int
+            )
+            is_free &= (np.abs(theirs - arrivals) > _SAME_ARRIVAL_PERIODS * plan.period).all(axis=0)
+        if is_free.all():
+            return False
+        whole, rest = (correlations.assess(lags, used)[0].item() for used in (True, is_free))
+        return bool(rest < candidate.least_share * whole)
 
     @cached_property
     def _templates(self) -> Callable[[TemplateBatch], list[Template]]:
@@ -146,9 +190,7 @@ class Matcher(Worker):
         later = self.origins - self.origins[row]
         lengths = plan.lengths_of(np.arange(len(own)))
         overlapped = np.zeros((2, len(plan.components)), bool)
-        for other in np.flatnonzero(
-            np.abs(later) < self._longest_travel + plan.lengths[1]
-        ).tolist():
+        for other in np.flatnonzero(np.abs(later) < self.reach).tolist():
             theirs = self.travel[other] + later[other]
             is_same = np.median(np.abs(theirs - own)) < plan.apart
             sizes = _magnitude(self.catalog[other]), _magnitude(self.catalog[row])
@@ -160,8 +202,9 @@ class Matcher(Worker):
         return overlapped.ravel()
 
     @cached_property
-    def _longest_travel(self) -> float:
-        return float(self.travel.max())
+    def reach(self) -> int:
+        """How many samples apart two origins can be whose windows overlap."""
+        return int(self.travel.max()) + self.plan.lengths[1]
 
     def _around(self, template: Template, origin: int) -> WaveformBlock:
         (low, high), margin = template.span(self.plan), _MARGIN_WINDOWS * self.plan.lengths[1]

@@ -1,12 +1,13 @@
 """Band-passed waveforms of many channels on one clock, without glitches and with NaN in gaps."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from fractions import Fraction
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.arrays import ComplexArray, Float32Array, FloatArray
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import NS_PER_S, Clock
 from gpuloc.signal.filters import Band, BandPass, passes
@@ -42,6 +43,23 @@ def resampled(
             at = offset + step * np.arange(first, last)
             values[rows[piece.channel], first:last] = map_coordinates(filtered, [at], mode="mirror")
     return values
+
+
+def equalised(
+    segment: Segment, gains: Callable[[FloatArray], ComplexArray], thinning: Fraction
+) -> Segment:
+    """Return a segment through a filter, given by frequency in Hz, and at a share of its rate."""
+    from scipy import fft
+
+    data = without_glitches(segment.data.astype(float))
+    data = data - np.linspace(data[0], data[-1], len(data))  # So the padding makes no step.
+    length = thinning.denominator * fft.next_fast_len(2 * len(data) // thinning.denominator + 1)
+    kept, rate_hz = int(length * thinning), float(segment.rate_hz * thinning)
+    frequencies_hz = fft.rfftfreq(kept, 1 / rate_hz)
+    taper = np.clip((0.5 - frequencies_hz / rate_hz) / 0.05, 0, 1)
+    spectrum = fft.rfft(data, length)[: len(frequencies_hz)] * gains(frequencies_hz) * taper
+    samples = float(thinning) * fft.irfft(spectrum, kept)[: math.ceil(len(data) * thinning)]
+    return Segment(segment.channel, segment.start_ns, rate_hz, samples)
 
 
 def without_glitches(samples: FloatArray) -> FloatArray:

@@ -129,16 +129,19 @@ class Correlations:
         live = self.block.live[phases[:, None], self.template.channels, lags[..., None]]
         return (live * _variance_shares(self.template)).sum(axis=-1)
 
-    def assess(self, lags: IntArray) -> tuple[FloatArray, FloatArray]:
+    def assess(
+        self, lags: IntArray, used: BoolArray | bool = True
+    ) -> tuple[FloatArray, FloatArray]:
         """Return the significance and the mean coefficient at some sets of lags (n, rows).
 
         The significance is the stack in standard deviations of the rows that have waveforms
         there, without the station that adds most: what one station sees alone is no event.
+        Only the rows that are ``used`` count.
         """
-        plan, live = self.block.plan, self.live(lags)
+        plan, live = self.block.plan, used * self.live(lags)
         stations = plan.stations_of(self.template.columns)
         owns = (stations[:, None] == np.unique(stations)).astype(float)
-        terms = self.weights * self.values[np.arange(len(stations)), lags]
+        terms = used * self.weights * self.values[np.arange(len(stations)), lags]
         sums, variances = (
             part.sum(axis=1, keepdims=True) - part @ owns
             for part in (terms, self.weights**2 * self.variances * live)

@@ -12,6 +12,9 @@ from gpuloc.core.grid import Grid
 from gpuloc.core.records import Archive
 from gpuloc.templates.plan import MatchPlan
 
+OFF_GRID, OFF_RECORDS = "it is outside the grid", "it is outside the records"
+TOO_FAINT = "its signal-to-noise ratio"
+"""How the reasons begin for which an event is no template."""
 MOST_WINDOWS = 60
 RADIUS_WAVELENGTHS = 1.0
 _STEP_PERIODS = 1 / 8
@@ -87,7 +90,7 @@ def cut_template(
         raise EventError("it has no place")
     xyz_m = np.clip(event.place.xyz, volume.low_m, volume.high_m)
     if np.any(np.abs(xyz_m - event.place.xyz) > np.divide(volume.spacing_m, 2)):
-        raise EventError("it is outside the grid")
+        raise EventError(OFF_GRID)
     arrivals_s = plan.times.at(xyz_m[None])[0].astype(float)
     columns = np.flatnonzero(np.isfinite(arrivals_s).reshape(2, -1).all(axis=0)[None].repeat(2, 0))
     if not columns.size:
@@ -101,12 +104,16 @@ def cut_template(
     channels = plan.components[plan.stations_of(columns)]
     waveforms, power = windows(plan, samples, columns, channels, starts - first)
     noise = noise_power(plan, samples, channels, np.tile(starts[: len(starts) // 2], 2) - first)
+    recorded = np.unique(plan.stations_of(columns[np.isfinite(power / noise).any(axis=1)]))
+    if len(recorded) < plan.min_stations:
+        at = f" of all but {len(recorded)} station(s)" if len(recorded) else ""
+        raise EventError(OFF_RECORDS + at)
     snr = np.nan_to_num(np.sqrt(power / noise))
     snr[overlapped[columns]] = 0
     clear = np.unique(plan.stations_of(columns[snr.max(axis=1) >= plan.min_snr]))
     if len(clear) < plan.min_stations:
         raise EventError(
-            f"its signal-to-noise ratio reaches {plan.min_snr:g} at {len(clear)} station(s)"
+            f"{TOO_FAINT} reaches {plan.min_snr:g} at {len(clear)} station(s)"
             + (" outside other events' windows" if overlapped.any() else "")
         )
 

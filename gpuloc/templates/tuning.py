@@ -11,6 +11,8 @@ import numpy as np
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.records import Archive
+from gpuloc.core.spans import intersect
+from gpuloc.core.time import merge_spans
 from gpuloc.templates.plan import MatchPlan, whitened
 
 WINDOW_PERIODS = 8, 32
@@ -26,7 +28,9 @@ def tuned(
 ) -> MatchPlan:
     """Return the plan with whitening filters, and with windows that suit the events."""
     clock, grid = plan.clock, plan.times.grid
+    spans_ns = merge_spans({s for c in plan.channels for s in archive.channels[c].spans_ns})
     located = [(event.time_ns, event.place.xyz) for event in catalog if event.place]
+    located = [own for own in located if intersect([(own[0], own[0] + 1)], spans_ns)] or located
     located = located[:: -(-len(located) // _SAMPLE_EVENTS)]
     points_m = np.clip([xyz_m for _, xyz_m in located], grid.low_m, grid.high_m)
     travel = np.nan_to_num(plan.times.at(points_m), posinf=0) * clock.rate_hz

@@ -104,10 +104,11 @@ def test_faults_in_the_records_give_no_event_and_hide_none(project):
 def test_a_template_leaves_out_the_windows_that_another_event_overlaps(project):
     opened = Project.open(project / "gpuloc.toml")
     first = read_catalog(project / "known.csv")[0]
-    plan = replace(match_setup.plan_match(opened, [first])[0], lengths=(48, 96))
+    plan, archive, _ = match_setup.plan_match(opened, [first])
+    plan = replace(plan, lengths=(48, 96))
     second = replace(first, time_ns=first.time_ns + 870_000_000)
     catalog = [first, second]
-    matcher = Matcher(plan, opened.archive, opened.projection, catalog, [{}, {}], 0.9, "cpu", 1)
+    matcher = Matcher(plan, archive, opened.projection, catalog, [{}, {}], 0.9, "cpu", 1)
     _, (template,), *_ = matcher.read(((0,), 0, 10))
     s_after_p_s = np.linalg.norm(swarm.STATIONS_M - swarm.CENTRE_M, axis=1) * (1 / 3500 - 1 / 6000)
     is_clear = s_after_p_s + 0.6 < 0.87
@@ -193,3 +194,50 @@ def test_a_scan_of_probabilities_refuses_a_moment(project):
     )
     with pytest.raises(gpuloc.InputError, match="a moment needs ground motion"):
         gpuloc.scan(project / "bad.toml")
+
+
+def test_a_match_is_as_uncertain_as_its_template_and_its_offset_together(project):
+    covariance_m2 = np.diag([300.0, 200, 500]) ** 2
+    template = replace(read_catalog(project / "known.csv")[0], covariance_m2=covariance_m2)
+    event = new_events(gpuloc.match(project / "gpuloc.toml", [template], threads=1))[0]
+    own_m2 = (1000 * event.measures["offset_error_km"]) ** 2
+    assert np.trace(event.covariance_m2 - covariance_m2) == pytest.approx(own_m2)
+
+
+def test_the_s_wave_of_an_event_is_not_found_again_as_the_p_wave_of_another(project):
+    """All stations are equally far, and each rings alike to P and to S."""
+    stations_m = [(9000 * np.cos(n), 9000 * np.sin(n)) for n in range(6)]
+    rows = "".join(f"S{n},{x_m},{y_m},0\n" for n, (x_m, y_m) in enumerate(stations_m))
+    (project / "ring.csv").write_text("station,x_m,y_m,depth_m\n" + rows)
+    stream, rng = swarm.records([]), np.random.default_rng(2)
+    for number, trace in enumerate(stream):
+        distance_m = np.linalg.norm(swarm.CENTRE_M - (*stations_m[number // 3], 0))
+        ringing = rng.normal(size=60) * np.exp(-np.arange(60) / 20)
+        for origin_s, size in (10, 100), (30, 30):
+            for speed_m_s in swarm.SPEEDS_M_S:
+                first = round((origin_s + distance_m / speed_m_s) * swarm.RATE_HZ)
+                trace.data[first : first + 60] += size * ringing
+    (project / "one.csv").write_text("time,x_m,y_m,depth_m\n1970-01-01T00:00:10Z,100,-50,1200\n")
+    result = match(project, templates="one.csv", waveforms=stream, stations=project / "ring.csv")
+    assert [e.time_ns / 1e9 for e in result.events] == pytest.approx([10, 30], abs=0.02)
+
+
+def test_each_refusal_names_its_real_cause(project):
+    (project / "bad.pha").write_text("# 1970 1 1 0 0 5.0 0 0 1.2 1 0 0 0 7\nS0 0.2 1 P\nS1 0.5 S\n")
+    with pytest.raises(gpuloc.InputError, match=r"bad\.pha, line 3"):
+        match(project, templates="bad.pha")
+    stream = obspy.read(project / "records.mseed")
+    with pytest.raises(gpuloc.InputError, match="needs two stations, and only S0"):
+        match(project, waveforms=stream.select(station="S0"))
+    with pytest.raises(gpuloc.InputError, match=r"it is outside the records\. Add the events' own"):
+        match(project, waveforms=stream.slice(obspy.UTCDateTime(30)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("late_s", [60, 365 * 86400])
+def test_a_pick_that_cannot_be_right_is_named_and_costs_no_event(project, matched, late_s):
+    first, *others = (template := new_events(matched)[0]).picks
+    picks = (replace(first, time_ns=first.time_ns + late_s * 10**9), *others)
+    result = gpuloc.match(project / "gpuloc.toml", [replace(template, picks=picks)], threads=1)
+    assert any("S0 P" in warning and "left out" in warning for warning in result.warnings)
+    assert any(abs(event.time_ns / 1e9 - 5) < 0.02 for event in result.events)

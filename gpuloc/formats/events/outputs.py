@@ -5,9 +5,9 @@ from pathlib import Path
 
 from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
-from gpuloc.formats.events.catalog import write_csv, write_station_magnitudes
 from gpuloc.formats.events.geojson import write_geojson
 from gpuloc.formats.events.quakeml import write_quakeml
+from gpuloc.formats.events.table import write_csv, write_station_magnitudes
 from gpuloc.formats.picks import write_picks
 
 

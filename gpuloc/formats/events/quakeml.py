@@ -11,7 +11,7 @@ from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from gpuloc.core.errors import InputError
-from gpuloc.core.event import Event, Magnitude, Pick
+from gpuloc.core.event import POLARITIES, Event, Magnitude, Pick
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.units import few
 from gpuloc.formats.atomic import atomic_path
@@ -93,10 +93,8 @@ def without_withdrawn(events: Sequence[Event], kinds: Sequence[str], name: str) 
     return [event for event, is_gone in zip(events, is_withdrawn, strict=True) if not is_gone]
 
 
-def from_obspy(catalog: "Catalog", name: str = "the catalogue") -> list[Event]:
+def from_obspy(catalog: Sequence[Any], name: str = "the catalogue") -> list[Event]:
     """Return each event's preferred origin and magnitude, and that origin's picks."""
-    if not hasattr(catalog, "events"):
-        raise InputError(f"events are a path or an ObsPy Catalog, not {type(catalog).__name__}.")
     public_ids = [str(event.resource_id) for event in catalog]
     ids = [_short_id(public_id) for public_id in public_ids]
     if len(set(ids)) < len(ids):
@@ -234,4 +232,5 @@ def _pick(pick: Any, arrival: Any) -> Pick:
         snr=float(snr) if (snr := _extra(pick, "snr")) else None,
         channel=codes.channel_code or "",
         residual_s=arrival.time_residual if arrival else None,
+        polarity=next((sign for sign, word in POLARITIES.items() if word == pick.polarity), 0),
     )

@@ -9,7 +9,7 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from gpuloc.core.event import Event, Magnitude, Mechanism, Pick, StationMagnitude
+from gpuloc.core.event import POLARITIES, Event, Magnitude, Mechanism, Pick, StationMagnitude
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.time import format_time
 from gpuloc.formats.events import ellipsoid
@@ -143,6 +143,7 @@ def _pick(pick: Pick, weight: float, public_id: str) -> str:
         _element("time", time),
         _waveform(pick.station, pick.channel),
         _text("phaseHint", pick.phase),
+        _text("polarity", POLARITIES.get(pick.polarity, "")),
         _number("gpuloc:snr", pick.snr),
         _number("gpuloc:weight", None if weight == pick.weight else pick.weight),
         _long_name(pick.station),

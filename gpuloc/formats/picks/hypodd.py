@@ -14,6 +14,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event, Magnitude, Pick
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.formats.atomic import write_text
+from gpuloc.formats.events.table import is_placeholder
 from gpuloc.formats.picks.lines import Line, one_cell, split_lines, time_parts
 from gpuloc.formats.tabular.cells import is_missing
 from gpuloc.formats.text import read_text
@@ -33,6 +34,7 @@ class NamedDelays(NamedTuple):
     event_ids: list[str]
     station_phases: list[tuple[str, str]]
     """Station and phase."""
+    path: Path
 
 
 def recognises(text: str) -> bool:
@@ -109,7 +111,7 @@ def read_delays(path: Path) -> NamedDelays:
     table = np.array(rows).T
     first, second, numbers = table[:3].astype(np.int32)
     delays = Delays(first, second, numbers, table[3], table[4])
-    return NamedDelays(delays, list(events), list(columns))
+    return NamedDelays(delays, list(events), list(columns), path)
 
 
 def _blocks(text: str, path: Path, is_header: re.Pattern[str]) -> Iterator[tuple[Line, list[Line]]]:
@@ -141,5 +143,6 @@ def _event(line: Line) -> Event:
         raise line.error(f"the year {line.cells[1]} has no century.", "Give four digits.")
     minute = "{}-{:0>2}-{:0>2}T{:0>2}:{:0>2}".format(*line.cells[1:6])
     place, time_ns = line.place(7), line.instant(minute, 6)
-    magnitude = None if is_missing(line.cells[10]) else Magnitude(value=line.value(10, "magnitude"))
+    value = None if is_missing(line.cells[10]) else line.value(10, "magnitude")
+    magnitude = None if value is None or is_placeholder(value) else Magnitude(value=value)
     return Event(id=line.cells[14], time_ns=time_ns, place=place, magnitude=magnitude)

@@ -11,7 +11,7 @@ from pathlib import Path
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.place import Place
 from gpuloc.formats.atomic import write_text
-from gpuloc.formats.events.catalog import ids_from_times
+from gpuloc.formats.events.ids import ids_from_times
 from gpuloc.formats.picks.lines import Line, first_time_ns, one_cell, split_lines, time_parts
 
 _PICK = re.compile(r"^[^\S\n]*(?:\S+[^\S\n]+){9}(?:GAU|BOX|FIX)\s", re.MULTILINE | re.IGNORECASE)

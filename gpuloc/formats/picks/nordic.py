@@ -10,7 +10,7 @@ from pathlib import Path
 
 from gpuloc.core.event import Event, Magnitude, Pick
 from gpuloc.core.time import NS_PER_S
-from gpuloc.formats.events.catalog import ids_from_times
+from gpuloc.formats.events.ids import ids_from_times
 from gpuloc.formats.picks.lines import Line
 
 S_FILES = "[0-9][0-9]-[0-9][0-9][0-9][0-9]-[0-9][0-9]?.S[0-9]*"

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.core.event import Event, Pick
+from gpuloc.core.event import POLARITIES, Event, Pick
 from gpuloc.core.time import format_time
-from gpuloc.formats.events.catalog import ids_from_times
+from gpuloc.formats.events.ids import ids_from_times
 from gpuloc.formats.picks.lines import first_time_ns
 from gpuloc.formats.tabular.cells import DURATION, is_missing, protect, whole_ids, words
 from gpuloc.formats.tabular.table import Table, or_none, read_table, write_table
@@ -36,15 +36,20 @@ _COLUMNS = {
     "snr": (),
     "channel": ("cha", "chan"),
     "residual": ("time_residual", "res"),
+    "polarity": ("first_motion",),
 }
 _GAMMA_COLUMNS = {**_COLUMNS, "event_id": ("event_index", "event_idx"), "station": ("id",)}
 """GaMMA's older tables call the station ``id``."""
 _HEADER = "event_id station phase time uncertainty_s weight snr channel residual_s"
+_SIGNS = {
+    **dict.fromkeys((POLARITIES[1], "up", "u", "c", "+", "1", "+1"), 1),
+    **dict.fromkeys((POLARITIES[-1], "down", "d", "-1"), -1),
+}
 
 logger = logging.getLogger(__name__)
 
 
-def read(text: str, path: Path) -> list[Event]:
+def read(path: Path, text: str) -> list[Event]:
     """Return events in the order of their first rows."""
     table = read_table(path, _COLUMNS, text)
     if "station" not in table and "id" in table.header:
@@ -76,6 +81,7 @@ def read(text: str, path: Path) -> list[Event]:
         "snr": or_none(table.numbers("snr", math.nan)),
         "channel": table.texts("channel", ""),
         "residual_s": or_none(table.quantities("residual", DURATION, math.nan)),
+        "polarity": [_SIGNS.get(cell.lower(), 0) for cell in table.texts("polarity", "")],
     }
     picks = [Pick(**{k: cells[row] for k, cells in fields.items()}) for row in range(len(table))]
     groups = _by_event(table, picks) if "event_id" in table else _by_time(picks, path)
@@ -125,6 +131,7 @@ def _by_time(picks: Sequence[Pick], path: Path) -> dict[str, list[Pick]]:
 
 
 def write(events: Sequence[Event], path: Path) -> None:
+    has_polarity = any(pick.polarity for event in events for pick in event.picks)
     rows = (
         [
             *map(protect, (event.id, pick.station, pick.phase)),
@@ -132,11 +139,12 @@ def write(events: Sequence[Event], path: Path) -> None:
             *map(_cell, (pick.uncertainty_s, pick.weight, pick.snr)),
             protect(pick.channel),
             _cell(pick.residual_s),
+            *[POLARITIES.get(pick.polarity, "")] * has_polarity,
         ]
         for event in events
         for pick in event.picks
     )
-    write_table(path, _HEADER.split(), rows)
+    write_table(path, _HEADER.split() + ["polarity"] * has_polarity, rows)
 
 
 def _cell(value: float | None) -> str:

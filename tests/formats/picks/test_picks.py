@@ -73,7 +73,7 @@ def test_a_table_from_an_associator(file, caplog):
 
 
 def test_what_is_no_path_and_no_catalogue():
-    with pytest.raises(InputError, match="ObsPy Catalog, not list"):
+    with pytest.raises(InputError, match="this list holds no events or times"):
         read_picks(["picks.csv"])
 
 
@@ -141,7 +141,7 @@ def test_csv_keeps_every_field_and_runs_no_formula(file):
 
 def test_dt_cc_takes_off_the_correction_and_leaves_out_pairs_with_none(file, caplog):
     file.write_text("# made in 2020\n" + DT_CC)
-    delays, ids, station_phases = read_delays(file)
+    delays, ids, station_phases, _ = read_delays(file)
     assert (ids, station_phases) == (["16885", "17526"], [("NCCML", "P"), ("NCCDV", "S")])
     assert delays.delay_s.tolist() == [0.5, -0.75] and delays.weight.tolist() == [0.7, 0.8]
     assert "line 5" in caplog.text
