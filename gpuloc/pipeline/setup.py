@@ -16,6 +16,7 @@ from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.magnitudes import MagnitudeEstimator
 from gpuloc.pipeline.pictures import VolumeFormat
 from gpuloc.pipeline.plan import ImagingPlan
+from gpuloc.pipeline.short_records import warn_of_short_records
 from gpuloc.pipeline.views import draw_figures
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.log import stage
@@ -69,6 +70,7 @@ def require_long_records(project: Project, plan: ImagingPlan) -> None:
             f"{with_unit(plan.cf.short_s, 's')}.",
             remedy="Check the units in [grid] and [model], or set [signal] short_s.",
         )
+    warn_of_short_records(project, plan)
 
 
 def working_bytes(plan: ImagingPlan, samples: int) -> int:
