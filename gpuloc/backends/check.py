@@ -17,6 +17,7 @@ from gpuloc.backends.fused.refine import Refinement
 from gpuloc.backends.fused.times import DeviceTimes
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.backends.numpy.times import fill_nodes
+from gpuloc.core.beams import Beams
 from gpuloc.core.device import Device, Resident, ResidentRows, padded_run
 from gpuloc.core.errors import GpulocError
 from gpuloc.core.powers import PowerRun
@@ -88,6 +89,12 @@ def _results(backend: Backend) -> Iterator[tuple[str, Any]]:
     weights = np.ones_like(arrivals)
     yield "least misfit", misfit.minimum(arrivals, weights, "l1")
     yield "misfit volume", [misfit.volume(arrivals[0], weights[0], "l2")]
+
+    # Small whole numbers, so that a fused multiply-add has nothing to round.
+    patterns = np.rint(3 * rows[:, :10]).reshape(2, _CHANNELS, 5)
+    delays, cell_starts = migration.delays[:3].astype(np.uint16), np.array([0, 2, 3], np.int32)
+    beams = Beams(np.rint(8 * rows), delays, patterns, cell_starts, _SAMPLES)
+    yield "coherent stack", (*backend.beam_maxima(beams), backend.beam_energies(beams))
 
     correlator = backend.correlator(rows, stepped[:, 3:])
     templates, channels = rows[None, :2, :4], np.array([[1, 3]], np.int32)

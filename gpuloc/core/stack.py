@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
+from gpuloc.core.beams import Beams
 from gpuloc.core.correlator import Correlator
 from gpuloc.core.device import Device
 from gpuloc.core.powers import MeanPowers, PowerRun
@@ -130,6 +131,12 @@ class Backend(Protocol):
     def stack(self, migration: Migration) -> Stack: ...
 
     def frames(self, migration: Migration) -> FrameStack: ...
+
+    def beam_energies(self, beams: Beams) -> Float32Array:
+        """Return the coherent stack's image: shape (nodes, origin times)."""
+
+    def beam_maxima(self, beams: Beams) -> tuple[Float32Array, Int32Array]:
+        """Return that image's largest value at each origin time, and the lowest node with it."""
 
     def misfit(self, times_s: Float32Array, shape: tuple[int, int, int]) -> Misfit: ...
 

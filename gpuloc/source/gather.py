@@ -70,9 +70,9 @@ class Gather:
         """
         return share * (1 + self.energy) / 2 + self.noise
 
-    def windows(self, starts: IntArray, length: int, stride: int = 1) -> FloatArray:
+    def windows(self, starts: IntArray, length: int) -> FloatArray:
         """Return samples from ``starts`` (..., phases) as (..., phases, channels, samples)."""
-        runs = sliding_window_view(self.values, length, axis=-1)[..., ::stride]
+        runs = sliding_window_view(self.values, length, axis=-1)
         return runs[np.arange(len(runs)), :, np.clip(starts, 0, runs.shape[2] - 1)]
 
 

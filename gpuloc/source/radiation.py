@@ -1,6 +1,7 @@
 """Far-field radiation of each elementary tensor at each sensor (Aki and Richards, 2002, ch. 4)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ _BY_LETTER = {"Z": (0.0, -90.0), "U": (0.0, -90.0), "N": (0.0, 0.0), "E": (90.0,
 
 def sensor_axis(station: Station, channel: ChannelId) -> FloatArray | None:
     """Return the way a channel points, in north, east and down; None if nothing tells."""
-    angles = station.orientations.get(channel.code) or _BY_LETTER.get(channel.code[-1:].upper())
+    angles = station.orientations.get(channel.code) or _BY_LETTER.get(channel.component)
     if angles is None:
         return None
     azimuth, dip = np.radians(angles)
@@ -33,9 +34,13 @@ class RayPaths:
     north_deg: float
     """The direction of north, clockwise from the grid's y axis."""
 
-    @property
+    @cached_property
     def is_s(self) -> BoolArray:
         return np.array([each.phase == "S" for each in self.times.station_phases])
+
+    @cached_property
+    def _depths_m(self) -> FloatArray:
+        return np.array([each.station.place.depth_m for each in self.times.station_phases])
 
     def select(self, rays: list[int]) -> "RayPaths":
         """Return some of the rays."""
@@ -54,8 +59,7 @@ class RayPaths:
         azimuth = np.arctan2(slowness[..., 0], slowness[..., 1]) - np.radians(self.north_deg)
         leaving = np.arctan2(horizontal, slowness[..., 2])
         arriving = np.arcsin(np.minimum(horizontal * self.receiver_velocities_m_s, 1))
-        depths_m = np.array([each.station.place.depth_m for each in self.times.station_phases])
-        rising = (depths_m <= points_m[:, 2:]) | (slowness[..., 2] < 0)
+        rising = (self._depths_m <= points_m[:, 2:]) | (slowness[..., 2] < 0)
         arriving = np.where(rising, np.pi - arriving, arriving)
         arriving = np.where(np.isnan(arriving), leaving, arriving)
 

@@ -20,7 +20,8 @@ find_package(nanobind CONFIG REQUIRED)
 # One module an instruction set, all from the same source. Were they linked together, the linker
 # could hand the portable code an AVX-512 copy of an inline function.
 function(add_kernels name)
-  nanobind_add_module(_${name} NOMINSIZE module.cpp bind_shared.cpp bind_signal.cpp bind_times.cpp)
+  nanobind_add_module(_${name} NOMINSIZE
+    module.cpp bind_beams.cpp bind_shared.cpp bind_signal.cpp bind_times.cpp)
   # nanobind keeps one registry of types for all modules, so each has a namespace of its own.
   target_compile_definitions(_${name} PRIVATE GPULOC_MODULE=_${name} gpuloc=gpuloc_${name})
   # A fused multiply-add rounds once, and so would not give NumPy's bits.
@@ -33,9 +34,12 @@ function(add_kernels name)
   install(TARGETS _${name} LIBRARY DESTINATION gpuloc/backends/cpu)
 endfunction()
 
+# The coherent stack alone need not give NumPy's bits, and is twice as fast for it.
+set_source_files_properties(bind_beams.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=fast)
+
 add_kernels(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm")
-  add_kernels(avx2 -mavx2 -mtune=skylake)
+  add_kernels(avx2 -mavx2 -mfma -mtune=skylake)
   add_kernels(avx512 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mtune=skylake)
 endif()
 

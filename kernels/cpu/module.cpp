@@ -85,7 +85,7 @@ std::vector<std::string> instruction_sets() {
       __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
     names.push_back("avx512");
   }
-  if (__builtin_cpu_supports("avx2")) names.push_back("avx2");
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) names.push_back("avx2");
 #endif
   names.push_back("portable");
   return names;
@@ -99,6 +99,7 @@ std::vector<std::string> instruction_sets() {
 GPULOC_DEFINE_MODULE(GPULOC_MODULE) {
   nb::set_leak_warnings(false);  // a daemon thread may still hold a stack at exit
   module.def("instruction_sets", instruction_sets);
+  bind_beams(module);
   bind_shared(module);
   bind_signal(module);
   bind_times(module);

@@ -32,7 +32,10 @@ def builds():
     else:
         architectures = [70, 80, 90, 120]
         pairs = zip(GATHER_VARIANTS, itertools.cycle(ARCHITECTURES[::-1]))
-    plain = [(file, (), arch) for file in FILES if file != "gather" for arch in architectures]
+    plain = [(f, (), arch) for f in FILES if f not in ("gather", "beams") for arch in architectures]
+    plain += [
+        ("beams", (f"-DTENSORS={count}",), arch) for count in (5, 6) for arch in architectures
+    ]
     return [
         pytest.param(file, defines, arch, marks=() if arch == 80 else pytest.mark.slow)
         for file, defines, arch in plain + [("gather", *pair) for pair in pairs]
@@ -90,7 +93,8 @@ def test_compiles_with_no_spills_and_exact_arithmetic(nvrtc, file, defines, arch
     assert not re.search(r"k\.cu.*warning", report), report
     assert local_bytes(report) == [0] * source.count("__global__"), report
     assert ".entry" in ptx
-    assert not inexact_instructions(ptx)
+    # The coherent stack alone fuses its multiply-adds.
+    assert inexact_instructions(ptx) == ({"fma.rn.f32"} if file == "beams" else set())
 
 
 @pytest.mark.slow

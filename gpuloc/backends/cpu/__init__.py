@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuloc.backends.cpu.adapters import CpuFrames, CpuMisfit, CpuStack
+from gpuloc.backends.cpu.beams import beam_energies, beam_maxima
 from gpuloc.backends.cpu.correlation import CpuCorrelator
 from gpuloc.backends.cpu.device import CpuDevice
-from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array
+from gpuloc.core.beams import Beams
 from gpuloc.core.errors import GpulocError
 from gpuloc.core.powers import MeanPowers, PowerRun
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
@@ -97,6 +99,12 @@ class CpuBackend:
 
     def frames(self, migration: Migration) -> CpuFrames:
         return CpuFrames(self._kernels, migration, self._threads)
+
+    def beam_energies(self, beams: Beams) -> Float32Array:
+        return beam_energies(self._kernels, beams, self._threads)
+
+    def beam_maxima(self, beams: Beams) -> tuple[Float32Array, Int32Array]:
+        return beam_maxima(self._kernels, beams, self._threads)
 
     def misfit(self, times_s: Float32Array, shape: tuple[int, int, int]) -> CpuMisfit:
         return CpuMisfit(self._kernels, times_s, shape, self._threads)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from gpuloc.backends.arguments import checked_migration
 from gpuloc.backends.check import cause_of, check_backend
+from gpuloc.backends.cuda.beams import beam_energies, beam_maxima
 from gpuloc.backends.cuda.correlation import CudaCorrelator
 from gpuloc.backends.cuda.delays import OVERFLOWED, DeviceMigration, RadialDelays
 from gpuloc.backends.cuda.device import CudaDevice
@@ -17,7 +18,8 @@ from gpuloc.backends.cuda.library import import_cupy
 from gpuloc.backends.cuda.misfit import CudaMisfit
 from gpuloc.backends.cuda.powers import queue_powers
 from gpuloc.backends.cuda.stack import CudaStack
-from gpuloc.core.arrays import Float32Array, IntArray
+from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
+from gpuloc.core.beams import Beams
 from gpuloc.core.errors import GpulocError
 from gpuloc.core.powers import MeanPowers, PowerRun
 from gpuloc.core.radial import NodeTimes, RadialNodes
@@ -81,6 +83,12 @@ class CudaBackend:
 
     def frames(self, migration: Migration) -> CudaFrames:
         return CudaFrames(self._gpus, migration)
+
+    def beam_energies(self, beams: Beams) -> Float32Array:
+        return beam_energies(self._gpus, beams)
+
+    def beam_maxima(self, beams: Beams) -> tuple[Float32Array, Int32Array]:
+        return beam_maxima(self._gpus, beams)
 
     def misfit(self, times_s: Float32Array, shape: tuple[int, int, int]) -> CudaMisfit:
         return CudaMisfit(self._gpus, times_s, shape)

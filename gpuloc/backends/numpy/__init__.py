@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpuloc.backends.numpy.beams import beam_energies, beam_maxima
 from gpuloc.backends.numpy.correlation import NumpyCorrelator
 from gpuloc.backends.numpy.frames import NumpyFrames
 from gpuloc.backends.numpy.misfit import NumpyMisfit
@@ -21,6 +22,8 @@ class NumpyBackend:
     device = None
 
     mean_powers = staticmethod(mean_powers)
+    beam_energies = staticmethod(beam_energies)
+    beam_maxima = staticmethod(beam_maxima)
     fill_nodes = staticmethod(fill_nodes)
     radial_at = staticmethod(radial_at)
 

@@ -13,6 +13,7 @@ import numpy as np
 from gpuloc.backends.cpu import CpuBackend
 from gpuloc.backends.cuda.keys import floor_keys, split_keys
 from gpuloc.backends.cuda.search import TILE
+from gpuloc.core.beams import Beams
 from gpuloc.core.powers import PowerRun
 from gpuloc.core.stack import Migration
 from tests.cuda.host.ptx import Fault
@@ -33,6 +34,7 @@ class StandIns:
             **{name: functools.partial(self._cpu.device.run, f".{name}", 1) for name in _SHARED},
             **dict.fromkeys(_PRUNING, lambda *_: None),
             "mean_powers": self._mean_powers,
+            "beams": self._beams,
             "gather_maximum": self._gather_maximum,
             "gather_image": self._gather_image,
         }
@@ -57,6 +59,15 @@ class StandIns:
             )
         ]
         output[:] = self._cpu.mean_powers(runs, [2**squarings], output.shape)[0]
+
+    def _beams(self, traces, delays, patterns, cell_starts, n_origins, *arguments):
+        *_, first_node, keys, energies = arguments
+        beams = Beams(traces, delays, patterns, cell_starts, n_origins)
+        if keys is None:
+            energies[:] = self._cpu.beam_energies(beams)
+        else:
+            value, node = self._cpu.beam_maxima(beams)
+            keys[:] = floor_keys(value) - (first_node + node + 1).astype(np.uint64)
 
     def _gather_maximum(self, rows, pairs, _, __, starts, *arguments):
         *_, nodes, _, _, _, delays, _, best = arguments
