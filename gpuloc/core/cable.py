@@ -1,27 +1,51 @@
 """What follows from the path of a fibre-optic cable: what it senses, and what it cannot locate."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
-from gpuloc.core.arrays import BoolArray, FloatArray
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.core.line import Line
 from gpuloc.core.station import Station, positions
 
 BROADSIDE = 0.3
 """What a fibre still senses where a straight ray would give nothing: real ones bend and scatter."""
-_STRAIGHT = 0.01
-"""Of a cable's length: bends smaller than this are lost in the error of any velocity model."""
 
 
 def is_cable(stations: Sequence[Station]) -> bool:
+    """Tell whether all stations are on fibres."""
     return len(stations) > 1 and all(station.cable_m is not None for station in stations)
 
 
+def has_cable(stations: Sequence[Station]) -> bool:
+    return sum(station.cable_m is not None for station in stations) > 1
+
+
+def cables(stations: Sequence[Station]) -> list[list[int]]:
+    """Return the numbers of each cable's stations, in order along it. Its network is its own."""
+    numbers = defaultdict(list)
+    for number in np.argsort([station.cable_m or 0.0 for station in stations]).tolist():
+        if stations[number].cable_m is not None:
+            numbers[stations[number].network].append(number)
+    return list(numbers.values())
+
+
 def directions(stations: Sequence[Station]) -> FloatArray:
-    """Return the unit vector along the cable at each station: shape (stations, 3)."""
-    order = np.argsort([station.cable_m or 0.0 for station in stations])
-    steps = np.gradient(positions(stations)[order], axis=0)[np.argsort(order)]
+    """Return the unit vector along the cable at each station, or zeros: shape (stations, 3)."""
+    sites_m, steps = positions(stations), np.zeros((len(stations), 3))
+    for own in cables(stations):
+        steps[own] = np.gradient(sites_m[own], axis=0) if len(own) > 1 else 0
     return steps / np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-30)
+
+
+def stretches(stations: Sequence[Station], length_m: float) -> IntArray:
+    """Number each station's stretch of cable, of some length. Any other sensor gets -1."""
+    numbers = np.full(len(stations), -1)
+    for own in cables(stations):
+        along_m = np.array([stations[number].cable_m for number in own], float)
+        numbers[own] = numbers.max() + 1 + (along_m - along_m[0]) // length_m
+    return numbers
 
 
 def sensitivity(cosines: FloatArray, is_s: BoolArray | bool) -> FloatArray:
@@ -37,26 +61,25 @@ def sensitivity(cosines: FloatArray, is_s: BoolArray | bool) -> FloatArray:
 
 
 def straight_cable_measures(xyz_m: FloatArray, stations: Sequence[Station]) -> dict[str, float]:
-    """Return how far along a straight cable a point is, and how far from it, as columns.
+    """Return the `line_measures` of a point, if all stations are on fibres."""
+    return line_measures(xyz_m, stations) if is_cable(stations) else {}
 
-    Travel times to a line are the same all round it, so these two are all that it can give. There
-    are none for a cable that bends, or for other stations.
+
+def line_measures(xyz_m: FloatArray, stations: Sequence[Station]) -> dict[str, float]:
+    """Return how far a point is from a line of stations, and how far along any cable, as columns.
+
+    Travel times to a line are the same all round it, so these are all that it can give. There are
+    none for stations that are not on a line.
     """
-    if not is_cable(stations):
+    if (line := Line.through(positions(stations))) is None:
         return {}
-    sites_m = positions(stations)
-    middle_m = sites_m.mean(axis=0)
-    axis = np.linalg.svd(sites_m - middle_m, full_matrices=False)[2][0]
-    points_m = np.vstack([sites_m, xyz_m]) - middle_m
-    along_m = points_m @ axis
-    across_m = np.linalg.norm(points_m - along_m[:, None] * axis, axis=1)
-    if across_m[:-1].max() > _STRAIGHT * np.ptp(along_m[:-1]):
-        return {}
+    offset = {"offset_km": float(line.offsets_m(xyz_m)) / 1000}
+    if not has_cable(stations):
+        return offset
+    cable = [stations[number] for number in cables(stations)[0]]
+    along_m, point_m = line.along_m(positions(cable)), line.along_m(xyz_m)
     # A fibre that runs down a well and up again passes the point twice: its first pass counts.
-    cable_m = np.array([station.cable_m for station in stations], float)
-    ends = sorted((along_m[:-1].argmin(), along_m[:-1].argmax()), key=lambda end: cable_m[end])
-    first_pass = cable_m <= cable_m[ends[1]]
-    nearest = np.where(first_pass, np.abs(along_m[:-1] - along_m[-1]), np.inf).argmin()
-    sense = np.sign(along_m[ends[1]] - along_m[ends[0]])
-    fibre_m = cable_m[nearest] + sense * (along_m[-1] - along_m[nearest])
-    return {"along_cable_km": float(fibre_m) / 1000, "offset_km": float(across_m[-1]) / 1000}
+    first, last = sorted((along_m.argmin(), along_m.argmax()))
+    nearest = np.abs(along_m[: last + 1] - point_m).argmin()
+    beyond_m = np.sign(along_m[last] - along_m[first]) * (point_m - along_m[nearest])
+    return {"along_cable_km": float(cable[nearest].cable_m + beyond_m) / 1000, **offset}

@@ -15,6 +15,7 @@ from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.formats.picks import read_picks
 from gpuloc.picks.matching import StationNames
 from gpuloc.pipeline import views
+from gpuloc.pipeline.well_paths import well_paths
 from gpuloc.plotting.page import render
 from gpuloc.plotting.page.content import Summary
 from gpuloc.plotting.timeline import Timeline
@@ -26,6 +27,7 @@ logger = logging.getLogger(__name__)
 MAX_VIEW_BYTES = 48_000_000
 """Of slices and traces in one page. Past it, those of the smallest events are left out."""
 TIMELINE_BINS = 100_000
+_LISTED_ELSEWHERE = ("shots", "orientations")
 
 T = TypeVar("T")
 
@@ -46,6 +48,8 @@ def report(folder: str | os.PathLike[str]) -> Path:
         warnings=record.warnings,
         tables=_tables(record),
         calibration_png=figure.read_bytes() if figure.is_file() else None,
+        wells_m=well_paths(record),
+        shots=record.choices.get("shots", ()),
     )
     path = folder / "report.html"
     with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
@@ -119,14 +123,21 @@ def _checked_view(data: bytes) -> bytes:
 
 def _tables(record: RunRecord) -> dict[str, Mapping[str, str]]:
     backend = {"back end": ": ".join(record.backend.values())} if record.backend else {}
+    choices = {key: value for key, value in record.choices.items() if key not in _LISTED_ELSEWHERE}
+    shots = record.choices.get("shots", ())
     return {
         f"Left out ({len(record.dropped)})": record.dropped,
-        "Derived settings": _flat(record.choices),
+        "Shots, each left out": {shot["shot"]: _shot_text(shot) for shot in shots},
+        "Derived settings": _flat(choices),
         "Configuration": _flat(record.config.model_dump(mode="json", exclude_defaults=True)),
         "Arguments": _flat(record.arguments),
         "Time by stage": {stage: f"{seconds:.2f} s" for stage, seconds in record.stages_s.items()},
         "Software": {"started": record.started, **backend, **record.versions},
     }
+
+
+def _shot_text(shot: Mapping[str, Any]) -> str:
+    return "{error_m:.3g} m off, {error_depth_m:+.3g} m in depth {flags}".format(**shot).strip()
 
 
 def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, str]:

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.cable import line_measures
 from gpuloc.core.event import MOMENT_COLUMNS, Event, Pick
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
@@ -132,8 +133,13 @@ class Locator:
             rejected = np.flatnonzero(out[row]).tolist()
             stations = stations_of(station_phases[c] for c in used)
             counts = {"picks": len(used), "rejected_picks": len(rejected)}
-            measures = coverage(xyz, stations) | counts | quality.measures(row)
-            flags = {"edge": self.grid.on_edge(xyz), "fixed_depth": self.grid.shape[2] == 1}
+            beside_line = line_measures(xyz, stations)
+            measures = coverage(xyz, stations) | counts | quality.measures(row) | beside_line
+            flags = {
+                "edge": self.grid.on_edge(xyz),
+                "fixed_depth": self.grid.shape[2] == 1,
+                "no_azimuth": bool(beside_line),
+            }
             timed = with_residuals(event, own, station_phases, time_ns, travel_s[row], rejected)
             located.append(
                 replace(

@@ -64,8 +64,9 @@ class Slabs:
 
     def thickness_m(self, upper_m: FloatArray | float, lower_m: FloatArray | float) -> FloatArray:
         """Return how much of each slab lies between two depths: shape (..., slabs)."""
-        upper_m, lower_m = np.asarray(upper_m)[..., None], np.asarray(lower_m)[..., None]
-        return np.nan_to_num(np.diff(np.clip(self._edges_m, upper_m, lower_m)), posinf=0)
+        tops_m = np.maximum(self._edges_m[:-1], np.asarray(upper_m)[..., None])
+        bases_m = np.minimum(self._edges_m[1:], np.asarray(lower_m)[..., None])
+        return np.maximum(bases_m - tops_m, 0)
 
     def trace(self, sources_m: FloatArray, stations_m: FloatArray) -> Rays:
         """Return the first arrivals between pairs of points, each (n, 3)."""
@@ -167,15 +168,16 @@ class Slabs:
     def _head_waves(self, upper_m: FloatArray, lower_m: FloatArray) -> Iterator[_HeadWaves]:
         """Yield the waves below some paths' ends and, as in a borehole, those above them."""
         horizontal_s_m, index = self.surface.horizontal_s_m, np.arange(len(self._edges_m) - 1)
+        between_m = self.thickness_m(upper_m, lower_m)
         for side, limits_m, is_beyond in (
-            (1, (lower_m, np.inf), self._edges_m[:-1] >= lower_m[:, None] - _APART_M),
-            (-1, (-np.inf, upper_m), self._edges_m[1:] <= upper_m[:, None]),
+            (1, (lower_m, self._edges_m[-2]), self._edges_m[:-1] >= lower_m[:, None] - _APART_M),
+            (-1, (self._edges_m[1], upper_m), self._edges_m[1:] <= upper_m[:, None]),
         ):
             is_nearer = side * (index - index[:, None]) > 0
             is_slower = horizontal_s_m[:, None] > horizontal_s_m
             if not (is_beyond.any(axis=0) & (is_nearer & is_slower).any(axis=0)).any():
                 continue
-            legs_m = self.thickness_m(upper_m, lower_m) + 2 * self.thickness_m(*limits_m)
+            legs_m = between_m + 2 * self.thickness_m(*limits_m)
             q, tangents = self._critical
             critical_m = np.where(is_beyond, legs_m @ (is_nearer * tangents.T), np.inf)
             intercepts_s = legs_m @ (is_nearer * q.T)

@@ -1,5 +1,7 @@
 """The ray tracer against closed forms, and its derivatives against differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ TOPS_M, VP_M_S = np.array([0.0, 2e3, 5e3, 12e3]), np.array([3e3, 5e3, 6e3, 7.5e3
 CRUST = Layers(TOPS_M, np.array([VP_M_S, VP_M_S / 1.75]), leeway_m=2e4)
 LID = Layers(np.array([-20e3, 1e3, 4e3, 8e3]), CRUST.velocities_m_s[:, ::-1], leeway_m=2e4)
 SLOPE = Layers.of(Profile.linear([-1e3, 30e3], [3850, 8500], [2200, 4900]), True, 0, 14e3)
+SHALE = replace(LID, thomsen=np.array([[0.3, 0, 0.2, 0.1], [-0.1, 0, 0.1, 0.2], [0.2, 0, 0.3, 0]]))
 RNG = np.random.default_rng(0)
 SOURCES_M = RNG.uniform([-5e3, -5e3, 0], [5e3, 5e3, 14e3], (200, 3))
 STATIONS_M = np.tile(RNG.uniform([-40e3, -40e3, -900], [40e3, 40e3, 3e3], (10, 3)), (20, 1))
@@ -39,16 +42,19 @@ def test_a_head_wave_runs_under_a_fast_lid():
 
 def test_a_source_level_with_a_station_or_at_it():
     sources_m = np.array([[300.0, 400, 0], [0, 0, 0]])
-    times_s, gradients, _ = CRUST.trace(sources_m, np.zeros((2, 3)), P[:2])
+    times_s, gradients = CRUST.trace(sources_m, np.zeros((2, 3)), P[:2])
     np.testing.assert_allclose(times_s, [500 / 3000, 0], atol=1e-6)
     np.testing.assert_allclose(gradients[0], np.array([0.6, 0.8, 0]) / 3000, atol=1e-9)
 
 
-@pytest.mark.parametrize("model", [CRUST, LID, SLOPE], ids=["layers", "lid", "linear"])
+@pytest.mark.parametrize(
+    "model", [CRUST, LID, SLOPE, SHALE], ids=["layers", "lid", "linear", "vti"]
+)
 def test_derivatives_predict_small_changes(model):
     phase, shift_m = np.arange(200) % 2, np.array([3.0, -2, 4])
     change = 1e-3 * np.random.default_rng(1).standard_normal(model.unknowns)
-    times_s, gradients, by_unknown = model.trace(SOURCES_M, STATIONS_M, phase)
+    times_s, gradients = model.trace(SOURCES_M, STATIONS_M, phase)
+    by_unknown = model.derivatives(SOURCES_M, STATIONS_M, phase)
     moved_s = model.trace(SOURCES_M + shift_m, STATIONS_M, phase)[0] - times_s
     changed_s = model.changed(change).trace(SOURCES_M, STATIONS_M, phase)[0] - times_s
     for found_s, predicted_s in (moved_s, gradients @ shift_m), (changed_s, by_unknown @ change):
@@ -62,7 +68,7 @@ def test_added_rows_leave_the_model_as_it_was(build):
     depths_m = np.linspace(-3e3, 40e3, 500)
     assert len(rows.depths_m) > 8
     for phase in "PS":
-        again = rows.profile(rows.velocities_m_s).at_depth(depths_m, phase)
+        again = rows.profile.at_depth(depths_m, phase)
         np.testing.assert_allclose(again, profile.at_depth(depths_m, phase))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
@@ -35,6 +36,10 @@ class Summary:
     tables: Mapping[str, Mapping[str, str]]
     """By heading, names and values to list, such as the settings."""
     calibration_png: bytes | None = None
+    wells_m: Sequence[FloatArray] = ()
+    """Points (n, 3) along each well or cable."""
+    shots: Sequence[Mapping[str, Any]] = ()
+    """As `calibrate` reports them."""
 
 
 def overview(summary: Summary, events: Sequence[Event]) -> dict[str, Any]:
@@ -49,6 +54,11 @@ def overview(summary: Summary, events: Sequence[Event]) -> dict[str, Any]:
         "events": [_event(event, zero_ns, list(names)) for event in events],
         "measures": list(names),
         "stations": _stations(summary, events, zero_ns),
+        "wells": [points_m.round(4).tolist() for points_m in summary.wells_m],
+        "shots": [
+            {"name": shot["shot"], "xyz": [shot["x_m"], shot["y_m"], shot["depth_m"]]}
+            for shot in summary.shots
+        ],
         "grid_m": grid and [grid.low_m.tolist(), grid.high_m.tolist()],
         "geographic": summary.projection.is_geographic,
         "graticule": _graticule(summary, events),

@@ -50,6 +50,7 @@ function eventMap() {
     marks = [];
     drawSections(panels, (panel) => {
       if (DATA.grid_m) drawGrid(panel);
+      drawWells(panel);
       if ($("ellipses").checked) {
         for (const event of inView.filter((each) => each.covariance)) {
           const radius = panels[0].x(horizontalError(event)) - panels[0].x(0);
@@ -58,12 +59,13 @@ function eventMap() {
         }
         panel.pen.globalAlpha = 1;
       }
-      marks.push(...drawStations(panel, SITES.length <= 40));
+      marks.push(...drawStations(panel, SITES.length <= 40 && !DATA.wells.length));
       for (const event of inView) {
         const [x, y] = pixel(panel, event.xyz);
         style.draw(panel.pen, x, y, event);
         if (panel.holds(x, y)) marks.push([x, y, event]);
       }
+      marks.push(...drawShots(panel));
       if (inView.includes(state.chosen)) {
         drawEllipse(panel, state.chosen, CHOSEN, 1.5);
         style.ring(panel.pen, ...pixel(panel, state.chosen.xyz), state.chosen);

@@ -4,6 +4,8 @@ const INK = "#1d2733";
 const GREY = "#66727f";
 const FAINT = "#edf0f3";
 const STATION = "#d9480f";
+const WELL = "#8d6e4c";
+const SHOT = "#c2185b";
 const CHOSEN = "#ffb000";
 const phaseColour = (phase) => ({ P: "#1c6fb8", S: "#d9480f" })[phase[0]] ?? GREY;
 
@@ -95,6 +97,16 @@ function triangle(pen, x, y, size, fill, stroke) {
   for (const [dx, dy] of [[-1, -0.8], [1, -0.8], [0, 1]]) pen.lineTo(x + dx * size, y + dy * size);
   pen.closePath();
   paint(pen, fill, stroke, size / 6);
+}
+
+function star(pen, x, y, size, fill, stroke) {
+  pen.beginPath();
+  for (let step = 0; step < 10; step++) {
+    const [radius, angle] = [step % 2 ? size * 0.42 : size, (step * Math.PI) / 5];
+    pen.lineTo(x + radius * Math.sin(angle), y - radius * Math.cos(angle));
+  }
+  pen.closePath();
+  paint(pen, fill, stroke, size / 10);
 }
 
 function colourBar(pen, colourAt, left, top, width, [low, title, high]) {

@@ -76,6 +76,17 @@ function drawEllipse(panel, event, colour, lineWidth) {
   line(panel.pen, points, colour, lineWidth);
 }
 
+function drawWells(panel) {
+  for (const points of DATA.wells) line(panel.pen, points.map((xyz) => pixel(panel, xyz)), WELL, 2);
+}
+
+/** Draw the shots at their known positions, and return their marks. */
+function drawShots(panel) {
+  const marks = DATA.shots.map((shot) => [...pixel(panel, shot.xyz), shot]).filter(([x, y]) => panel.holds(x, y));
+  for (const [x, y] of marks) star(panel.pen, x, y, 8, SHOT, "white");
+  return marks;
+}
+
 /** Draw the stations, and return their marks. On a map, one that is off it is hollow, on the frame. */
 function drawStations(panel, named) {
   const size = clamp(30 / Math.sqrt(SITES.length), 2, 5.5);

@@ -1,0 +1,55 @@
+"""Sensors on a straight line, round which travel times cannot tell one azimuth from another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+
+STRAIGHT = 0.01
+"""Of a line's length: bends smaller than this are lost in the error of any velocity model."""
+SLENDER = 0.15
+"""And with bends up to this, times still leave much of a ring open."""
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    middle_m: FloatArray
+    axis: FloatArray
+    """A unit vector."""
+
+    @classmethod
+    def through(cls, points_m: FloatArray, bend: float = STRAIGHT) -> "Line | None":
+        """Return the line of points (n, 3), if none is off it by over a share of its length."""
+        middle_m = points_m.mean(axis=0)
+        line = cls(middle_m, np.linalg.svd(points_m - middle_m, full_matrices=False)[2][0])
+        length_m = np.ptp(line.along_m(points_m))
+        return line if length_m > 0 and line.offsets_m(points_m).max() <= bend * length_m else None
+
+    def along_m(self, points_m: FloatArray) -> FloatArray:
+        return (points_m - self.middle_m) @ self.axis
+
+    def radii_m(self, points_m: FloatArray) -> FloatArray:
+        """Return the shortest vectors from the line to some points (..., 3)."""
+        return points_m - self.middle_m - self.along_m(points_m)[..., None] * self.axis
+
+    def offsets_m(self, points_m: FloatArray) -> FloatArray:
+        return np.linalg.norm(self.radii_m(points_m), axis=-1)
+
+    def rotations(self, angles_rad: FloatArray) -> FloatArray:
+        """Return the matrices (n, 3, 3) that turn vectors about the line."""
+        return rotations(self.axis, angles_rad)
+
+    def ring_m(self, point_m: FloatArray, angles_rad: FloatArray) -> FloatArray:
+        """Return a point turned about the line by each of some angles."""
+        return self.middle_m + self.rotations(angles_rad) @ (point_m - self.middle_m)
+
+
+def rotations(axis: FloatArray, angles_rad: FloatArray) -> FloatArray:
+    """Return I + K sin φ + K² (1 − cos φ), where K is the cross product with a unit vector.
+
+    >>> (rotations(np.array([0.0, 0, 1]), np.radians([90])) @ [1, 0, 0]).round(9).tolist()
+    [[0.0, 1.0, 0.0]]
+    """
+    cross, angles = np.cross(np.eye(3), axis), angles_rad[:, None, None]
+    return np.eye(3) + np.sin(angles) * cross + (1 - np.cos(angles)) * (cross @ cross)

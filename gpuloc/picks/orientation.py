@@ -1,0 +1,123 @@
+"""How each sensor is turned, from the motion of shots and of the events round them.
+
+A sensor is rolled about its own vertical until its motion fits the rays. It is tilted too, or has
+a channel reversed, only where rolling is clearly not enough. Shots give the absolute directions.
+Other events then sharpen the differences between sensors; beside one well, each of those has an
+azimuth of its own to be fitted.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.core.line import Line, rotations
+from gpuloc.picks.directions import Directions
+
+_ANGLES_RAD = np.radians(np.arange(0, 360, 0.5))
+_TILTS_TRIED = 2000
+_TILT_LOG_ODDS = 12.0
+"""What a tilt must gain over the best roll."""
+_LEAST_TILT_DEG = 10.0
+"""A smaller tilt is more likely an error of the model's angles of incidence."""
+_ROUNDS = 2
+
+
+class Turns(NamedTuple):
+    """For each sensor, what takes its nominal axes to its true ones."""
+
+    matrices: FloatArray
+    """Shape (sensors, 3, 3)."""
+    errors_deg: FloatArray
+    """The standard error of the roll. NaN for a sensor with no clear motion."""
+
+
+@dataclass(frozen=True, eq=False)
+class Orienter:
+    """Arrivals of many events, with their motion in the sensors' nominal axes."""
+
+    directions: Directions
+    rays: FloatArray
+    """As `Directions.log_likelihood` takes them for one source: shape (arrivals, 3)."""
+    event: IntArray
+    sensor: IntArray
+    verticals: FloatArray
+    """The nominal axis of each sensor's vertical channel: shape (sensors, 3)."""
+    line: Line | None
+    """That of the sensors, if travel times leave the azimuth round it open."""
+
+    def fit(self, is_shot: BoolArray) -> Turns:
+        """Return the sensors' turns, given which events are at known positions."""
+        of_shots = is_shot[self.event]
+        turns = by_shots = self._turns(self.rays, of_shots)
+        for _ in range(_ROUNDS):
+            rays, used = self.rays.copy(), of_shots.copy()
+            for event in np.unique(self.event[~of_shots]):
+                own = self.event == event
+                swing, log_odds = self.swing(event, turns)
+                # An event that is misplaced, as at its mirror image by two wells, is left out.
+                rays[own], used[own] = self.rays[own] @ swing.T, log_odds > 0
+            turns = self._turns(rays, used)
+        if not self.line:
+            return turns
+        # Only shots can tell a roll of all sensors together.
+        common_deg2 = 1 / max(np.nansum(by_shots.errors_deg**-2.0), 180.0**-2)
+        return Turns(turns.matrices, np.sqrt(turns.errors_deg**2 + common_deg2))
+
+    def swing(self, event: int, turns: Turns) -> tuple[FloatArray, float]:
+        """Return the rotation about any line that best fits an event's rays, and its log odds."""
+        own = (self.event == event) & np.isfinite(turns.errors_deg[self.sensor])
+        directions, sensors = self.directions[own], self.sensor[own]
+        turned = replace(
+            directions,
+            axes=np.einsum("akl,al->ak", turns.matrices[sensors], directions.axes),
+            variances_rad2=directions.variances_rad2 + np.radians(turns.errors_deg[sensors]) ** 2,
+        )
+        swings = self.line.rotations(_ANGLES_RAD) if self.line else np.eye(3)[None]
+        logs = turned.log_likelihood(self.rays[own] @ swings.swapaxes(1, 2))
+        return swings[logs.argmax()], float(logs.max())
+
+    def _turns(self, rays: FloatArray, used: BoolArray) -> Turns:
+        count = len(self.verticals)
+        turns = Turns(np.tile(np.eye(3), (count, 1, 1)), np.full(count, np.nan))
+        for sensor in np.unique(self.sensor[used]):
+            own = used & (self.sensor == sensor)
+            found = _turn(self.directions[own], rays[own], self.verticals[sensor])
+            turns.matrices[sensor], turns.errors_deg[sensor] = found
+        return turns
+
+
+def _turn(
+    directions: Directions, rays: FloatArray, vertical: FloatArray
+) -> tuple[FloatArray, float]:
+    """Return one sensor's likeliest turn, and the rms angle from it over the posterior of rolls."""
+    turns = rotations(vertical, _ANGLES_RAD)
+    logs = directions.log_likelihood(rays @ turns)
+    if directions.is_buried.all():
+        tilt, log = _free_turn(directions, rays)
+        is_upright = vertical @ tilt @ vertical > np.cos(np.radians(_LEAST_TILT_DEG))
+        if log > logs.max() + _TILT_LOG_ODDS and not is_upright:
+            # Axes have no sign, so to be upside down is to be upright with a channel reversed.
+            turns = np.sign(vertical @ tilt @ vertical) * tilt @ turns
+            logs = directions.log_likelihood(rays @ turns)
+    best = logs.argmax()
+    apart_rad = (_ANGLES_RAD - _ANGLES_RAD[best] + np.pi) % (2 * np.pi) - np.pi
+    variance = (
+        np.average(apart_rad**2, weights=np.exp(logs - logs[best])) + _ANGLES_RAD[1] ** 2 / 12
+    )
+    return turns[best], float(np.degrees(np.sqrt(variance)))
+
+
+def _free_turn(directions: Directions, rays: FloatArray) -> tuple[FloatArray, float]:
+    """Return the likeliest of all rotations, and its log odds."""
+    from scipy.spatial.transform import Rotation
+
+    rng = np.random.default_rng(0)
+    turns = Rotation.from_quat(rng.standard_normal((_TILTS_TRIED, 4))).as_matrix()
+    for reach_deg in (10, 4, 1.5, 0.5):
+        best = turns[directions.log_likelihood(rays @ turns).argmax()]
+        steps = np.radians(reach_deg) * np.r_[np.zeros((1, 3)), rng.standard_normal((100, 3))]
+        turns = Rotation.from_rotvec(steps).as_matrix() @ best
+    logs = directions.log_likelihood(rays @ turns)
+    return turns[logs.argmax()], float(logs.max())

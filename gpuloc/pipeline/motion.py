@@ -1,0 +1,126 @@
+"""Measuring the directions in which an event's P and S move a project's sensors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.core.line import SLENDER, Line
+from gpuloc.core.records import Segment
+from gpuloc.core.station import Station, StationPhase, positions
+from gpuloc.core.time import to_ns
+from gpuloc.core.times import TravelTimes
+from gpuloc.picks.directions import Directions
+from gpuloc.picks.polarisation import Triad, polarisations
+from gpuloc.project.inputs import Project
+from gpuloc.signal.components import sensors
+from gpuloc.signal.filters import Band
+from gpuloc.source.radiation import sensor_axis
+from gpuloc.traveltime.models import VelocityModel
+from gpuloc.traveltime.ray_ends import RayEnds
+
+_NOMINAL_AXES = np.array([[0.0, 0, -1], [1, 0, 0], [0, 1, 0]])
+"""Up, north and east, in north, east and down."""
+_NEIGHBOURS = 16
+
+
+class Motion(NamedTuple):
+    """An event's clear arrivals."""
+
+    directions: Directions
+    ends: RayEnds
+    triad: IntArray
+    """The number of each one's sensor."""
+
+    def log_likelihood(self, points_m: FloatArray) -> FloatArray:
+        """Return the log odds of the motion for sources at some points (n, 3)."""
+        return self.directions.log_likelihood(self.ends.p_motion(points_m))
+
+
+@dataclass(frozen=True, eq=False)
+class MotionMeter:
+    """Three-component sensors, and what predicts the waves that reach them."""
+
+    triads: tuple[Triad, ...]
+    times: TravelTimes
+    """P and then S at each of them."""
+    model: VelocityModel
+    band_hz: Band
+
+    @classmethod
+    def of(cls, project: Project, triads: Sequence[Triad], band_hz: Band) -> "MotionMeter":
+        columns = {each: column for column, each in enumerate(project.times.station_phases)}
+        own = [columns[StationPhase(triad.station, wave)] for triad in triads for wave in "PS"]
+        return cls(tuple(triads), project.times.select(own), project.model, band_hz)
+
+    def onsets_ns(self, xyz_m: FloatArray, origin_ns: int) -> IntArray:
+        """Return the predicted arrivals of P and S: shape (triads, 2)."""
+        travel_ns = [to_ns(time_s) for time_s in self.times.at(xyz_m[None])[0]]
+        return origin_ns + np.reshape(travel_ns, (-1, 2))
+
+    def measure(
+        self,
+        xyz_m: FloatArray,
+        origin_ns: int,
+        records: Mapping[Station, Sequence[Segment]],
+        most: int | None = None,
+    ) -> Motion | None:
+        """Return the motion at the sensors that the waves reach first, if any is clear."""
+        onsets_ns, found = self.onsets_ns(xyz_m, origin_ns), {}
+        for number in np.argsort(onsets_ns[:, 0], kind="stable")[:most].tolist():
+            triad = self.triads[number]
+            onsets = sorted(onsets_ns[number].tolist())
+            waves = polarisations(triad, records.get(triad.station, ()), onsets, self.band_hz)
+            for is_s, wave in enumerate(waves[: 2 if triad.is_buried else 1]):
+                if wave:
+                    found[2 * number + is_s] = wave
+        if not found:
+            return None
+        numbers, phases = np.divmod(list(found), 2)
+        axes, variances_rad2 = map(np.array, zip(*found.values(), strict=True))
+        is_buried = np.array([self.triads[number].is_buried for number in numbers])
+        directions = Directions(axes, variances_rad2, phases == 1, is_buried)
+        ends = RayEnds(self.times.select(list(found)), self.model, xyz_m)
+        return Motion(directions, ends, numbers)
+
+
+def triads(project: Project) -> list[Triad]:
+    """Return a three-component sensor of each station that has one."""
+    found = []
+    for station, is_buried in zip(project.matched, _are_buried(project).tolist(), strict=True):
+        own = sensors(project.matched[station], station.orientations)
+        if channels := next((each.channels for each in own if len(each.channels) == 3), None):
+            listed = [sensor_axis(station, channel) for channel in channels]
+            axes = np.array([axis for axis in listed if axis is not None])
+            is_oriented = len(axes) == 3 and abs(np.linalg.det(axes)) > 0.5
+            axes = (axes if is_oriented else _NOMINAL_AXES) @ compass(project, station)
+            found.append(Triad(station, tuple(channels), axes, is_oriented, is_buried))
+    return found
+
+
+def compass(project: Project, station: Station) -> FloatArray:
+    """Return north, east and down at a station, as rows in x, y and depth."""
+    x, y = project.projection.north(station.place)
+    return np.array([[x, y, 0], [y, -x, 0], [0, 0, 1]])
+
+
+def _are_buried(project: Project) -> BoolArray:
+    """Tell which stations are in wells or mines. The others may be at the surface.
+
+    Those are on a line that has some of the grid above it, or have a neighbour steeply overhead, or
+    their nearest one steeply below.
+    """
+    from scipy.spatial import KDTree
+
+    sites_m = positions(list(project.matched))
+    is_buried = np.zeros(len(sites_m), bool)
+    if Line.through(sites_m, SLENDER):
+        is_buried |= sites_m[:, 2] > project.grid.low_m[2] + project.grid.spacing_m[2]
+    if project.is_downhole:
+        count = min(_NEIGHBOURS, len(sites_m))
+        offsets_m = sites_m[KDTree(sites_m).query(sites_m, count)[1]] - sites_m[:, None]
+        is_steep = np.abs(offsets_m[..., 2]) > np.linalg.norm(offsets_m[..., :2], axis=2)
+        is_buried |= is_steep[:, 1] | (is_steep & (offsets_m[..., 2] < 0)).any(axis=1)
+    return is_buried

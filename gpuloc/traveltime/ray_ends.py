@@ -1,0 +1,76 @@
+"""The directions in which first arrivals reach their stations, and in which the ground moves."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, FloatArray
+from gpuloc.core.station import positions
+from gpuloc.core.times import TravelTimes
+from gpuloc.traveltime.anisotropy import Rock
+from gpuloc.traveltime.models import Profile, VelocityModel
+
+
+@dataclass(frozen=True, eq=False)
+class RayEnds:
+    """Rays to some station-phases from sources near a point. Vectors are in x, y and depth.
+
+    A ray keeps its azimuth and its horizontal slowness, which is exact in a 1-D model.
+    """
+
+    times: TravelTimes
+    model: VelocityModel
+    near_m: FloatArray
+    """Where rays are traced, to tell head waves and turning rays from direct ones."""
+
+    def p_motion(self, points_m: FloatArray) -> FloatArray:
+        """Return the unit vectors (points, station-phases, 3) along which P moves at its station.
+
+        For S, they are the vectors to which its motion is at right angles.
+        """
+        return self._station_rock.p_motion(self.arriving_s_m(points_m))
+
+    def arriving_s_m(self, points_m: FloatArray) -> FloatArray:
+        """Return the slowness vectors at the stations: shape (points, station-phases, 3)."""
+        leaving = -self.times.gradient(points_m)
+        p, q = np.hypot(leaving[..., 0], leaving[..., 1]), leaving[..., 2]
+        # A table's gradient has the right direction, but a length that is slightly out.
+        rock = rock_at(self.model, points_m[:, None])
+        squares = np.where(self._is_s, *(rock.surface(wave).eigenvalue(p, q) for wave in "SP"))
+        scale = 1 / np.sqrt(np.maximum(squares, 1e-30))
+        s_q, p_q = (self._station_rock.surface(wave).crossing(scale * p)[0] for wave in "SP")
+        down = np.copysign(np.where(self._is_s, s_q, p_q), np.where(self._turns, -q, q))
+        return np.concatenate([scale[..., None] * leaving[..., :2], down[..., None]], axis=-1)
+
+    @cached_property
+    def _is_s(self) -> BoolArray:
+        return np.array([each.phase[0] == "S" for each in self.times.station_phases])
+
+    @cached_property
+    def _stations_m(self) -> FloatArray:
+        return positions([each.station for each in self.times.station_phases])
+
+    @cached_property
+    def _station_rock(self) -> Rock:
+        return rock_at(self.model, self._stations_m)
+
+    @cached_property
+    def _turns(self) -> BoolArray:
+        """Whether each ray sets out downwards and arrives upwards, or the reverse."""
+        leaving = -self.times.gradient(self.near_m[None])[0, :, 2]
+        arriving = self._stations_m[:, 2] - self.near_m[2]
+        if isinstance(self.model, Profile) and not self.model.is_uniform:
+            for wave, own in (("P", ~self._is_s), ("S", self._is_s)):
+                sources_m = np.broadcast_to(self.near_m, (own.sum(), 3))
+                rays = self.model.slabs(wave).trace(sources_m, self._stations_m[own])
+                arriving[own] = rays.arriving_s_m[:, 2]
+        return leaving * arriving < 0
+
+
+def rock_at(model: VelocityModel, points_m: FloatArray) -> Rock:
+    """Return the rock of any model at some points (..., 3)."""
+    if isinstance(model, Profile):
+        return model.rock(points_m[..., 2])
+    vp_m_s, vs_m_s = (model.velocity(points_m, wave) for wave in "PS")
+    return Rock(vp_m_s, vs_m_s, *np.zeros((3, *vp_m_s.shape)))
