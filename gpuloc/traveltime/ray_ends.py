@@ -31,6 +31,14 @@ class RayEnds:
         """
         return self._station_rock.p_motion(self.arriving_s_m(points_m))
 
+    def motion_angles(self, points_m: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the angles of P's motion from straight down, at the sources and the stations."""
+        sent = rock_at(self.model, points_m[:, None]).p_motion(-self.times.gradient(points_m))
+        at_sources, at_stations = (
+            np.arccos(motion[..., 2].clip(-1, 1)) for motion in (sent, self.p_motion(points_m))
+        )
+        return at_sources, at_stations
+
     def arriving_s_m(self, points_m: FloatArray) -> FloatArray:
         """Return the slowness vectors at the stations: shape (points, station-phases, 3)."""
         leaving = -self.times.gradient(points_m)

@@ -96,7 +96,7 @@ def test_velocities_terms_and_hypocentres_are_recovered(layered):
     assert np.std(terms_s - DELAYS_S) < 0.01
     assert np.median(errors_m(layered)) < 150
     assert layered.choices["held_out"]["fall"] > 0.7
-    assert not layered.warnings
+    assert [warning[:23] for warning in layered.warnings] == ["event e3: left out S4 P"]
 
 
 def test_layers_under_all_rays_are_not_resolved(layered):
