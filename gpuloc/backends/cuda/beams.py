@@ -59,6 +59,7 @@ def _launch(
         gpu.kernel("beams", "beams", (f"TENSORS={n_tensors}",)),
         n_items,
         THREADS,
-        *map(work.upload, (beams.traces, beams.delays, beams.patterns, beams.cell_starts)),
+        *(work.upload(beams.traces), work.upload(beams.delays), work.upload(beams.patterns)),
+        work.upload(beams.cell_starts),
         *(beams.n_origins, beams.traces.shape[1], n_rows, n_cells, first_node, keys, energies),
     )
