@@ -24,7 +24,7 @@ from gpuloc.project.travel_times import load_model
 from gpuloc.project.volume import SearchVolume
 from gpuloc.project.waveforms import Waveforms
 from gpuloc.signal.sensors import Selection
-from gpuloc.traveltime.models import VelocityModel
+from gpuloc.traveltime.models import Profile, VelocityModel
 
 ConfigSource = Config | str | PathLike[str]
 
@@ -121,6 +121,12 @@ class Project:
     @cached_property
     def model(self) -> VelocityModel:
         return load_model(self.config.model, self.projection)
+
+    @property
+    def anisotropic_model(self) -> Profile | None:
+        """The model, if it has any of Thomsen's parameters."""
+        model = None if self.config.model.nonlinloc else self.model
+        return model if isinstance(model, Profile) and model.thomsen is not None else None
 
     @cached_property
     def selection(self) -> Selection:

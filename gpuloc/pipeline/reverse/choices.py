@@ -22,7 +22,6 @@ from gpuloc.signal.features import CfSettings
 from gpuloc.signal.filters import HIGHEST_CORNER, Band, passes
 from gpuloc.signal.functions import FUNCTIONS
 from gpuloc.traveltime.lattice import cell_size
-from gpuloc.traveltime.models import Profile
 from gpuloc.waves import limits
 from gpuloc.waves.beams import Beams
 from gpuloc.waves.scene import BAND_KEY, Scene, propagation_axes
@@ -76,7 +75,7 @@ def choose(
     for key in ("reference", "corrections"):
         if getattr(project.config.model, key):
             logger.warning("[model] %s is not used: waves are sent through the model itself.", key)
-    if isinstance(project.model, Profile) and project.model.thomsen is not None:
+    if project.anisotropic_model:
         raise InputError(
             "reverse simulates isotropic rock, and this model is anisotropic.",
             place="[model]",
