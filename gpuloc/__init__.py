@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from gpuloc.jobs.demo import demo
     from gpuloc.jobs.doctor import doctor
     from gpuloc.jobs.download import download
+    from gpuloc.jobs.image import image
     from gpuloc.jobs.init import init
     from gpuloc.jobs.invert import invert
     from gpuloc.jobs.live import LiveLocator, live
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from gpuloc.jobs.match import match
     from gpuloc.jobs.movie import movie
     from gpuloc.jobs.network import network
+    from gpuloc.jobs.read import read
     from gpuloc.jobs.relocate import relocate
     from gpuloc.jobs.report import report
     from gpuloc.jobs.reverse import reverse
@@ -48,6 +50,7 @@ __all__ = [
     "demo",
     "doctor",
     "download",
+    "image",
     "init",
     "invert",
     "live",
@@ -56,6 +59,7 @@ __all__ = [
     "match",
     "movie",
     "network",
+    "read",
     "read_picks",
     "relocate",
     "report",

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +25,40 @@ _SYNTAX_HINTS = (
 )
 
 
-def load_config(path: str | os.PathLike[str]) -> Config:
-    """Read a configuration file, or the gpuloc.toml in a folder."""
+def load_config(path: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
+    """Read a configuration file, the gpuloc.toml in a folder, or a dict with the file's keys.
+
+    The paths in a dict are relative to the working folder.
+    """
+    if isinstance(path, Mapping):
+        for key in ("stations", "waveforms"):
+            if not isinstance(_plain(path.get(key)), str | list | None):
+                raise InputError(
+                    f"{key} in a configuration is a path, not {type(path[key]).__name__}.",
+                    remedy=f"Give an object to the job itself, as {key}=...",
+                )
+        return _validated(_plain(path), "", Path("the configuration"))
     path = Path(path)
     if path.is_dir():
         path /= "gpuloc.toml"
     text = read_text(path)
-    given = _parse(text, path)
+    return _validated(_parse(text, path), text, path)
+
+
+def as_config(source: Any) -> Config:
+    """Return a job's configuration. A `Result` stands for the gpuloc.toml that its job wrote."""
+    if isinstance(source, Config):
+        return source
+    if isinstance(source, str | os.PathLike | Mapping):
+        return load_config(source)
+    if (folder := getattr(source, "folder", None)) and (folder / "gpuloc.toml").is_file():
+        return load_config(folder)
+    raise InputError(
+        f"a configuration is a path, a dict or from load_config, not {type(source).__name__}."
+    )
+
+
+def _validated(given: dict[str, Any], text: str, path: Path) -> Config:
     try:
         config = Config.model_validate(given, context={"folder": path.parent.resolve()})
         problems = list(quoted_numbers(config, given))
@@ -39,6 +67,17 @@ def load_config(path: str | os.PathLike[str]) -> Config:
     if problems:
         raise InputError("\n".join(_placed(problem, text, path) for problem in problems))
     return config
+
+
+def _plain(value: Any) -> Any:
+    """Return a value in the types that TOML gives. A key that is None is left out."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if type(value).__module__ == "numpy" else value
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:

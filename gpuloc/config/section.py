@@ -72,6 +72,11 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    def __repr_args__(self) -> list[tuple[str | None, Any]]:
+        """Show only the keys that differ from their defaults."""
+        fields = type(self).model_fields
+        return [(name, value) for name, value in self if value != fields[name].default]
+
     @model_validator(mode="before")
     @classmethod
     def _in_metres(cls, given: Any) -> Any:

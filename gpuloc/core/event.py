@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.place import Place
+from gpuloc.core.time import format_time
 
 MOMENT_COLUMNS = ("mw", "mw_uncertainty", "moment_n_m", "corner_frequency_hz", "stress_drop_mpa")
 """The measures that come with a moment magnitude."""
@@ -50,7 +51,7 @@ class Magnitude:
     """None when every station was rejected."""
     kind: str = ""
     uncertainty: float | None = None
-    stations: tuple[StationMagnitude, ...] = ()
+    stations: tuple[StationMagnitude, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,3 +81,16 @@ class Event:
     flags: tuple[str, ...] = ()
     """Warnings, a word each, such as ``edge``."""
     reason: str = ""
+
+    def __repr__(self) -> str:
+        parts = [format_time(self.time_ns), _where(self.place) if self.place else self.reason]
+        if self.magnitude and self.magnitude.value is not None:
+            parts.append(f"{self.magnitude.kind or 'M'} {self.magnitude.value:.1f}")
+        parts += [f"{len(self.picks)} picks" if self.picks else "", *self.flags]
+        return f"<Event {self.id}: {', '.join(filter(None, parts))}>"
+
+
+def _where(place: Place) -> str:
+    if place.is_geographic:
+        return f"{place.latitude:.4f}°, {place.longitude:.4f}°, {place.depth_m / 1000:.2f} km deep"
+    return f"x {place.x_m:.5g} m, y {place.y_m:.5g} m, {place.depth_m:.5g} m deep"

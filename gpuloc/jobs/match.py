@@ -59,7 +59,7 @@ def match(
 ) -> Result:
     """Return a catalogue's events, and the new ones that they find as templates.
 
-    ``templates`` is a run's folder, a file of located events or an ObsPy Catalog. Their waveforms
+    ``templates`` is a `Result`, a run's folder, or any catalogue of located events. Their waveforms
     must be among the records. New events are sought from ``start`` up to ``end``.
     """
     project = Project.open(
@@ -254,7 +254,7 @@ def _measure(
 
 def _copy_views(templates: Any, catalog: Sequence[Event], folder: Path) -> None:
     """Let the report show the given events as their own run's does."""
-    if isinstance(templates, str | PathLike):
+    if isinstance(source := getattr(templates, "folder", templates), str | PathLike):
         for event in catalog:
-            if (path := view_path(Path(templates), event.id)).is_file():
+            if (path := view_path(Path(source), event.id)).is_file():
                 write_bytes(view_path(folder, event.id), path.read_bytes())

@@ -56,7 +56,7 @@ def relocate(
 ) -> Result:
     """Relocate events by double differences, or relative to the event whose id is ``master``.
 
-    ``picks`` is a run's folder, a file or an ObsPy Catalog; events with no place are located
+    ``picks`` is a `Result`, a run's folder, a file or a Catalog; events with no place are located
     first. Correlation delays come from ``cc``, hypoDD's dt.cc, or else from the records.
     """
     project = Project.open(config, waveforms=waveforms, stations=stations, threads=threads)
@@ -67,6 +67,8 @@ def relocate(
         with stage("read"):
             events = in_coordinates(project, read_picks(picks))
             given = None if cc is None else read_delays(Path(cc))
+        if given and waveforms is not None:
+            logger.warning("waveforms has no effect with cc, whose delays are used instead.")
         if given and not any(event.place for event in events):
             raise InputError(
                 "its delays count from a catalogue's origin times, and the picks have none.",

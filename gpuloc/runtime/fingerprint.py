@@ -7,7 +7,7 @@ import glob
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,14 @@ from gpuloc.core.event import Event, Magnitude, Mechanism, Pick, StationMagnitud
 from gpuloc.core.place import Place
 from gpuloc.core.station import Station
 from gpuloc.core.version import VERSION
+from gpuloc.formats.tabular.frames import frame_text, is_frame
+from gpuloc.formats.waveforms.das import is_patches
 from gpuloc.runtime.manifest import RECORD_NAME, plain
 
 Fingerprint = dict[str, str]
 
 UNFINISHED_NAME = ".unfinished"
+_PLAIN = (list, tuple, Mapping)
 _CACHE_KEYS = ("cubes",)
 _READ_WHOLE_BYTES = 20_000_000
 _KEYS: dict[type, str] = {
@@ -92,9 +95,16 @@ def _settings(section: Section, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _of_input(item: Any, out: Path) -> Iterator[str | bytes]:
-    """Describe a path, an ObsPy stream, catalogue or inventory, or a list of core types."""
+    """Describe a path, an object of ObsPy, pandas or DASCore, or some core types or times."""
     if isinstance(item, str | os.PathLike):
         yield from _of_path(Path(item), out)
+    elif is_frame(item):
+        yield frame_text(item)
+    elif is_patches(item):
+        for patch in [item] if hasattr(item, "dims") else item:
+            yield patch.attrs.data_type
+            yield from (patch.get_array(name).tobytes() for name in patch.dims)
+            yield patch.data.tobytes()
     elif hasattr(item, "traces"):
         for trace in item:
             yield f"{trace.id} {trace.stats.starttime.ns} {trace.stats.sampling_rate}"
@@ -108,6 +118,8 @@ def _of_input(item: Any, out: Path) -> Iterator[str | bytes]:
 
         # An event that came without an id is given a random one.
         yield from (stable_key((e.time_ns, e.place, e.picks)) for e in read_catalog(item))
+    elif isinstance(item, Iterable) and isinstance(item, Sized) and not isinstance(item, _PLAIN):
+        yield stable_key(list(item))  # The repr of a result or an array leaves most of it out.
     else:
         yield stable_key(item)
 

@@ -65,6 +65,7 @@ class Run:
         self._exits = ExitStack()
         self._finished = False
         self._folder: Folder | None = None
+        self._overwrite = overwrite
         if out is not None:
             path = Path(out).expanduser().absolute()
             digests = fingerprint(job, config, self._arguments, inputs, path)
@@ -74,12 +75,18 @@ class Run:
         if self._folder:
             self._folder.check()
         self._exits.enter_context(recording(self._log))
+        self.warn_without_out(volumes=self._arguments.get("volumes"), overwrite=self._overwrite)
         return self
 
     def __exit__(self, *error: object) -> None:
         self._exits.close()
         if self._folder:
             self._folder.close(self._finished)
+
+    def warn_without_out(self, **arguments: object) -> None:
+        """Name the arguments that are set, if they only decide what is written and nothing is."""
+        for name in (name for name, value in arguments.items() if value and not self.writes):
+            logger.warning("%s has no effect without out, for nothing is written.", name)
 
     @property
     def writes(self) -> bool:

@@ -178,8 +178,14 @@ def _event(event_id: str, event: Any) -> Event:
 
 
 def _measures(event: Any) -> dict[str, float | str]:
-    is_usual = event.event_type in (None, "earthquake", "not reported")
-    return {} if is_usual else {"event_type": str(event.event_type)}
+    measures: dict[str, float | str] = {}
+    if probability := _extra(event, "probability"):
+        measures["probability"] = float(probability)
+    if quality := _extra(event, "quality"):
+        measures["quality"] = quality
+    if event.event_type not in (None, "earthquake", "not reported"):
+        measures["event_type"] = str(event.event_type)
+    return measures
 
 
 def _current(

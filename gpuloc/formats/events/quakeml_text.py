@@ -66,6 +66,8 @@ def _event(event: Event, projection: Projection | None) -> str:
             parts += [_mechanism(event.mechanism, _measure(event, "moment_n_m"), root)]
     else:
         parts += [_text("gpuloc:time", format_time(event.time_ns))]
+    parts += [_number("gpuloc:probability", _measure(event, "probability"))]
+    parts += [_text("gpuloc:quality", str(event.measures.get("quality", "")))]
     parts += [_text("gpuloc:flags", " ".join(event.flags)), _text("gpuloc:reason", event.reason)]
     return _element("event", *parts, public_id=root)
 

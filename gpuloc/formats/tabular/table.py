@@ -9,6 +9,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.formats.atomic import atomic_path
 from gpuloc.formats.tabular import cells
+from gpuloc.formats.tabular.frames import FRAME, frame_text, is_frame
 from gpuloc.formats.tabular.layout import TableLayout, split_table
 from gpuloc.formats.text import read_text
 
@@ -28,8 +30,10 @@ A column's own name is the most telling, unless it is listed among the others.
 logger = logging.getLogger(__name__)
 
 
-def read_table(path: str | os.PathLike[str], columns: Columns, text: str | None = None) -> "Table":
-    """Read a table with a header. ``text`` is the file's, if the caller has read it already."""
+def read_table(path: Any, columns: Columns, text: str | None = None) -> "Table":
+    """Read a file with a header, or a DataFrame. ``text`` is the file's, if it has been read."""
+    if is_frame(path):
+        path, text = FRAME, frame_text(path)
     text = unicodedata.normalize("NFC", read_text(path) if text is None else text)
     text = text.replace("\N{NO-BREAK SPACE}", " ")
     keys = {

@@ -1,5 +1,7 @@
 """Events with every field filled, for the tests of the writers."""
 
+from dataclasses import astuple
+
 import numpy as np
 
 from gpuloc.core.event import Event, Magnitude, Mechanism, Pick, StationMagnitude
@@ -58,3 +60,8 @@ LABORATORY = Event(
     place=Place(x_m=0.071234, y_m=0.000012, depth_m=0.149999),
     covariance_m2=np.diag([1e-8, 4e-8, 9e-8]),
 )
+
+
+def in_full(*events):
+    """Return every field of some events as text, in which NaN equals NaN."""
+    return repr([astuple(event) for event in events])

@@ -14,7 +14,7 @@ from gpuloc.core.place import Place
 from gpuloc.formats.events.catalog import read_catalog, write_csv, write_station_magnitudes
 from gpuloc.formats.events.geojson import write_geojson
 from gpuloc.formats.events.stored import from_json, to_json
-from tests.formats.events.examples import FAILED, LABORATORY, LOCATED, TIME_NS
+from tests.formats.events.examples import FAILED, LABORATORY, LOCATED, TIME_NS, in_full
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 
@@ -28,7 +28,9 @@ def read(tmp_path, text):
 def test_a_run_folder_is_read_back_whole(tmp_path, events):
     write_csv(events, tmp_path / "events.csv")
     write_station_magnitudes(events, tmp_path / "station_magnitudes.csv")
-    assert repr(read_catalog(tmp_path)) == repr([replace(event, picks=()) for event in events])
+    assert in_full(*read_catalog(tmp_path)) == in_full(
+        *[replace(event, picks=()) for event in events]
+    )
 
 
 def test_the_columns_that_scripts_rely_on(tmp_path):
@@ -102,7 +104,7 @@ def test_local_events_keep_nanoseconds_and_micrometres(tmp_path_factory, time_ns
 def test_json_loses_nothing(number, integer, text):
     odd = replace(LOCATED, id=text, time_ns=integer, measures={"a": number, "b": text})
     for event in odd, FAILED, LABORATORY:
-        assert repr(from_json(json.loads(json.dumps(to_json(event))))) == repr(event)
+        assert in_full(from_json(json.loads(json.dumps(to_json(event))))) == in_full(event)
 
 
 def test_json_takes_numpy_numbers():
@@ -112,7 +114,7 @@ def test_json_takes_numpy_numbers():
 
 def test_stored_samples_still_open():
     stored = json.loads((SAMPLES / "event-1.json").read_text())
-    assert repr(from_json(stored)) == repr(LOCATED)
+    assert in_full(from_json(stored)) == in_full(LOCATED)
     with pytest.raises(InputError, match="format 2"):
         from_json(stored | {"version": 2})
     located, failed = read_catalog(SAMPLES / "events-1.csv")

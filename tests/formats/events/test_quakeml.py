@@ -15,7 +15,7 @@ from gpuloc.core.place import Projection
 from gpuloc.formats.events import ellipsoid
 from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.formats.events.quakeml import to_obspy, write_quakeml
-from tests.formats.events.examples import FAILED, LABORATORY, LOCATED, TIME_NS
+from tests.formats.events.examples import FAILED, LABORATORY, LOCATED, TIME_NS, in_full
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +31,7 @@ def test_a_valid_file_that_is_read_back(tmp_path, schema):
     assert (located.place.latitude, located.place.depth_m) == (64.754563, 6012.5)
     assert located.picks == LOCATED.picks
     assert located.magnitude == replace(LOCATED.magnitude, stations=())
-    assert repr(failed) == repr(FAILED)
+    assert in_full(failed) == in_full(FAILED)
     assert (repr(local.place), local.time_ns) == (repr(LABORATORY.place), LABORATORY.time_ns)
 
 
