@@ -2,7 +2,7 @@
 //
 // A tile of origin times of every beam of one node stays in registers, so each vector of samples
 // that is loaded feeds five or six multiply-adds. The nodes of a cell read nearly the same samples,
-// so they take turns at a batch of rows that is small enough for the L1 cache.
+// so those of a batch of rows are packed into a few pages of the L1 cache, and the nodes take turns.
 #pragma once
 
 #include <vector>
@@ -28,10 +28,74 @@ struct BeamTile {
   }
 };
 
-struct Beams {
-  static constexpr size_t kBatchRows = 48;
+// The samples that one cell's nodes read of a batch of rows, for a tile of origin times.
+class PackedRows {
+ public:
+  static constexpr size_t kBatchRows = 32;
+
+  PackedRows(Matrix<float> traces, Matrix<uint16_t> delays, Run nodes, size_t tile_origins)
+      : traces_(traces),
+        tile_origins_(tile_origins),
+        earliest_(delays[nodes.first], delays[nodes.first + 1]),
+        latest_(earliest_),
+        places_(traces.n_rows) {
+    for (size_t node = nodes.first; node < nodes.last; ++node) {
+      widen(earliest_.data(), latest_.data(), delays[node], delays[node], traces.n_rows);
+    }
+    size_t longest = 0;
+    starts_.reserve(nodes.size() * traces.n_rows);
+    for (Run rows = batch_from(0); rows.size(); rows = batch_from(rows.last)) {
+      size_t length = 0;
+      for (size_t row = rows.first; row < rows.last; ++row) {
+        places_[row] = length;
+        length += round_up(width(row), kLineFloats);
+      }
+      longest = std::max(longest, length);
+      for (size_t node = nodes.first; node < nodes.last; ++node) {
+        for (size_t row = rows.first; row < rows.last; ++row) {
+          starts_.push_back(places_[row] + delays[node][row] - earliest_[row]);
+        }
+      }
+    }
+    samples_.resize(longest / kLanes<Floats>);
+  }
+
+  Run batch_from(size_t row) const { return {row, std::min(row + kBatchRows, traces_.n_rows)}; }
+
+  // Where each node's reads begin in the packed samples: [batch][node][row of the batch].
+  const uint32_t* starts() const { return starts_.data(); }
+
+  const float* pack(Run rows, size_t origin) {
+    float* packed = reinterpret_cast<float*>(samples_.data());
+    for (size_t row = rows.first; row < rows.last; ++row) {
+      std::memcpy(packed + places_[row], source(row, origin), width(row) * sizeof(float));
+    }
+    return packed;
+  }
+
+  // Brings a row into the L2 cache. No processor would guess where the next batch is read.
+  void prefetch(size_t row, size_t origin) const {
+    for (size_t at = 0; at < width(row) + kLineFloats; at += kLineFloats) {
+      __builtin_prefetch(source(row, origin) + at, 0, 2);
+    }
+  }
+
+ private:
   static constexpr size_t kLineFloats = 16;
 
+  size_t width(size_t row) const { return latest_[row] - earliest_[row] + tile_origins_; }
+  const float* source(size_t row, size_t origin) const {
+    return traces_[row] + origin + earliest_[row];
+  }
+
+  Matrix<float> traces_;
+  size_t tile_origins_;
+  std::vector<uint16_t> earliest_, latest_;  // of each row's delays in the cell
+  std::vector<uint32_t> places_, starts_;
+  std::vector<Floats> samples_;
+};
+
+struct Beams {
   Matrix<float> traces;     // [row][sample]
   Matrix<uint16_t> delays;  // [node][row]
   const float* patterns;    // [cell][row][tensor]
@@ -90,42 +154,36 @@ struct Beams {
   template <int kTensors, class Visit>
   void visit_cell(size_t cell, const Visit& visit) const {
     using Tile = BeamTile<kTensors>;
-    const size_t first_node = cell_starts[cell], n_rows = traces.n_rows;
-    const float* cell_patterns = patterns + cell * n_rows * kTensors;
-    std::vector<Tile> tiles(cell_starts[cell + 1] - first_node);
+    const Run nodes{size_t(cell_starts[cell]), size_t(cell_starts[cell + 1])};
+    const float* cell_patterns = patterns + cell * traces.n_rows * kTensors;
+    PackedRows packed(traces, delays, nodes, Tile::kOrigins);
+    std::vector<Tile> tiles(nodes.size());
     for (size_t next = 0; next < n_origins; next += Tile::kOrigins) {
       const size_t origin = std::min(next, n_origins - Tile::kOrigins);  // the last tile overlaps
-      for (size_t row = 0; row < n_rows; row += kBatchRows) {
-        const Run batch{row, std::min(row + kBatchRows, n_rows)};
-        const Run next_batch{batch.last, std::min(batch.last + kBatchRows, n_rows)};
-        for (size_t i = 0; i < tiles.size(); ++i) {
-          const uint16_t* node_delays = delays[first_node + i];
-          prefetch(next_batch.part(i, tiles.size()), node_delays, origin, Tile::kOrigins);
-          add_rows(batch, node_delays, cell_patterns, origin, tiles[i]);
+      const uint32_t* starts = packed.starts();
+      for (Run rows = packed.batch_from(0); rows.size(); rows = packed.batch_from(rows.last)) {
+        const float* samples = packed.pack(rows, origin);
+        const Run coming = packed.batch_from(rows.last);
+        for (size_t i = 0; i < nodes.size(); ++i, starts += rows.size()) {
+          for (size_t row = coming.first + i; row < coming.last; row += nodes.size()) {
+            packed.prefetch(row, origin);
+          }
+          add_rows(rows, samples, starts, cell_patterns, tiles[i]);
         }
       }
-      for (size_t i = 0; i < tiles.size(); ++i) {
+      for (size_t i = 0; i < nodes.size(); ++i) {
         for (int v = 0; v < Tile::kVectors; ++v) {
-          visit(first_node + i, origin + v * kLanes<Floats>, tiles[i].energy(v));
+          visit(nodes.first + i, origin + v * kLanes<Floats>, tiles[i].energy(v));
         }
-      }
-    }
-  }
-
-  // Brings some rows' samples into the L2 cache. No processor would guess where they are.
-  void prefetch(Run rows, const uint16_t* node_delays, size_t origin, size_t count) const {
-    for (size_t row = rows.first; row < rows.last; ++row) {
-      const float* samples = traces[row] + origin + node_delays[row];
-      for (size_t at = 0; at <= count + kLineFloats; at += kLineFloats) {
-        __builtin_prefetch(samples + at, 0, 2);
       }
     }
   }
 
   // Adds a batch of rows to one node's beams. The first batch starts them.
   template <int kTensors>
-  void add_rows(Run rows, const uint16_t* node_delays, const float* cell_patterns, size_t origin,
-                BeamTile<kTensors>& tile) const {
+  __attribute__((noinline)) static void add_rows(Run rows, const float* packed,
+                                                 const uint32_t* starts, const float* cell_patterns,
+                                                 BeamTile<kTensors>& tile) {
     constexpr int kVectors = BeamTile<kTensors>::kVectors;
     Floats beams[kTensors][kVectors];
     GPULOC_UNROLL
@@ -133,12 +191,12 @@ struct Beams {
       GPULOC_UNROLL
       for (int v = 0; v < kVectors; ++v) beams[k][v] = rows.first ? tile.beams[k][v] : Floats{};
     }
-    const float* trace = traces[rows.first] + origin;
-    for (size_t row = rows.first; row < rows.last; ++row, trace += traces.n_columns) {
+    for (size_t row = rows.first; row < rows.last; ++row) {
+      const float* trace = packed + *starts++;
       Floats samples[kVectors];
       GPULOC_UNROLL
       for (int v = 0; v < kVectors; ++v) {
-        samples[v] = in_register(load<Floats>(trace + node_delays[row] + v * kLanes<Floats>));
+        samples[v] = in_register(load<Floats>(trace + v * kLanes<Floats>));
       }
       GPULOC_UNROLL
       for (int k = 0; k < kTensors; ++k) {
