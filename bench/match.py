@@ -49,6 +49,8 @@ def brady(_: Path) -> Iterator[Figure]:
     found, by_scan = (_count_found(listed, result.events) for result in (matched, scanned))
     yield Figure("brady, of matches.csv", found, at_least=len(listed), note=f"scan: {by_scan}")
     yield Figure("brady, events", len(matched.events), at_least=len(scanned.events) + 1)
+    further, by_scan = (_count_further(listed, result.events) for result in (matched, scanned))
+    yield Figure("brady, further events within 2 s of those", further, at_most=by_scan)
     passed = matched.choices["match"]["reversed_detections"]
     yield Figure("brady, reversed templates above the threshold", passed, at_most=0)
 
@@ -201,6 +203,11 @@ def _scan(case: str) -> gpuloc.Result:
 def _count_found(times_ns: Sequence[int], events: Sequence[Event]) -> int:
     gaps_ns = np.abs(np.subtract.outer(times_ns, [event.time_ns for event in events]))
     return int((gaps_ns.min(axis=1) < SAME_S * 1e9).sum())
+
+
+def _count_further(times_ns: Sequence[int], events: Sequence[Event]) -> int:
+    gaps_ns = np.abs(np.subtract.outer(times_ns, [event.time_ns for event in events]))
+    return int(((gaps_ns < 2e9).sum(axis=1) - 1).clip(0).sum())
 
 
 def _half_found(truth: Sequence[tuple], events: Sequence[Event]) -> float:

@@ -38,6 +38,7 @@ from gpuloc.runtime.log import stage
 from gpuloc.runtime.result import Result
 from gpuloc.runtime.run import Run
 from gpuloc.templates.detections import DETECTION, Detections, Null, strongest_of_same
+from gpuloc.templates.noise_steps import warn_of_noise_steps
 from gpuloc.templates.template import OFF_GRID, OFF_RECORDS, TOO_FAINT
 
 logger = logging.getLogger(__name__)
@@ -106,6 +107,7 @@ def match(
             scheduler=scheduler,
         )
         found = np.concatenate([part.arrays["detections"] for part in parts])
+        warn_of_noise_steps(plan, (p.arrays["noise"] for p in parts if "noise" in p.arrays))
         catalog, others = _set_aside_known(matcher, reasons, found)
 
         hours = sum(b - a for a, b in spans_ns) / NS_PER_S / 3600

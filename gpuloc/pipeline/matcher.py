@@ -25,6 +25,7 @@ from gpuloc.runtime.log import stage
 from gpuloc.runtime.parallel import Worker, threads_here
 from gpuloc.runtime.part import Part
 from gpuloc.templates.detections import DETECTION, TAIL, Detections, strongest_of_same
+from gpuloc.templates.noise_steps import noise_levels
 from gpuloc.templates.plan import MatchPlan
 from gpuloc.templates.relative import RelativeHypocentre, as_event, locate_relative
 from gpuloc.templates.search import Correlations, WaveformBlock, open_stack
@@ -131,7 +132,8 @@ class Matcher(Worker):
         detections = detections[detections["significance"] > 0]
         detections = detections[np.unique(strongest_of_same(detections, self.travel, margin))]
         detections = detections[(first <= detections["origin"]) & (detections["origin"] < stop)]
-        return Part(arrays={"detections": _above_the_bulk(detections)})
+        noise = noise_levels(self.plan, samples, start, first, stop)
+        return Part(arrays={"detections": _above_the_bulk(detections), "noise": noise})
 
     def measure(self, task: Sequence[Candidate]) -> Part:
         """Return detections as events, but for echoes, and the views of them for the report."""

@@ -89,7 +89,7 @@ class Averaging:
         rates = _steps(pieces) if self.behind else pieces
         traces = _filled(np.hstack([self.matrix @ piece for piece in rates]))
         if self.offsets is None:
-            return traces.astype(np.float32, copy=False)
+            return traces  # In float64 if the samples were, or are large integers.
         traces = (traces - self.offsets).astype(np.float32, copy=False)
         return traces - _median(traces)
 

@@ -1,5 +1,6 @@
 """`match` and `relocate` across a change of codes, gain, response, rate or position."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -126,6 +127,7 @@ def test_match_follows_the_sensor(folder, change):
     assert [e.time_ns / 1e9 for e in new] == pytest.approx([20, 40, 50], abs=0.01)
     assert [e.measures["amplitude_ratio"] for e in new] == pytest.approx([8 / 30] * 3, rel=0.15)
     assert min(e.measures["correlation"] for e in new) > 0.9 * new[0].measures["correlation"]
+    assert "noise steps" not in warnings
     assert ("gain is taken to stay" in warnings) == ("code" in change or change == "position")
 
 
@@ -144,6 +146,15 @@ def test_a_change_that_cannot_be_followed_is_named_with_its_time(folder):
     assert "S0 from 1970-01-01T00:00:30" in warnings
     assert "has moved too far" in warnings
     assert "and find nothing, from 1970-01-01T00:00:30" in warnings
+
+
+def test_a_change_of_gain_that_no_response_tells_of_shows_in_the_noise(folder):
+    def louder(trace):
+        trace.data *= 8 if trace.stats.station == "S2" else 1
+
+    assert re.search(
+        r"noise steps at S2 [78]\S* times by \S+:3\d\. ", match(folder, changed(louder))[1]
+    )
 
 
 def test_an_accelerometer_with_no_response_does_not_go_on_with_a_seismometer(folder):
