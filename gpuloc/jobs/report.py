@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.formats.atomic import atomic_path
 from gpuloc.formats.events.catalog import read_catalog
@@ -21,6 +22,7 @@ from gpuloc.plotting.page.content import Summary
 from gpuloc.plotting.timeline import Timeline
 from gpuloc.plotting.view import EventView
 from gpuloc.runtime.manifest import RunRecord, read_record
+from gpuloc.runtime.result import Result
 
 logger = logging.getLogger(__name__)
 
@@ -32,8 +34,12 @@ _LISTED_ELSEWHERE = ("shots", "orientations")
 T = TypeVar("T")
 
 
-def report(folder: str | os.PathLike[str]) -> Path:
-    """Write ``report.html`` into the output folder of any job, and return its path."""
+def report(folder: str | os.PathLike[str] | Result) -> Path:
+    """Write ``report.html`` into the output folder of any job or `Result`, and return its path."""
+    if isinstance(folder, Result):
+        if folder.folder is None:
+            raise InputError("this result has no folder.", remedy="Run its job with out=...")
+        folder = folder.folder
     folder = Path(folder)
     record = read_record(folder)
     events = _events(folder, record)

@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from gpuloc.core.time import NS_PER_S
 from gpuloc.plotting import stored
+from gpuloc.plotting.phase_trace import PhaseTrace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from gpuloc.plotting.view import PhaseTrace
 
 MAX_ROWS, MAX_COLUMNS = 200, 400
 LEVELS = 15
@@ -35,7 +34,7 @@ class CableSection:
 
     @classmethod
     def of(
-        cls, traces: "Sequence[PhaseTrace]", origin_ns: int, span_s: tuple[float, float]
+        cls, traces: Sequence[PhaseTrace], origin_ns: int, span_s: tuple[float, float]
     ) -> "CableSection":
         """Give each row the trace of the nearest station, if there is one near."""
         by_distance: dict[float, dict[str, PhaseTrace]] = {}

@@ -13,10 +13,11 @@ from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.cable import is_cable
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
-from gpuloc.core.station import Station, StationPhase, positions, stations_of
+from gpuloc.core.station import Station, positions, stations_of
 from gpuloc.core.time import NS_PER_S
 from gpuloc.plotting import stored
 from gpuloc.plotting.cable_section import CableSection
+from gpuloc.plotting.phase_trace import PhaseTrace as PhaseTrace
 
 MAX_CELLS = 80
 """Along one axis of a slice."""
@@ -92,18 +93,6 @@ class Slices:
             quantity,
             (sign * float(worst), sign * float(best)),
         )
-
-
-@dataclass(frozen=True, eq=False)
-class PhaseTrace:
-    """What a job has of one phase: a waveform or a characteristic function; NaN in gaps."""
-
-    station_phase: StationPhase
-    start_ns: int
-    rate_hz: float
-    values: FloatArray
-    travel_time_s: float
-    """Predicted, from the hypocentre."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,9 @@ from gpuloc.core.station import Station
 from gpuloc.core.units import few, round_to_digits, with_unit
 from gpuloc.formats.stations.cable import Cable, read_cable
 from gpuloc.formats.stations.surveys import read_surveys
+from gpuloc.formats.tabular.frames import FRAME, is_frame
 from gpuloc.formats.waveforms.ahead import SampleSource
-from gpuloc.formats.waveforms.das import DasFiles
+from gpuloc.formats.waveforms.das import DasFiles, is_patches
 from gpuloc.formats.waveforms.runs import Chain, FilePart, SampleRun, Samples
 from gpuloc.project.imported_times import imported_grid
 from gpuloc.project.travel_times import load_model
@@ -41,10 +42,21 @@ class Fibre:
     """A cable's table and its interrogator's files, read when first needed."""
 
     config: Config
-    table: Path
+    table: Any
+    """A path or a DataFrame."""
     source: Any
+    """A path, or DASCore's patches."""
     network: str = ""
     """What tells its stations from those of the project's other cables."""
+
+    @property
+    def name(self) -> str:
+        """Of the waveforms, for messages."""
+        return "the patches" if is_patches(self.source) else str(self.source)
+
+    @property
+    def _cable_name(self) -> Path:
+        return FRAME if is_frame(self.table) else Path(self.table)
 
     @cached_property
     def stations(self) -> list[Station]:
@@ -88,13 +100,13 @@ class Fibre:
 
     @cached_property
     def _files(self) -> DasFiles:
-        if not isinstance(self.source, str | PathLike):
+        if not (isinstance(self.source, str | PathLike) or is_patches(self.source)):
             raise InputError(
                 "this is a cable, whose channels must come from its interrogator's files.",
-                file=self.table,
+                file=self._cable_name,
                 remedy='Name them, as in waveforms = "records/*.h5".',
             )
-        return DasFiles.open(Path(self.source))
+        return DasFiles.open(self.source)
 
     @cached_property
     def _distances_m(self) -> FloatArray:
@@ -105,7 +117,7 @@ class Fibre:
         if cable.channels is None:
             raise InputError(
                 "the waveforms number their channels, and give no distances.",
-                file=self.table,
+                file=self._cable_name,
                 remedy="Add a column channel, with the number of each row's channel.",
             )
         return np.polyval(np.polyfit(cable.channels, cable.distances_m, 1), files.positions)
@@ -135,7 +147,7 @@ class Fibre:
             raise InputError(
                 f"it runs from {cable.distances_m[0]:g} to {cable.distances_m[-1]:g} m, and the "
                 f"channels lie from {distances_m.min():g} to {distances_m.max():g} m.",
-                file=self.table,
+                file=self._cable_name,
                 remedy="Measure distances as the interrogator does.",
             )
         self._tell("they lie beyond the ends of the cable's table", ~usable)
@@ -148,7 +160,7 @@ class Fibre:
         if not usable.any():
             raise InputError(
                 "every channel on the cable is dead or coiled.",
-                file=self.source,
+                file=self.name,
                 remedy="Check the waveforms and the cable's table.",
             )
         whole_m = float(np.ptp(distances_m[usable]))

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.config.load import load_config
+from gpuloc.config.load import as_config
 from gpuloc.config.root import Config
-from gpuloc.core.errors import InputError
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.records import ChannelId, Coverage
@@ -26,7 +25,7 @@ from gpuloc.project.waveforms import Waveforms
 from gpuloc.signal.sensors import Selection
 from gpuloc.traveltime.models import Profile, VelocityModel
 
-ConfigSource = Config | str | PathLike[str]
+ConfigSource = Config | str | PathLike[str] | Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +49,7 @@ class Project:
         scheduler: str | None = None,
     ) -> "Project":
         """Read a configuration. ``waveforms`` and ``stations`` replace those that it names."""
-        if isinstance(config, str | PathLike):
-            config = load_config(config)
-        elif not isinstance(config, Config):
-            raise InputError(
-                f"a configuration is a path or comes from load_config, not {type(config).__name__}."
-            )
+        config = as_config(config)
         if not isinstance(waveforms, Waveforms):
             waveforms = Waveforms(config.waveforms if waveforms is None else waveforms)
         stations = config.stations if stations is None else stations

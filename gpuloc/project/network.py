@@ -36,7 +36,7 @@ class Network:
     """A station list, read when first needed, and what it says of some waveforms."""
 
     source: Any
-    """A path or an ObsPy Inventory. With None, the positions are in the waveforms' headers."""
+    """A path, a DataFrame or an Inventory. With None, the waveforms' headers have positions."""
     waveforms: Waveforms
     config: Config
 
@@ -45,7 +45,7 @@ class Network:
         """The source as an ObsPy Inventory, or None if it is a plainer list."""
         if isinstance(self.source, str | PathLike):
             return open_inventory(self.source) if is_stationxml(self.source) else None
-        return self.source
+        return self.source if hasattr(self.source, "networks") else None
 
     @cached_property
     def listed(self) -> dict[str, list[Station]]:

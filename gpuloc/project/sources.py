@@ -1,7 +1,6 @@
 """Which of a project's station tables are cables, and which waveforms belong to each."""
 
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpuloc.config.root import Config
@@ -41,7 +40,7 @@ def sort_sources(config: Config, stations: Any, waveforms: Any) -> Sources:
             remedy="Join the two, and put their waveforms under one folder.",
         )
     fibres = tuple(
-        Fibre(config, Path(table), source, f"F{number}" if is_listed else "")
+        Fibre(config, table, source, f"F{number}" if is_listed else "")
         for number, (table, source) in enumerate(cables, 1)
     )
     listed, recorded = others[0] if others else (None, None)

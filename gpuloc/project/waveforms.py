@@ -9,7 +9,7 @@ from typing import Any
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.formats.waveforms.archive import IndexedArchive, open_archive
-from gpuloc.formats.waveforms.das import looks_like_das
+from gpuloc.formats.waveforms.das import is_patches, looks_like_das
 from gpuloc.formats.waveforms.index import index_files
 from gpuloc.project.fibre import Fibre
 
@@ -29,7 +29,7 @@ class Waveforms:
     @cached_property
     def archive(self) -> IndexedArchive:
         if self.fibres:
-            names = [str(fibre.source) for fibre in self.fibres]
+            names = [fibre.name for fibre in self.fibres]
             indexed = index_files(self.beside_fibres) if self.beside_fibres else []
             cabled = [stretch for fibre in self.fibres for stretch in fibre.indexed]
             return IndexedArchive(", ".join(names), [*indexed, *cabled])
@@ -45,7 +45,7 @@ class Waveforms:
                 raise
             raise InputError(
                 "these look like the files of a fibre-optic cable, and `stations` is no cable.",
-                file=self.source,
+                file=None if is_patches(self.source) else self.source,
                 remedy="Name a table of positions by distance or channel, as docs/fibre.md shows.",
             ) from error
 

@@ -198,3 +198,27 @@ def test_the_command(swarm, tmp_path):
     assert str(swarm / "report.html") in CliRunner().invoke(cli, ["report", str(swarm)]).output
     refused = CliRunner().invoke(cli, ["report", str(tmp_path)])
     assert (refused.exit_code, "not a finished run" in refused.output) == (2, True)
+
+
+def test_completeness_b_value_and_moment_follow_the_filter(show, tmp_path):
+    """From 1.0 up, each tenth of a unit has half as many events: b is 10 log 2, or 3.01."""
+    stations, _, first, _ = made_up()
+    sizes = [0.9] * 30 + [1 + n / 10 for n in range(11) for _ in range(2 ** (10 - n))]
+    events = [
+        replace(
+            first,
+            id=str(n),
+            time_ns=ORIGIN_NS + n * 10**9,
+            picks=(),
+            magnitude=replace(first.magnitude, value=size, stations=()),
+        )
+        for n, size in enumerate(sizes)
+    ]
+    page = show(write_run(tmp_path / "run", events, stations, Projection()))
+    # The largest events are missing, which raises b a little.
+    expect(page.locator("#b-value")).to_have_text(
+        "Complete from 1.2; b = 3.05 ± 0.13, from 511 events"
+    )
+    page.locator("#filter").fill("magnitude>1.95")
+    expect(page.locator("#b-value")).to_contain_text("needs 25 events")
+    expect(page.locator("#sums")).to_have_text("1 event, 1.3e12 N m, with ML taken as Mw")

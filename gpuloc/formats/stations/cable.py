@@ -14,6 +14,7 @@ from gpuloc.formats.stations import stationxml
 from gpuloc.formats.stations.lists import STATION_COLUMNS, station_places
 from gpuloc.formats.stations.surveys import Wells, well_named, well_names
 from gpuloc.formats.tabular.cells import LENGTH
+from gpuloc.formats.tabular.frames import is_frame
 from gpuloc.formats.tabular.table import Columns, Table, read_table
 
 _COLUMNS: Columns = {
@@ -77,7 +78,8 @@ class Cable:
 def cable_table(source: object) -> Table | None:
     """Return a station list as a table if it has distances or channel numbers. Never raises."""
     try:
-        if not isinstance(source, str | os.PathLike) or stationxml.is_stationxml(source):
+        is_text = isinstance(source, str | os.PathLike) and not stationxml.is_stationxml(source)
+        if not (is_text or is_frame(source)):
             return None
         table = read_table(source, _COLUMNS)
     except InputError:

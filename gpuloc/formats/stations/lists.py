@@ -20,6 +20,7 @@ from gpuloc.formats.stations import stationxml
 from gpuloc.formats.stations.epochs import SAME_PLACE_M, Listing, gather_stations
 from gpuloc.formats.stations.surveys import MEASURED_DEPTH, Wells, surveyed_places
 from gpuloc.formats.tabular.cells import DURATION, LENGTH, is_missing, words
+from gpuloc.formats.tabular.frames import FRAME, is_frame
 from gpuloc.formats.tabular.places import (
     HIGHEST_M,
     PLACE_COLUMNS,
@@ -86,11 +87,14 @@ def read_stations(
     """
     if isinstance(source, str | os.PathLike):
         name, listings = str(source), _read_listings(source, wells or {})
+    elif is_frame(source):
+        name, listings = str(FRAME), _from_table(read_table(source, STATION_COLUMNS), wells or {})
     elif hasattr(source, "networks"):
         name = name or "the inventory"
         listings = stationxml.from_obspy(source, name)
     else:
-        raise InputError(f"stations are a path or an ObsPy Inventory, not {type(source).__name__}.")
+        kind = type(source).__name__
+        raise InputError(f"stations are a path, a DataFrame or an ObsPy Inventory, not {kind}.")
     if not listings:
         raise InputError("no stations are listed.", file=name, remedy="Add one to a row.")
     count = len({listing.station.name for listing in listings})

@@ -8,7 +8,7 @@ from importlib import resources
 from gpuloc.core.event import Event
 from gpuloc.plotting.page.content import Summary, detail, overview
 
-_SCRIPTS = "text plot state table sections map time stations event main"
+_SCRIPTS = "text plot state table sections map time sizes stations event main"
 """In the order in which they are joined."""
 
 

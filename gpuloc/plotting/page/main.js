@@ -30,7 +30,7 @@ function filterBox() {
 }
 
 $("totals").textContent = totals();
-for (const build of [filterBox, eventMap, timeLine, eventTable, sizeChart, stationTable, eventPanel]) build();
+for (const build of [filterBox, eventMap, timeLine, eventTable, sizeChart, cumulativeChart, stationTable, eventPanel]) build();
 const sound = LOCATED.filter((event) => !event.flags);
 const [, largest] = extent(sound.map((event) => event.magnitude));
 const opening = sound.find((event) => event.magnitude === largest) ?? sound[0] ?? LOCATED[0] ?? EVENTS[0];

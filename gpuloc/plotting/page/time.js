@@ -1,4 +1,4 @@
-// On one time axis: the detection trace, the events and the stations' availability. And sizes.
+// On one time axis: the detection trace, the events and the stations' availability.
 
 const CLOCK_STEPS = [15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
 
@@ -133,35 +133,4 @@ function timeLine() {
   });
   $("all-time").onclick = () => update({ span: null });
   listeners.push(draw);
-}
-
-/** The number of events in each tenth of a magnitude unit, and at or above it. */
-function sizeChart() {
-  $("sizes-section").hidden = !Number.isFinite(MAGNITUDES[0]);
-  listeners.push((change) => {
-    if ($("sizes-section").hidden || !(change.shown || change.resized)) return;
-    const { pen, width, height } = surface($("sizes"), () => 190);
-    const counts = new Map();
-    const sized = state.shown.filter((event) => event.magnitude != null);
-    for (const tenth of sized.map((event) => Math.floor(event.magnitude * 10 + 1e-9))) {
-      counts.set(tenth, (counts.get(tenth) ?? 0) + 1);
-    }
-    const box = [MARGIN.left, 4, width - MARGIN.left - 24, height - 38];
-    const top = Math.log10(Math.max(sized.length, 10)) + 0.2;
-    const panel = new Panel(pen, box, [MAGNITUDES[0] - 0.2, MAGNITUDES[1] + 0.2], [-0.3, top]);
-    const sizes = ticks(panel.across, width / 70);
-    const decades = multiples([0, top], 1).map((power) => [power, String(10 ** power)]);
-    panel.draw(sizes, decades, () => {
-      let above = 0;
-      for (const [tenth, count] of [...counts].sort(([a], [b]) => b - a)) {
-        const [left, right, y] = [panel.x(tenth / 10), panel.x((tenth + 1) / 10), panel.y(Math.log10(count))];
-        pen.fillStyle = "#a9c8e4";
-        pen.fillRect(left, y, Math.max(1, right - left - 1), panel.bottom - y);
-        dot(pen, left, panel.y(Math.log10((above += count))), 3, INK);
-      }
-    });
-    panel.labelAcross(sizes, MAGNITUDE_NAME);
-    panel.labelUp(decades, "Events");
-    write(pen, "● at or above", panel.right - 8, panel.top + 12, "right", INK);
-  });
 }
