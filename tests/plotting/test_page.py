@@ -1,5 +1,6 @@
 """The page, in a real browser."""
 
+import json
 import os
 import shutil
 from dataclasses import replace
@@ -13,7 +14,7 @@ from playwright.sync_api import expect, sync_playwright
 import gpuloc
 from gpuloc.cli.group import gpuloc as cli
 from gpuloc.core.event import Event
-from gpuloc.core.place import Projection
+from gpuloc.core.place import Place, Projection
 from gpuloc.core.station import StationPhase
 from gpuloc.core.time import Clock
 from gpuloc.pipeline.views import view_path
@@ -222,3 +223,22 @@ def test_completeness_b_value_and_moment_follow_the_filter(show, tmp_path):
     page.locator("#filter").fill("magnitude>1.95")
     expect(page.locator("#b-value")).to_contain_text("needs 25 events")
     expect(page.locator("#sums")).to_have_text("1 event, 1.3e12 N m, with ML taken as Mw")
+
+
+@pytest.mark.parametrize("colour", [(0x8D, 0x6E, 0x4C), (0xC2, 0x18, 0x5B)], ids=["well", "shot"])
+def test_wells_and_shots_are_drawn(show, tmp_path, colour):
+    stations, _, first, _ = made_up()
+    x_m, y_m, depth_m = first.place.xyz
+    levels = [
+        replace(station, place=Place(x_m=x_m + 40, y_m=y_m, depth_m=depth_m + 2000 * (n - 1)))
+        for n, station in enumerate(stations[:2])
+    ]
+    folder = write_run(tmp_path / "run", [first], levels, Projection())
+    record = json.loads((folder / "run.json").read_text())
+    errors = {"error_m": 2.5, "error_depth_m": -1.0, "flags": ""}
+    shot = {"shot": "perf-1", "x_m": x_m, "y_m": y_m, "depth_m": depth_m, **errors}
+    (folder / "run.json").write_text(json.dumps(record | {"choices": {"shots": [shot]}}))
+    page = show(folder)
+    page.locator("#fit-stations").click()
+    assert page.locator("#map").evaluate(COUNT_PIXELS, colour) > 20
+    assert "2.5 m off, -1 m in depth" in page.content()

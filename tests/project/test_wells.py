@@ -67,6 +67,7 @@ def test_a_well_on_the_globe_runs_from_true_north_and_may_be_in_feet(tmp_path):
         (SURVEY.replace("A,1300", "A,900"), "L1,A,9", "line 4: the measured depth does not rise"),
         (SURVEY.replace("1300,90", "1300,-30"), "L1,A,9", "line 4: an inclination of -30"),
         (SURVEY.replace("-40,0,210", ",,"), "L1,A,9", "line 6: this well's head has no position"),
+        (SURVEY.replace(",0,210", ",0,"), "L1,A,9", "line 6: this well's head has no position"),
         (SURVEY + "B,600,9,0,-40,9,\n", "L1,A,9", "line 6: the rows have positions of their own"),
     ],
 )

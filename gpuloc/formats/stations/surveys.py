@@ -4,6 +4,7 @@ import logging
 import math
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,7 +40,8 @@ def read_surveys(path: str | os.PathLike[str]) -> dict[str, Well]:
         raise table.error("the survey has no rows.")
     if "elevation" not in table:
         logger.warning("%s: no elevations, so the wellheads are taken to be at sea level.", path)
-    elevations_m = table.quantities("elevation", LENGTH, 0.0, plausible=(-HIGHEST_M, HIGHEST_M))
+    blank = math.nan if "elevation" in table else 0.0
+    elevations_m = table.quantities("elevation", LENGTH, blank, plausible=(-HIGHEST_M, HIGHEST_M))
     places = read_places(table, -elevations_m)
     measured_m = table.quantities("measured_depth", LENGTH)
     angles_deg = np.array([_angles_deg(table, "inclination"), _angles_deg(table, "azimuth")])
@@ -103,9 +105,9 @@ def _check_depths(table: Table, rows: IntArray, measured_m: FloatArray) -> None:
 
 def _head(table: Table, rows: IntArray, places: list[Place | None], first_m: float) -> Place:
     """Return the position on a well's first row, unless that is a point down the hole."""
-    if (head := places[0]) is None:
+    if (head := places[0]) is None or math.isnan(head.depth_m):
         raise table.error("this well's head has no position.", rows[0], _HEAD)
-    if first_m > 0 and len({repr(place) for place in places if place}) > 1:
+    if first_m > 0 and len({repr(replace(place, depth_m=0)) for place in places if place}) > 1:
         cause = "the rows have positions of their own, and none is the wellhead's."
         raise table.error(cause, rows[0], "Start the well with a row at a measured depth of 0.")
     return head
