@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
-from gpuloc.core.line import Line
+from gpuloc.core.line import STRAIGHT, Line
 from gpuloc.core.station import Station, positions
 
 BROADSIDE = 0.3
@@ -65,13 +65,15 @@ def straight_cable_measures(xyz_m: FloatArray, stations: Sequence[Station]) -> d
     return line_measures(xyz_m, stations) if is_cable(stations) else {}
 
 
-def line_measures(xyz_m: FloatArray, stations: Sequence[Station]) -> dict[str, float]:
+def line_measures(
+    xyz_m: FloatArray, stations: Sequence[Station], bend: float = STRAIGHT
+) -> dict[str, float]:
     """Return how far a point is from a line of stations, and how far along any cable, as columns.
 
     Travel times to a line are the same all round it, so these are all that it can give. There are
     none for stations that are not on a line.
     """
-    if (line := Line.through(positions(stations))) is None:
+    if (line := Line.through(positions(stations), bend)) is None:
         return {}
     offset = {"offset_km": float(line.offsets_m(xyz_m)) / 1000}
     if not has_cable(stations):

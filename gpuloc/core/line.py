@@ -36,13 +36,21 @@ class Line:
     def offsets_m(self, points_m: FloatArray) -> FloatArray:
         return np.linalg.norm(self.radii_m(points_m), axis=-1)
 
+    def concentration(self, points_m: FloatArray, shares: FloatArray) -> float:
+        """Return one for points at one azimuth round the line, and zero for a whole ring."""
+        return float(np.linalg.norm(shares @ self._outwards(points_m)))
+
+    def folded_m(self, points_m: FloatArray, towards_m: FloatArray) -> FloatArray:
+        """Return points (n, 3) turned about the line to the azimuth of another."""
+        outwards_m = self.offsets_m(points_m)[:, None] * self._outwards(towards_m)
+        return points_m - self.radii_m(points_m) + outwards_m
+
+    def _outwards(self, points_m: FloatArray) -> FloatArray:
+        return self.radii_m(points_m) / self.offsets_m(points_m).clip(1e-30)[..., None]
+
     def rotations(self, angles_rad: FloatArray) -> FloatArray:
         """Return the matrices (n, 3, 3) that turn vectors about the line."""
         return rotations(self.axis, angles_rad)
-
-    def ring_m(self, point_m: FloatArray, angles_rad: FloatArray) -> FloatArray:
-        """Return a point turned about the line by each of some angles."""
-        return self.middle_m + self.rotations(angles_rad) @ (point_m - self.middle_m)
 
 
 def rotations(axis: FloatArray, angles_rad: FloatArray) -> FloatArray:

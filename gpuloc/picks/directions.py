@@ -1,9 +1,10 @@
 """Directions of motion as evidence: P moves along its ray, and S across it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuloc.core.arrays import BoolArray, FloatArray
 
@@ -34,6 +35,10 @@ class Directions:
 
     def __getitem__(self, rows: BoolArray) -> "Directions":
         return Directions(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def widened(self, errors_deg: ArrayLike) -> "Directions":
+        """Return the axes with the errors of their sensors' orientations added."""
+        return replace(self, variances_rad2=self.variances_rad2 + np.radians(errors_deg) ** 2)
 
     def log_likelihood(self, rays: FloatArray) -> FloatArray:
         """Return the log odds of the axes, against chance, for some sources.

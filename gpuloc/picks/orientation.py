@@ -69,11 +69,8 @@ class Orienter:
         """Return the rotation about any line that best fits an event's rays, and its log odds."""
         own = (self.event == event) & np.isfinite(turns.errors_deg[self.sensor])
         directions, sensors = self.directions[own], self.sensor[own]
-        turned = replace(
-            directions,
-            axes=np.einsum("akl,al->ak", turns.matrices[sensors], directions.axes),
-            variances_rad2=directions.variances_rad2 + np.radians(turns.errors_deg[sensors]) ** 2,
-        )
+        axes = np.einsum("akl,al->ak", turns.matrices[sensors], directions.axes)
+        turned = replace(directions, axes=axes).widened(turns.errors_deg[sensors])
         swings = self.line.rotations(_ANGLES_RAD) if self.line else np.eye(3)[None]
         logs = turned.log_likelihood(self.rays[own] @ swings.swapaxes(1, 2))
         return swings[logs.argmax()], float(logs.max())

@@ -1,7 +1,9 @@
 """Measuring the directions in which an event's P and S move a project's sensors."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +20,16 @@ from gpuloc.project.inputs import Project
 from gpuloc.signal.components import sensors
 from gpuloc.signal.filters import Band
 from gpuloc.source.radiation import sensor_axis
-from gpuloc.traveltime.models import VelocityModel
+from gpuloc.traveltime.models import Profile, VelocityModel
 from gpuloc.traveltime.ray_ends import RayEnds
 
 _NOMINAL_AXES = np.array([[0.0, 0, -1], [1, 0, 0], [0, 1, 0]])
 """Up, north and east, in north, east and down."""
 _NEIGHBOURS = 16
+_MOST_SENSORS = 36
+"""With more, the errors that they share would outweigh their own."""
+_OPEN_RAD = 0.1
+"""The error of an epicentre, as seen from surface stations, that their azimuths can lessen."""
 
 
 class Motion(NamedTuple):
@@ -53,7 +59,42 @@ class MotionMeter:
     def of(cls, project: Project, triads: Sequence[Triad], band_hz: Band) -> "MotionMeter":
         columns = {each: column for column, each in enumerate(project.times.station_phases)}
         own = [columns[StationPhase(triad.station, wave)] for triad in triads for wave in "PS"]
-        return cls(tuple(triads), project.times.select(own), project.model, band_hz)
+        # At the surface only azimuths count, and those are the same in any rock.
+        is_buried = any(triad.is_buried for triad in triads)
+        model = project.model if is_buried else Profile.uniform(6000, 3500)
+        return cls(tuple(triads), project.times.select(own), model, band_hz)
+
+    @classmethod
+    def for_location(cls, project: Project, band_hz: Band | None) -> "MotionMeter | None":
+        """Return the meter of the oriented sensors, if there are any and the epicentre is free."""
+        if band_hz is None or min(project.grid.shape[:2]) == 1:
+            return None
+        oriented = [triad for triad in triads(project) if triad.is_oriented]
+        return cls.of(project, oriented, band_hz) if oriented else None
+
+    def evidence(
+        self,
+        xyz_m: FloatArray,
+        covariance_m2: FloatArray,
+        origin_ns: int,
+        segments: Sequence[Segment],
+    ) -> Callable[[FloatArray], FloatArray] | None:
+        """Return the log-likelihood of positions by a detection's motion, if it can add anything.
+
+        Surface stations are asked only where travel times leave the epicentre wide open.
+        """
+        if not any(triad.is_buried for triad in self.triads):
+            distance_m = np.median(np.linalg.norm(self._sites_m - xyz_m, axis=1))
+            if np.trace(covariance_m2[:2, :2]) < (_OPEN_RAD * distance_m) ** 2:
+                return None
+        if (motion := self.measure(xyz_m, origin_ns, segments)) is None:
+            return None
+        errors_deg = [self.triads[number].station.orientation_error_deg for number in motion.triad]
+        return motion._replace(directions=motion.directions.widened(errors_deg)).log_likelihood
+
+    @cached_property
+    def _sites_m(self) -> FloatArray:
+        return positions([triad.station for triad in self.triads])
 
     def onsets_ns(self, xyz_m: FloatArray, origin_ns: int) -> IntArray:
         """Return the predicted arrivals of P and S: shape (triads, 2)."""
@@ -64,15 +105,19 @@ class MotionMeter:
         self,
         xyz_m: FloatArray,
         origin_ns: int,
-        records: Mapping[Station, Sequence[Segment]],
-        most: int | None = None,
+        segments: Sequence[Segment],
+        most: int | None = _MOST_SENSORS,
     ) -> Motion | None:
         """Return the motion at the sensors that the waves reach first, if any is clear."""
         onsets_ns, found = self.onsets_ns(xyz_m, origin_ns), {}
+        records = defaultdict(list)
+        for segment in segments:
+            records[segment.channel].append(segment)
         for number in np.argsort(onsets_ns[:, 0], kind="stable")[:most].tolist():
             triad = self.triads[number]
             onsets = sorted(onsets_ns[number].tolist())
-            waves = polarisations(triad, records.get(triad.station, ()), onsets, self.band_hz)
+            own = [segment for channel in triad.channels for segment in records[channel]]
+            waves = polarisations(triad, own, onsets, self.band_hz)
             for is_s, wave in enumerate(waves[: 2 if triad.is_buried else 1]):
                 if wave:
                     found[2 * number + is_s] = wave

@@ -1,7 +1,6 @@
 """Orienting a project's sensors by the waveforms of shots and other located events."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +10,7 @@ import numpy as np
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.line import SLENDER, Line
-from gpuloc.core.records import Segment
-from gpuloc.core.station import Station, positions
+from gpuloc.core.station import positions
 from gpuloc.core.time import to_ns
 from gpuloc.core.units import few
 from gpuloc.formats.stations.orientations import ChannelOrientation
@@ -114,8 +112,5 @@ def _motion(
     onsets_ns = meter.onsets_ns(xyz_m, origin_ns)
     margin_ns = to_ns(_MARGIN_PERIODS / meter.band_hz[0])
     span_ns = onsets_ns.min() - margin_ns, onsets_ns.max() + margin_ns
-    stations = {channel: triad.station for triad in meter.triads for channel in triad.channels}
-    records = defaultdict[Station, list[Segment]](list)
-    for segment in project.archive.read(*span_ns, stations):
-        records[stations[segment.channel]].append(segment)
-    return meter.measure(xyz_m, origin_ns, records)
+    channels = [channel for triad in meter.triads for channel in triad.channels]
+    return meter.measure(xyz_m, origin_ns, project.archive.read(*span_ns, channels), most=None)

@@ -1,27 +1,22 @@
-"""Directions of motion, and the posterior round a line of sensors, against closed forms."""
+"""Directions of motion, against closed forms."""
 
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from gpuloc.core.grid import Grid
-from gpuloc.core.line import SLENDER, Line
+from gpuloc.core.line import Line
 from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId, Segment
-from gpuloc.core.station import Station, StationPhase
+from gpuloc.core.station import Station
 from gpuloc.core.time import to_ns
 from gpuloc.picks.directions import Directions
 from gpuloc.picks.polarisation import Triad, polarisations
-from gpuloc.picks.ring import Ring
 from gpuloc.project.inputs import Project
 from gpuloc.signal.synthetic import wavelet
-from gpuloc.traveltime.models import Profile
 from gpuloc.traveltime.ray_ends import RayEnds
-from gpuloc.traveltime.straight import StraightTimes, direction
+from gpuloc.traveltime.straight import direction
 from tests.one_well import SITES_M, turned_axes
 
-GRID = Grid.spanning([-500, -500, 1700], [500, 500, 2400], 20)
 SOURCE_M = np.array([180.0, -240, 2100])
 AXIS = np.array([0.48, -0.64, 0.6])
 CHANNELS = tuple(ChannelId("", "A", "", f"GP{component}") for component in "Z12")
@@ -88,62 +83,15 @@ def test_rays_arrive_as_they_are_traced_even_as_head_waves(tmp_path):
     assert (found[2:, 2] < 0).all()  # B is below the source, and its waves come up.
 
 
-def ring(sites_m, rng):
-    """Return the ring of picks 0.3 ms out. It starts a third of a turn from the source."""
-    stations = [Station(code="", place=Place(x_m=x, y_m=y, depth_m=z)) for x, y, z in sites_m]
-    station_phases = tuple(StationPhase(station, wave) for station in stations for wave in "PS")
-    times = StraightTimes(GRID, station_phases, Profile.uniform(4500, 2600))
-    travel_s = np.outer(np.linalg.norm(sites_m - SOURCE_M, axis=1), [1 / 4500, 1 / 2600]).ravel()
-    line = Line.through(sites_m, SLENDER)
-    start_m = line.ring_m(SOURCE_M, np.radians([120]))[0]
-    return Ring(
-        line, times, rng.normal(7 + travel_s, 3e-4), np.full(len(travel_s), 3e-4**-2), start_m
-    )
-
-
-def motion(sites_m, rng, error_deg):
-    """Return the log-likelihood of P's axes, measured to 3° but in truth so far out."""
-    errors = rng.normal(0, np.radians(error_deg), sites_m.shape)
-    axes = direction(direction(sites_m - SOURCE_M) + errors)
-    flags = np.zeros(len(axes), bool)
-    directions = Directions(axes, np.full(len(axes), np.radians(3) ** 2), flags, ~flags)
-    return lambda points_m: directions.log_likelihood(direction(sites_m - points_m[:, None]))
-
-
-def test_times_alone_give_a_point_on_the_ring_and_no_azimuth():
-    found = ring(SITES_M, np.random.default_rng(0)).posterior()
-    assert not found.has_azimuth
-    assert (np.hypot(*found.xyz_m[:2]), found.xyz_m[2]) == pytest.approx((300, 2100), abs=3)
-
-
-@pytest.mark.parametrize("lean", [0, 0.7], ids=["vertical", "deviated"])
-def test_motion_gives_the_azimuth_within_the_stated_errors(lean):
-    rng, squares = np.random.default_rng(0), []
-    sites_m = SITES_M + lean * np.outer(SITES_M[:, 2] - 2000, [1, 0, 0])
-    for _ in range(30):
-        found = ring(sites_m, rng).posterior(motion(sites_m, rng, 3))
-        miss_m = found.xyz_m - SOURCE_M
-        assert found.elsewhere < 0.01
-        assert np.linalg.norm(miss_m) < 25
-        squares.append(miss_m @ np.linalg.solve(found.covariance_m2, miss_m))
-    assert 1.8 < np.mean(squares) < 4
-
-
-def test_axes_that_disagree_widen_the_error():
-    rng = np.random.default_rng(0)
-    sharp, turned = (ring(SITES_M, rng).posterior(motion(SITES_M, rng, deg)) for deg in (3, 30))
-    assert np.trace(turned.covariance_m2) > 30 * np.trace(sharp.covariance_m2)
-
-
-def test_the_times_to_a_bent_well_tell_the_azimuth():
-    bent_m = SITES_M + np.outer(((SITES_M[:, 2] - 2000) / 20) ** 2, [0.6, -0.8, 0])
-    found = ring(bent_m, np.random.default_rng(0)).posterior()
-    assert found.has_azimuth
-    assert np.linalg.norm(found.xyz_m - SOURCE_M) < 60
-
-
-def test_the_ring_keeps_to_the_grid():
-    whole = ring(SITES_M, np.random.default_rng(0))
-    corner = Grid.spanning([200, 200, 1700], [500, 500, 2400], 20)
-    found = replace(whole, times=replace(whole.times, grid=corner)).posterior()
-    assert found.xyz_m[:2] == pytest.approx([212, 212], abs=5)
+@pytest.mark.parametrize(("error_deg", "least_deg", "most_deg"), [(3, 0.7, 1.6), (30, 6, 20)])
+def test_axes_that_disagree_widen_the_azimuth(error_deg, least_deg, most_deg):
+    """Eight levels each claim an error of 3°."""
+    errors = np.random.default_rng(0).normal(0, np.radians(error_deg), SITES_M.shape)
+    axes, is_s = direction(direction(SITES_M - SOURCE_M) + errors), np.zeros(len(SITES_M), bool)
+    directions = Directions(axes, np.full(len(axes), np.radians(3) ** 2), is_s, ~is_s)
+    angles_deg = np.arange(-90, 90, 0.2)
+    ring_m = Line(np.zeros(3), np.array([0, 0, 1.0])).rotations(np.radians(angles_deg)) @ SOURCE_M
+    odds = np.exp(directions.log_likelihood(direction(SITES_M - ring_m[:, None])))
+    spread_deg = np.sqrt(np.cov(angles_deg, aweights=odds, ddof=0))
+    assert least_deg < spread_deg < most_deg
+    assert abs(np.average(angles_deg, weights=odds)) < 2.5 * spread_deg
