@@ -15,6 +15,7 @@ from gpuloc.formats.events.catalog import write_csv
 from gpuloc.jobs.report import report
 from gpuloc.jobs.scan import scan
 from gpuloc.pipeline.examples import EXAMPLES, START_NS, Example
+from gpuloc.pipeline.shale_example import shale
 from gpuloc.runtime.result import Result
 
 logger = logging.getLogger(__name__)
@@ -30,16 +31,17 @@ def demo(
 ) -> Result:
     """Write an example project into a new folder, and its results into ``results`` there.
 
-    The examples are ``swarm``, ``surface``, ``wells``, ``lab`` and ``fibre``. A folder that holds
-    the same example, unchanged, is run again.
+    The examples are ``swarm``, ``surface``, ``wells``, ``shale``, ``lab`` and ``fibre``. A folder
+    that holds the same example, unchanged, is run again.
     """
-    if example not in EXAMPLES:
+    examples = EXAMPLES | {"shale": shale}
+    if example not in examples:
         raise InputError(
-            f"there is no example {example!r}.", remedy=f"Choose from {', '.join(EXAMPLES)}."
+            f"there is no example {example!r}.", remedy=f"Choose from {', '.join(examples)}."
         )
     if example == "fibre":
         require("dascore", "das")
-    path, project = Path(folder).expanduser(), EXAMPLES[example]()
+    path, project = Path(folder).expanduser(), examples[example]()
     config = path / "gpuloc.toml"
     is_ours = config.is_file() and config.read_bytes() == _config_text(project).encode()
     if not is_ours and path.exists() and (path.is_file() or any(path.iterdir())):
@@ -82,12 +84,9 @@ def write_project(example: Example, folder: Path) -> list[Event]:
 
 
 def _config_text(example: Example) -> str:
-    medium, (stations, records) = example.medium, example.files
     return (
         f"# {example.title}. The records are synthetic; truth.csv lists their events.\n"
-        f'stations = "{stations}"\nwaveforms = "{records}"\n\n'
-        f"[model]\nvp_km_s = {medium.vp_m_s / 1000:g}\nvs_km_s = {medium.vs_m_s / 1000:g}\n\n"
-        f"{example.settings}"
+        f"{example.inputs}\n{example.settings}"
     )
 
 

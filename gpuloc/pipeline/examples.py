@@ -47,6 +47,15 @@ class Example:
             for n, (xyz, group) in enumerate(zip(self.sensors_m, groups, strict=True), 1)
         ]
 
+    @property
+    def inputs(self) -> str:
+        """The lines of the configuration that name the files and give the model."""
+        medium, (stations, records) = self.medium, self.files
+        return (
+            f'stations = "{stations}"\nwaveforms = "{records}"\n\n'
+            f"[model]\nvp_km_s = {medium.vp_m_s / 1000:g}\nvs_km_s = {medium.vs_m_s / 1000:g}\n"
+        )
+
     def records(self) -> list[Segment]:
         return synthesize(
             self.stations,

@@ -24,6 +24,7 @@ from gpuloc.source.motion import PAD_PERIODS, Motion, Stretch, Stretches, coveri
 from gpuloc.source.radiation import RayPaths
 from gpuloc.source.tensor import BASIS, describe
 from gpuloc.source.wavelet import match, reach
+from gpuloc.traveltime.models import Profile
 
 MIN_STATIONS = 4
 MAX_NODES = 2_000_000
@@ -60,6 +61,8 @@ class TensorImager:
     radius_m: float | None
     """Of the volume imaged; one wavelength if None."""
     deviatoric: bool
+    anisotropic: Profile | None = None
+    """The model, if it is VTI."""
 
     def margin_s(self, xyz: FloatArray) -> float:
         """Return the record that is wanted either side of an arrival, without its padding."""
@@ -146,7 +149,8 @@ class TensorImager:
         if count < MIN_STATIONS:
             raise EventError(f"it needs records from {MIN_STATIONS} stations, and has {count}")
         velocities_m_s = self.receiver_velocities_m_s[columns]
-        paths = RayPaths(self.times.select(columns), axes[columns], velocities_m_s, self.north_deg)
+        times = self.times.select(columns)
+        paths = RayPaths(times, axes[columns], velocities_m_s, self.north_deg, self.anisotropic)
         return paths, list(motions.values())
 
     def _is_live(self, segment: Segment, start_ns: int, end_ns: int) -> bool:

@@ -1,6 +1,6 @@
 """Far-field radiation of each elementary tensor at each sensor (Aki and Richards, 2002, ch. 4)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.records import ChannelId
 from gpuloc.core.station import Station
 from gpuloc.core.times import TravelTimes
+from gpuloc.traveltime.models import Profile
+from gpuloc.traveltime.ray_ends import RayEnds
 
 _BY_LETTER = {"Z": (0.0, -90.0), "U": (0.0, -90.0), "N": (0.0, 0.0), "E": (90.0, 0.0)}
 
@@ -33,6 +35,8 @@ class RayPaths:
     """NaN where the model is not known, which makes the ray straight."""
     north_deg: float
     """The direction of north, clockwise from the grid's y axis."""
+    anisotropic: Profile | None = None
+    """The model, if it is VTI. P then moves at an angle to ``g``, and S is SH alone."""
 
     @cached_property
     def is_s(self) -> BoolArray:
@@ -44,8 +48,12 @@ class RayPaths:
 
     def select(self, rays: list[int]) -> "RayPaths":
         """Return some of the rays."""
-        velocities_m_s = self.receiver_velocities_m_s[rays]
-        return RayPaths(self.times.select(rays), self.axes[rays], velocities_m_s, self.north_deg)
+        return replace(
+            self,
+            times=self.times.select(rays),
+            axes=self.axes[rays],
+            receiver_velocities_m_s=self.receiver_velocities_m_s[rays],
+        )
 
     def patterns(self, points_m: FloatArray, basis: FloatArray) -> FloatArray:
         """Return the amplitude (points, rays, channels, tensors), without spreading.
@@ -63,10 +71,16 @@ class RayPaths:
         arriving = np.where(rising, np.pi - arriving, arriving)
         arriving = np.where(np.isnan(arriving), leaving, arriving)
 
-        sent, received = _triad(azimuth, leaving), _triad(azimuth, arriving)
-        couples = sent[..., None] * sent[..., :1, None, :]
+        sent = _triad(azimuth, leaving)
+        normals, s_waves = sent[..., :1, None, :], [0, 1, 1]
+        if self.anisotropic:
+            ends = RayEnds(self.times, self.anisotropic, points_m.mean(axis=0))
+            moving, arriving = ends.motion_angles(points_m)
+            sent, s_waves = _triad(azimuth, moving), [0, 0, 1]
+
+        received, couples = _triad(azimuth, arriving), sent[..., None] * normals
         radiated = couples.reshape(-1, 9) @ basis.reshape(-1, 9).T
-        carried = np.where(self.is_s[:, None], [0, 1, 1], [1, 0, 0])
+        carried = np.where(self.is_s[:, None], s_waves, [1, 0, 0])
         sensed = self.axes @ received.swapaxes(-1, -2) * carried[:, None, :]
         return sensed @ radiated.reshape(*sent.shape[:-1], -1)
 
