@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from gpuloc.backends.scatter import Form
-from gpuloc.config.section import Section
+from gpuloc.config.section import FileSetting, Section
 from gpuloc.imaging.conditions import ConditionName
 from gpuloc.imaging.weights import Weighting
 
@@ -15,7 +15,11 @@ class ImagingConfig(Section):
 
     condition: ConditionName = "geometric"
     """How station-phases combine: their geometric mean, their plain sum, the product of the sums
-    within groups of stations (high-resolution Kirchhoff summation), or their semblance."""
+    within groups of stations (high-resolution Kirchhoff summation), or their semblance.
+    ``coherent`` stacks the signed waveforms of a dense array, with radiation patterns."""
+    calibration: FileSetting | None = None
+    """For ``coherent``, the ``calibration.json`` of an earlier run. Left out, statics, gains and
+    wavelets are learnt from the record's clearest events."""
     groups: Annotated[int, Field(ge=1, le=32)] | None = None
     """How many groups to cluster the stations into. By default the station list's ``group``
     column decides, or else the wells or patches found."""

@@ -14,7 +14,7 @@ from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.stack import Condition
 from gpuloc.imaging.likelihood import Likelihood
 
-ConditionName = Literal["geometric", "sum", "groups", "semblance"]
+ConditionName = Literal["geometric", "sum", "groups", "semblance", "coherent"]
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ def _group_means(likelihood: Likelihood) -> Float32Array:
 
 CONDITIONS: dict[ConditionName, Imaging] = {
     "geometric": Imaging("sum", log_ratios, "stack"),
+    "coherent": Imaging("sum", log_ratios, "stack"),
     "sum": Imaging("sum", _envelopes, "sum of envelopes"),
     "groups": Imaging("product", _group_means, "product of groups"),
     "semblance": Imaging("semblance", log_ratios, "semblance"),

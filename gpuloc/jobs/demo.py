@@ -31,8 +31,8 @@ def demo(
 ) -> Result:
     """Write an example project into a new folder, and its results into ``results`` there.
 
-    The examples are ``swarm``, ``surface``, ``wells``, ``shale``, ``lab`` and ``fibre``. A folder
-    that holds the same example, unchanged, is run again.
+    The examples are ``swarm``, ``surface``, ``nodes``, ``wells``, ``shale``, ``lab`` and ``fibre``.
+    A folder that holds the same example, unchanged, is run again.
     """
     examples = EXAMPLES | {"shale": shale}
     if example not in examples:

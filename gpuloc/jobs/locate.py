@@ -16,10 +16,13 @@ from gpuloc.core.event import Event
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import format_time, to_ns
+from gpuloc.core.units import few
 from gpuloc.formats.events.catalog import further_id, read_catalog
 from gpuloc.imaging.assessment import origin_ns, same_arrivals
 from gpuloc.imaging.detection import Detection, subtract
 from gpuloc.imaging.layout import Layout
+from gpuloc.pipeline.coherent.setup import default_plan, open_coherent
+from gpuloc.pipeline.coherent.tasks import WindowLocator
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.pictures import VolumeFormat
 from gpuloc.pipeline.plan import FEWEST_STATIONS, ImagingPlan
@@ -32,6 +35,7 @@ from gpuloc.pipeline.setup import (
     stack_bytes,
 )
 from gpuloc.project.inputs import ConfigSource, Project
+from gpuloc.runtime.parallel import Pool
 from gpuloc.runtime.part import Part
 from gpuloc.runtime.result import Result
 from gpuloc.runtime.run import Run
@@ -98,22 +102,44 @@ def locate(
         require_long_records(project, plan)
         half = _half_window(plan.layout, window_s)
         _require_records(project, wanted, plan.clock.time_ns(half), catalog)
+        times_ns = sorted(event.time_ns for event in wanted)
+        coherent = open_coherent(run, project, plan, settings, memory_bytes, scheduler, times_ns)
+        plan, found = default_plan(plan, coherent), list[Sequence[Event]]([()] * len(wanted))
+        if coherent:
+            windows = WindowLocator(coherent, plan.clock.time_ns(half), max_events, wanted)
+            found = _located(run, windows, wanted, "Locating coherently", scheduler, None)
+
+        # The default detector takes every time that has no event yet.
+        left = [event for event, own in zip(wanted, found, strict=True) if not own]
+        if coherent and left:
+            logger.warning(
+                "%s: no waveforms cohere, so the default detector is used.",
+                few([e.id for e in left]),
+            )
         room = stack_bytes(plan, memory_bytes, 2 * (_lead(plan) + half) + 1)
         settings = fit_pool(pool, plan, replace(settings, stack_bytes=room, folder=run.staging))
         engine = Engine(plan, settings)
-        ids, times_ns = frozenset(e.id for e in wanted), sorted(e.time_ns for e in wanted)
+        ids = frozenset(event.id for event in wanted)
         locator = _Locator(engine, project.archive, half, max_events, ids, times_ns)
-        parts = run.parts(
-            locator.locate,
-            wanted,
-            label="Locating",
-            prepare=locator.read,
-            scheduler=scheduler,
-            pool=pool,
-        )
+        others = iter(_located(run, locator, left, "Locating", scheduler, pool))
         pool.shrink(0)
-        events = _flag_repeats([e for part in parts for e in part.events], plan.layout)
-        return finish_run(run, project, engine, events, figures)
+        events = [event for own in found for event in own or next(others)]
+        return finish_run(run, project, engine, _flag_repeats(events, plan.layout), figures)
+
+
+def _located(
+    run: Run,
+    locator: "_Locator | WindowLocator",
+    wanted: Sequence[Event],
+    label: str,
+    scheduler: str | None,
+    pool: Pool | None,
+) -> list[Sequence[Event]]:
+    """Return the events that a locator finds at each of some times."""
+    parts = run.parts(
+        locator.locate, wanted, label=label, prepare=locator.read, scheduler=scheduler, pool=pool
+    )
+    return [part.events for part in parts]
 
 
 def _lead(plan: ImagingPlan) -> int:

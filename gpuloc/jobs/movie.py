@@ -1,7 +1,7 @@
 """The job `movie`: the frames of a span of recorded time and, on request, its rupture."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -15,8 +15,9 @@ from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.formats.times import parse_time
 from gpuloc.imaging.assessment import origin_ns
 from gpuloc.imaging.likelihood import Likelihood
-from gpuloc.imaging.search import Search
 from gpuloc.pipeline.blocks import id_decimals, spans_within
+from gpuloc.pipeline.coherent.setup import default_plan, open_coherent
+from gpuloc.pipeline.coherent.tasks import coherent_movie
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.rupture import rupture_window_ns, save_movie, with_rupture
@@ -64,36 +65,46 @@ def movie(
         spans_within(project, *span_ns)
         settings = Settings(backend, threads)
         plan = plan_imaging(project, settings)
-        layout = plan.layout
-        first = layout.clock.sample(span_ns[0])
-        count = max(1, layout.clock.sample(span_ns[1]) - first)
-        step = layout.clock.samples(step_s) if step_s else math.ceil(count / MOST_PICTURES)
+        coherent = open_coherent(run, project, plan, settings, hints_ns=span_ns)
+        plan = default_plan(plan, coherent)
+        clock = coherent.clock if coherent else plan.clock
+        first = clock.sample(span_ns[0])
+        count = max(1, clock.sample(span_ns[1]) - first)
+        step = clock.samples(step_s) if step_s else math.ceil(count / MOST_PICTURES)
         _require_within_limits(count, math.ceil(count / step) * project.grid.size)
+        starts = range(first, first + count, step)
         engine = Engine(plan, replace(settings, folder=run.staging))
-
-        margin = layout.overlap_samples
-        samples = first - margin, first + count + margin + layout.reach_samples
-        segments = plan.read(project.archive, *samples, (first, first + count))
-        likelihood = engine.detector.search.likelihood(plan.functions(segments, *samples))
-        search, starts = engine.full_search, range(margin, margin + count, step)
-        times_ns = [layout.clock.time_ns(likelihood.start + column) for column in starts]
-        frames, label = (
-            _frames(search, search.imaging.rows(likelihood), starts),
-            search.imaging.label,
-        )
-        with stage("movie"):
-            save_movie(run.path("movie.h5").parent, plan, project.grid, times_ns, frames, label)
-        event = _brightest(engine, likelihood, (margin, margin + count), segments)
+        if coherent:
+            frames, label, event = coherent_movie(coherent, starts, run)
+        else:
+            frames, label, event = _movie(engine, project.archive, starts)
+        with stage("movie"), progress("Frames", len(starts)) as advance:
+            times_ns = [clock.time_ns(start) for start in starts]
+            folder = run.path("movie.h5").parent
+            save_movie(folder, plan, project.grid, times_ns, _counted(frames, advance), label)
         if rupture:
             event = _ruptured(plan, event, project.archive, run.staging)
         return finish_run(run, project, engine, [event], figures=True)
 
 
-def _frames(search: Search, rows: Float32Array, starts: range) -> Iterator[Float32Array]:
-    with progress("Frames", len(starts)) as advance:
-        for start in starts:
-            yield search.image(rows, start, min(start + starts.step, starts.stop))
-            advance()
+def _movie(
+    engine: Engine, archive: Archive, starts: range
+) -> tuple[Iterator[Float32Array], str, Event]:
+    """Return the frames that begin at some samples, what they hold, and their brightest event."""
+    plan, margin = engine.plan, engine.plan.layout.overlap_samples
+    samples = starts.start - margin, starts.stop + margin + plan.layout.reach_samples
+    segments = plan.read(archive, *samples, (starts.start, starts.stop))
+    likelihood = engine.detector.search.likelihood(plan.functions(segments, *samples))
+    search, stop = engine.full_search, starts.stop - samples[0]
+    rows, columns = search.imaging.rows(likelihood), range(margin, stop, starts.step)
+    frames = (search.image(rows, start, min(start + starts.step, stop)) for start in columns)
+    return frames, search.imaging.label, _brightest(engine, likelihood, (margin, stop), segments)
+
+
+def _counted(frames: Iterator[Float32Array], advance: Callable[[], None]) -> Iterator[Float32Array]:
+    for frame in frames:
+        yield frame
+        advance()
 
 
 def _brightest(

@@ -161,6 +161,22 @@ def _surface() -> Example:
     )
 
 
+def _nodes() -> Example:
+    sites_m = np.random.default_rng(0).uniform(-1500, 1500, (200, 2)).round()
+    return Example(
+        "200 vertical nodes with unknown statics, over events that single traces seldom show",
+        np.c_[sites_m, np.zeros(len(sites_m))],
+        _along([[-250, -60, 1500], [250, 60, 1500]], 24, (2, 58), 0.9),
+        Medium(3800, 2100, coda=0.1, static_s=0.006),
+        duration_s=60,
+        rate_hz=200,
+        frequency_hz=25,
+        settings="[grid]\nx_m = [-400, 400]\ny_m = [-240, 240]\ndepth_m = [1260, 1740]\n"
+        'spacing_m = 40\n\n[signal]\nband_hz = [10, 50]\n\n[imaging]\ncondition = "coherent"\n',
+        components="Z",
+    )
+
+
 def _wells() -> Example:
     heads_m = [(-300, -250), (280, -300), (330, 260), (-260, 310), (20, 420)]
     levels_m = np.linspace(1800, 2220, 8)
@@ -212,6 +228,7 @@ def _fibre() -> Example:
 EXAMPLES: dict[str, Callable[[], Example]] = {
     "swarm": _swarm,
     "surface": _surface,
+    "nodes": _nodes,
     "wells": _wells,
     "lab": _lab,
     "fibre": _fibre,

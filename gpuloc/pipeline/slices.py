@@ -37,7 +37,7 @@ def slices_through(
     Origin times are columns of the rows (station-phases, samples), past whose end lies a gap. No
     more nodes are imaged than are drawn, and those few on the host: they repay no upload.
     """
-    drawn, boxes = _planes(times.grid, xyz_m)
+    drawn, boxes = planes_through(times.grid, xyz_m)
     if times.grid.size * len(rows) <= _MOST_KEPT:
         whole = _all_delays(times, clock)
         planes = [whole[box].reshape(-1, len(rows)) for box in boxes]
@@ -69,11 +69,11 @@ def _all_delays(times: TravelTimes, clock: Clock) -> Int32Array:
     return kept[clock]
 
 
-def _planes(grid: Grid, xyz_m: FloatArray) -> tuple[Grid, list[Box]]:
+def planes_through(grid: Grid, xyz_m: FloatArray, most: int = MAX_CELLS) -> tuple[Grid, list[Box]]:
     """Return the nodes that are drawn, and their x–y, x–depth and y–depth planes by a point."""
     through = np.rint((xyz_m - grid.low_m) / grid.spacing_m).astype(int)
     through = through.clip(0, np.subtract(grid.shape, 1))
-    steps = np.array([math.ceil(count / MAX_CELLS) for count in grid.shape])
+    steps = np.array([math.ceil(count / most) for count in grid.shape])
     firsts = through % steps
     boxes: list[Box] = []
     for fixed in (2, 1, 0):

@@ -65,7 +65,10 @@ def event_figure(event: Event, view: EventView, stations: Sequence[Station]) -> 
         _draw_scale(_axes(figure, *scale), view.slices)
     if event.mechanism:
         _draw_beachball(_axes(figure, *ball), event.mechanism)
-    if view.outlines:
+    if view.aligned:
+        above, below = (8.4, _BOTTOM + 1.7, 5.2, _SIDE + _GAP - 1.7), (8.4, _BOTTOM, 5.2, 1.55)
+        view.aligned.draw(_axes(figure, *above), _axes(figure, *below))
+    elif view.outlines:
         _draw_traces(_axes(figure, 8.4, _BOTTOM, 4.7, _SIDE + _GAP), event, view.outlines)
     if view.section:
         view.section.draw(_axes(figure, 8.4, _BOTTOM, 5.2, _SIDE + _GAP))

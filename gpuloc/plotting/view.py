@@ -16,6 +16,7 @@ from gpuloc.core.grid import Grid
 from gpuloc.core.station import Station, positions, stations_of
 from gpuloc.core.time import NS_PER_S
 from gpuloc.plotting import stored
+from gpuloc.plotting.aligned import AlignedGather
 from gpuloc.plotting.cable_section import CableSection
 from gpuloc.plotting.phase_trace import PhaseTrace as PhaseTrace
 
@@ -118,6 +119,8 @@ class EventView:
     outlines: tuple[Outline, ...]
     section: CableSection | None = None
     """In place of the outlines, for a fibre-optic cable."""
+    aligned: AlignedGather | None = None
+    """Of an event that the coherent stack found. Its figure shows this in place of the outlines."""
 
     @classmethod
     def of(
@@ -147,8 +150,9 @@ class EventView:
             "planes": [stored.pack(plane, "u1") for plane in self.slices.planes],
         }
         outlines = [vars(o) | {"levels": stored.pack(o.levels, "i1")} for o in self.outlines]
-        section = {"section": self.section.packed()} if self.section else {}
-        return stored.encode("event view", {"slices": slices, "outlines": outlines, **section})
+        optional = {"section": self.section, "aligned": self.aligned}
+        packed = {name: part.packed() for name, part in optional.items() if part}
+        return stored.encode("event view", {"slices": slices, "outlines": outlines, **packed})
 
     @classmethod
     def decode(cls, data: bytes) -> "EventView":
@@ -166,7 +170,8 @@ class EventView:
             for outline in view["outlines"]
         )
         section = CableSection.unpacked(view["section"]) if "section" in view else None
-        return cls(slices, tuple(outlines), section)
+        aligned = AlignedGather.unpacked(view["aligned"]) if "aligned" in view else None
+        return cls(slices, tuple(outlines), section, aligned)
 
 
 def spanned_planes(grid: Grid) -> list[tuple[int, int]]:

@@ -36,6 +36,8 @@ class Medium:
     """The amplitude of scattered waves, as a share of their direct wave's."""
     coda_periods: float = 4.0
     """How many periods the coda takes to fall by a factor e."""
+    static_s: float = 0.0
+    """The standard deviation of each station's own delay of P. That of S is in proportion."""
 
 
 def random_double_couple(rng: np.random.Generator) -> FloatArray:
@@ -67,6 +69,7 @@ def synthesize(
     shape = len(stations), len(axes), round(duration_s * rate_hz)
     motion = noise * rng.standard_normal(shape, dtype=np.float32)
     length = math.ceil(max(4.0, 6 * medium.coda_periods) * rate_hz / frequency_hz)
+    statics_s = medium.static_s * np.random.default_rng(0).normal(size=len(stations))
     for source in sources:
         tensor = random_double_couple(rng) if source.tensor is None else source.tensor
         offsets = (receivers - source.xyz_m) * _UP
@@ -81,7 +84,8 @@ def synthesize(
             (medium.vs_m_s, 1.0, traction - along),
         ):
             error = 1 + medium.model_error * rng.normal(size=len(stations))
-            for index, arrival_s in enumerate(source.time_s + error * distance_m / speed):
+            travel_s = (error * distance_m + statics_s * medium.vp_m_s) / speed
+            for index, arrival_s in enumerate(source.time_s + travel_s):
                 first = math.ceil(arrival_s * rate_hz)
                 samples = np.arange(max(first, 0), min(first + length, shape[2]))
                 periods = (samples / rate_hz - arrival_s) * frequency_hz

@@ -12,11 +12,11 @@ from gpuloc.cli.terminal import summarise
 @click.argument("folder", type=options.FILE, default="demo", metavar="[DIR]")
 @click.option(
     "--example",
-    type=click.Choice(["swarm", "surface", "wells", "shale", "lab", "fibre"]),
+    type=click.Choice(["swarm", "surface", "nodes", "wells", "shale", "lab", "fibre"]),
     default="swarm",
     show_default=True,
-    help="A local network, a dense surface array, borehole strings, wells in shale with shots, a "
-    "laboratory block or a fibre-optic cable.",
+    help="A local network, a surface array, nodes stacked coherently, borehole strings, wells in "
+    "shale with shots, a laboratory block or a fibre-optic cable.",
 )
 @options.backend
 @options.threads

@@ -1,0 +1,153 @@
+"""Finds a record's clearest events with the default detector, and calibrates an array on them."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from gpuloc.coherent.array import Array
+from gpuloc.coherent.assessment import log_amplitude
+from gpuloc.coherent.calibration import Calibration, MagnitudeTie
+from gpuloc.coherent.learning import ClearEvent, Learnt, learn
+from gpuloc.coherent.whitening import clock_for
+from gpuloc.core.event import Event
+from gpuloc.pipeline.blocks import BlockReader, Scanner, once_each, spans_within
+from gpuloc.pipeline.coherent.engine import CoherentEngine
+from gpuloc.pipeline.coherent.reader import WindowReader
+from gpuloc.pipeline.coherent.rows import usual_rate_hz
+from gpuloc.pipeline.coherent.tasks import BlockScanner, distinct
+from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.plan import ImagingPlan
+from gpuloc.pipeline.setup import stack_bytes
+from gpuloc.project.inputs import Project
+from gpuloc.runtime.log import stage
+from gpuloc.runtime.run import Run
+
+logger = logging.getLogger(__name__)
+
+MOST_EVENTS = 30
+_FIRST_BLOCKS, _MOST_BLOCKS = 16, 128
+"""Of the default detector. The search doubles until it has enough events."""
+_LEAST_PROBABILITY = 0.9
+_CLEAR_SCORE = 1.5
+"""Times the threshold: a score that noise does not reach."""
+_SAMPLES_A_TOP_PERIOD = 5
+"""Of the band's upper corner, while the wavelet is not known."""
+_MAGNITUDE_EVENTS = 3
+
+
+def clearest_events(
+    run: Run,
+    project: Project,
+    plan: ImagingPlan,
+    settings: Settings,
+    memory_bytes: int | None,
+    scheduler: str | None,
+    hints_ns: Sequence[int],
+) -> list[Event]:
+    """Return the clearest events of some blocks.
+
+    The blocks that hold the hints come first, and the others are spread over the whole record.
+    """
+    plan = replace(plan, magnitudes=None)
+    reader = BlockReader(plan, project.archive)
+    room = stack_bytes(plan, memory_bytes, reader.length)
+    engine = Engine(plan, replace(settings, stack_bytes=room, volumes=None), thins_time=True)
+    scanner, recorded = Scanner(engine, reader), reader.blocks(spans_within(project, None, None))
+    hinted = sorted({plan.clock.sample(t) // reader.block for t in hints_ns}.intersection(recorded))
+    blocks = list(dict.fromkeys(_spread(hinted) + _spread(recorded)))[:_MOST_BLOCKS]
+    found, clear, done = list[tuple[int, Event]](), list[Event](), 0
+    while done < len(blocks) and len(clear) < MOST_EVENTS:
+        batch = sorted(blocks[done : max(_FIRST_BLOCKS, 2 * done)])
+        tasks, label = [(block,) for block in batch], "Finding clear events"
+        parts = run.parts(
+            scanner.scan, tasks, label=label, prepare=scanner.read, scheduler=scheduler
+        )
+        found += [(block, e) for block, part in zip(batch, parts, strict=True) for e in part.events]
+        clear, done = list(filter(_is_clear, once_each(found, plan.layout))), done + len(batch)
+    clear.sort(key=lambda event: ("edge" in event.flags, -float(event.measures["log_bayes"])))
+    return clear[:MOST_EVENTS]
+
+
+def further_events(
+    run: Run,
+    project: Project,
+    engine: CoherentEngine,
+    known: Sequence[Event],
+    scheduler: str | None,
+) -> list[Event]:
+    """Return the clearest other events that a roughly calibrated stack finds in a few blocks."""
+    engine = replace(engine, settings=replace(engine.settings, folder=None, volumes=None))
+    recorded = engine.reader.blocks(spans_within(project, None, None))
+    blocks = [recorded[n] for n in sorted(_spread(range(len(recorded)))[:_FIRST_BLOCKS])]
+    scanner, label = BlockScanner(engine), "Finding more events"
+    parts = run.parts(scanner.scan, blocks, label=label, prepare=scanner.read, scheduler=scheduler)
+    found = distinct(engine, [*known, *(event for part in parts for event in part.events)])
+    scores = {event: float(event.measures["stack"]) for event in found if event not in known}
+    clear = [event for event in scores if scores[event] >= _CLEAR_SCORE * engine.threshold]
+    return sorted(clear, key=scores.__getitem__, reverse=True)[: MOST_EVENTS - len(known)]
+
+
+def calibrate(
+    project: Project, plan: ImagingPlan, array: Array, events: Sequence[Event]
+) -> Calibration:
+    """Return an array with what some events tell of it."""
+    if not events:
+        return Calibration(array)
+    events = sorted(events, key=lambda event: event.time_ns)
+    clock = clock_for(_SAMPLES_A_TOP_PERIOD * array.band_hz[1], usual_rate_hz(project, array))
+    reader, clear = WindowReader(project.archive, array, clock), list[ClearEvent]()
+    for block, together in groupby(events, lambda e: clock.sample(e.time_ns) // reader.block):
+        window = reader.read(range(block * reader.block, (block + 1) * reader.block))
+        clear += [ClearEvent.of(event, array, window.whitened) for event in together]
+    with stage("calibrate"):
+        learnt = learn(array, clear)
+    if not learnt.coheres.any():
+        return Calibration(array, len(events))
+    tie = _magnitude_tie(project, plan, events, learnt)
+    cohering = int(learnt.coheres.sum())
+    return Calibration(learnt.array, len(events), cohering, learnt.shared_covariance, tie)
+
+
+def _spread(blocks: Sequence[int]) -> list[int]:
+    """Return blocks in an order of which every beginning is spread evenly over them.
+
+    >>> _spread(range(8))
+    [0, 4, 2, 6, 1, 5, 3, 7]
+    """
+    return [blocks[n] for n in sorted(range(len(blocks)), key=lambda n: f"{n:032b}"[::-1])]
+
+
+def _is_clear(event: Event) -> bool:
+    is_real = float(event.measures["probability"]) >= _LEAST_PROBABILITY
+    return is_real and "ambiguous" not in event.flags
+
+
+def _magnitude_tie(
+    project: Project, plan: ImagingPlan, events: Sequence[Event], learnt: Learnt
+) -> MagnitudeTie:
+    """Tie the stack's amplitudes to the station magnitudes of the largest events."""
+    assert plan.magnitudes
+    estimator = replace(plan.magnitudes, imager=None, moment=None)
+    sizes = {
+        n: log_amplitude(learnt.array, learnt.fits[n])
+        for n in np.flatnonzero(learnt.coheres).tolist()
+    }
+    offsets, kind = [], ""
+    for number in sorted(sizes, key=sizes.__getitem__)[-_MAGNITUDE_EVENTS:]:
+        event = events[number]
+        with stage("source"):
+            window_ns = estimator.window_ns(event.time_ns, event.time_ns)
+            records = plan.by_station(project.archive.read(*window_ns, plan.all_channels))
+            magnitude = estimator.measure(event, records).magnitude
+        if magnitude and magnitude.value is not None:
+            offsets.append(magnitude.value - sizes[number])
+            kind = magnitude.kind
+    if not offsets:
+        logger.warning(
+            "no clear event has a magnitude from its stations, so their zero is arbitrary."
+        )
+        return MagnitudeTie()
+    return MagnitudeTie(float(np.median(offsets)), kind, float(np.std(offsets)))
