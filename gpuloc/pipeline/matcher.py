@@ -53,6 +53,8 @@ class Candidate(NamedTuple):
 _MARGIN_WINDOWS = 3
 """Read on each side of one event, for the noise."""
 _SAME_ARRIVAL_PERIODS = 3.0
+_ECHO_SHARE = 0.75
+"""Of an echo's mean coefficient: its other windows fit worse. A real event's fit as well."""
 _HARMLESS_MAGNITUDES = 0.5
 """An event that is smaller by this much does not spoil a window that it falls in."""
 
@@ -154,7 +156,7 @@ class Matcher(Worker):
     def _is_echo(
         self, candidate: Candidate, correlations: Correlations, found: RelativeHypocentre
     ) -> bool:
-        """Tell whether a detection needs, to pass, the arrivals of a stronger event.
+        """Tell whether a detection rests on the arrivals of a stronger event.
 
         A window of P fits another event's S fairly well, and a far template fits it at the
         stations where their arrivals happen to meet.
@@ -170,8 +172,10 @@ class Matcher(Worker):
             is_free &= (np.abs(theirs - arrivals) > _SAME_ARRIVAL_PERIODS * plan.period).all(axis=0)
         if is_free.all():
             return False
-        whole, rest = (correlations.assess(lags, used)[0].item() for used in (True, is_free))
-        return bool(rest < candidate.least_share * whole)
+        significance, coefficient = correlations.assess(lags)
+        own_significance, own_coefficient = correlations.assess(lags, is_free)
+        fails = own_significance < candidate.least_share * significance
+        return bool((fails & (own_coefficient < _ECHO_SHARE * coefficient)).item())
 
     @cached_property
     def _templates(self) -> Callable[[TemplateBatch], list[Template]]:
