@@ -22,7 +22,7 @@ from tests.traveltime.vti import Bender
 
 _SEEDS = (11, 12)
 _OUTSIDE_95 = 7.81
-_QUIET = {"figures": False, "threads": 1, "overwrite": True}
+_QUIET = {"figures": False, "threads": 1}
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:

@@ -50,30 +50,36 @@ class Orienter:
     def fit(self, is_shot: BoolArray) -> Turns:
         """Return the sensors' turns, given which events are at known positions."""
         of_shots = is_shot[self.event]
-        turns = by_shots = self._turns(self.rays, of_shots)
+        turns = self._turns(self.rays, of_shots)
         for _ in range(_ROUNDS):
             rays, used = self.rays.copy(), of_shots.copy()
             for event in np.unique(self.event[~of_shots]):
                 own = self.event == event
-                swing, log_odds = self.swing(event, turns)
+                swings, logs = self._swings(event, turns)
                 # An event that is misplaced, as at its mirror image by two wells, is left out.
-                rays[own], used[own] = self.rays[own] @ swing.T, log_odds > 0
+                rays[own], used[own] = self.rays[own] @ swings[logs.argmax()].T, logs.max() > 0
             turns = self._turns(rays, used)
         if not self.line:
             return turns
-        # Only shots can tell a roll of all sensors together.
-        common_deg2 = 1 / max(np.nansum(by_shots.errors_deg**-2.0), 180.0**-2)
-        return Turns(turns.matrices, np.sqrt(turns.errors_deg**2 + common_deg2))
+        # Only shots can tell a turn of all sensors together about their line.
+        by_shot = [self._swings(shot, turns)[1] for shot in np.unique(self.event[of_shots])]
+        best, common_deg = _likeliest(np.sum(by_shot, axis=0))
+        back = self.line.rotations(-_ANGLES_RAD[[best]])
+        return Turns(back @ turns.matrices, np.hypot(turns.errors_deg, common_deg))
 
-    def swing(self, event: int, turns: Turns) -> tuple[FloatArray, float]:
-        """Return the rotation about any line that best fits an event's rays, and its log odds."""
+    def swing(self, event: int, turns: Turns) -> FloatArray:
+        """Return the rotation about the line that best fits an event's rays to its motion."""
+        swings, logs = self._swings(event, turns)
+        return swings[logs.argmax()]
+
+    def _swings(self, event: int, turns: Turns) -> tuple[FloatArray, FloatArray]:
+        """Return the rotations that travel times leave open for an event, and their log odds."""
         own = (self.event == event) & np.isfinite(turns.errors_deg[self.sensor])
         directions, sensors = self.directions[own], self.sensor[own]
         axes = np.einsum("akl,al->ak", turns.matrices[sensors], directions.axes)
         turned = replace(directions, axes=axes).widened(turns.errors_deg[sensors])
         swings = self.line.rotations(_ANGLES_RAD) if self.line else np.eye(3)[None]
-        logs = turned.log_likelihood(self.rays[own] @ swings.swapaxes(1, 2))
-        return swings[logs.argmax()], float(logs.max())
+        return swings, turned.log_likelihood(self.rays[own] @ swings.swapaxes(1, 2))
 
     def _turns(self, rays: FloatArray, used: BoolArray) -> Turns:
         count = len(self.verticals)
@@ -88,7 +94,7 @@ class Orienter:
 def _turn(
     directions: Directions, rays: FloatArray, vertical: FloatArray
 ) -> tuple[FloatArray, float]:
-    """Return one sensor's likeliest turn, and the rms angle from it over the posterior of rolls."""
+    """Return one sensor's likeliest turn, and the error of its roll in degrees."""
     turns = rotations(vertical, _ANGLES_RAD)
     logs = directions.log_likelihood(rays @ turns)
     if directions.is_buried.all():
@@ -98,12 +104,16 @@ def _turn(
             # Axes have no sign, so to be upside down is to be upright with a channel reversed.
             turns = np.sign(vertical @ tilt @ vertical) * tilt @ turns
             logs = directions.log_likelihood(rays @ turns)
-    best = logs.argmax()
+    best, error_deg = _likeliest(logs)
+    return turns[best], error_deg
+
+
+def _likeliest(logs: FloatArray) -> tuple[int, float]:
+    """Return the likeliest of `_ANGLES_RAD`, and the rms angle from it in degrees."""
+    best = int(logs.argmax())
     apart_rad = (_ANGLES_RAD - _ANGLES_RAD[best] + np.pi) % (2 * np.pi) - np.pi
-    variance = (
-        np.average(apart_rad**2, weights=np.exp(logs - logs[best])) + _ANGLES_RAD[1] ** 2 / 12
-    )
-    return turns[best], float(np.degrees(np.sqrt(variance)))
+    variance = np.average(apart_rad**2, weights=np.exp(logs - logs[best]))
+    return best, float(np.degrees(np.sqrt(variance + _ANGLES_RAD[1] ** 2 / 12)))
 
 
 def _free_turn(directions: Directions, rays: FloatArray) -> tuple[FloatArray, float]:

@@ -1,7 +1,7 @@
 """Measuring the directions in which an event's P and S move a project's sensors."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -66,11 +66,9 @@ class MotionMeter:
 
     @classmethod
     def for_location(cls, project: Project, band_hz: Band | None) -> "MotionMeter | None":
-        """Return the meter of the oriented sensors, if there are any and the epicentre is free."""
-        if band_hz is None or min(project.grid.shape[:2]) == 1:
-            return None
-        oriented = [triad for triad in triads(project) if triad.is_oriented]
-        return cls.of(project, oriented, band_hz) if oriented else None
+        """Return the meter of the sensors that are oriented or buried, if there are any."""
+        useful = [triad for triad in triads(project) if triad.is_oriented or triad.is_buried]
+        return cls.of(project, useful, band_hz) if useful and band_hz else None
 
     def evidence(
         self,
@@ -83,11 +81,15 @@ class MotionMeter:
 
         Surface stations are asked only where travel times leave the epicentre wide open.
         """
-        if not any(triad.is_buried for triad in self.triads):
-            distance_m = np.median(np.linalg.norm(self._sites_m - xyz_m, axis=1))
-            if np.trace(covariance_m2[:2, :2]) < (_OPEN_RAD * distance_m) ** 2:
-                return None
-        if (motion := self.measure(xyz_m, origin_ns, segments)) is None:
+        if min(self.times.grid.shape[:2]) == 1:  # The user has chosen the azimuth.
+            return None
+        distances_m = np.linalg.norm(self._sites_m - xyz_m, axis=1)
+        is_open = np.trace(covariance_m2[:2, :2]) > (_OPEN_RAD * np.median(distances_m)) ** 2
+        if not (is_open or any(triad.is_buried for triad in self.triads)):
+            return None
+        order = np.argsort(distances_m, kind="stable").tolist()
+        nearest = [number for number in order if self.triads[number].is_oriented][:_MOST_SENSORS]
+        if (motion := self.measure(xyz_m, origin_ns, segments, nearest)) is None:
             return None
         errors_deg = [self.triads[number].station.orientation_error_deg for number in motion.triad]
         return motion._replace(directions=motion.directions.widened(errors_deg)).log_likelihood
@@ -106,14 +108,14 @@ class MotionMeter:
         xyz_m: FloatArray,
         origin_ns: int,
         segments: Sequence[Segment],
-        most: int | None = _MOST_SENSORS,
+        numbers: Iterable[int],
     ) -> Motion | None:
-        """Return the motion at the sensors that the waves reach first, if any is clear."""
+        """Return the motion at some of the sensors, if any is clear."""
         onsets_ns, found = self.onsets_ns(xyz_m, origin_ns), {}
         records = defaultdict(list)
         for segment in segments:
             records[segment.channel].append(segment)
-        for number in np.argsort(onsets_ns[:, 0], kind="stable")[:most].tolist():
+        for number in numbers:
             triad = self.triads[number]
             onsets = sorted(onsets_ns[number].tolist())
             own = [segment for channel in triad.channels for segment in records[channel]]
@@ -123,12 +125,12 @@ class MotionMeter:
                     found[2 * number + is_s] = wave
         if not found:
             return None
-        numbers, phases = np.divmod(list(found), 2)
+        heard, phases = np.divmod(list(found), 2)
         axes, variances_rad2 = map(np.array, zip(*found.values(), strict=True))
-        is_buried = np.array([self.triads[number].is_buried for number in numbers])
+        is_buried = np.array([self.triads[number].is_buried for number in heard])
         directions = Directions(axes, variances_rad2, phases == 1, is_buried)
         ends = RayEnds(self.times.select(list(found)), self.model, xyz_m)
-        return Motion(directions, ends, numbers)
+        return Motion(directions, ends, heard)
 
 
 def triads(project: Project) -> list[Triad]:

@@ -102,7 +102,7 @@ class ShotOrientation:
         orienter, others = self.orienter, self.is_shot & (np.arange(len(self.is_shot)) != shot)
         if orienter.line is None or shot not in orienter.event or not others[orienter.event].any():
             return None
-        swing, _ = orienter.swing(shot, orienter.fit(others))
+        swing = orienter.swing(shot, orienter.fit(others))
         return orienter.line.middle_m + swing @ (point_m - orienter.line.middle_m)
 
 
@@ -113,4 +113,5 @@ def _motion(
     margin_ns = to_ns(_MARGIN_PERIODS / meter.band_hz[0])
     span_ns = onsets_ns.min() - margin_ns, onsets_ns.max() + margin_ns
     channels = [channel for triad in meter.triads for channel in triad.channels]
-    return meter.measure(xyz_m, origin_ns, project.archive.read(*span_ns, channels), most=None)
+    segments = project.archive.read(*span_ns, channels)
+    return meter.measure(xyz_m, origin_ns, segments, range(len(meter.triads)))

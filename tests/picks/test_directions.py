@@ -1,6 +1,5 @@
 """Directions of motion, against closed forms."""
 
-
 import numpy as np
 import pytest
 
@@ -11,6 +10,7 @@ from gpuloc.core.station import Station
 from gpuloc.core.time import to_ns
 from gpuloc.picks.directions import Directions
 from gpuloc.picks.polarisation import Triad, polarisations
+from gpuloc.picks.s_minus_p import s_minus_p
 from gpuloc.project.inputs import Project
 from gpuloc.signal.synthetic import wavelet
 from gpuloc.traveltime.ray_ends import RayEnds
@@ -95,3 +95,28 @@ def test_axes_that_disagree_widen_the_azimuth(error_deg, least_deg, most_deg):
     spread_deg = np.sqrt(np.cov(angles_deg, aweights=odds, ddof=0))
     assert least_deg < spread_deg < most_deg
     assert abs(np.average(angles_deg, weights=odds)) < 2.5 * spread_deg
+
+
+def pulses(rng, p_size, p_shape=wavelet):
+    """Return noise with P at sample 130.4 and a loud S at 180, both of a period of ten."""
+    p_periods, s_periods = ((np.arange(260) - onset).clip(0) / 10 for onset in (130.4, 180))
+    waves = p_size * np.outer(AXIS, p_shape(p_periods)) - 40 * np.outer(
+        [0.8, 0.6, 0], wavelet(s_periods)
+    )
+    return waves + rng.standard_normal(waves.shape)
+
+
+def test_a_faint_p_is_timed_by_s_without_delay():
+    rng = np.random.default_rng(0)
+    lags = [s_minus_p(pulses(rng, 5), 133, 180, 10) for _ in range(50)]
+    errors = np.array([lag.samples - 49.6 for lag in lags if lag])
+    assert len(errors) > 40
+    assert abs(np.median(errors)) < 0.2
+    assert np.quantile(np.abs(errors), 0.9) < np.median([lag.error for lag in lags if lag])
+
+
+def test_noise_and_another_pulse_are_not_timed_by_s():
+    rng = np.random.default_rng(0)
+    assert sum(bool(s_minus_p(pulses(rng, 0), 130, 180, 10)) for _ in range(50)) <= 3
+    sharp = pulses(rng, 200, lambda periods: wavelet(4 * periods))
+    assert s_minus_p(sharp, 130, 180, 10) is None
