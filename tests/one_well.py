@@ -8,7 +8,7 @@ from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.station import Station
 from gpuloc.core.time import to_ns
 from gpuloc.formats.waveforms.writing import write_miniseed
-from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
+from gpuloc.signal.synthetic import Medium, SyntheticSource, random_double_couple, synthesize
 
 LEVELS = 8
 SITES_M = np.c_[np.zeros((LEVELS, 2)), 1860 + 40 * np.arange(LEVELS)]
@@ -19,6 +19,10 @@ SOURCES_M = np.c_[
     [2150, 2000, 2100, 1950, 2200, 2060],
 ]
 ORIGINS_S = 1.0 + 0.8 * np.arange(len(SOURCES_M))
+SOURCES = [
+    SyntheticSource(tuple(point_m), origin_s, 40, random_double_couple(np.random.default_rng(n)))
+    for n, (point_m, origin_s) in enumerate(zip(SOURCES_M, ORIGINS_S, strict=True))
+]
 CONFIG = """stations = "stations.csv"
 waveforms = "records.mseed"
 [model]
@@ -49,9 +53,8 @@ def write(folder, axes=None, components="ZNE", sites_m=SITES_M):
         Station(code=f"L{n}", place=Place(x_m=x, y_m=y, depth_m=z))
         for n, (x, y, z) in enumerate(sites_m)
     ]
-    sources = [SyntheticSource(tuple(p), t, 40) for p, t in zip(SOURCES_M, ORIGINS_S, strict=True)]
     sampling = {"duration_s": ORIGINS_S[-1] + 1, "rate_hz": 1000, "frequency_hz": 100}
-    ground = synthesize(stations, sources, MEDIUM, components="ENZ", **sampling)
+    ground = synthesize(stations, SOURCES, MEDIUM, components="ENZ", **sampling)
     motion = np.reshape([segment.data for segment in ground], (len(stations), 3, -1))
     recorded = (axes * [1, 1, -1] @ motion).astype("f4")
     segments = [
