@@ -153,7 +153,7 @@ def _choices(
     names = map(" ".join, terms.station_phases)
     return {
         "fitted": {"events": len(fit.hypocentres), "picks": len(calibrator.fold)},
-        "held_out": summary.held_out_check(held_out_s),
+        "held_out": summary.held_out_check(held_out_s, has_shots=bool(calibrator.shots)),
         "model": summary.model_table(files.rows, fit),
         "unresolved": summary.unresolved(files.rows, fit),
         "station_terms_s": dict(zip(names, terms.static_s.round(9), strict=True)),

@@ -66,7 +66,7 @@ def unresolved(rows: Layers, fit: Calibration) -> dict[str, str]:
     return spans
 
 
-def held_out_check(held_out_s: Mapping[str, FloatArray]) -> dict[str, Any]:
+def held_out_check(held_out_s: Mapping[str, FloatArray], *, has_shots: bool) -> dict[str, Any]:
     """Return the median sizes of held-out residuals, and warn if the fit has not clearly won.
 
     The fall's error comes from resampling the picks.
@@ -84,7 +84,8 @@ def held_out_check(held_out_s: Mapping[str, FloatArray]) -> dict[str, Any]:
     if fall < 2 * error:
         logger.warning(
             "the fitted model does not clearly predict held-out picks better than the starting "
-            "one. Keep that, or calibrate with more or better picks."
+            "one. Keep that, or calibrate with more or better picks.%s",
+            " Orientations from shots hold with either." if has_shots else "",
         )
     figures = {"before_s": before_s, "after_s": after_s, "fall": fall, "fall_error": error}
     return {"picks": count, **figures, "summary": summary}

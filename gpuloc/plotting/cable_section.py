@@ -36,7 +36,12 @@ class CableSection:
     def of(
         cls, traces: Sequence[PhaseTrace], origin_ns: int, span_s: tuple[float, float]
     ) -> "CableSection":
-        """Give each row the trace of the nearest station, if there is one near."""
+        """Give each row the trace of the nearest station, if there is one near.
+
+        Of several cables, it is the one that the waves reach first.
+        """
+        cable = min(traces, key=lambda trace: trace.travel_time_s).station_phase.station.network
+        traces = [trace for trace in traces if trace.station_phase.station.network == cable]
         by_distance: dict[float, dict[str, PhaseTrace]] = {}
         for trace in traces:
             station, phase = trace.station_phase.station, trace.station_phase.phase
