@@ -173,7 +173,8 @@ class PacketBuffer:
             self._flows.popleft()
         then, flow_s = self._flows[0]
         is_surge = self._flow_s - flow_s > _SURGE * (now - then)
-        if not (self._is_recovering(now) or is_surge or connected_s < latency_s):
+        is_recovering = self._outage is not None and self.head_ns > self._outage.head_ns
+        if not (is_recovering or is_surge or connected_s < latency_s):
             self._steady_at = now
             return False
         due_ns = self.head_ns - self.latency_ns
@@ -187,17 +188,6 @@ class PacketBuffer:
             )
         return True
 
-    def _is_recovering(self, now: float) -> bool:
-        """Tell whether the stream has stood still, and stations that were in time are not back."""
-        due_ns = self.head_ns - self.latency_ns
-        is_still = self.head_ns > NEVER and now - self._moved_at > self.latency_ns / NS_PER_S
-        if is_still and not self._outage:
-            in_time = {name: end_ns for name, end_ns in self.ends_ns.items() if end_ns >= due_ns}
-            self._outage = Outage(self.head_ns, in_time, now)
-        if self._outage and self._outage.is_over(self.ends_ns, due_ns, now):
-            self._outage = None
-        return self._outage is not None
-
     def follow(self, is_catching_up: bool = False) -> None:
         """Move the head and the horizon. While a backlog comes in, little is given up."""
         since = self._flow_s - self.latency_ns / NS_PER_S
@@ -207,12 +197,11 @@ class PacketBuffer:
             self.head_ns = max(before, median_low(ends_ns))
         else:
             self._drop_stalled()
-        if self.head_ns > before:
-            self._moved_at = time.monotonic()
-        if self.head_ns > before and not is_catching_up:
+        self._watch_for_outage(has_moved=self.head_ns > before)
+        if self.head_ns > before and not (is_catching_up or self._outage):
             self._drop_far_ahead()
-        wait_ns = BACKLOG_NS if is_catching_up else self.latency_ns
-        self.give_up(self.head_ns - wait_ns)
+        due_ns = (self._outage.head_ns if self._outage else self.head_ns) - self.latency_ns
+        self.give_up(max(self.head_ns - BACKLOG_NS, NEVER if is_catching_up else due_ns))
 
     def give_up(self, until_ns: int) -> None:
         """Stop waiting for anything before a time."""
@@ -244,6 +233,17 @@ class PacketBuffer:
         """Return the time of the first sample that is held."""
         firsts = (own[0].start_ns for c in channels if (own := self.channels[c].waiting))
         return min(firsts, default=FOR_EVER)
+
+    def _watch_for_outage(self, has_moved: bool) -> None:
+        """Begin one when the stream stands still for a latency, and end it when all are back."""
+        now, due_ns = time.monotonic(), self.head_ns - self.latency_ns
+        if has_moved or self.head_ns == NEVER:
+            self._moved_at = now
+        if not self._outage and now - self._moved_at > self.latency_ns / NS_PER_S:
+            in_time = {name: end_ns for name, end_ns in self.ends_ns.items() if end_ns >= due_ns}
+            self._outage = Outage(self.head_ns, in_time, now)
+        if self._outage and self._outage.is_over(self.ends_ns, due_ns, now):
+            self._outage = None
 
     def _add(self, packet: Segment, name: str) -> None:
         counts, held = self.counts[name], self.expect(packet.channel, packet.rate_hz)

@@ -119,6 +119,16 @@ def test_stations_may_come_back_one_by_one_long_after_an_outage(monkeypatch):
     assert not any(own["late"] or own["missing_s"] for own in buffer.counts.values())
 
 
+def test_an_outage_holds_back_nothing_that_came_before_it(monkeypatch):
+    monkeypatch.setattr(time, "monotonic", lambda: at)
+    at = 0
+    buffer = PacketBuffer(5.0, start_ns=0)
+    feed(buffer, range(200), catching_up=True)
+    for at in range(30):
+        buffer.follow(buffer.is_backlog(connected_s=at - 10))
+    assert buffer.horizon_ns == 195 * S
+
+
 def test_a_station_that_never_comes_back_holds_events_for_ten_minutes(monkeypatch, caplog):
     back_at = (10**6, 130, 100, 100, 100)
     assert after_an_outage(monkeypatch, back_at, 720).horizon_ns < 20 * S
