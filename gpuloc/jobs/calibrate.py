@@ -19,7 +19,7 @@ from gpuloc.formats.picks import read_picks
 from gpuloc.picks.calibration import RESOLVED, Calibration
 from gpuloc.picks.locator import Matched
 from gpuloc.pipeline import calibration_summary as summary
-from gpuloc.pipeline.calibrated import CalibratedFiles, refuse_users_files
+from gpuloc.pipeline.calibrated import CalibratedFiles, refuse_users_files, with_fibre_spacing
 from gpuloc.pipeline.calibration import Calibrator, best_picked, starting_model
 from gpuloc.pipeline.inversion import Inverter, batches, picked_times
 from gpuloc.pipeline.orienting import ShotOrientation
@@ -64,7 +64,7 @@ def calibrate(
     with run, ExitStack() as temporary:
         if out is not None:
             refuse_users_files(Path(out).expanduser())
-        start = _start(project)
+        start, kept = _start(project), with_fibre_spacing(project)
         with stage("read"):
             events = read_picks(picks)
         project = with_named_stations(project, station_names(events))
@@ -87,7 +87,7 @@ def calibrate(
             calibrator.compute, calibrator.tasks, label="Fitting", scheduler=scheduler
         )
         fit, held_out_s = Calibration(**whole.arrays), _joined(folds)
-        files = CalibratedFiles(project.config, calibrator.layers(fit), fit, calibrator.terms(fit))
+        files = CalibratedFiles(kept, calibrator.layers(fit), fit, calibrator.terms(fit))
         choices = _choices(calibrator, files, held_out_s)
         _warn(run, calibrator, fit, scheduler)
 

@@ -19,6 +19,7 @@ from gpuloc.formats.tabular.table import write_table
 from gpuloc.picks.calibration import Calibration
 from gpuloc.picks.layers import Layers
 from gpuloc.pipeline.calibration_summary import model_table
+from gpuloc.project.inputs import Project
 from gpuloc.runtime.fingerprint import UNFINISHED_NAME
 from gpuloc.runtime.manifest import RECORD_NAME, read_document
 from gpuloc.traveltime.anisotropy import THOMSEN
@@ -82,6 +83,23 @@ class CalibratedFiles:
         return self.config.model_copy(
             update={"model": self.config.model.model_validate(model), **oriented}
         )
+
+
+def with_fibre_spacing(project: Project) -> Config:
+    """Return a configuration whose cables keep their stations, and so their terms, in a new model.
+
+    A derived spacing follows the S velocity. Cables that differ in theirs cannot be held to one.
+    """
+    config, spacings_m = project.config, {fibre.spacing_m for fibre in project.waveforms.fibres}
+    if len(spacings_m) > 1:
+        raise InputError(
+            "the cables have stations of different lengths, which a new model would change.",
+            remedy=f"Set [fibre] spacing_m, such as to {min(spacings_m):.3g}, and scan again.",
+        )
+    if not spacings_m:
+        return config
+    fibre = config.fibre.model_copy(update={"spacing_m": spacings_m.pop()})
+    return config.model_copy(update={"fibre": fibre})
 
 
 def refuse_users_files(folder: Path) -> None:

@@ -139,8 +139,8 @@ class Fibre:
         return noise_levels(self._strain @ piece for piece in self._samples)
 
     @cached_property
-    def _groups(self) -> list[IntArray]:
-        """The channels of each station."""
+    def _usable(self) -> BoolArray:
+        """Which channels are on the cable's path and alive."""
         distances_m, cable = self._distances_m, self._cable
         usable = cable.holds(distances_m)
         if np.count_nonzero(usable) < 3:
@@ -163,13 +163,22 @@ class Fibre:
                 file=self.name,
                 remedy="Check the waveforms and the cable's table.",
             )
-        whole_m = float(np.ptp(distances_m[usable]))
-        length_m = self.config.fibre.spacing_m or self._half_wavelength_m(whole_m)
-        groups = neighbours(distances_m, usable, length_m)
+        return usable
+
+    @cached_property
+    def spacing_m(self) -> float:
+        """The length of fibre that is averaged into one station."""
+        whole_m = float(np.ptp(self._distances_m[self._usable]))
+        return self.config.fibre.spacing_m or self._half_wavelength_m(whole_m)
+
+    @cached_property
+    def _groups(self) -> list[IntArray]:
+        """The channels of each station."""
+        groups = neighbours(self._distances_m, self._usable, self.spacing_m)
         logger.info(
             "Cable: %s channels, averaged over up to %s into %d stations.",
-            f"{np.count_nonzero(usable):,}",
-            with_unit(round_to_digits(length_m), "m"),
+            f"{np.count_nonzero(self._usable):,}",
+            with_unit(round_to_digits(self.spacing_m), "m"),
             len(groups),
         )
         return groups

@@ -8,6 +8,7 @@ from pyproj import Geod
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.station import positions
+from gpuloc.pipeline.calibrated import with_fibre_spacing
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.fingerprint import fingerprint
 from tests.project.test_fibre import START_NS, noise, opened, section, write
@@ -168,3 +169,14 @@ def test_fitted_orientations_replace_the_listed_ones(tmp_path, caplog):
     assert station.orientations == {"GP1": (33, 0), "GPZ": (0, -90)}
     assert station.orientation_error_deg == 1.5
     assert "L9: not in the station list" in caplog.text
+
+
+def test_a_calibrated_cable_keeps_its_stations_in_another_model(tmp_path):
+    write(tmp_path / "records" / "a.h5", noise())
+    first = opened(tmp_path, fibre="[signal]\nband_hz = [20, 240]")
+    slow = first.config.model.model_copy(update={"vs_m_s": 1000.0})
+    counts = [
+        len(Project.open(config.model_copy(update={"model": slow})).stations)
+        for config in (with_fibre_spacing(first), first.config)
+    ]
+    assert len(first.stations) == counts[0] != counts[1]
