@@ -51,6 +51,9 @@ class MagnitudeEstimator:
     @classmethod
     def of(cls, project: Project, band_hz: Band, mechanism: bool = False) -> "MagnitudeEstimator":
         """Prepare for a project's events. ``band_hz`` is the band that they were imaged in."""
+        geophones = [station for station in project.matched if station.cable_m is None]
+        if geophones and project.waveforms.fibres:  # A fibre's strain is not their motion.
+            project = project.with_grid(project.grid).with_stations(geophones)
         stations = tuple(project.matched)
         columns = {each: column for column, each in enumerate(project.times.station_phases)}
         times = project.times.select([columns[StationPhase(s, p)] for s in stations for p in "PS"])
@@ -205,6 +208,7 @@ def _imager(
         model_error=config.model_error,
         radius_m=config.radius_m,
         deviatoric=config.tensor == "deviatoric",
+        anisotropic=project.anisotropic_model,
     )
 
 
