@@ -1,5 +1,6 @@
 """The job `image`: one event's image on the whole grid, as a labelled array."""
 
+import logging
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,13 @@ from gpuloc.core.errors import InputError, require
 from gpuloc.core.time import format_time
 from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.imaging.assessment import origin_ns
+from gpuloc.pipeline.coherent.setup import default_plan
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.pictures import save_volume
 from gpuloc.pipeline.setup import plan_imaging
 from gpuloc.project.inputs import ConfigSource, Project
+
+logger = logging.getLogger(__name__)
 
 _WINDOW_S, _WINDOW_SAMPLES = 2.0, 1000
 """How far from a bare time an origin is sought: the less of the two, as in `locate`."""
@@ -38,7 +42,13 @@ def image(
         raise InputError(f"an image is of one event, and {len(events)} are given.")
     project = Project.open(config, waveforms=waveforms, stations=stations, threads=threads)
     project, settings = project.around_records(), Settings(backend, threads)
-    engine = Engine(plan := plan_imaging(project, settings), settings)
+    if project.config.imaging.condition == "coherent":
+        logger.warning(
+            "this image is of the default stack: the coherent one is calibrated on a whole run. "
+            "movie gives its frames."
+        )
+    plan = default_plan(plan_imaging(project, settings), None)
+    engine = Engine(plan, settings)
 
     (given,), layout, clock = events, plan.layout, plan.clock
     half = 2 * layout.peak_samples

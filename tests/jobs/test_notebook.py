@@ -125,12 +125,15 @@ def test_an_argument_with_no_effect_says_so(project):
 
 
 @pytest.mark.slow
-def test_an_image_peaks_at_the_source(project, scanned):
+def test_an_image_peaks_at_the_source(project, scanned, caplog):
     for event in scanned[1], "1970-01-01T00:00:26":
         image = gpuloc.image(project, event, threads=1)
         peak = image[image.argmax(...)]
         assert [peak.x, peak.y, peak.depth] == pytest.approx([-200, 130, 1100], abs=130)
     assert (image.dims, image.depth.units) == (("depth", "y", "x"), "m")
+    coherent = gpuloc.load_config(project).model_dump() | {"imaging": {"condition": "coherent"}}
+    assert gpuloc.image(coherent, "1970-01-01T00:00:26", threads=1).equals(image)
+    assert "of the default stack" in caplog.text
     with pytest.raises(gpuloc.InputError, match="no records at 1971"):
         gpuloc.image(project, "1971-01-01T00:00:00")
 
