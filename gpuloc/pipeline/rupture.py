@@ -26,6 +26,7 @@ from gpuloc.plotting.movie import Animation
 from gpuloc.runtime.log import stage
 from gpuloc.signal.meter import Meter
 from gpuloc.source.rupture import Envelopes, Rupture, image_rupture
+from gpuloc.source.screening import clipped
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +56,7 @@ def with_rupture(
         if rupture is None:
             raise EventError("a point source fits its records about as well.")
     except EventError as error:
-        logger.warning("event %s has no rupture: %s", event.id, error)
+        logger.warning("no rupture is given for event %s: %s", event.id, error)
         return event
     if folder:
         with stage("pictures"):
@@ -114,12 +115,14 @@ def _envelopes(
     band_hz, window_ns = plan.cf.band_hz, rupture_window_ns(plan, event)
     assert plan.magnitudes and band_hz
     start = clock.sample(event.time_ns) - _LEAD
-    length, rows = clock.sample(window_ns[1]) - start, {}
+    length, rows, n_clipped = clock.sample(window_ns[1]) - start, {}, 0
     for station, number in numbers.items():
-        ratios = []
+        ratios, is_clipped = [], False
         for channel in plan.channels[station]:
             power, meter = np.full(length, np.nan), Meter(clock, [band_hz], [2])
-            for segment in (s.within(*window_ns) for s in segments if s.channel == channel):
+            pieces = [s.within(*window_ns) for s in segments if s.channel == channel]
+            is_clipped |= any(map(_is_clipped, pieces))
+            for segment in pieces:
                 for at, values in meter.push(segment):
                     columns = at - start + np.arange(values.shape[-1])
                     inside = (columns >= 0) & (columns < length)
@@ -127,7 +130,13 @@ def _envelopes(
             if len(before := power[:_LEAD][power[:_LEAD] > 0]) >= _LEAD / 8:
                 ratios.append(power / np.median(before))
         if ratios and np.nan_to_num(energy := np.mean(ratios, axis=0)).max() >= _LEAST_ENERGY:
-            rows[number] = energy
+            n_clipped += is_clipped
+            rows |= {} if is_clipped else {number: energy}
+    if n_clipped > len(rows) or len(rows) < _FEWEST_STATIONS <= len(rows) + n_clipped:
+        raise EventError(
+            f"its records cannot tell a rupture from a point, for {n_clipped} of the "
+            f"{len(rows) + n_clipped} stations are clipped. Use strong-motion channels."
+        )
     if len(rows) < _FEWEST_STATIONS:
         raise EventError(
             f"that needs {_FEWEST_STATIONS} stations with noise before it and a clear signal, "
@@ -137,6 +146,12 @@ def _envelopes(
     energy = np.array([*rows.values()])
     last = np.flatnonzero(np.any(energy >= _LEAST_ENERGY, axis=0))[-1]
     return clock.time_ns(start), Envelopes(times, energy[:, : last + _LEAD], clock.period_s)
+
+
+def _is_clipped(segment: Segment) -> bool:
+    """Clipping flattens the very rise and fall that a rupture is read from."""
+    counts = np.append(segment.data.astype(float), 0)
+    return len(counts) > 2 and bool(clipped(counts, np.array([0]), np.array([len(counts) - 1]))[0])
 
 
 def _plane(envelopes: Envelopes, hypocentre_m: FloatArray) -> Grid:

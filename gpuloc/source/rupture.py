@@ -18,6 +18,7 @@ from itertools import product
 import numpy as np
 
 from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.errors import EventError
 from gpuloc.core.grid import Grid
 from gpuloc.core.station import positions
 from gpuloc.core.times import TravelTimes
@@ -84,7 +85,10 @@ def image_rupture(
     hypocentre: tuple[FloatArray, float],
     model_error: float,
 ) -> Rupture | None:
-    """Return the rupture in the frames of a level plane, or None if a point fits about as well."""
+    """Return the rupture in the frames of a level plane, or None if a point fits about as well.
+
+    A point that needs the longest coda allowed has not fitted, and then nothing can be said.
+    """
     blurred, sharp = (_Model(envelopes, hypocentre[0], blur, model_error) for blur in _BLURS)
     guesses = sorted(_guesses(blurred, plane, frames, hypocentre[1]), key=blurred.cost)
     # Guesses of each kind are tried, for one kind may start better and end worse.
@@ -92,8 +96,14 @@ def image_rupture(
     tried = (blurred.fitted(guess, _LINE, 8) for guess in moving[:_TRIED] + still[:2])
     line = sharp.fitted(min(tried, key=sharp.cost), _LINE, 30)
     point = np.array([0, 0, 0, 0, hypocentre[1] / envelopes.period_s, 0, 0, 0.5, 2])
-    gain = 1 - sharp.cost(line) / sharp.cost(sharp.fitted(point, _POINT, 20))
+    point = sharp.fitted(point, _POINT, 20)
+    gain = 1 - sharp.cost(line) / sharp.cost(point)
     if gain < _LEAST_GAIN or math.hypot(*line[2:4]) < _BLURS[-1]:
+        if point[8] > _HIGH[8] - _SCALE[8]:
+            raise EventError(
+                "its records cannot tell a rupture from a point: they last longer than either "
+                "explains."
+            )
         return None
 
     trace_m, breaks = sharp.trace(line)

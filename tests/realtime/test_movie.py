@@ -80,3 +80,13 @@ def test_a_span_without_records_is_refused(tmp_path):
     with pytest.raises(gpuloc.InputError, match="no records in the time range"):
         gpuloc.movie(config, start=at(500), end=at(510), out=tmp_path / "out", waveforms=stream)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_clipped_records_cannot_tell_a_rupture_from_a_point(tmp_path):
+    config, stream = wide_project(tmp_path, [SyntheticSource((6e3, -10e3, 5e3), 30.0, 1000.0)])
+    for trace in stream:
+        trace.data = trace.data.clip(-20, 20)
+    options = {"start": at(28), "end": at(32), "step_s": 2, "waveforms": stream}
+    result = gpuloc.movie(config, rupture=True, out=tmp_path / "out", **options)
+    assert any("cannot tell a rupture from a point" in warning for warning in result.warnings)
