@@ -6,12 +6,14 @@ last samples gives the same bits, needs no ring, and can be pruned.
 """
 
 import logging
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 
 from gpuloc.backends.scatter import Form, ring_bytes, room_bytes
 from gpuloc.core.arrays import Float32Array
+from gpuloc.core.device import padded_run
 from gpuloc.core.errors import InputError
 from gpuloc.core.stack import Backend
 from gpuloc.imaging.search import Search, StackMaxima
@@ -55,6 +57,30 @@ def open_frames(search: Search, form: Form | None) -> Frames:
         )
     logger.info("Frames are gathered: %s", cause)
     return _Gathered(search)
+
+
+def movie_frames(
+    search: Search, rows: Float32Array, starts: range, form: Form
+) -> Iterator[Float32Array]:
+    """Yield each node's largest value in the origin times from each start to the next.
+
+    Only a GPU's ring gives up whole frames, so any other back end gathers them.
+    """
+    stops = [*starts[1:], starts.stop]
+    depth = int(search.stack.latest.max()) + 1 if form == "scatter" else 0
+    n_sums = max(1, len(search.layout.groups))
+    needed = ring_bytes(search.times.grid.size, len(rows), depth, n_sums)
+    fits = (
+        form == "scatter" and search.backend.name == "cuda" and needed <= room_bytes(search.backend)
+    )
+    ring = search.backend.frames(search.migration()) if fits else None
+    if not (ring and (push_image := getattr(ring, "push_image", None))):
+        yield from (search.image(rows, *ends) for ends in zip(starts, stops, strict=True))
+        return
+    lead = ring.depth - 1  # The frames that these samples finish began before the first start.
+    ring.push(padded_run(rows, range(starts.start, starts.start + lead)))
+    for start, stop in zip(starts, stops, strict=True):
+        yield push_image(padded_run(rows, range(start + lead, stop + lead)))
 
 
 class _Gathered:

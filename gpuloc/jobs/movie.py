@@ -14,6 +14,7 @@ from gpuloc.core.records import Archive, Segment
 from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.formats.times import parse_time
 from gpuloc.imaging.assessment import origin_ns
+from gpuloc.imaging.frames import movie_frames
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.pipeline.blocks import id_decimals, spans_within
 from gpuloc.pipeline.coherent.setup import default_plan, open_coherent
@@ -97,7 +98,7 @@ def _movie(
     likelihood = engine.detector.search.likelihood(plan.functions(segments, *samples))
     search, stop = engine.full_search, starts.stop - samples[0]
     rows, columns = search.imaging.rows(likelihood), range(margin, stop, starts.step)
-    frames = (search.image(rows, start, min(start + starts.step, stop)) for start in columns)
+    frames = movie_frames(search, rows, columns, plan.config.imaging.form)
     return frames, search.imaging.label, _brightest(engine, likelihood, (margin, stop), segments)
 
 

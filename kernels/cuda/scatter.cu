@@ -44,10 +44,11 @@ scatter_samples(const float* samples, int n_channels, int n_samples, int n_nodes
 }
 
 // Raise best[i] to the largest key of the frame in slot head + i, and empty it if `finished`.
+// If there are `peaks`, each node's is raised to the key of its largest value in these frames.
 // Lanes take frames, along x of the grid; warps take nodes, along y.
 extern "C" __global__ void __launch_bounds__(256)
 reduce_frames(int n_frames, int finished, int first_node, int n_nodes, int condition,
-              int n_planes, int n_slots, int head, float* ring, Key* best) {
+              int n_planes, int n_slots, int head, float* ring, Key* best, Key* peaks) {
     const int frame = blockIdx.x * LANES + threadIdx.x % LANES, warps = blockDim.x / LANES;
     if (frame >= n_frames) return;
     Key top = 0;
@@ -63,6 +64,7 @@ reduce_frames(int n_frames, int finished, int first_node, int n_nodes, int condi
         }
         const Key key = key_of(value, first_node + (int)node);
         if (value == value && key > top) top = key;
+        if (peaks && value == value && key > peaks[node]) atomicMax(peaks + node, key);
         for (Index p = 0; finished && p < n_planes; ++p) sums[p * n_slots] = 0.0f;
     }
     if (top > best[frame]) atomicMax(best + frame, top);

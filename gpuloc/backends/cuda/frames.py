@@ -43,17 +43,27 @@ class CudaFrames:
         samples = checked_features(samples, self._n_channels)
         if not samples.size:
             return split_keys(_no_keys(0))
-        batches = []
-        for start in range(0, samples.shape[1], _BATCH):
-            given = samples[:, start : start + _BATCH]
-            batches.append(self._pinned(given.shape, np.float32))
-            batches[-1][:] = given
+        batches = self._batches(samples)
         return split_keys(collect_keys([ring.push(batches) for ring in self._rings]))
+
+    def push_image(self, samples: Float32Array) -> Float32Array:
+        """Add samples as `push` does; return each node's largest value in the finished frames."""
+        batches = self._batches(checked_features(samples, self._n_channels))
+        results = [ring.push(batches, by_node=True) for ring in self._rings]
+        return split_keys(np.concatenate([work.download(keys) for work, keys in results]))[0]
 
     def unfinished(self) -> tuple[Float32Array, Int32Array]:
         if self.depth == 1:
             return split_keys(_no_keys(0))
         return split_keys(collect_keys([ring.peek(self.depth - 1) for ring in self._rings]))
+
+    def _batches(self, samples: Float32Array) -> list[Float32Array]:
+        batches = []
+        for start in range(0, samples.shape[1], _BATCH):
+            given = samples[:, start : start + _BATCH]
+            batches.append(self._pinned(given.shape, np.float32))
+            batches[-1][:] = given
+        return batches
 
 
 class _Ring:
@@ -83,11 +93,12 @@ class _Ring:
                     work.upload(piece, into=table[first : first + step])
             work.wait()
 
-    def push(self, batches: list[Float32Array]) -> tuple[Work, DeviceArray]:
-        """Queue samples, and return where the keys of the frames that they finish will be."""
+    def push(self, batches: list[Float32Array], by_node: bool = False) -> tuple[Work, DeviceArray]:
+        """Queue samples. Return where the best keys of their finished frames, or nodes, will be."""
         kernel = self._gpu.kernel("scatter", "scatter_samples")
         with self._gpu.work() as work:
             best = work.upload(_no_keys(sum(batch.shape[1] for batch in batches)))
+            peaks = work.upload(_no_keys(self._n_nodes)) if by_node else None
             for index, samples in enumerate([work.upload(batch) for batch in batches]):
                 work.launch(
                     kernel,
@@ -96,24 +107,26 @@ class _Ring:
                     *(samples, *samples.shape, self._n_nodes, *self._tables),
                     *(*self._layout, self._head, self._ring),
                 )
-                self._reduce(work, best[index * _BATCH : (index + 1) * _BATCH], finished=True)
+                self._reduce(
+                    work, best[index * _BATCH : (index + 1) * _BATCH], peaks, finished=True
+                )
                 self._head = (self._head + samples.shape[1]) % self._n_slots
-        return work, best
+        return work, peaks if by_node else best
 
     def peek(self, n_frames: int) -> tuple[Work, DeviceArray]:
         """Queue the keys so far of the oldest open frames."""
         with self._gpu.work() as work:
             best = work.upload(_no_keys(n_frames))
-            self._reduce(work, best, finished=False)
+            self._reduce(work, best, None, finished=False)
         return work, best
 
-    def _reduce(self, work: Work, best: DeviceArray, *, finished: bool) -> None:
+    def _reduce(self, work: Work, best: DeviceArray, peaks: DeviceArray, *, finished: bool) -> None:
         work.launch(
             self._gpu.kernel("scatter", "reduce_frames"),
             (math.ceil(len(best) / LANES), self._gpu.blocks(self._n_nodes, WARPS)),
             THREADS,
             *(len(best), finished, self._first_node, self._n_nodes),
-            *(*self._layout, self._head, self._ring, best),
+            *(*self._layout, self._head, self._ring, best, peaks),
         )
 
 
