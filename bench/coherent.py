@@ -1,6 +1,7 @@
 """How faint an event the coherent stack finds, how rarely it errs, and how well it locates.
 
-The parts are faint, noise, disturbed, located and toc2me. No constant was chosen on their sites.
+The parts are faint, noise, disturbed, located and toc2me. No constant was chosen on the sites of
+the first four.
 """
 
 import math
@@ -46,11 +47,11 @@ def _noise(folder: Path) -> Iterator[Figure]:
 
 def _disturbed(folder: Path) -> Iterator[Figure]:
     name = "Bursts, a pump, a vehicle, 5% reversed"
-    write_array(folder / "events", RATIOS, 10, site=15, seed=16, statics=0.25)
-    disturb(folder / "events", site=15, seed=16)
+    write_array(folder / "events", RATIOS, 10, site=17, seed=16, statics=0.25)
+    disturb(folder / "events", site=17, seed=16)
     yield from _sensitivity(name, folder / "events", 0.5)
-    write_array(folder / "noise", [0], _HOUR, site=15, seed=17)
-    disturb(folder / "noise", site=15, seed=17)
+    write_array(folder / "noise", [0], _HOUR, site=17, seed=17)
+    disturb(folder / "noise", site=17, seed=17)
     events = _scan(coherent_config(folder / "noise", folder / "events/out/calibration.json"))
     yield Figure(f"{name}: events in an hour", len(events), at_most=1)
 

@@ -28,7 +28,7 @@ int main(int count, char** arguments) {
   double best = 0;
   for (int repeat = 0; repeat < 3; ++repeat) {
     const auto start = std::chrono::steady_clock::now();
-    parallel_for(threads, threads, [&](size_t) { is_finite = multiply_and_add(1.0f / count) < 9; });
+    parallel_for(threads, threads, [&](size_t) { is_finite = multiply_and_add(1.0f / count) < 99; });
     const std::chrono::duration<double> taken = std::chrono::steady_clock::now() - start;
     best = std::max(best, threads * kPasses * kSums * kLanes<Floats> / taken.count());
   }

@@ -48,6 +48,11 @@ class Array:
     def station_phases(self) -> tuple[StationPhase, ...]:
         return self.paths.times.station_phases
 
+    @property
+    def spread_m(self) -> FloatArray:
+        """The deviation, along each axis, of a point that may be anywhere in the grid."""
+        return np.multiply(self.grid.shape, self.grid.spacing_m) / np.sqrt(12)
+
     @cached_property
     def channels(self) -> list[ChannelId]:
         """Each channel once."""

@@ -16,6 +16,8 @@ from gpuloc.formats.atomic import write_text
 from gpuloc.formats.text import read_text
 
 FORMAT, FORMAT_VERSION = "gpuloc array calibration", 1
+ENOUGH_EVENTS, _ENOUGH_SHARE = 5, 0.75
+"""The clear events that must cohere, in number and as a share, for no other detector to be run."""
 _REMEDY = "Leave out [imaging] calibration to have it learnt again."
 
 
@@ -38,6 +40,10 @@ class Calibration:
     shared_covariance: FloatArray = field(default_factory=lambda: np.zeros((4, 4)))
     """Of x, y, depth and origin time: the error that the statics leave in every event."""
     magnitude: MagnitudeTie = MagnitudeTie()
+
+    @property
+    def is_sufficient(self) -> bool:
+        return self.events_cohering >= max(ENOUGH_EVENTS, _ENOUGH_SHARE * self.events_tried)
 
     @property
     def has_failed(self) -> bool:

@@ -110,7 +110,7 @@ def covariance(array: Array, fit: Fit, rate_hz: float) -> FloatArray:
     inverse = _inverse_hessian(array, fit, derivatives, np.array(array.grid.shape) > 1)
     pulls = derivatives * (fit.weights * fit.predicted * fit.slopes)[:, None]
     # What no row resolves is as wide as the grid.
-    unresolved = inverse[:, :3] / _extent_m(array)
+    unresolved = inverse[:, :3] / array.spread_m
     return inverse @ pulls.T @ pulls @ inverse + unresolved @ unresolved.T
 
 
@@ -162,12 +162,7 @@ def _inverse_hessian(
 ) -> FloatArray:
     """Invert H = κ Σ w p² J Jᵀ over the free coordinates and time, with the grid as a prior."""
     information = fit.sharpness * fit.weights * fit.predicted**2
-    hessian = derivatives.T * information @ derivatives + np.diag([*_extent_m(array) ** -2.0, 0])
+    hessian = derivatives.T * information @ derivatives + np.diag([*array.spread_m**-2.0, 0])
     free, inverse = np.ix_(*[np.r_[is_free, True]] * 2), np.zeros((4, 4))
     inverse[free] = np.linalg.inv(hessian[free])
     return inverse
-
-
-def _extent_m(array: Array) -> FloatArray:
-    """Return the deviation, along each axis, of a point that may be anywhere in the grid."""
-    return np.multiply(array.grid.shape, array.grid.spacing_m) / np.sqrt(12)

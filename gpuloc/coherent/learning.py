@@ -41,7 +41,6 @@ _CHANCES_PER_HOUR = 1.0
 class ClearEvent:
     """An event that envelopes have located, and each row's waveform round its arrival."""
 
-    event: Event
     source: Source
     cut: Whitened
 
@@ -56,7 +55,7 @@ class ClearEvent:
             clock.samples(_CUT_PERIODS * centre_period_s(array.band_hz)), True
         )
         firsts = np.rint(arrivals).astype(int) - half
-        return cls(event, source, whitened.cut(array.channel_of_row, firsts, 2 * half))
+        return cls(source, whitened.cut(array.channel_of_row, firsts, 2 * half))
 
     def matched(self, array: Array) -> Traces:
         return self.cut.matched(array, np.arange(len(array)))
@@ -77,8 +76,6 @@ def learn(array: Array, events: Sequence[ClearEvent]) -> Learnt:
     traces = [event.matched(array) for event in events]
     array, sources = align(array, traces, [event.source for event in events])
     fits = _strongest_phase_fits(array, traces, sources)
-    prior_m = np.mean([event.source.xyz_m for event in events], axis=0)
-    prior_m2 = _mean_covariance(array, events)
     for _ in range(_ROUNDS):
         array = _with_wavelets(array, events, fits)
         traces, period_s = [event.matched(array) for event in events], Resolution.of(array).period_s
@@ -88,7 +85,7 @@ def learn(array: Array, events: Sequence[ClearEvent]) -> Learnt:
         ]
         terms = Terms.of(array, reduce(Correlation.plus, correlations), period_s)
         sources = [Source(fit.xyz_m, fit.origin_s) for fit in fits]
-        gauge = Gauge.of(array, terms, sources, prior_m, prior_m2)
+        gauge = Gauge.of(array, terms, sources)
         before, array = array, replace(array, statics_s=gauge.statics_s, gains=terms.gains)
         sources = [source.moved(gauge.step, array) for source in sources]
         fits = _fits(array, traces, sources)
@@ -109,12 +106,6 @@ def _fits(array: Array, traces: Sequence[Traces], sources: Sequence[Source]) -> 
         fit_source(array, own, period_s, source.xyz_m, source.origin_s)
         for own, source in zip(traces, sources, strict=True)
     ]
-
-
-def _mean_covariance(array: Array, events: Sequence[ClearEvent]) -> FloatArray:
-    """Return the events' usual covariance. It is mostly the model's error, which they share."""
-    covariances = [np.asarray(each.event.covariance_m2) for each in events]
-    return np.mean(covariances, axis=0) + np.diag(np.square(array.grid.spacing_m)) / 12
 
 
 def _strongest_phase_fits(

@@ -101,17 +101,10 @@ class Gauge:
     statics_s: FloatArray
 
     @classmethod
-    def of(
-        cls,
-        array: Array,
-        terms: Terms,
-        sources: Sequence[Source],
-        prior_m: FloatArray,
-        prior_m2: FloatArray,
-    ) -> "Gauge":
+    def of(cls, array: Array, terms: Terms, sources: Sequence[Source]) -> "Gauge":
         """Fit statics = J · step + a delay for each later phase + scatter.
 
-        The events' centre has a prior: where their envelopes put it. The scatter is then shrunk by
+        The step is expected to be small beside the grid. The scatter is then shrunk by
         σ² / (σ² + its variance), with σ² its own variance less that of its errors.
         """
         centre_m = np.mean([source.xyz_m for source in sources], axis=0)
@@ -119,14 +112,14 @@ class Gauge:
         later = [np.isin(np.arange(len(array)), rows) for rows in array.rows_of_phase.values()][1:]
         design = np.column_stack([derivatives, *later])
         prior = np.zeros((design.shape[1],) * 2)
-        prior[:3, :3] = np.linalg.inv(prior_m2)
+        prior[:3, :3] = np.diag(array.spread_m**-2.0)
         statics_s, errors_s2 = terms.statics_s, terms.variances_s2
         spread_s2 = float(np.var(statics_s))
         for _ in range(4):
             weights = 1 / (spread_s2 + errors_s2)
             covariance = np.linalg.inv(design.T * weights @ design + prior)
             solver = covariance @ (design.T * weights)
-            step = solver @ statics_s + covariance @ prior[:, :3] @ (prior_m - centre_m)
+            step = solver @ statics_s
             scatter_s = statics_s - design @ step
             spread_s2 = max(0.0, float(np.average(scatter_s**2 - errors_s2, weights=weights**2)))
         shrunk_s = scatter_s * spread_s2 / (spread_s2 + errors_s2)

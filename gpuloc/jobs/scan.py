@@ -77,7 +77,7 @@ def scan(
             math.inf if end_ns is None else end_ns,
         )
         events: list[Event] = []
-        if not (coherent and coherent.is_sufficient):
+        if not (coherent and coherent.calibration.is_sufficient):
             reader = BlockReader(plan, project.archive)
             events = _scan_peaks(
                 run, reader, settings, spans_ns, within_ns, chunk_s, memory_bytes, scheduler

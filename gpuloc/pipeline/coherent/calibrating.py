@@ -1,9 +1,9 @@
 """Finds a record's clearest events with the default detector, and calibrates an array on them."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import compress, groupby
 
 import numpy as np
 
@@ -31,6 +31,7 @@ MOST_EVENTS = 30
 _FIRST_BLOCKS, _MOST_BLOCKS = 16, 128
 """Of the default detector. The search doubles until it has enough events."""
 _LEAST_PROBABILITY = 0.9
+_STRONG_LOG_BAYES, _MOST_FAILURES, _MOST_ROUNDS = 20.0, 2, 2
 _CLEAR_SCORE = 1.5
 """Times the threshold: a score that noise does not reach."""
 _SAMPLES_A_TOP_PERIOD = 5
@@ -71,18 +72,46 @@ def clearest_events(
     return clear[:MOST_EVENTS]
 
 
-def further_events(
+def self_calibrated(
+    run: Run,
+    project: Project,
+    plan: ImagingPlan,
+    array: Array,
+    events: Sequence[Event],
+    engine_for: Callable[[Calibration], CoherentEngine],
+    scheduler: str | None,
+) -> Calibration:
+    """Calibrate on the default's events and, if too few cohere, on those that the stack then finds.
+
+    A marginal event that does not cohere is probably false, and is dropped. A strong one is not.
+    """
+    calibration, cohering = _calibrate(project, plan, array, events)
+    for number in range(1, _MOST_ROUNDS + 1):
+        others = (event for event in events if event not in cohering)
+        failures = [e for e in others if float(e.measures.get("log_bayes", 0)) >= _STRONG_LOG_BAYES]
+        if calibration.is_sufficient or len(failures) > _MOST_FAILURES:
+            break
+        known, label = cohering + failures, f"Finding more events ({number})"
+        if not (more := _further(run, project, engine_for(calibration), known, label, scheduler)):
+            break
+        events = known + more
+        calibration, cohering = _calibrate(project, plan, array, events)
+    return calibration
+
+
+def _further(
     run: Run,
     project: Project,
     engine: CoherentEngine,
     known: Sequence[Event],
+    label: str,
     scheduler: str | None,
 ) -> list[Event]:
     """Return the clearest other events that a roughly calibrated stack finds in a few blocks."""
     engine = replace(engine, settings=replace(engine.settings, folder=None, volumes=None))
     recorded = engine.reader.blocks(spans_within(project, None, None))
     blocks = [recorded[n] for n in sorted(_spread(range(len(recorded)))[:_FIRST_BLOCKS])]
-    scanner, label = BlockScanner(engine), "Finding more events"
+    scanner = BlockScanner(engine)
     parts = run.parts(scanner.scan, blocks, label=label, prepare=scanner.read, scheduler=scheduler)
     found = distinct(engine, [*known, *(event for part in parts for event in part.events)])
     scores = {event: float(event.measures["stack"]) for event in found if event not in known}
@@ -90,12 +119,12 @@ def further_events(
     return sorted(clear, key=scores.__getitem__, reverse=True)[: MOST_EVENTS - len(known)]
 
 
-def calibrate(
+def _calibrate(
     project: Project, plan: ImagingPlan, array: Array, events: Sequence[Event]
-) -> Calibration:
-    """Return an array with what some events tell of it."""
+) -> tuple[Calibration, list[Event]]:
+    """Return an array with what some events tell of it, and those of them that cohere."""
     if not events:
-        return Calibration(array)
+        return Calibration(array), []
     events = sorted(events, key=lambda event: event.time_ns)
     clock = clock_for(_SAMPLES_A_TOP_PERIOD * array.band_hz[1], usual_rate_hz(project, array))
     reader, clear = WindowReader(project.archive, array, clock), list[ClearEvent]()
@@ -105,10 +134,11 @@ def calibrate(
     with stage("calibrate"):
         learnt = learn(array, clear)
     if not learnt.coheres.any():
-        return Calibration(array, len(events))
+        return Calibration(array, len(events)), []
     tie = _magnitude_tie(project, plan, events, learnt)
-    cohering = int(learnt.coheres.sum())
-    return Calibration(learnt.array, len(events), cohering, learnt.shared_covariance, tie)
+    cohering = list(compress(events, learnt.coheres))
+    counts = len(events), len(cohering)
+    return Calibration(learnt.array, *counts, learnt.shared_covariance, tie), cohering
 
 
 def _spread(blocks: Sequence[int]) -> list[int]:

@@ -75,8 +75,6 @@ class CoherentEngine(Worker):
     grid: Grid
     """The nodes that detection stacks."""
     threshold: float
-    is_sufficient: bool
-    """Whether the calibration is good enough for no other detector to be needed."""
 
     @property
     def clock(self) -> Clock:
@@ -101,7 +99,7 @@ class CoherentEngine(Worker):
             "threshold": round(self.threshold, 1),
             "events_tried": self.calibration.events_tried,
             "events_cohering": self.calibration.events_cohering,
-            "with_default": not self.is_sufficient,
+            "with_default": not self.calibration.is_sufficient,
         }
 
     def stack_on(self, grid: Grid) -> CoherentStack:

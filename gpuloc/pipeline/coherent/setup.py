@@ -8,13 +8,18 @@ from functools import partial
 import numpy as np
 
 from gpuloc.coherent.array import Array
-from gpuloc.coherent.calibration import Calibration, read_calibration, write_calibration
+from gpuloc.coherent.calibration import (
+    ENOUGH_EVENTS,
+    Calibration,
+    read_calibration,
+    write_calibration,
+)
 from gpuloc.coherent.resolution import SAMPLES_A_PERIOD, Resolution
 from gpuloc.coherent.whitening import clock_for
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.units import few, round_to_digits, with_unit
-from gpuloc.pipeline.coherent.calibrating import calibrate, clearest_events, further_events
+from gpuloc.pipeline.coherent.calibrating import clearest_events, self_calibrated
 from gpuloc.pipeline.coherent.engine import CoherentEngine
 from gpuloc.pipeline.coherent.reader import WindowReader
 from gpuloc.pipeline.coherent.rows import obstacle, uncalibrated_array, usual_rate_hz
@@ -26,8 +31,6 @@ from gpuloc.runtime.run import Run
 logger = logging.getLogger(__name__)
 
 CALIBRATION_NAME = "calibration.json"
-_ENOUGH_EVENTS, _ENOUGH_SHARE = 5, 0.75
-"""The clear events that must cohere, in number and as a share, for no other detector to be run."""
 _DEAD_GAIN = 0.25
 """Of the median gain."""
 _MOST_NODES = 20_000_000
@@ -65,10 +68,7 @@ def open_coherent(
     else:
         default = default_plan(plan, None)
         events = clearest_events(run, project, default, settings, memory_bytes, scheduler, hints_ns)
-        calibration = calibrate(project, plan, array, events)
-        if len(events) < _ENOUGH_EVENTS and not calibration.has_failed:
-            more = further_events(run, project, engine_for(calibration), events, scheduler)
-            calibration = calibrate(project, plan, array, events + more) if more else calibration
+        calibration = self_calibrated(run, project, plan, array, events, engine_for, scheduler)
     if calibration.has_failed:
         logger.warning(
             "the waveforms of the %d clearest events do not cohere, so the default detector is "
@@ -100,7 +100,7 @@ def suggest_coherent(project: Project, plan: ImagingPlan, events: Sequence[Event
     if (
         project.config.imaging.condition == "geometric"
         and is_dense
-        and len(events) >= _ENOUGH_EVENTS
+        and len(events) >= ENOUGH_EVENTS
     ):
         logger.info(
             'With %d stations and %d events to calibrate on, [imaging] condition = "coherent" '
@@ -123,7 +123,7 @@ def _announce(engine: CoherentEngine) -> None:
             *(tried, cohering, statics, CALIBRATION_NAME),
         )
         _warn_of_faults(array.select(rows))
-    if not engine.is_sufficient:
+    if not engine.calibration.is_sufficient:
         logger.warning(
             "%s: too few to rely on the coherent stack, so the default detector is used too.",
             f"{cohering} of {tried} clear events cohere" if tried else "there are 0 clear events",
@@ -177,7 +177,6 @@ def _engine(
             remedy=f"Allow at least {1.1 * working / 1e6 + 1:.0f} MB.",
         )
     threshold = config.threshold or resolution.threshold(config.false_alarms_per_hour)
-    enough = max(_ENOUGH_EVENTS, _ENOUGH_SHARE * calibration.events_tried)
     return CoherentEngine(
         plan,
         replace(settings, stack_bytes=memory_bytes and memory_bytes - working),
@@ -186,5 +185,4 @@ def _engine(
         reader,
         grid,
         threshold,
-        is_sufficient=calibration.events_cohering >= enough,
     )
