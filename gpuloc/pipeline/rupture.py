@@ -115,7 +115,7 @@ def _envelopes(
     band_hz, window_ns = plan.cf.band_hz, rupture_window_ns(plan, event)
     assert plan.magnitudes and band_hz
     start = clock.sample(event.time_ns) - _LEAD
-    length, rows, n_clipped = clock.sample(window_ns[1]) - start, {}, 0
+    length, rows, n_clipped = clock.sample(window_ns[1]) - start, dict[int, FloatArray](), 0
     for station, number in numbers.items():
         ratios, is_clipped = [], False
         for channel in plan.channels[station]:
