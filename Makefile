@@ -6,7 +6,7 @@ PYTHON ?= $(shell for p in python3.11 python3.12 python3.13 python3; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 comma := ,
-EXTRAS := cluster,das,live,neural,waves,test$(if $(GPU),$(comma)$(GPU))
+EXTRAS := cluster,das,live,neural,notebook,terrain,waves,test$(if $(GPU),$(comma)$(GPU))
 INSTALLED := .venv/installed$(GPU)
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 \
 	--dist worksteal

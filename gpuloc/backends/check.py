@@ -1,25 +1,26 @@
 """A small problem for every kernel, which a back end must solve with NumPy's bits.
 
-The fused steps of detection must have the bits of the portable C++, which the tests hold to NumPy.
+The steps of the model must have the bits of the portable C++, which the tests hold to NumPy.
 A test fails if a CUDA kernel is not launched from here.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, fields
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from gpuloc.backends.compiled.onset import OnsetRows
 from gpuloc.backends.cpu import CpuBackend
-from gpuloc.backends.fused.onset import OnsetRows
-from gpuloc.backends.fused.peaks import DevicePeaks
-from gpuloc.backends.fused.refine import Refinement
-from gpuloc.backends.fused.times import DeviceTimes
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.backends.numpy.times import fill_nodes
+from gpuloc.core.arrays import FloatArray
 from gpuloc.core.beams import Beams
-from gpuloc.core.device import Device, Resident, ResidentRows, padded_run
+from gpuloc.core.constants import CONSTANTS
+from gpuloc.core.device import Resident, ResidentRows, on_host, padded_run
 from gpuloc.core.errors import GpulocError
+from gpuloc.core.model import Blurring, Evidence, Fit, PeakSearch, Ranking, Subtraction, Trials
 from gpuloc.core.powers import PowerRun
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.stack import Backend, Migration, Stack
@@ -35,13 +36,14 @@ def check_backend(backend: Backend) -> None:
         if not all(map(np.array_equal, found, expected)):
             raise GpulocError(f"its result for a small {name} differs from NumPy's.")
     try:
-        portable = CpuBackend(1, "portable").device
+        portable = CpuBackend(1, "portable")
     except ImportError:
         return
-    if device := backend.device:
-        for (name, found), (_, expected) in zip(_fused(device), _fused(portable), strict=True):
-            if not all(map(np.array_equal, found, expected)):
-                raise GpulocError(f"its result for a small {name} differs from the CPU's.")
+    for (name, found), (_, expected) in (
+        zip(_modelled(backend), _modelled(portable), strict=True) if backend.device else ()
+    ):
+        if not all(map(np.array_equal, found, expected)):
+            raise GpulocError(f"its result for a small {name} differs from the CPU's.")
 
 
 def cause_of(error: Exception) -> str:
@@ -128,21 +130,61 @@ def _runs() -> list[PowerRun]:
     ]
 
 
-def _fused(device: Device) -> Iterator[tuple[str, Any]]:
+def _modelled(backend: Backend) -> Iterator[tuple[str, Any]]:
     """Take one station's P and S from samples to a hypocentre."""
-    feeds, shorts = np.array([[[[0], [1]], [[1], [0]]], [[[2], [2]], [[4], [2]]]], np.int32)
-    onset = OnsetRows(feeds, shorts[..., 0], 8, 0.15, 1e12)
+    device, model = backend.device, backend.model
+    assert device
+    onset = OnsetRows(
+        feeds=np.array([[[0], [1]], [[1], [0]]]),
+        windows=np.array([[[2, 6], [2, 6]], [[4, 8], [2, 6]]]),
+        weights=np.ones((2, 1)),
+        long_window=8,
+        **_numbers(OnsetRows, least_background=0.15, highest_ratio=1e12),
+    )
     values, live = onset.of(device, device.mean_powers(_runs(), [2], (2, 1, 48))[0], 8, 36)
     yield "characteristic function", (values.host, live.host)
 
-    peaks = DevicePeaks.of(
-        device, values.array, live.array, 2, rivals=np.array([1, 0]), trailing=0.5
-    ).without(np.array([[5.0], [9.0]]), np.array([[[3, 15]], [[3, 15]]]))
-    rows, statistics = peaks.rows(np.array([1.0, 2.0]), 256, (0.5,), 1)
-    yield "likelihood", (device.download(rows), statistics)
+    pair = np.array([1.0, 2.0])
+    rows = {"values": values, "live": live, "other_wave": np.array([1, 0]), "lags": pair / 4}
+    peaks = model.find_peaks(PeakSearch(**rows, **_numbers(PeakSearch, half_width=1)))
+    codas = np.array([[[3, 15]], [[3, 15]]])
+    peaks = model.subtract(
+        Subtraction(peaks=peaks, arrivals=5 * pair[:, None], before=2, after=3, codas=codas)
+    )
+    periods = model.return_periods(Ranking(peaks=peaks, **_numbers(Ranking)))
+    stacked = model.stacked_rows(
+        Blurring(peaks=peaks, periods=periods, sigmas=pair, odds=1.5, steps=256, tilts=pair, bins=1)
+    )
+    yield "likelihood", (on_host(stacked.values), *stacked[1:])
 
-    times = DeviceTimes(device, _table(2), np.array([1.0, 2.0]))
-    facts = np.array([[0, 0], [1, 1], [0, 0], [0, 1], [0, 1], [1, 1]], float)
-    box_m = np.array([[0, 0, 0], [4, 4, 4], [2, 2, 2]], float)
-    refinement = Refinement(times, facts, box_m, 1.0, 1.0, 0.1, 2, 2, 0.5)
-    yield "refinement", refinement.of(peaks, np.ones((1, 3)), np.array([20.0]), moves=True)
+    fit = Fit(
+        peaks=peaks,
+        periods=periods,
+        sites_m=np.eye(3)[:2],
+        is_s=pair > 1,
+        direct=np.arange(2),
+        start_variances=pair,
+        low_m=np.zeros(3),
+        high_m=np.full(3, 4.0),
+        **_numbers(Fit, moves=True, model_error=0.1, passes=2, steps=2),
+    )
+    times: Any = _Tabled((_table(2), pair))
+    found = model.fit(fit, Trials(np.ones((1, 3)), np.array([20.0]), times, None))
+    yield "fit", list(vars(found).values())
+
+    by_candidate = dict.fromkeys(("times", "variances", "heights"), np.outer(pair, pair))
+    by_row = {"shares": pair, "slownesses": pair, "blurs_m": pair, "origins": pair}
+    evidence = Evidence(**by_candidate, **by_row, tail_power=3, delays=np.eye(2))
+    yield "likelihood of points", model.weigh_points(evidence)
+
+
+@dataclass(eq=False)
+class _Tabled:
+    point_table: tuple[RadialTable, FloatArray]
+
+
+def _numbers(record: Any, **given: float) -> dict[str, Any]:
+    """Return a record's numbers: those given, else the constants of their names, else two."""
+    names = (field.name for field in fields(record) if field.type in (int, float, bool))
+    numbers = {name: getattr(CONSTANTS, name, 2) for name in names if name != "long_window"}
+    return numbers | given

@@ -1,10 +1,10 @@
 """The [grid] section."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
-from gpuloc.config.section import Range, Section
+from gpuloc.config.section import FileSetting, Range, Section
 
 Longitude = Annotated[float, Field(ge=-360, le=360)]
 
@@ -24,6 +24,9 @@ class GridConfig(Section):
     """Top and bottom, positive down from sea level. Two equal limits fix a coordinate."""
     spacing_m: PositiveFloat | tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None = None
     """The distance between nodes: one number, or east, north and down."""
+    topography: FileSetting | Literal[False] | None = None
+    """An elevation model in metres, as GeoTIFF or NetCDF: no event is put above it. By default
+    the stations give the ground. With ``false``, events may be anywhere in the grid."""
 
     @field_validator("latitude")
     @classmethod

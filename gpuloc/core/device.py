@@ -1,4 +1,4 @@
-"""Where the fused steps of detection run: the kernels that the CPU and CUDA share."""
+"""Where the kernels run that the CPU and CUDA share, and the arrays that stay there."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from gpuloc.core.powers import PowerRun
 
 DeviceArray: TypeAlias = Any
 """NumPy's array on the CPU, and CuPy's on a GPU."""
+Array: TypeAlias = Any
+"""NumPy's array, or a `Resident` one of the back end that made it."""
 
 
 class Device(Protocol):
@@ -45,6 +47,10 @@ class Resident:
 
     device: Device
     array: DeviceArray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
 
     @cached_property
     def host(self) -> NDArray[Any]:

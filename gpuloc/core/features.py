@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from gpuloc.core.arrays import BoolArray, Float32Array
-from gpuloc.core.device import Device, DeviceArray, Resident
+from gpuloc.core.device import Array, Resident
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +30,10 @@ class CharacteristicFunctions:
         columns = slice(start - self.start, stop - self.start)
         return CharacteristicFunctions(start, self.values[:, columns], self.live[:, columns])
 
-    def on(self, device: Device) -> tuple[DeviceArray, DeviceArray]:
-        """Return the values, and as uint8 where they are live."""
-        values = np.asarray(self.values, np.float32)
-        return device.upload(values), device.upload(self.live.view(np.uint8))
+    @property
+    def arrays(self) -> tuple[Array, Array]:
+        """The values and where they are live, wherever those are."""
+        return self.values, self.live
 
 
 class ResidentFunctions(CharacteristicFunctions):
@@ -51,7 +49,6 @@ class ResidentFunctions(CharacteristicFunctions):
     def values(self) -> Float32Array:
         return self._values.host
 
-    def on(self, device: Device) -> tuple[DeviceArray, DeviceArray]:
-        if device is self._values.device:
-            return self._values.array, self._live.array
-        return super().on(device)
+    @property
+    def arrays(self) -> tuple[Array, Array]:
+        return self._values, self._live

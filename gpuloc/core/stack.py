@@ -8,6 +8,7 @@ from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
 from gpuloc.core.beams import Beams
 from gpuloc.core.correlator import Correlator
 from gpuloc.core.device import Device
+from gpuloc.core.model import Model
 from gpuloc.core.powers import MeanPowers, PowerRun
 
 Condition = Literal["sum", "product", "semblance"]
@@ -118,7 +119,11 @@ class Backend(Protocol):
 
     @property
     def device(self) -> Device | None:
-        """Runs the fused steps of detection. With none, their NumPy definitions are used."""
+        """Runs the kernels that the CPU and CUDA share. NumPy has none."""
+
+    @property
+    def model(self) -> Model:
+        """The steps of the statistical model: peaks, rows, the fit and subtraction."""
 
     def mean_powers(
         self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]

@@ -1,19 +1,23 @@
-"""A detection as a row of the catalogue: whether it is real, and how well it is placed."""
+"""A located event as a row of the catalogue: whether it is real, and how well it is placed."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from gpuloc.core.cable import straight_cable_measures
+from gpuloc.core.arrays import IntArray
+from gpuloc.core.cable import line_measures
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.ellipsoid import error_measures, standard_errors_m
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
+from gpuloc.core.line import SLENDER
 from gpuloc.core.place import Projection
 from gpuloc.core.station import coverage
-from gpuloc.imaging.cable_errors import shared_covariance
 from gpuloc.imaging.detection import Detection, mean_stack, stations_associated
+from gpuloc.imaging.ground import is_underground
 from gpuloc.imaging.layout import Layout
+from gpuloc.imaging.posterior import Posterior
 from gpuloc.imaging.threshold import log_prior_odds
 
 
@@ -25,49 +29,51 @@ def origin_ns(detection: Detection) -> int:
     return round(time_ns, -3 if clock.rate_hz < 1e4 else 0)
 
 
-def probability(log_bayes: float, events_per_s: float) -> float:
+def probability(detection: Detection, events_per_s: float) -> float:
     """Return the probability that a detection is real, where other events come at some rate."""
+    log_bayes = float(detection.hypocentre.log_bayes) - detection.doubt
     return (1 + math.tanh((log_bayes + log_prior_odds(events_per_s)) / 2)) / 2
 
 
 def as_event(
-    detection: Detection, stacked: Grid, projection: Projection, event_id: str, events_per_s: float
+    detection: Detection,
+    posterior: Posterior,
+    stacked: Grid,
+    projection: Projection,
+    event_id: str,
+    events_per_s: float,
 ) -> Event:
-    """Return a detection on a grid of stacked nodes with its measures, its flags and its grade."""
-    likelihood, hypocentre = detection.image.likelihood, detection.hypocentre
-    layout, xyz_m = likelihood.layout, hypocentre.xyz_m
-    covariance = hypocentre.covariance + shared_covariance(layout, hypocentre)
-    recorded = likelihood.at(likelihood.live, hypocentre.arrivals) > 0
-    rows = np.flatnonzero(recorded if recorded.any() else ~recorded)
+    """Return a detection at its posterior's hypocentre, with its measures, flags and grade.
+
+    The measures that thresholds are set on are those of the detection itself.
+    """
+    likelihood, hypocentre = detection.image.likelihood, posterior.hypocentre
+    layout, xyz_m, covariance = likelihood.layout, hypocentre.xyz_m, hypocentre.covariance
+    is_recorded = likelihood.is_recorded(hypocentre.arrivals)
+    rows = np.flatnonzero(is_recorded if is_recorded.any() else ~is_recorded)
     stations = list(dict.fromkeys(layout.times.station_phases[row].station for row in rows))
-    stack, noise = (
-        float(mean_stack(likelihood, hypocentre)),
-        np.linalg.norm(likelihood.spreads[rows]),
-    )
-    residuals_s = hypocentre.residuals[hypocentre.association > 0.5] * layout.clock.period_s
+    stack = float(mean_stack(likelihood, detection.hypocentre))
+    noise = math.sqrt(likelihood.stacked.mean_squares[rows].sum())
+    residuals_s = hypocentre.residuals[hypocentre.is_associated] * layout.clock.period_s
     distance_m = float(np.median(layout.distances_m(xyz_m[None])[0, layout.station_of[rows]]))
-    far_m = max(distance_m / 4, 3 * max(layout.times.grid.spacing_m[:2]))
+    far_m = max(CONSTANTS.ambiguous_error * distance_m, 3 * max(layout.times.grid.spacing_m[:2]))
     errors_m = standard_errors_m(covariance[:3, :3])
 
-    # A glitch on all stations, a wave from far below and a change in the noise need no delays.
-    first, last = (max(0, int(end)) for end in np.percentile(hypocentre.arrivals[rows], [0, 100]))
-    flat = likelihood.rows[:, first : last + 1]
-    if layout.fibre is not None and layout.is_s.any():  # Its P rows would count each peak again.
-        flat = flat[layout.is_s]
-    is_common = flat.sum(axis=0).max(initial=0) > stack * len(rows)
-    is_split = detection.posterior.elsewhere > CONSTANTS.rival_odds
-    beside_cable = straight_cable_measures(xyz_m, stations)
+    beside_line = {} if posterior.has_azimuth else line_measures(xyz_m, stations, SLENDER)
     flags = {
         "edge": layout.times.grid.on_edge(xyz_m),
-        "ambiguous": is_split or is_common or errors_m[0] > far_m,
+        "ambiguous": posterior.elsewhere > CONSTANTS.rival_odds
+        or max(errors_m) > far_m
+        or _needs_no_delays(detection, rows, stack),
         "fixed_depth": layout.times.grid.shape[2] == 1,
-        "no_azimuth": bool(beside_cable),
+        "no_azimuth": not posterior.has_azimuth,
     }
-    looseness = float(max(errors_m)) / (CONSTANTS.good_error * distance_m)
+    good_m = min(CONSTANTS.good_error * distance_m, CONSTANTS.good_error_m)
+    looseness = float(max(errors_m)) / good_m
     grade = "C" if flags["edge"] or looseness > 2 else "B" if looseness > 1 else "A"
     return Event(
         id=event_id,
-        time_ns=origin_ns(detection),
+        time_ns=origin_ns(replace(detection, hypocentre=hypocentre)),
         place=projection.place(xyz_m),
         covariance_m2=covariance[:3, :3],
         measures={
@@ -75,14 +81,16 @@ def as_event(
             **error_measures(covariance[:3, :3]),
             "time_error_s": math.sqrt(covariance[3, 3]),
             **coverage(xyz_m, stations),
-            **beside_cable,
-            "stations_hearing": min(len(stations), int(stations_associated(layout, hypocentre))),
+            **beside_line,
+            "stations_hearing": min(
+                len(stations), int(stations_associated(layout, detection.hypocentre))
+            ),
             **({"rms_s": math.sqrt(np.mean(residuals_s**2))} if len(residuals_s) else {}),
             "stack": round(stack, 3),
-            "significance": round(float(stack * len(rows) / noise) if noise else 0.0, 1),
+            "significance": round(stack * len(rows) / noise if noise else 0.0, 1),
             "persistence": round(_persistence(detection, stacked, far_m), 2),
-            "rival": round(detection.posterior.rival, 2),
-            "probability": round(probability(float(hypocentre.log_bayes), events_per_s), 4),
+            "rival": round(posterior.rival, 2),
+            "probability": round(probability(detection, events_per_s), 4),
             "log_bayes": round(float(hypocentre.log_bayes), 1),
             "model_error": round(float(hypocentre.model_error), 4),
         },
@@ -90,13 +98,22 @@ def as_event(
     )
 
 
+def _needs_no_delays(detection: Detection, rows: IntArray, stack: float) -> bool:
+    """Tell whether the rows stack higher as they are: a glitch, or a wave from far below."""
+    likelihood, arrivals = detection.image.likelihood, detection.hypocentre.arrivals[rows]
+    layout, first, last = likelihood.layout, int(arrivals.min()), int(arrivals.max())
+    unshifted = likelihood.rows[:, max(0, first) : max(0, last) + 1]
+    # On a fibre and in a well, P rows have the channels of S, and would count each peak again.
+    if layout.is_s.any() and (layout.fibre is not None or is_underground(layout.sites_m)):
+        unshifted = unshifted[layout.is_s]
+    return bool(unshifted.sum(axis=0).max(initial=0) > stack * len(rows))
+
+
 def _persistence(detection: Detection, stacked: Grid, far_m: float) -> float:
     """Return the share of the origin times round an event whose maximum is near its epicentre."""
     image, hypocentre = detection.image, detection.hypocentre
-    column, half = (
-        round(float(hypocentre.origin)) - image.start,
-        image.likelihood.layout.peak_samples,
-    )
+    column = round(float(hypocentre.origin)) - image.start
+    half = image.likelihood.layout.peak_samples
     nodes = image.maxima[1][max(0, column - half) : max(0, column + half + 1)]
     offsets_m = stacked.positions(nodes[nodes >= 0]) - hypocentre.xyz_m
     return float(np.sum(np.hypot(*offsets_m.T[:2]) <= far_m) / max(1, len(offsets_m)))

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
-from gpuloc.core.cable import directions, is_cable
+from gpuloc.core.cable import directions, has_cable
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.grid import Grid, thinned
-from gpuloc.core.station import positions, stations_of
+from gpuloc.core.station import Station, positions
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes, crossing_s
+from gpuloc.imaging.ground import Ground
 
 _SURVEY_NODES = 500
 _FEWEST_NEAR = 12
@@ -48,6 +49,20 @@ class Layout:
     """The sizes of the consecutive runs of rows that belong to one group of stations."""
     most_nodes: int | None = None
     """A limit on the nodes that are stacked, for a rough search."""
+    periods_s: FloatArray | None = None
+    """The usual period of each row's wave."""
+    wave_errors: tuple[float, float] | None = None
+    """The model's errors for P and for S that clear events have shown."""
+    ground: Ground | None = None
+
+    @property
+    def expected_errors(self) -> tuple[float, float]:
+        return self.wave_errors or (self.model_error, self.model_error)
+
+    @cached_property
+    def stations(self) -> list[Station]:
+        """In order of first appearance."""
+        return list(dict.fromkeys(each.station for each in self.times.station_phases))
 
     @cached_property
     def is_s(self) -> BoolArray:
@@ -63,14 +78,12 @@ class Layout:
     @cached_property
     def sites_m(self) -> FloatArray:
         """The position of each numbered station: shape (stations, 3)."""
-        first = np.unique(self.station_of, return_index=True)[1]
-        return positions([self.times.station_phases[row].station for row in first])
+        return positions(self.stations)
 
     @cached_property
     def fibre(self) -> FloatArray | None:
-        """On a fibre-optic cable, its direction at each numbered station: shape (stations, 3)."""
-        stations = stations_of(self.times.station_phases)
-        return directions(stations) if is_cable(stations) else None
+        """The direction of any fibre-optic cable at each numbered station: shape (stations, 3)."""
+        return directions(self.stations) if has_cable(self.stations) else None
 
     @cached_property
     def siblings(self) -> IntArray:
@@ -80,6 +93,26 @@ class Layout:
             own = np.flatnonzero(self.station_of == station)
             turns[:, own] = own[(np.arange(len(turns))[:, None] + np.arange(len(own))) % len(own)]
         return turns
+
+    @property
+    def raised(self) -> IntArray:
+        """The siblings in which an arrival raises a peak: in ground motion, all."""
+        return self.siblings[: None if self.is_motion else 1]
+
+    @cached_property
+    def other_wave(self) -> IntArray:
+        """For each row, one of its station's other wave that shows in it too, or -1."""
+        rows = np.full(len(self.is_s), -1)
+        for siblings in self.raised[1:]:
+            rows = np.where(self.is_s[siblings] != self.is_s, siblings, rows)
+        return rows
+
+    @cached_property
+    def lag_samples(self) -> FloatArray:
+        """By how much each row's peaks trail their onsets, as a filtered wave rises slowly."""
+        if self.periods_s is None or not self.is_motion:
+            return np.zeros(len(self.is_s))
+        return CONSTANTS.peak_lag * self.periods_s / self.clock.period_s
 
     @cached_property
     def direct(self) -> IntArray:
@@ -104,7 +137,7 @@ class Layout:
     @cached_property
     def _sampling_error_s(self) -> float:
         """What sampling may add to a time. Many rows have evidence to spare, so it may be more."""
-        spare = min(max(1, math.sqrt(len(self.is_s) / 40)), 2)
+        spare = min(max(1, math.sqrt(len(self.is_s) / CONSTANTS.spare_rows)), CONSTANTS.most_spare)
         return (
             spare
             * CONSTANTS.cell_error
@@ -128,7 +161,7 @@ class Layout:
     def resolution_samples(self) -> int:
         """The time within which two peaks are one arrival: the model could not tell them apart."""
         usual = self.model_error * float(np.median(self._typical_samples))
-        return max(self.short_samples, round(CONSTANTS.window_model_errors * usual))
+        return max(self.short_samples, round(CONSTANTS.resolution_model_errors * usual))
 
     @cached_property
     def peak_samples(self) -> int:

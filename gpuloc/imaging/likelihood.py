@@ -8,54 +8,97 @@ other peaks are noise, or the coda of an event already found. As in probabilisti
 
 over the peaks at times τ_i. R_i is the peak's return period at that station, among the peaks in
 codas if it is in one, and else among the rest. The logarithms of these ratios are what is stacked.
+
+The arithmetic is a back end's. Each record that it takes is built here, and nowhere else.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
+from gpuloc.core.device import Array, on_host
 from gpuloc.core.features import CharacteristicFunctions
+from gpuloc.core.hypocentres import Hypocentres
+from gpuloc.core.model import (
+    Blurring,
+    Fit,
+    Model,
+    PeakSearch,
+    Ranking,
+    StackedRows,
+    Subtraction,
+    Trials,
+)
+from gpuloc.core.peaks import Peaks, at_times
 from gpuloc.imaging.layout import Layout
-from gpuloc.imaging.peaks import Peaks
+from gpuloc.imaging.weights import odds_shares
 
-STEPS = 256
-"""Stacked values are multiples of one over this, which float32 adds exactly in any order."""
 TILTS = np.geomspace(0.05, 3, 16)
 """At which the rows' moment-generating functions are taken."""
-BINS = 16
-"""Of a row's histogram, to a unit."""
+_STEPS = 256
+"""Stacked values are multiples of one over this, which float32 adds exactly in any order."""
+_BINS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """The peaks of a run of time, less those that events explain. Columns count from ``start``."""
 
+    model: Model
     layout: Layout
-    start: int
-    live: BoolArray
-    """Where there are waveforms: shape (rows, samples)."""
-    in_coda: BoolArray
-    """Where the events subtracted so far are passing; the same shape."""
-    peaks: Peaks
-    unexplained: BoolArray
-    """Shape (rows, peaks)."""
+    functions: CharacteristicFunctions
+    resident_peaks: Peaks
+    """Wherever the back end keeps them."""
     fitted_errors: tuple[float, ...] = ()
     """The model's error that each subtracted event has shown."""
 
     @classmethod
-    def of(cls, functions: CharacteristicFunctions, layout: Layout) -> "Likelihood":
-        live, peaks = functions.live, Peaks.of(functions.values, layout)
-        return cls(layout, functions.start, live, np.zeros_like(live), peaks, peaks.heights > 0)
+    def of(cls, model: Model, functions: CharacteristicFunctions, layout: Layout) -> "Likelihood":
+        values, live = functions.arrays
+        search = PeakSearch(
+            values=values,
+            live=live,
+            other_wave=layout.other_wave,
+            lags=layout.lag_samples,
+            half_width=max(1, layout.resolution_samples // 2),
+            short_window=layout.short_samples,
+            faint_lag=layout.is_motion * CONSTANTS.faint_lag,
+            timing=CONSTANTS.timing,
+            faint_height=CONSTANTS.faint_height,
+        )
+        return cls(model, layout, functions, model.find_peaks(search))
+
+    @property
+    def start(self) -> int:
+        return self.functions.start
+
+    @property
+    def live(self) -> BoolArray:
+        """Where there are waveforms: shape (rows, samples)."""
+        return self.functions.live
+
+    @cached_property
+    def peaks(self) -> Peaks:
+        return replace(self.resident_peaks, live=self.live).on_host()
+
+    @property
+    def in_coda(self) -> BoolArray:
+        return self.peaks.in_coda
+
+    @property
+    def unexplained(self) -> BoolArray:
+        return self.peaks.unexplained
 
     @cached_property
     def model_error(self) -> float:
-        """The geometric mean of the expected error, counted twice, and of the fitted ones."""
-        errors = np.array([self.layout.model_error] * 2 + [*self.fitted_errors])
+        """The geometric mean of the expected error and of the fitted ones."""
+        expected = [self.layout.model_error] * CONSTANTS.expected_events
+        errors = np.array([*expected, *self.fitted_errors])
         return float(np.exp(np.log(errors).mean())) if errors.all() else 0.0
 
     @cached_property
@@ -68,101 +111,82 @@ class Likelihood:
         """The time at which any row has waveforms; at least a sample."""
         return self.layout.clock.period_s * max(1, int(self.live.any(axis=0).sum()))
 
-    @cached_property
+    @property
     def periods(self) -> FloatArray:
         """The return period of each peak in samples, zero if it is explained: (rows, peaks)."""
-        peaks, short = self.peaks, self.layout.short_samples
-        columns = np.rint(peaks.times).astype(int).clip(0, peaks.length - 1)
-        is_coda = np.take_along_axis(self.in_coda, columns, axis=1)
-        coda = np.count_nonzero(self.in_coda, axis=1).astype(float)
-        quiet = np.count_nonzero(self.live, axis=1) - coda
-        in_quiet, in_coda = 1.0 * (self.unexplained & ~is_coda), 1.0 * (self.unexplained & is_coda)
-        longest = CONSTANTS.clear_windows * (quiet / (quiet + coda).clip(1))[:, None]
-        periods = in_quiet * peaks.return_periods(in_quiet, quiet, short, longest)
-        if in_coda.any():
-            # Arrivals and fading codas hide the peaks of noise. Those of a lull would pass for
-            # rare at all stations at once, so the missing ones are put back in the ranking.
-            missing = coda / quiet.clip(1) - in_coda.sum(axis=1) / (in_quiet.sum(axis=1) + 1)
-            hidden = CONSTANTS.hidden * missing.clip(0)[:, None] * in_quiet
-            periods += in_coda * peaks.return_periods(in_coda + hidden, coda, short)
-        return periods
+        return on_host(self._periods)
+
+    @cached_property
+    def stacked(self) -> StackedRows:
+        blurring = Blurring(
+            peaks=self.resident_peaks,
+            periods=self._periods,
+            sigmas=self.error_samples,
+            odds=CONSTANTS.seen / (1 - CONSTANTS.seen),
+            steps=_STEPS,
+            tilts=TILTS,
+            bins=_BINS,
+        )
+        return self.model.stacked_rows(blurring)
 
     @property
     def rows(self) -> Float32Array:
         """The log-likelihood ratios (rows, samples), each less its mean. A gap is zero."""
-        return self._centred[0]
+        return on_host(self.stacked.values)
 
     @property
     def means(self) -> FloatArray:
         """The mean log-likelihood ratio of each row."""
-        return self._centred[1]
-
-    @cached_property
-    def _centred(self) -> tuple[Float32Array, FloatArray]:
-        odds = CONSTANTS.seen / (1 - CONSTANTS.seen)
-        sigma = self.error_samples[:, None]
-        rows = np.log1p(self.blurred(odds * self.periods / (sigma * math.sqrt(2 * math.pi))))
-        rows *= self.live
-        means = rows.sum(axis=1) / np.count_nonzero(self.live, axis=1).clip(1)
-        rows -= means[:, None]
-        rows *= self.live
-        rows *= STEPS
-        return np.rint(rows).astype(np.float32) / np.float32(STEPS), means + math.log1p(
-            -CONSTANTS.seen
-        )
-
-    @cached_property
-    def spreads(self) -> FloatArray:
-        """The standard deviation of each row."""
-        squares = np.einsum("rt,rt->r", self.rows, self.rows, dtype=float)
-        return np.sqrt(squares / np.count_nonzero(self.live, axis=1).clip(1))
-
-    @cached_property
-    def moments(self) -> FloatArray:
-        """The mean of exp(tilt × row), from each row's histogram: shape (rows, tilts)."""
-        rows, low = self.rows, math.floor(self.rows.min())
-        bins = ((rows - np.float32(low - 0.5 / BINS)) * np.float32(BINS)).astype(np.int32)
-        width = int(bins.max()) + 1
-        bins += width * np.arange(len(rows), dtype=np.int32)[:, None]
-        counts = np.bincount(bins[self.live], minlength=width * len(rows)).reshape(len(rows), width)
-        sums = counts @ np.exp(np.outer(low + np.arange(width) / BINS, TILTS))
-        return sums / counts.sum(axis=1, keepdims=True).clip(1)
+        return self.stacked.means + math.log1p(-CONSTANTS.seen)
 
     def blurred(self, heights: FloatArray) -> FloatArray:
         """Return rows (rows, samples) with a Gaussian of some height at each peak."""
-        from scipy.ndimage import correlate1d
+        return self.peaks.blurred(heights, self.error_samples)
 
-        peaks, length = self.peaks, self.peaks.length
-        times = peaks.times.clip(0, length)
-        columns = times.astype(int)
-        later = heights * (times - columns)
-        cells = (columns + (length + 2) * np.arange(len(times))[:, None]).ravel()
-        size = len(times) * (length + 2)
-        spikes = np.bincount(cells, (heights - later).ravel(), size)
-        spikes += np.bincount(cells + 1, later.ravel(), size)
-        rows = np.empty((len(times), length))
-        for row, own, sigma in zip(
-            rows, spikes.reshape(len(rows), -1), self.error_samples, strict=True
-        ):
-            offsets = np.arange(-math.ceil(4 * sigma), math.ceil(4 * sigma) + 1)
-            correlate1d(
-                own[:length], np.exp(-0.5 * (offsets / sigma) ** 2), output=row, mode="constant"
-            )
-        return rows
+    def is_recorded(self, arrivals: FloatArray) -> BoolArray:
+        """Tell which of some times (..., rows) have waveforms."""
+        return at_times(self.live, arrivals) > 0
 
-    def at(self, values: FloatArray | BoolArray, arrivals: FloatArray) -> FloatArray:
-        """Return an array (rows, samples) at times (..., rows), and zero beyond its ends."""
-        wanted = np.rint(arrivals).astype(int)
-        columns = wanted.clip(0, self.live.shape[1] - 1)
-        return values[np.arange(len(values)), columns] * (columns == wanted)
+    def fit(self, xyz_m: FloatArray, origins: FloatArray, *, moves: bool = True) -> Hypocentres:
+        """Return the maxima nearest to points (n, 3) and times, or without ``moves`` their fit."""
+        layout, grid = self.layout, self.layout.times.grid
+        fit = Fit(
+            peaks=self.resident_peaks,
+            periods=self._periods,
+            sites_m=layout.sites_m[layout.station_of],
+            is_s=layout.is_s,
+            direct=layout.direct,
+            start_variances=layout.cell_samples**2 + 1,
+            low_m=grid.low_m,
+            high_m=grid.high_m,
+            least_distance_m=min(grid.spacing_m),
+            period_s=layout.clock.period_s,
+            short_window=layout.short_samples,
+            moves=moves,
+            model_error=self.model_error,
+            parted_errors=CONSTANTS.parted_errors,
+            tails=CONSTANTS.tails,
+            odds=CONSTANTS.seen / (1 - CONSTANTS.seen),
+            odds_spread=CONSTANTS.odds_spread,
+            variance_spread=CONSTANTS.variance_spread,
+            fall_spread=CONSTANTS.fall_spread,
+            passes=CONSTANTS.fit_passes,
+            steps=CONSTANTS.fit_steps,
+            annealing=CONSTANTS.annealing,
+            largest_step=CONSTANTS.largest_step,
+        )
+        is_weighted = layout.nearest or layout.fibre is not None
+        weigh = partial(odds_shares, layout) if is_weighted else None
+        return self.model.fit(fit, Trials(xyz_m, origins, layout.times, weigh))
 
     def codas(self, origins: FloatArray, arrivals: FloatArray) -> tuple[IntArray, IntArray]:
         """Return the columns (events, rows) between which events pass each row's station."""
-        of_station, short = arrivals[:, self.layout.siblings], self.layout.short_samples
-        first, last = of_station.min(axis=1), of_station.max(axis=1)
-        ends = 2 * (last + short) - origins[:, None]  # A coda lasts to twice the travel time of S.
-        first -= (first - origins[:, None]) / 4  # An emergent wave may have begun before its peak.
-        return np.rint(first - short).astype(int).clip(0), np.rint(ends).astype(int).clip(0)
+        of_station = arrivals[:, self.layout.siblings] - origins[:, None, None]
+        short = self.layout.short_samples
+        starts = (1 - CONSTANTS.coda_lead) * of_station.min(axis=1) - short
+        stops = CONSTANTS.coda_length * (of_station.max(axis=1) + short)
+        first, last = np.rint(np.array([starts, stops]) + origins[:, None]).astype(int).clip(0)
+        return first, last
 
     def without(
         self, origins: FloatArray, arrivals: FloatArray, errors: Sequence[float] = ()
@@ -172,20 +196,29 @@ class Likelihood:
         Each arrival explains the peaks that it raises, in all rows of its station. The
         model's ``errors`` that the events have shown are expected of the next ones.
         """
-        layout, peaks, unexplained = self.layout, self.peaks, self.unexplained.copy()
-        for others in layout.siblings[: None if layout.is_motion else 1]:
-            near = peaks.near(arrivals[:, others], 2 * math.ceil(CONSTANTS.recent_windows))
-            after = (peaks.times.take(near) - arrivals[:, others, None]) / layout.resolution_samples
-            unexplained.put(near[(after >= -1) & (after <= CONSTANTS.recent_windows / 2)], False)
-        in_coda = self.in_coda.copy()
-        for starts, stops in zip(*self.codas(origins, arrivals), strict=True):
-            columns = np.arange(starts.min(), min(stops.max(), peaks.length))
-            in_coda[:, starts.min() : stops.max()] |= (starts[:, None] <= columns) & (
-                columns < stops[:, None]
-            )
+        layout = self.layout
+        subtraction = Subtraction(
+            peaks=self.resident_peaks,
+            arrivals=arrivals[:, layout.raised].reshape(-1, len(layout.is_s)).T,
+            before=layout.resolution_samples,
+            after=layout.resolution_samples * CONSTANTS.arrival_length,
+            codas=np.array(self.codas(origins, arrivals)).T.clip(0, self.live.shape[1]),
+        )
         return replace(
             self,
-            unexplained=unexplained,
-            in_coda=in_coda & self.live,
+            resident_peaks=self.model.subtract(subtraction),
             fitted_errors=(*self.fitted_errors, *errors),
         )
+
+    @cached_property
+    def _periods(self) -> Array:
+        ranking = Ranking(
+            peaks=self.resident_peaks,
+            short_window=self.layout.short_samples,
+            sharpness=CONSTANTS.sharpness,
+            rank_power=CONSTANTS.rank_power,
+            clear_power=CONSTANTS.clear_power,
+            clear_windows=CONSTANTS.clear_windows,
+            hidden=CONSTANTS.hidden,
+        )
+        return self.model.return_periods(ranking)

@@ -1,140 +1,165 @@
-"""The whole posterior of an event: its median, and its error with all rival maxima in it.
+"""Where an event is: the posterior of its arrivals over the whole grid, its median and its error.
 
-It is a mixture of two parts. One is the maxima that `refine` finds, with the errors that fit each
-best. The other is the stack itself, node by node, with the errors expected beforehand. A clear
-event is all in the first part. A faint one, which several places fit, is mostly in the second.
+The prior is uniform below the ground. The rows are not independent, so ln L is divided by a
+temperature, and the errors that stations share are added to the covariance.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.constants import CONSTANTS
-from gpuloc.core.windows import running_maximum
-from gpuloc.imaging.hypocentre import UNKNOWNS, Hypocentres
-from gpuloc.imaging.layout import Layout
+from gpuloc.core.hypocentres import Hypocentres
+from gpuloc.imaging import ring
+from gpuloc.imaging.arrivals import ArrivalLikelihood
+from gpuloc.imaging.octree import Octree, log_volumes
+from gpuloc.imaging.shared_errors import shared_errors
 
-_STARTS = 4
-_OUTSIDE_95 = 7.81
-"""The squared Mahalanobis distance that bounds a 95% region in three dimensions."""
-
-Nodes = tuple[FloatArray, FloatArray]
-"""Points (n, 3), and the log of each one's part of the Bayes factor, with `stack_log_odds`."""
+_IN_THE_AIR = -1e6
+_SPLIT_ROWS, _SPLIT_CELLS = 2000, (6, 16)
+"""Cells times rows that are split at a time, and the fewest and the most cells."""
+_MORE_FOR_MOTION = 3
+_KEPT_SPLITS, _DRAWS = 30, 32
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
     hypocentre: Hypocentres
-    """The median, with the arrivals of the highest maximum and the covariance of the whole."""
+    """The median of the main solution, with the covariance of the whole about it."""
     elsewhere: float
-    """The probability of the maxima outside the highest one's 95% region."""
+    """The probability of the other solutions."""
     rival: float
-    """The highest of those, as a share of its log Bayes factor."""
+    """The log-likelihood of the best of those, as a share of the main one's."""
+    peak_m: FloatArray
+    """The likeliest point of the main solution."""
+    arrivals: ArrivalLikelihood
+    has_azimuth: bool
+    """False beside a line of sensors, if the hypocentre is only one point of a ring round it."""
+
+    def log_density(self, points_m: FloatArray) -> FloatArray:
+        """Return the log posterior at some points (n, 3), less a constant."""
+        return _log_density(self.arrivals, points_m)
 
 
-def stack_log_odds(n_rows: int) -> float:
-    """Return the log prior odds of the stack's part. The unknowns of a maximum overfit few rows."""
-    return CONSTANTS.stack_odds * (UNKNOWNS / max(n_rows, UNKNOWNS)) ** 2
+def posterior_of(arrivals: ArrivalLikelihood, found: Hypocentres, *, is_fixed: bool) -> Posterior:
+    """Locate a detection. If it ``is_fixed`` it keeps its place, and gains only its errors."""
+    arrivals, tree = _explored(arrivals, ring.likeliest_m(arrivals, found.xyz_m))
+    logs, origins = arrivals.at(tree.centres_m)
+    tree = tree.weighed(logs / CONSTANTS.temperature + _log_prior(arrivals, tree.centres_m))
+    drawn = tree.drawn(_DRAWS)
+    is_main = _is_main(arrivals, tree, drawn)
+    nearest = _distances_m(tree.centres_m, tree.centres_m[drawn]).argmin(axis=1)
+    shares, main_shares = tree.shares, tree.shares * is_main[nearest]
+    main_shares /= main_shares.sum()
 
-
-def other_starts(layout: Layout, found: Hypocentres) -> tuple[IntArray, FloatArray, FloatArray]:
-    """Return events' numbers, points and origin times at which the same arrivals may fit too.
-
-    These are the least local minima of the travel-time misfit on a coarse grid. The mirror image
-    in a planar array is one.
-    """
-    grid, delays, squares = layout.survey
-    weights = found.precision / found.precision.sum(axis=1, keepdims=True).clip(1e-30)
-    times = found.observed - found.origin[:, None]
-    own = np.sum(weights * times, axis=1, keepdims=True)
-    mean = weights @ delays
-    misfit = weights @ squares - mean**2 - 2 * (weights * (times - own)) @ delays
-    best = -misfit.reshape(-1, *grid.shape)
-    for axis in (1, 2, 3):
-        best = running_maximum(best, 1, axis)
-    events, nodes = np.nonzero(misfit == -best.reshape(misfit.shape))
-    order = np.lexsort((misfit[events, nodes], events))
-    order = order[np.arange(len(events)) - np.searchsorted(events, events) < _STARTS]
-    events, nodes = events[order], nodes[order]
-    return (
-        events,
-        grid.positions(nodes),
-        found.origin[events] + own[events, 0] - mean[events, nodes],
-    )
-
-
-def combine(
-    layout: Layout, maxima: Hypocentres, nodes: Nodes | None, *, is_fixed: bool
-) -> Posterior:
-    """Return the mixture of some maxima and nodes. If ``is_fixed``, the first is the hypocentre."""
-    kept, squares = _distinct(maxima, is_fixed)
-    best, points_m, log_bayes = maxima[kept[0]], maxima.xyz_m[kept], maxima.log_bayes[kept]
-    logs = _tempered(log_bayes)
-    if nodes:
-        logs = np.r_[logs, _tempered(nodes[1])]
-        points_m = np.r_[points_m, nodes[0]]
-    shares = np.exp(logs - np.logaddexp.reduce(logs))
-    own = shares[: len(kept)] / shares[: len(kept)].sum()
-    xyz_m = best.xyz_m if is_fixed else _median(points_m, shares)
-
-    # Wherever the source is, its origin time is the one that keeps the mean arrival.
-    weights = (best.precision + 1e-12) / np.sum(best.precision + 1e-12)
-    delays, slopes_s_m = layout.delays(xyz_m), layout.times.gradient(xyz_m[None])[0]
-    origin = best.origin + weights @ (best.delays - delays)
-    offsets = np.c_[points_m - xyz_m, (xyz_m - points_m) @ (weights @ slopes_s_m)]
-    covariance = np.tensordot(own, maxima.covariance[kept], 1) + offsets.T * shares @ offsets
-    residuals = best.arrivals + best.residuals - origin - delays
-    is_far = squares[kept] > _OUTSIDE_95
-    rival = log_bayes[is_far].max(initial=0)
+    peak_m = tree.centres_m[drawn[is_main][logs[drawn[is_main]].argmax()]]
+    has_azimuth = ring.has_azimuth(arrivals, tree.centres_m, shares)
+    if has_azimuth:
+        median_m = _median(tree.centres_m, main_shares)
+        median_m = _median(ring.folded_m(arrivals, tree.centres_m, median_m), main_shares)
+    else:
+        median_m = _median(*ring.section(arrivals, peak_m, partial(_log_density, arrivals)))
+    xyz_m = found.xyz_m if is_fixed else median_m
+    origin = found.origin if is_fixed else arrivals.at(xyz_m[None])[1][0]
+    hypocentre = _with_arrivals(arrivals, replace(found, xyz_m=xyz_m, origin=origin))
+    offsets = np.c_[tree.centres_m - xyz_m, (origins - origin) * arrivals.layout.clock.period_s]
+    of_main = np.cov(offsets.T, aweights=_trimmed(offsets, main_shares), ddof=0)
+    kept = _trimmed(offsets, shares)
+    covariance = offsets.T * kept @ offsets + np.diag(np.r_[kept @ tree.sides_m**2 / 12, 0])
+    covariance += shared_errors(arrivals, hypocentre, of_main)
+    best = logs[drawn[is_main]].max()
     return Posterior(
-        replace(
-            best,
-            xyz_m=xyz_m,
-            origin=origin,
-            delays=delays,
-            residuals=residuals,
-            covariance=covariance,
-        ),
-        float(own[is_far].sum()),
-        float(rival / max(log_bayes[0], rival, 1)),
+        hypocentre=replace(hypocentre, covariance=covariance),
+        elsewhere=float(np.mean(~is_main)),
+        rival=float(min(1, logs[drawn[~is_main]].max(initial=0) / max(best, 1))),
+        peak_m=peak_m,
+        arrivals=arrivals,
+        has_azimuth=has_azimuth,
     )
 
 
-def _tempered(logs: FloatArray) -> FloatArray:
-    """Return log weights that are spread more evenly, with the same sum."""
-    flatter = logs / CONSTANTS.temperature
-    return flatter - np.logaddexp.reduce(flatter) + np.logaddexp.reduce(logs)
+def _explored(arrivals: ArrivalLikelihood, seed_m: FloatArray) -> tuple[ArrivalLikelihood, Octree]:
+    """Sample the posterior roughly, fit the errors to it, and go on more finely."""
+    count = int(np.clip(_SPLIT_ROWS // len(arrivals.rows), *_SPLIT_CELLS))
+    if arrivals.further:  # Times then leave a long ridge, which takes more cells to follow.
+        count *= _MORE_FOR_MOTION
+    tree = Octree.over(arrivals.times.grid, seed_m, partial(_log_density, arrivals))
+    tree = tree.split(partial(_log_density, arrivals), count, 1 / count)
+    # The temperature is for comparing places. It would make every residual look larger.
+    log_densities = tree.log_masses - log_volumes(tree.sides_m)
+    cold = tree.weighed(CONSTANTS.temperature * log_densities)
+    arrivals = arrivals.with_fitted_errors(tree.centres_m[cold.drawn(count)])
+    tree = tree.likeliest(_KEPT_SPLITS * count)
+    tree = tree.weighed(_log_density(arrivals, tree.centres_m, tree.sides_m))
+    return arrivals, tree.split(partial(_log_density, arrivals), count, 0.3 / count)
 
 
-def _distinct(maxima: Hypocentres, is_fixed: bool) -> tuple[list[int], FloatArray]:
-    """Return maxima that lie apart, best first, and the squared distance of all from the best."""
-    order = np.argsort(-maxima.log_bayes, kind="stable").tolist()
-    order.sort(key=lambda number: is_fixed and number > 0)
-    offsets = maxima.xyz_m[None] - maxima.xyz_m[:, None]
-    inverse = np.linalg.pinv(maxima.covariance[:, :3, :3], hermitian=True)
-    squares = np.sum(offsets @ inverse * offsets, axis=2)
-    kept = order[:1]
-    for number in order[1:]:
-        if squares[kept, number].min() > 1:
-            kept.append(number)
-    return kept, squares[kept[0]]
+def _log_density(
+    arrivals: ArrivalLikelihood, points_m: FloatArray, sides_m: FloatArray | None = None
+) -> FloatArray:
+    """Return the log posterior at points, or about the most that it is in cells round them."""
+    sides_m = np.zeros_like(points_m) if sides_m is None else sides_m
+    logs = arrivals.at(points_m, np.linalg.norm(sides_m, axis=1) / 6)[0]
+    return logs / CONSTANTS.temperature + _log_prior(arrivals, points_m + sides_m * [0, 0, 0.5])
+
+
+def _log_prior(arrivals: ArrivalLikelihood, points_m: FloatArray) -> FloatArray:
+    """Return all that is known of some points beside the arrivals' times."""
+    ground = arrivals.layout.ground
+    logs = arrivals.further(points_m) if arrivals.further else np.zeros(len(points_m))
+    return logs + _IN_THE_AIR * ground.is_above(points_m) if ground else logs
+
+
+def _is_main(arrivals: ArrivalLikelihood, tree: Octree, drawn: np.ndarray) -> BoolArray:
+    """Tell which draws no valley parts from the most central one."""
+    points_m = tree.centres_m[drawn]
+    logs = tree.log_masses[drawn] - log_volumes(tree.sides_m[drawn])
+    centre = _distances_m(points_m, points_m).sum(axis=1).round(6).argmin()
+    between = _log_density(arrivals, (points_m + points_m[centre]) / 2)
+    return between > np.minimum(logs, logs[centre]) - CONSTANTS.valley
+
+
+def _trimmed(offsets: FloatArray, shares: FloatArray) -> FloatArray:
+    """Return shares without the farthest few per cent, which would rule a second moment."""
+    order, kept = np.argsort(np.linalg.norm(offsets[:, :3], axis=1)), np.empty_like(shares)
+    kept[order] = np.diff(np.cumsum(shares[order]).clip(max=1 - CONSTANTS.trimmed), prepend=0)
+    return kept / kept.sum()
+
+
+def _distances_m(points_m: FloatArray, others_m: FloatArray) -> FloatArray:
+    return np.sqrt(sum((points_m[:, axis, None] - others_m[:, axis]) ** 2 for axis in range(3)))
 
 
 def _median(points_m: FloatArray, shares: FloatArray) -> FloatArray:
-    """Return the point of least mean distance from others, by Weiszfeld's method; or the first."""
-    if shares[0] >= 0.5:
-        return points_m[0]
-    offsets_m = np.ascontiguousarray((points_m - points_m[0]).T)
-    squares = np.sum(offsets_m**2, axis=0)
+    """Return the point of least mean distance from others, by Weiszfeld's method."""
+    middle_m = shares @ points_m
+    least_m = 0.1 * np.sqrt(shares @ np.sum((points_m - middle_m) ** 2, axis=1)) + 1e-12
+    for _ in range(10):
+        weights = shares / np.hypot(np.linalg.norm(points_m - middle_m, axis=1), least_m)
+        middle_m = weights @ points_m / weights.sum()
+    return middle_m
 
-    def distances_m(offset_m: FloatArray) -> FloatArray:
-        return np.sqrt((squares - 2 * offset_m @ offsets_m + offset_m @ offset_m).clip(1e-18))
 
-    middle_m = offsets_m @ shares
-    for _ in range(20):
-        pulls = shares / distances_m(middle_m)
-        middle_m = offsets_m @ pulls / pulls.sum()
-    # Between two mirror images every point is a median, and only the images are likely.
-    is_better = 1.05 * shares @ distances_m(middle_m) < shares @ np.sqrt(squares)
-    return points_m[0] + is_better * middle_m
+def _with_arrivals(arrivals: ArrivalLikelihood, found: Hypocentres) -> Hypocentres:
+    """Return a solution with the likeliest candidate of each row, and the model's error."""
+    delays, rows, tails = (
+        arrivals.layout.delays(found.xyz_m),
+        arrivals.rows,
+        CONSTANTS.location_tails,
+    )
+    residuals, shares = arrivals.associated(found.origin + delays[rows])
+    likeliest = shares.argmax(axis=0), np.arange(len(rows))
+    information = arrivals.shares * (tails + 1) / (tails + 3) / arrivals.variances
+    by_row = np.zeros((3, len(delays)))
+    by_row[:, rows] = residuals[likeliest], shares[likeliest], np.sum(shares**2 * information, 0)
+    seen = np.bincount(arrivals.is_s, shares.sum(axis=0), 2) + 1e-9
+    return replace(
+        found,
+        delays=delays,
+        residuals=by_row[0],
+        association=by_row[1],
+        precision=by_row[2],
+        model_error=np.asarray(np.average(arrivals.wave_errors, weights=seen)),
+    )

@@ -17,7 +17,6 @@ from gpuloc.core.stack import Backend, Migration, Stack
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.conditions import CONDITIONS, ConditionName, Imaging, log_ratios
-from gpuloc.imaging.fused import FusedLikelihood
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.out_of_core import GridStack, Weigh, open_stack
@@ -74,16 +73,13 @@ class Search:
             )
 
     def likelihood(self, functions: CharacteristicFunctions) -> Likelihood:
-        """Return the likelihood of some functions, on the back end's kernels if it has any."""
         with self.timer("likelihood"):
-            if device := self.backend.device:
-                return FusedLikelihood.on(device, functions, self.layout)
-            return Likelihood.of(functions, self.layout)
+            return Likelihood.of(self.backend.model, functions, self.layout)
 
     def rows(self, likelihood: Likelihood) -> Rows:
         """Return what the condition stacks, and leave it on the device if it was made there."""
-        if isinstance(likelihood, FusedLikelihood) and self.imaging.rows is log_ratios:
-            return likelihood.resident_rows
+        if self.imaging.rows is log_ratios:
+            return likelihood.stacked.values
         return self.imaging.rows(likelihood)
 
     def maxima(self, rows: Rows, start: int, floor: Float32Array) -> StackMaxima:

@@ -17,9 +17,6 @@ from gpuloc.core.constants import CONSTANTS
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import TILTS, Likelihood
 
-QUIET_PER_HOUR = 0.5
-"""The rate of barely detectable events that is expected where no event has been found."""
-
 
 def log_prior_odds(others_per_s: float) -> float:
     """Return what a log Bayes factor needs added to be the log odds of a real event.
@@ -28,7 +25,7 @@ def log_prior_odds(others_per_s: float) -> float:
     as exp(−b). That is set against the rate of real events that are as marginal, which grows with
     the rate of other events found.
     """
-    marginal_per_s = QUIET_PER_HOUR / 3600 + CONSTANTS.marginal_share * others_per_s
+    marginal_per_s = CONSTANTS.quiet_per_hour / 3600 + CONSTANTS.marginal_share * others_per_s
     return math.log(marginal_per_s / CONSTANTS.chance_rate)
 
 
@@ -37,7 +34,7 @@ def trial_level(likelihood: Likelihood, n_samples: int) -> Float32Array:
 
     With none it is infinite.
     """
-    cumulants = np.log(np.maximum(likelihood.moments, 1))
+    cumulants = np.log(np.maximum(likelihood.stacked.moments, 1))
     present = contributing(likelihood, n_samples)
     starts = np.flatnonzero(np.r_[True, np.any(present[:, 1:] != present[:, :-1], axis=0)])
     bounds = (_surprise(likelihood.layout) + present[:, starts].T @ cumulants) / TILTS

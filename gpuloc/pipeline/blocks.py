@@ -25,6 +25,7 @@ from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.engine import Engine
+from gpuloc.pipeline.location import Located
 from gpuloc.pipeline.parameters import recorded_spans
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.views import timeline_path
@@ -88,8 +89,7 @@ class Imaged:
     """What detection leaves of a block for its events' picks, magnitudes and pictures."""
 
     block: int
-    detections: list[tuple[Detection, str]]
-    """Each with its id."""
+    detections: list[Detection]
     events_per_s: float
     timeline: Timeline | None
 
@@ -113,11 +113,9 @@ class Scanner:
     def finish(self, detected: tuple[list[Segment], Iterable[Imaged]]) -> Part:
         (segments, imaged), files, blocks, events = detected, dict[str, bytes](), [], []
         for each in imaged:
-            for detection, name in each.detections:
+            for located, name in self._asked_for(each, segments):
                 blocks.append(each.block)
-                events.append(
-                    self.engine.finish(detection, segments, name, each.events_per_s, files)
-                )
+                events.append(self.engine.finish(located, segments, name, each.events_per_s, files))
             if each.timeline:
                 files[timeline_path(Path(), each.timeline).as_posix()] = each.timeline.encode()
         return Part(tuple(events), {"page": np.array(blocks, int)}, files)
@@ -127,6 +125,27 @@ class Scanner:
         segments, features = prepared
         return self.finish((segments, (self._detect(*each) for each in features.items())))
 
+    def _asked_for(self, imaged: Imaged, segments: list[Segment]) -> list[tuple[Located, str]]:
+        """Locate and name a block's events, and keep those in the span or on the block's border.
+
+        Which report of one on a border is kept must not depend on the span.
+        """
+        layout, (low_ns, high_ns) = self.engine.plan.layout, self.span_ns
+        reach_ns = layout.overlap_samples * layout.clock.period_ns
+        near = [
+            e for e in imaged.detections if low_ns - reach_ns <= origin_ns(e) < high_ns + reach_ns
+        ]
+        located = [self.engine.locate(detection, segments) for detection in near]
+        times_ns = [origin_ns(each.moved) for each in located]
+        first = layout.overlap_samples + layout.repeat_samples
+        stop = first + self.reader.block - 2 * layout.repeat_samples
+        names = ids_from_times(times_ns, id_decimals(layout.clock))
+        return [
+            (each, name)
+            for each, detection, time_ns, name in zip(located, near, times_ns, names, strict=True)
+            if low_ns <= time_ns < high_ns or not first < detection.hypocentre.origin < stop
+        ]
+
     def _detect(self, block: int, features: CharacteristicFunctions) -> Imaged:
         detector, layout = self.engine.detector, self.engine.plan.layout
         clock, margin = layout.clock, layout.overlap_samples
@@ -135,15 +154,9 @@ class Scanner:
         found = detector.detect(likelihood, 0, stop + margin)
 
         # The next block may time an event on the border a little otherwise, so both report it.
-        slack, (low_ns, high_ns) = layout.repeat_samples, self.span_ns
-        own = [e for e in found.events if first - slack <= e.hypocentre.origin < stop + slack]
-        times_ns = [origin_ns(each) for each in own]
-        ids = ids_from_times(times_ns, id_decimals(clock))
+        slack = layout.repeat_samples
         detections = [
-            (each, event_id)
-            for each, time_ns, event_id in zip(own, times_ns, ids, strict=True)
-            if low_ns <= time_ns < high_ns
-            or not first + slack < each.hypocentre.origin < stop - slack
+            e for e in found.events if first - slack <= e.hypocentre.origin < stop + slack
         ]
         asked = np.array(self.span_ns) / clock.period_ns - features.start
         low, high = asked.clip(first, stop).astype(int).tolist()

@@ -13,7 +13,7 @@ from gpuloc.core.stack import Backend
 from gpuloc.imaging.assessment import as_event
 from gpuloc.imaging.detection import Detection, Detector
 from gpuloc.imaging.search import Search
-from gpuloc.picks.picker import pick_event
+from gpuloc.pipeline.location import Located, located
 from gpuloc.pipeline.pictures import VolumeFormat, event_view, save_volume
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.views import save_view, view_path
@@ -62,9 +62,17 @@ class Engine(Worker):
         search = self.detector.search
         return search if search.stride == search.time_stride == 1 else self._search(1, 1)
 
+    def locate(self, detection: Detection, segments: Sequence[Segment]) -> Located:
+        """Time a detection's arrivals in the waveforms, and give it its hypocentre."""
+        plan, is_fixed = self.plan, self.detector.is_fixed
+        least_snr = plan.config.picks.min_snr
+        return located(
+            detection, segments, plan.cf_maker, plan.motion, least_snr=least_snr, is_fixed=is_fixed
+        )
+
     def finish(
         self,
-        detection: Detection,
+        found: Detection | Located,
         segments: Sequence[Segment],
         event_id: str,
         events_per_s: float,
@@ -74,34 +82,25 @@ class Engine(Worker):
 
         With the ``files`` of a part, its view is put among them, and is written when they are.
         """
-        plan, stacked = self.plan, self.detector.search.times.grid
-        event = as_event(detection, stacked, plan.projection, event_id, events_per_s)
-        travel_s = detection.hypocentre.delays * plan.clock.period_s
-        records = plan.by_station(segments)
-        if band_hz := plan.cf.band_hz:
-            with stage("pick"):
-                picks = pick_event(
-                    event,
-                    plan.layout.times.station_phases,
-                    travel_s,
-                    records,
-                    band_hz,
-                    least_snr=plan.config.picks.min_snr,
-                    patterns=plan.config.signal.patterns,
-                )
-                event = replace(event, picks=picks)
+        found = self.locate(found, segments) if isinstance(found, Detection) else found
+        plan, stacked, detection = self.plan, self.detector.search.times.grid, found.detection
+        event = as_event(
+            detection, found.posterior, stacked, plan.projection, event_id, events_per_s
+        )
+        event, records = replace(event, picks=found.picks), plan.by_station(segments)
         if plan.magnitudes:
             with stage("source"):
                 event = plan.magnitudes.measure(event, records)
         if folder := self.settings.folder:
             with stage("pictures"):
-                view = event_view(event, detection, self.detector.search, plan, records)
+                records = plan.by_station(segments, as_imaged=True)
+                view = event_view(event, found.moved, self.detector.search, plan, records)
                 if files is None:
                     save_view(folder, event, view)
                 else:
                     files[view_path(Path(), event.id).as_posix()] = view.encode()
                 if volumes := self.settings.volumes:
-                    save_volume(folder, event, detection, self.full_search, plan, volumes)
+                    save_volume(folder, event, found.moved, self.full_search, plan, volumes)
         return event
 
     def _search(self, stride: int, time_stride: int) -> Search:

@@ -8,13 +8,13 @@ import numpy as np
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
+from gpuloc.core.hypocentres import Hypocentres
 from gpuloc.core.records import Segment
 from gpuloc.core.station import Station
 from gpuloc.core.time import to_ns
 from gpuloc.formats.atomic import safe_name
 from gpuloc.formats.volume import write_volume
 from gpuloc.imaging.detection import Detection
-from gpuloc.imaging.hypocentre import Hypocentres
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.slices import slices_through

@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence, Sized
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,14 @@ from gpuloc.core.station import Station
 from gpuloc.core.time import Clock
 from gpuloc.core.units import few, round_to_digits, with_unit
 from gpuloc.imaging.layout import Layout
+from gpuloc.pipeline.feeds import feed_of
+from gpuloc.pipeline.learning import Learnt, learn_wave_errors
 from gpuloc.pipeline.magnitudes import MagnitudeEstimator
+from gpuloc.pipeline.motion import MotionMeter
 from gpuloc.pipeline.neural import open_annotator, warn_if_deaf
-from gpuloc.pipeline.parameters import choose_band, choose_cf, feed_of
+from gpuloc.pipeline.parameters import choose_bands, choose_cf
 from gpuloc.project.crustal import with_crustal_phases
+from gpuloc.project.ground import ground_of
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.log import stage
 from gpuloc.signal.features import CfMaker, CfSettings
@@ -54,6 +59,7 @@ class ImagingPlan:
     choices: dict[str, Any]
     """The settings in force, by section and key of the configuration."""
     magnitudes: MagnitudeEstimator | None = None
+    motion: MotionMeter | None = None
 
     @property
     def clock(self) -> Clock:
@@ -65,7 +71,8 @@ class ImagingPlan:
 
     @property
     def all_channels(self) -> list[ChannelId]:
-        return [channel for own in self.channels.values() for channel in own]
+        usual = (channel for own in self.channels.values() for channel in own)
+        return list(dict.fromkeys([*usual, *self.cf_maker.channels]))
 
     @classmethod
     def of(cls, project: Project) -> "ImagingPlan":
@@ -78,14 +85,25 @@ class ImagingPlan:
         recorded = [column for column, each in enumerate(station_phases) if feed_of(project, each)]
         times = every.select(recorded)
         is_motion = config.signal.function != "as-is"
-        cf = choose_cf(project, times, choose_band(project, times) if is_motion else None)
+        learnt = choose_bands(project, times) if is_motion else None
+        cf = choose_cf(
+            project, times, learnt.band_hz if learnt else None, learnt.least_s if learnt else 0
+        )
         if annotator and cf.band_hz:
             warn_if_deaf(annotator, cf.band_hz)
             cf = replace(choose_cf(project, times, None, annotator.peak_s), band_hz=cf.band_hz)
-        slow = _too_slow(project, cf)
-        feeds = {c: feed for c in recorded if (feed := feed_of(project, station_phases[c], slow))}
+            learnt = None
+        cf = replace(cf, bank_hz=learnt.bank_hz if learnt else ())
+        slow, sensors = _too_slow(project, cf), learnt.sensors if learnt else {}
+        feeds = {
+            column: feed
+            for column, each in zip(recorded, times.station_phases, strict=True)
+            if (feed := feed_of(project, each, slow, sensors.get(each.station)))
+        }
         stations = list(dict.fromkeys(station_phases[column].station for column in feeds))
         dropped = project.selection.dropped | {str(channel): slow[channel] for channel in slow}
+        for channel in (channel for sensor in sensors.values() for channel in sensor):
+            del dropped[str(channel)]
         _require_stations(stations, dropped)
         if len(stations) < config.imaging.min_stations:
             logger.warning(
@@ -101,6 +119,13 @@ class ImagingPlan:
             columns.sort(key=lambda column: label[station_phases[column].station])
             groups = np.bincount([label[station_phases[column].station] for column in columns])
         times = every.select(columns)
+        channels = {s: [c for c in project.matched[s] if c not in slow] for s in stations}
+        rows = cf, times.station_phases, tuple(feeds[column] for column in columns)
+        cf_maker = CfMaker(
+            *rows, weights=learnt.weights_of(times.station_phases) if learnt else None
+        )
+        if annotator:
+            cf_maker = NeuralCfMaker(*rows, annotator, channels, config.signal.picker_with_onset)
         layout = Layout(
             times=times,
             clock=cf.clock,
@@ -109,20 +134,17 @@ class ImagingPlan:
             is_motion=is_motion and annotator is None,
             nearest=config.imaging.nearest,
             groups=tuple(groups.tolist()),
+            periods_s=cf_maker.periods_s,
+            ground=ground_of(project),
         )
         _require_within_limits(layout)
-        channels = {s: [c for c in project.matched[s] if c not in slow] for s in stations}
-        rows = cf, times.station_phases, tuple(feeds[column] for column in columns)
-        with_onset = config.signal.picker_with_onset
-        return cls(
-            config,
-            project.projection,
-            NeuralCfMaker(*rows, annotator, channels, with_onset) if annotator else CfMaker(*rows),
-            layout,
-            channels,
-            dropped,
-            _choices(project, cf, layout),
-        )
+        if learnt and learnt.events:
+            with stage("band"):
+                errors = learn_wave_errors(learnt.events, cf_maker, layout, project)
+            layout = replace(layout, wave_errors=errors)
+        choices = _choices(project, cf, layout) | _what_was_learnt(learnt, layout)
+        plan = cls(config, project.projection, cf_maker, layout, channels, dropped, choices)
+        return replace(plan, motion=MotionMeter.for_location(project, cf.band_hz))
 
     def window_ns(self, start: int, stop: int, origins: tuple[int, int]) -> tuple[int, int]:
         """Return the time of the waveforms for a run of samples, and for magnitudes in a run."""
@@ -148,14 +170,24 @@ class ImagingPlan:
                 _warn_of_dead(segments)
             return self.cf_maker.from_segments(segments, start, stop, backend)
 
-    def by_station(self, segments: Sequence[Segment]) -> dict[Station, list[Segment]]:
-        by_channel = defaultdict(list)
+    def by_station(
+        self, segments: Sequence[Segment], *, as_imaged: bool = False
+    ) -> dict[Station, list[Segment]]:
+        """Return the waveforms of each station's usual sensor, or of the one that is imaged."""
+        by_channel, channels = defaultdict(list), self._imaged if as_imaged else self.channels
         for segment in segments:
             by_channel[segment.channel].append(segment)
         return {
             station: [segment for channel in own for segment in by_channel[channel]]
-            for station, own in self.channels.items()
+            for station, own in channels.items()
         }
+
+    @cached_property
+    def _imaged(self) -> dict[Station, list[ChannelId]]:
+        channels: dict[Station, list[ChannelId]] = defaultdict(list)
+        for each, feed in zip(self.cf_maker.station_phases, self.cf_maker.feeds, strict=True):
+            channels[each.station] += [c for c in feed if c not in channels[each.station]]
+        return dict(channels)
 
     def announce(self) -> None:
         """Log the choices, and what is left out."""
@@ -175,6 +207,15 @@ class ImagingPlan:
             f" against {with_unit(cf.long_s, 's')}" if cf.band_hz else "",
             with_unit(cf.clock.rate_hz, "Hz"),
         )
+        if learnt := self.choices.get("learnt"):
+            errors = zip("PS", self.layout.expected_errors, strict=True)
+            logger.info(
+                "From %d clear events: bands within %s; the model's error is %s%s.",
+                learnt["events"],
+                with_unit((cf.bank_hz[0][0], cf.bank_hz[-1][1]), "Hz"),
+                " and ".join(f"{error:.1%} for {wave}" for wave, error in errors),
+                f"; {few(learnt['other_sensors'])} are imaged" if learnt["other_sensors"] else "",
+            )
         if cf.band_hz and cf.short_s < cf.clock.period_s:
             logger.warning(
                 "[signal] short_s is under one sample at rate_hz, so arrivals are poorly timed. "
@@ -250,4 +291,19 @@ def _choices(project: Project, cf: CfSettings, layout: Layout) -> dict[str, Any]
         | {"weights": project.config.imaging.weights or "equal", "stride": layout.stride}
         | ({"groups": len(layout.groups)} if layout.groups else {}),
         "constants": asdict(CONSTANTS),
+    }
+
+
+def _what_was_learnt(learnt: Learnt | None, layout: Layout) -> dict[str, Any]:
+    if not learnt or learnt.of_waves is None:
+        return {}
+    weights = learnt.of_waves / learnt.of_waves.sum(axis=1, keepdims=True)
+    return {
+        "learnt": {
+            "events": len(learnt.events),
+            "bands_hz": learnt.bank_hz,
+            "band_weights": dict(zip("PS", weights.round(3).tolist(), strict=True)),
+            "model_error": dict(zip("PS", layout.expected_errors, strict=True)),
+            "other_sensors": [str(c) for sensor in learnt.sensors.values() for c in sensor],
+        }
     }

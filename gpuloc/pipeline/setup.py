@@ -123,6 +123,7 @@ def finish_run(
     run: Run, project: Project, engine: Engine, events: Sequence[Event], figures: bool | None
 ) -> Result:
     """Draw the figures and write the results."""
+    run.warn_without_out(figures=figures)
     if (folder := run.staging) and (figures or (figures is None and len(events) <= FIGURES_UP_TO)):
         with stage("figures"):
             draw_figures(folder, events, list(engine.plan.channels), threads=project.threads)

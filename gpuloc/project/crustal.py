@@ -1,11 +1,13 @@
 """Pg and Sg (Lg). Past the crossover distance they carry the energy, and Pn and Sn come first."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from gpuloc.core.grid import thinned
+from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.grid import WHOLE, Box, Grid, thinned
 from gpuloc.core.station import StationPhase
 from gpuloc.core.times import TravelTimes
 from gpuloc.project.inputs import Project
@@ -36,7 +38,8 @@ def with_crustal_phases(project: Project) -> TravelTimes:
     if not moho or model.depths_m[moho] <= grid.low_m[2] or farthest_m < 3 * model.depths_m[moho]:
         return times
 
-    crust = Profile.linear(model.depths_m[:moho], *(model.velocities_m_s[w][:moho] for w in "PS"))
+    vp_m_s, vs_m_s, *thomsen = (values[:moho] for values in model.knots)
+    crust = Profile.linear(model.depths_m[:moho], vp_m_s, vs_m_s, thomsen)
     direct = tuple(times.station_phases[column] for column in first)
     cache = replace(project.volume.cache, named_file=None)
     tables = cache.open(
@@ -53,6 +56,44 @@ def with_crustal_phases(project: Project) -> TravelTimes:
         return times
     count = len(times.station_phases)
     names = (StationPhase(direct[column].station, direct[column].phase + "g") for column in later)
-    return JoinedTimes(
-        (times, crustal), np.r_[:count, count + later], (*times.station_phases, *names)
+    firsts = np.array(first)[later].tolist()
+    parts = (
+        times,
+        _WithinCrust(crustal.select(later.tolist()), times.select(firsts), model.depths_m[moho]),
     )
+    return JoinedTimes(parts, np.arange(count + len(later)), (*times.station_phases, *names))
+
+
+@dataclass(frozen=True, eq=False)
+class _WithinCrust:
+    """A source below the Moho has no Pg or Sg. Its first arrivals stand in their place."""
+
+    crustal: TravelTimes
+    first: TravelTimes
+    moho_m: float
+
+    @property
+    def grid(self) -> Grid:
+        return self.crustal.grid
+
+    @property
+    def station_phases(self) -> tuple[StationPhase, ...]:
+        return self.crustal.station_phases
+
+    def nodes(self, box: Box = WHOLE) -> Float32Array:
+        is_below = self.grid.points(box)[:, 2:] > self.moho_m
+        crustal = self.crustal.nodes(box)
+        return np.where(is_below, self.first.nodes(box), crustal) if is_below.any() else crustal
+
+    def at(self, points_m: FloatArray) -> FloatArray:
+        times_s, is_below = self.crustal.at(points_m), points_m[:, 2] > self.moho_m
+        times_s[is_below] = self.first.at(points_m[is_below])
+        return times_s
+
+    def gradient(self, points_m: FloatArray) -> FloatArray:
+        slopes, is_below = self.crustal.gradient(points_m), points_m[:, 2] > self.moho_m
+        slopes[is_below] = self.first.gradient(points_m[is_below])
+        return slopes
+
+    def select(self, columns: Sequence[int]) -> "_WithinCrust":
+        return _WithinCrust(self.crustal.select(columns), self.first.select(columns), self.moho_m)

@@ -104,4 +104,4 @@ def _for_alerts(cf: CfSettings) -> CfSettings:
     period_ns = cf.clock.period_ns
     clock = Clock(period_ns // math.ceil(_TICKS * period_ns / NS_PER_S / short_s))
     long_s = cf.long_s * short_s / cf.short_s
-    return replace(cf, clock=clock, short_s=short_s, long_s=long_s)
+    return replace(cf, clock=clock, short_s=short_s, long_s=long_s, bank_hz=())

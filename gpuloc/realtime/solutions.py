@@ -15,13 +15,13 @@ import numpy as np
 
 from gpuloc.core.event import Event
 from gpuloc.core.features import CharacteristicFunctions
+from gpuloc.core.hypocentres import Hypocentres
 from gpuloc.core.records import Segment
 from gpuloc.core.time import Clock
 from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.imaging.assessment import origin_ns, same_arrivals
 from gpuloc.imaging.detection import Detection, affected
 from gpuloc.imaging.frames import open_frames
-from gpuloc.imaging.hypocentre import Hypocentres, refine
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.picks.association import Alert, Associator
 from gpuloc.pipeline.blocks import id_decimals, timeline_of
@@ -105,8 +105,9 @@ class FinalSolutions:
             for detection in self._detect(likelihood, earlier, final, complete):
                 others_per_s = len(self._written) / likelihood.recorded_s
                 records = records if events else whole_segments(records)
-                event_id = self._name(detection, associator, alerts)
-                event = engine.finish(detection, records, event_id, others_per_s)
+                located = engine.locate(detection, records)
+                event_id = self._name(located.moved, associator, alerts)
+                event = engine.finish(located, records, event_id, others_per_s)
                 if self._is_large(event):
                     event = with_rupture(engine.plan, event, records, engine.settings.folder)
                 events.append(event)
@@ -136,7 +137,7 @@ class FinalSolutions:
             return likelihood, []
         # Their peaks are found again from their hypocentres, which is all that a restart knows.
         points_m = np.array([event.place.xyz for event in self._written if event.place])
-        fitted = refine(likelihood, points_m, origins, moves=False)
+        fitted = likelihood.fit(points_m, origins, moves=False)
         return likelihood.without(origins, fitted.observed, fitted.model_error.tolist()), [
             fitted[n] for n in range(len(fitted))
         ]

@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import Self
 
 import numpy as np
 
-from gpuloc.backends.fused.onset import OnsetRows
+from gpuloc.backends.compiled.onset import OnsetRows
 from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
@@ -38,12 +39,14 @@ class CfSettings:
     clock: Clock
     short_s: float
     long_s: float
+    bank_hz: tuple[Band, ...] = ()
+    """Adjoining bands that clear events have chosen, in place of the halves of ``band_hz``."""
 
     @property
     def bands_hz(self) -> tuple[Band, ...]:
-        """Return the halves of a wide band. Each is measured against its own background."""
-        if self.band_hz is None:
-            return ()
+        """Return the bands that are each measured against their own background."""
+        if self.band_hz is None or self.bank_hz:
+            return self.bank_hz if self.band_hz else ()
         low, high = self.band_hz
         middle = (low * high) ** 0.5
         return ((low, middle), (middle, high)) if high >= 3 * low else (self.band_hz,)
@@ -79,6 +82,29 @@ class CfMaker:
     cf: CfSettings
     station_phases: tuple[StationPhase, ...]
     feeds: tuple[Components, ...]
+    weights: FloatArray | None = field(default=None, kw_only=True)
+    """Of each band in each row. By default all count alike."""
+
+    @cached_property
+    def band_weights(self) -> FloatArray:
+        shape = len(self.feeds), len(self.cf.bands_hz) or 1
+        return np.ones(shape) if self.weights is None else self.weights
+
+    @property
+    def periods_s(self) -> FloatArray | None:
+        """The usual period of each row's wave, as its weights have it."""
+        if not self.cf.bands_hz:
+            return None
+        squares = self.band_weights**2
+        return np.exp(-squares @ np.log(self.cf.bands_hz).mean(axis=1) / squares.sum(axis=1))
+
+    def of_rows(self, rows: Sequence[int]) -> Self:
+        return replace(
+            self,
+            station_phases=tuple(self.station_phases[row] for row in rows),
+            feeds=tuple(self.feeds[row] for row in rows),
+            weights=self.band_weights[list(rows)],
+        )
 
     @cached_property
     def channels(self) -> list[ChannelId]:
@@ -87,7 +113,7 @@ class CfMaker:
     def window_ns(self, start: int, stop: int) -> tuple[int, int]:
         """Return the time of the records that a half-open run of samples is made from."""
         cf = self.cf
-        settle_ns = to_ns(2 * SETTLE_PERIODS / cf.band_hz[0]) if cf.band_hz else 0
+        settle_ns = to_ns(2 * SETTLE_PERIODS / cf.bands_hz[0][0]) if cf.band_hz else 0
         return (
             cf.clock.time_ns(start - cf.behind - 1) - settle_ns,
             cf.clock.time_ns(stop + cf.ahead + 1) + settle_ns,
@@ -152,9 +178,20 @@ class CfMaker:
                 others = distinct - {self.feeds[row]} if len(distinct) == 2 and cf.band_hz else ()
                 for side, feed in enumerate([self.feeds[row], *others]):
                     feeds[row, side, : len(feed)] = [numbers[channel] for channel in feed]
-        shorts = [[cf.short(each.phase), cf.short("P")] for each in self.station_phases]
+        shorts = np.array([[cf.short(each.phase), cf.short("P")] for each in self.station_phases])
         long = cf.clock.samples(cf.long_s)
-        return OnsetRows(feeds, np.array(shorts, np.int32), long, LEAST_BACKGROUND, _HIGHEST_RATIO)
+        recent = np.minimum(long, np.rint(CONSTANTS.recent_windows * shorts)).astype(int)
+        return OnsetRows(
+            feeds=feeds,
+            windows=np.stack([shorts, recent], axis=2),
+            weights=self.band_weights,
+            long_window=long,
+            least_background=LEAST_BACKGROUND,
+            highest_ratio=_HIGHEST_RATIO,
+            recent_factor=CONSTANTS.recent_factor,
+            ratio_floor=CONSTANTS.ratio_floor,
+            polarisation=CONSTANTS.polarisation,
+        )
 
     @cached_property
     def _alike(self) -> list[IntArray]:
@@ -182,35 +219,39 @@ class CfMaker:
         of_p = {own: ratio(powers[own], cf.short("P"), long) for own in powers}
         shares = dict(zip(powers, self._shares(list(powers.values())), strict=False))
         features = []
-        for own, row in zip(feeds, rows[0], strict=True):
-            ratios, short = of_p[own], cf.short(self.station_phases[row].phase)
+        for own, column in zip(feeds, rows.T, strict=True):
+            ratios, short = of_p[own], cf.short(self.station_phases[column[0]].phase)
             if short > cf.short("P"):
                 # The longer window hears more; the shorter one keeps the peak's timing that of P.
                 ratios = np.sqrt(ratio(powers[own], short, long) * ratios)
-            values = _logarithm(ratios)
-            if own in shares:
-                values *= np.where(values > 0, shares[own], 1)
-            features.append(values)
+            features.append(_combined(ratios, self.band_weights[column], shares.get(own)))
         return features
 
     def _shares(self, powers: Sequence[FloatArray]) -> list[FloatArray]:
-        """Return how much a rise counts on the vertical and on the horizontals, if both are used.
+        """Return how much of each band's energy the vertical and the horizontals have, up to one.
 
         P rises on the horizontals too and S on the vertical, but each less than on its own.
         """
         if len(powers) != 2 or self.cf.band_hz is None:
             return []
         energies = [
-            window_mean(np.nansum(own[0], axis=(1, 2)) / own.shape[2], 0, self.cf.short("P"))
+            window_mean(np.nansum(own[0], axis=1) / own.shape[2], 0, self.cf.short("P"))
             for own in powers
         ]
-        mean = sum(energies) / 2
-        return [np.fmin(own / mean, 1) ** CONSTANTS.polarisation for own in energies]
+        return [np.fmin(2 * own / sum(energies), 1) for own in energies]
 
 
-def _logarithm(ratios: FloatArray) -> Float32Array:
-    """Return the log of the mean ratio over channels and bands: none counts for its gain."""
-    there = np.isfinite(ratios)
-    total = np.where(there, np.clip(ratios, 0, _HIGHEST_RATIO), 0).sum(axis=(1, 2))
-    floor = CONSTANTS.ratio_floor
-    return np.log((total / there.sum(axis=(1, 2)) + floor) / (1 + floor)).astype(np.float32)
+def _combined(ratios: FloatArray, weights: FloatArray, shares: FloatArray | None) -> Float32Array:
+    """Return the log of the mean of ratios (stations, channels, bands, samples): no gain counts.
+
+    Bands have ``weights`` (stations, bands). A rise is scaled by its ``shares`` of the energy.
+    """
+    counts = np.isfinite(ratios).sum(axis=1)
+    sums = np.where(np.isfinite(ratios), np.clip(ratios, 0, _HIGHEST_RATIO), 0).sum(axis=1)
+    terms, floor = sums * (weights[..., None] / counts.clip(1)), CONSTANTS.ratio_floor
+    mean = terms.sum(axis=1) / np.sum(weights[..., None] * (counts > 0), axis=1)
+    values = np.log((mean + floor) / (1 + floor)).astype(np.float32)
+    if shares is not None:
+        share = np.fmin(np.sum(terms * shares, axis=1) / terms.sum(axis=1), 1)
+        values *= np.where(values > 0, share**CONSTANTS.polarisation, 1)
+    return values

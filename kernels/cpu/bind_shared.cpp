@@ -5,9 +5,10 @@
 #include "team.hpp"
 
 namespace gpuloc::shared {
+#include "../cuda/fit.cu"
 #include "../cuda/onset.cu"
 #include "../cuda/peaks.cu"
-#include "../cuda/refine.cu"
+#include "../cuda/points.cu"
 #include "../cuda/rows.cu"
 #include "../cuda/times.cu"
 }  // namespace gpuloc::shared
@@ -21,6 +22,11 @@ __attribute__((noinline)) T argument(nb::handle given) {
   if constexpr (std::is_pointer_v<T>) {
     if (given.is_none()) return nullptr;
     return nb::cast<Output<std::remove_pointer_t<T>>>(given, false).data();
+  } else if constexpr (std::is_class_v<T>) {  // A struct comes as its bytes.
+    const auto content = nb::steal<nb::bytes>(PyBytes_FromObject(given.ptr()));
+    if (!content) throw nb::python_error();
+    if (content.size() != sizeof(T)) throw nb::type_error("the kernels are stale: build them again");
+    return load<T>(content.data());
   } else {
     return nb::cast<T>(given);
   }
@@ -50,11 +56,12 @@ void bind_shared(nb::module_& module) {
   bind(module, "onset_rows", shared::onset_rows);
   bind(module, "flag_peaks", shared::flag_peaks);
   bind(module, "list_peaks", shared::list_peaks);
-  bind(module, "explain_peaks", shared::explain_peaks);
+  bind(module, "subtract", shared::subtract);
   bind(module, "return_periods", shared::return_periods);
-  bind(module, "likelihood_rows", shared::likelihood_rows);
+  bind(module, "stacked_rows", shared::stacked_rows);
   bind(module, "radial_times", shared::radial_times);
-  bind(module, "refine_trials", shared::refine_trials);
+  bind(module, "fit_trials", shared::fit_trials);
+  bind(module, "weigh_points", shared::weigh_points);
 }
 
 }  // namespace gpuloc

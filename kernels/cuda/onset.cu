@@ -1,6 +1,7 @@
 // Mean powers to the characteristic function `onset`, as gpuloc.signal.features defines it.
 // An item is a tile of one row.
 #include "team.cuh"
+#include "model.cuh"
 
 // Sums over 1, 2, 4, ... samples, from which any window is added up as `window_mean` does it.
 struct Doubling {
@@ -60,39 +61,42 @@ struct Windows {
 };
 
 // powers[channel][band][length]; values and live [row][n_samples], from the column `first` on.
-// feeds[row][2][most] lists a row's channels and those that it shares its rises with, then -1.
-// windows[row] is its short window and its recent one, and then those of P.
-// A team has (2 n_levels + 2) spans of floats, where a span is a tile and its windows, and seven
+// A team has (2 n_levels + 2) spans of floats, where a span is a tile and its windows, and eleven
 // tiles of doubles.
-extern "C" __global__ void onset_rows(
-    const float* powers, int n_bands, int length, const int* feeds, int most, const int* windows,
-    int n_rows, int long_window, int ahead, int first, int n_samples, int tile, int n_levels,
-    double least_background, double recent_factor, double highest_ratio, double ratio_floor,
-    double polarisation, float* floats, double* doubles, float* values, unsigned char* live) {
+extern "C" __global__ void onset_rows(OnsetRows onset, const float* powers, int length, int first,
+                                      int n_samples, int tile, int n_levels, float* floats,
+                                      double* doubles, float* values, unsigned char* live) {
+    const int long_window = onset.long_window, ahead = onset.ahead, most = onset.most_channels;
     const int n_tiles = (n_samples + tile - 1) / tile, widest = greatest(long_window, ahead);
     const Index room = long_window + tile + ahead;
     floats += team() * room * (2 * n_levels + 2);
-    double *background = doubles + Index(team()) * tile * 7, *lately = background + tile;
-    double *now = lately + tile, *ratios = now + tile, *sum = ratios + tile, *counted = sum + tile;
-    double* shares = counted + tile;
-    const double inverse_factor = 1 / recent_factor, inverse_top = 1 / (1 + ratio_floor);
+    double* next = doubles + Index(team()) * tile * 11;
+    const auto take = [&] { return (next += tile) - tile; };
+    double *background = take(), *lately = take(), *now = take(), *ratios = take();
+    double *band_sum = take(), *band_count = take(), *energy = take(), *other_energy = take();
+    double *sum = take(), *weights = take(), *polarised = take();
+    const double recent_factor = onset.recent_factor, inverse_factor = 1 / recent_factor;
+    const double highest_ratio = onset.highest_ratio, ratio_floor = onset.ratio_floor;
 
-    EACH_ITEM(item, Index(n_rows) * n_tiles) {
+    EACH_ITEM(item, onset.n_rows * n_tiles) {
         const Index row = item / n_tiles;
         const int start = item % n_tiles * tile, count = least(tile, n_samples - start);
-        const int span = long_window + count + ahead, *own = windows + 4 * row;
-        const int* feed = feeds + 2 * most * row;
+        const int span = long_window + count + ahead, *own = onset.windows + 4 * row;
+        const int* feed = onset.feeds + 2 * most * row;
+        const bool is_shared = feed[most] >= 0;
         const auto powers_of = [=](int channel, int band) {
-            return powers + (Index(channel) * n_bands + band) * length + first + start;
+            return powers + (channel * onset.n_bands + band) * length + first + start;
         };
         float* sums = floats + 2 * n_levels * room;
         Windows of{{floats, span}, {floats + n_levels * room, span}, sums, sums + room, count, 0};
 
-        EACH(t, count) sum[t] = counted[t] = 0, shares[t] = 1;
-        for (int c = 0; c < most && feed[c] >= 0; ++c) {
-            for (int band = 0; band < n_bands; ++band) {
+        EACH(t, count) sum[t] = weights[t] = polarised[t] = 0;
+        for (int band = 0; band < onset.n_bands; ++band) {
+            const double weight = onset.weights[row * onset.n_bands + band];
+            EACH(t, count) band_sum[t] = band_count[t] = 0;
+            for (int c = 0; c < most && feed[c] >= 0; ++c) {
                 of.load(powers_of(feed[c], band) - long_window, widest);
-                of.mean(0, long_window, least_background, background);
+                of.mean(0, long_window, onset.least_background, background);
                 for (int turn = 0; turn < (own[0] > own[2] ? 2 : 1); ++turn) {
                     const int recent = own[3 - 2 * turn];
                     of.mean(long_window - recent, recent, 0.5, lately);
@@ -108,44 +112,56 @@ extern "C" __global__ void onset_rows(
                     }
                 }
                 EACH(t, count) {
-                    sum[t] += is_finite(ratios[t]) ? clipped(ratios[t], 0.0, highest_ratio) : 0.0;
-                    counted[t] += is_finite(ratios[t]) ? 1.0 : 0.0;
+                    const bool is_there = is_finite(ratios[t]);
+                    band_sum[t] += is_there ? clipped(ratios[t], 0.0, highest_ratio) : 0.0;
+                    band_count[t] += is_there ? 1.0 : 0.0;
                 }
             }
-        }
+            EACH(t, count) {
+                band_sum[t] *= weight / greatest(band_count[t], 1.0);
+                sum[t] += band_sum[t], weights[t] += band_count[t] > 0 ? weight : 0.0;
+            }
 
-        for (int side = 0; side < 2 && feed[most] >= 0; ++side) {
-            const Doubling energy{floats, count + own[2]};
-            int c = 0;
-            meet();
-            EACH(i, energy.span) floats[i] = 0;
-            for (; c < most && feed[side * most + c] >= 0; ++c) {
-                for (int band = 0; band < n_bands; ++band) {
+            // The share of the band's energy that is on this row's components.
+            for (int side = 0; side < 2 && is_shared; ++side) {
+                const Doubling levels{floats, count + own[2]};
+                double* mean = side ? other_energy : energy;
+                int c = 0;
+                meet();
+                EACH(i, levels.span) floats[i] = 0;
+                for (; c < most && feed[side * most + c] >= 0; ++c) {
                     const float* from = powers_of(feed[side * most + c], band);
-                    EACH(i, energy.span) floats[i] += is_finite(from[i]) ? from[i] : 0.0f;
+                    EACH(i, levels.span) floats[i] += is_finite(from[i]) ? from[i] : 0.0f;
                 }
+                EACH(i, levels.span) floats[i] /= float(c);
+                levels.build(own[2]);
+                levels.add(0, own[2], count, sums);
+                EACH(t, count) mean[t] = sums[t];
             }
-            EACH(i, energy.span) floats[i] /= float(c);
-            energy.build(own[2]);
-            energy.add(0, own[2], count, sums);
-            if (side) {
-                // Short loops let a CPU overlap their turns.
-                EACH(t, count) shares[t] = least(1.0, 2 * now[t] / (now[t] + sums[t]));
-                EACH(t, count) shares[t] = polarisation * logarithm(shares[t]);
-                EACH(t, count) shares[t] = exponential(shares[t]);
-            } else {
-                EACH(t, count) now[t] = sums[t];
+            if (is_shared) {
+                EACH(t, count) {
+                    const double share = 2 * energy[t] / (energy[t] + other_energy[t]);
+                    polarised[t] += band_sum[t] * least(1.0, share);
+                }
             }
         }
 
+        // Short loops let a CPU overlap their turns.
+        if (is_shared) {
+            EACH(t, count) polarised[t] = least(1.0, polarised[t] / sum[t]);
+            EACH(t, count) polarised[t] = onset.polarisation * logarithm(polarised[t]);
+            EACH(t, count) polarised[t] = exponential(polarised[t]);
+        } else {
+            EACH(t, count) polarised[t] = 1;
+        }
         float* row_values = values + row * n_samples + start;
         unsigned char* row_live = live + row * n_samples + start;
-        EACH(t, count) sum[t] = (sum[t] / counted[t] + ratio_floor) * inverse_top;
+        EACH(t, count) sum[t] = (sum[t] / weights[t] + ratio_floor) / (1 + ratio_floor);
         EACH(t, count) sum[t] = logarithm(sum[t]);
         EACH(t, count) {
-            const double value = float(sum[t]), scaled = value * shares[t];
-            row_values[t] = float(counted[t] > 0 ? value > 0 ? scaled : value : 0.0);
+            const double value = float(sum[t]), scaled = value * polarised[t];
+            row_values[t] = float(weights[t] > 0 ? value > 0 ? scaled : value : 0.0);
         }
-        EACH(t, count) row_live[t] = counted[t] > 0;
+        EACH(t, count) row_live[t] = weights[t] > 0;
     }
 }

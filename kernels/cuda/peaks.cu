@@ -1,15 +1,16 @@
-// The peaks of characteristic functions, as gpuloc.imaging.peaks defines them, and those that
-// events explain. An item is a row. Arrays are [row][length] by sample and [row][width] by peak.
+// The peaks of characteristic functions, as gpuloc.backends.numpy.peaks defines them, and those
+// that events explain. An item is a row.
 #include "team.cuh"
+#include "model.cuh"
 
-// Flags the samples that top all within `half` of them, and counts them.
-extern "C" __global__ void flag_peaks(const float* values, int n_rows, int length, int half,
-                                      unsigned char* flags, int* counts) {
-    EACH_ITEM(row, n_rows) {
-        const float* own = values + row * length;
+// Flags the samples that top all within a half width of them, and counts them.
+extern "C" __global__ void flag_peaks(PeakSearch search, unsigned char* flags, int* counts) {
+    const Index length = search.length;
+    EACH_ITEM(row, search.n_rows) {
+        const float* own = search.values + row * length;
         unsigned char* is_peak = flags + row * length;
         EACH(t, length) is_peak[t] = own[t] > 0;
-        for (int shift = 1; shift <= half; ++shift) {
+        for (int shift = 1; shift <= search.half_width; ++shift) {
             meet();
             EACH(t, length - shift) is_peak[t] &= own[t] >= own[t + shift];
             meet();
@@ -21,16 +22,16 @@ extern "C" __global__ void flag_peaks(const float* values, int n_rows, int lengt
     }
 }
 
-// rivals[row] is the row of its station's other wave, or -1.
-// `rising` gets the peaks in order of height. A team has a width of keys.
-extern "C" __global__ void list_peaks(
-    const float* values, const unsigned char* flags, int n_rows, int length, int width,
-    const int* rivals, int short_window, double trailing, double timing, Key* keys,
-    double* times, double* heights, double* errors, double* ownership, int* rising,
-    unsigned char* unexplained) {
+// Fills the arrays [row][width] of Peaks. A team has a width of keys.
+extern "C" __global__ void list_peaks(PeakSearch search, const unsigned char* flags, int width,
+                                      Key* keys, double* times, double* heights, double* errors,
+                                      double* ownership, int* rising, unsigned char* unexplained) {
+    const Index length = search.length;
     keys += Index(team()) * width;
-    EACH_ITEM(row, n_rows) {
-        const float *own = values + row * length, *rival = values + Index(rivals[row]) * length;
+    EACH_ITEM(row, search.n_rows) {
+        const float* own = search.values + row * length;
+        const Index other_wave = search.other_wave[row];
+        const double lag = search.lags[row];
         const Index at = row * width;
         double *time = times + at, *height = heights + at, *share = ownership + at;
         int* columns = rising + at;
@@ -43,12 +44,12 @@ extern "C" __global__ void list_peaks(
             const double before = t ? own[t - 1] : 0, after = t + 1 < length ? own[t + 1] : 0;
             height[k] = own[t];
             time[k] = t + (before - after) / (2 * (before - 2 * height[k] + after));
-            if (rivals[row] >= 0) share[k] = rival[t] - height[k];
+            if (other_wave >= 0) share[k] = search.values[other_wave * length + t] - height[k];
         }
         EACH(k, width) {
-            const double vagueness = short_window / sqrt(0.5 + height[k]);
-            time[k] -= trailing * vagueness;
-            errors[at + k] = timing * vagueness;
+            const double vagueness = search.short_window / sqrt(search.faint_height + height[k]);
+            time[k] -= search.faint_lag * vagueness + lag;
+            errors[at + k] = search.timing * vagueness;
             share[k] = 1 / (1 + exponential(share[k]));
             keys[k] = bits_of(height[k]) | k;  // A height is a float, so its low 29 bits are free.
         }
@@ -60,31 +61,31 @@ extern "C" __global__ void list_peaks(
     }
 }
 
-// arrivals[row][n_arrivals] explain the peaks from a short window before them to `blind` after,
-// among the `n_near` nearest. codas[row][event] are a first column and a stop.
-extern "C" __global__ void explain_peaks(
-    const double* times, const unsigned char* live, int n_rows, int length, int width,
-    const double* arrivals, int n_arrivals, const int* codas, int n_events, int n_near,
-    int short_window, double blind, const unsigned char* was_unexplained,
-    const unsigned char* was_in_coda, unsigned char* unexplained, unsigned char* in_coda) {
-    EACH_ITEM(row, n_rows) {
-        const Index peaks = row * width, samples = row * length;
-        EACH(k, width) unexplained[peaks + k] = was_unexplained[peaks + k];
-        EACH(t, length) in_coda[samples + t] = was_in_coda[samples + t];
-        for (int i = 0; i < n_arrivals; ++i) {
-            const double arrival = arrivals[row * n_arrivals + i];
-            const int first = first_near(times + peaks, width, length, arrival, n_near);
+// Copies what is unexplained and in codas, with the changes that some events make.
+extern "C" __global__ void subtract(Subtraction events, unsigned char* unexplained,
+                                    unsigned char* in_coda) {
+    const Peaks& peaks = events.peaks;
+    EACH_ITEM(row, peaks.n_rows) {
+        const Index first_peak = row * peaks.width, first_sample = row * peaks.length;
+        const double* times = peaks.times + first_peak;
+        EACH(k, peaks.width) unexplained[first_peak + k] = peaks.unexplained[first_peak + k];
+        EACH(t, peaks.length) in_coda[first_sample + t] = peaks.in_coda[first_sample + t];
+        for (int i = 0; i < events.n_arrivals; ++i) {
+            const double arrival = events.arrivals[row * events.n_arrivals + i];
+            const int first = first_near(times, peaks.width, peaks.length, arrival, NEAR_PEAKS);
             meet();
-            EACH(k, least(n_near, width - first)) {
-                const double after = (times[peaks + first + k] - arrival) / short_window;
-                if (after >= -1 && after <= blind) unexplained[peaks + first + k] = 0;
+            EACH(k, least<Index>(NEAR_PEAKS, peaks.width - first)) {
+                const double lag = times[first + k] - arrival;
+                if (lag >= -events.before && lag <= events.after) {
+                    unexplained[first_peak + first + k] = 0;
+                }
             }
         }
-        for (int event = 0; event < n_events; ++event) {
-            const int* coda = codas + 2 * (row * n_events + event);
-            const Index first = samples + coda[0];
+        for (int event = 0; event < events.n_events; ++event) {
+            const int* coda = events.codas + 2 * (row * events.n_events + event);
+            const Index first = first_sample + coda[0];
             meet();
-            EACH(t, least(coda[1], length) - coda[0]) in_coda[first + t] = live[first + t];
+            EACH(t, coda[1] - coda[0]) in_coda[first + t] = peaks.live[first + t];
         }
     }
 }

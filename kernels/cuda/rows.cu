@@ -1,33 +1,33 @@
-// Peaks to the rows that are stacked, as gpuloc.imaging.likelihood defines them. An item is a row.
-// Arrays are [row][length] by sample and [row][width] by peak.
+// Peaks to the rows that are stacked, as gpuloc.backends.numpy.peaks defines them. An item is a row.
 #include "team.cuh"
+#include "model.cuh"
 
 // Ranks each unexplained peak among those in codas, or among the rest. A team has six widths.
-extern "C" __global__ void return_periods(
-    const double* times, const double* heights, const double* ownership, const int* rising,
-    const unsigned char* unexplained, const unsigned char* live, const unsigned char* in_coda,
-    int n_rows, int length, int width, int short_window, double sharpness, double rank_power,
-    double clear_windows, double hidden_share, double* scratch, double* periods) {
+extern "C" __global__ void return_periods(Ranking ranking, double* scratch, double* periods) {
+    const Peaks& peaks = ranking.peaks;
+    const Index width = peaks.width, length = peaks.length;
+    const double *heights = peaks.heights, short_window = ranking.short_window;
+    const Flag *live = peaks.live, *in_coda = peaks.in_coda;
     double *kind = scratch + Index(team()) * width * 6, *power = kind + width;
     double *rarity = power + width, *lower = rarity + width, *higher = lower + width;
     double* weight = higher + width;
-    EACH_ITEM(row, n_rows) {
+    EACH_ITEM(row, peaks.n_rows) {
         const Index at = row * width, samples = row * length;
-        const int* order = rising + at;
+        const int* order = peaks.rising + at;
         const double coda = total(length, [=](Index t) { return in_coda[samples + t]; });
         const double quiet = total(length, [=](Index t) { return live[samples + t]; }) - coda;
         const double quiet_share = quiet / greatest(quiet + coda, 1.0);
         EACH(k, width) {  // The kinds are 0 for explained, 1 for quiet and 2 for in a coda.
             const Index peak = at + order[k];
-            const int t = clipped(nearest_whole(times[peak]), 0.0, length - 1.0);
-            kind[k] = unexplained[peak] * (1 + in_coda[samples + t]);
+            const int t = clipped(nearest_whole(peaks.times[peak]), 0.0, length - 1.0);
+            kind[k] = peaks.unexplained[peak] * (1 + in_coda[samples + t]);
             power[k] = heights[peak], periods[peak] = 0;
         }
-        EACH(k, width) power[k] = exponential(sharpness * power[k]);
+        EACH(k, width) power[k] = exponential(ranking.sharpness * power[k]);
         const double n_quiet = total(width, [=](Index k) { return kind[k] == 1 ? 1.0 : 0.0; });
         const double n_coda = total(width, [=](Index k) { return kind[k] == 2 ? 1.0 : 0.0; });
         const double missing = coda / greatest(quiet, 1.0) - n_coda / (n_quiet + 1);
-        const double hidden = hidden_share * greatest(missing, 0.0);
+        const double hidden = ranking.hidden * greatest(missing, 0.0);
         for (int own = 1; own <= (n_coda > 0 ? 2 : 1); ++own) {
             const double time = own == 1 ? quiet : coda, slight = time / short_window;
             const double count = own == 1 ? n_quiet : n_coda + hidden * n_quiet;
@@ -40,19 +40,20 @@ extern "C" __global__ void return_periods(
                 for (int k = width; k--;) higher[k] = above, above += weight[k];
             }
             meet();
-            EACH(k, width) rarity[k] = ownership[at + order[k]];
+            EACH(k, width) rarity[k] = peaks.ownership[at + order[k]];
             EACH(k, width) {
                 const double itself = greatest(weight[k], 1.0);
-                rarity[k] /= raised(higher[k], rank_power) + itself + lower[k] / power[k];
+                rarity[k] /= raised(higher[k], ranking.rank_power) + itself + lower[k] / power[k];
             }
             const double sum = total(width, [=](Index k) { return weight[k] * rarity[k]; });
             const double scale = 1 / greatest(sum + slight / (slight + count + 1) / 2, 1e-9);
-            const double longest = own == 1 ? clear_windows * quiet_share : 0.0;
+            const double longest = own == 1 ? ranking.clear_windows * quiet_share : 0.0;
             EACH(k, width) higher[k] = heights[at + order[k]];
             const double piled = total(width, [=](Index k) { return weight[k] * higher[k]; });
             const double usual = piled / greatest(slight, 1.0);
             EACH(k, width) {
-                const double clear = least(exponential(3 * (higher[k] - usual)), longest);
+                const double above = higher[k] - usual;
+                const double clear = least(exponential(ranking.clear_power * above), longest);
                 rarity[k] *= scale * greatest(time, short_window * clear);
             }
             EACH(k, width) {
@@ -62,20 +63,22 @@ extern "C" __global__ void return_periods(
     }
 }
 
-// Each peak adds a Gaussian of sigmas[row], out to radii[row], which `pad` exceeds by eight.
-// statistics[row] gets the mean, the mean square and the means of exp(tilt × row), the last from a
-// histogram and from tilted[tilt][n_bins]. A team has `length + 6 pad` doubles and n_bins counts.
-extern "C" __global__ void likelihood_rows(
-    const double* times, const double* periods, const unsigned char* live, int n_rows, int length,
-    int width, const double* sigmas, const int* radii, int pad, double odds, double steps,
-    const double* tilted, int n_tilts, int n_bins, double bins_a_unit, double* scratch,
-    int* counts, float* rows, double* statistics) {
+// Each peak adds a Gaussian out to four sigmas, which `pad` exceeds by eight. statistics[row] gets
+// the mean, the mean square and the means of exp(tilt × row), the last from a histogram and from
+// tilted[tilt][n_bins]. A team has `length + 6 pad` doubles and n_bins counts.
+extern "C" __global__ void stacked_rows(Blurring blurring, int pad, const double* tilted, int n_bins,
+                                        double* scratch, int* counts, float* rows,
+                                        double* statistics) {
+    const Peaks& peaks = blurring.peaks;
+    const Index width = peaks.width, length = peaks.length, n_tilts = blurring.n_tilts;
+    const double *times = peaks.times, *periods = blurring.periods, steps = blurring.steps;
     double *taps = scratch + team() * (length + Index(6) * pad) + 1, *blurred = taps + 3 * pad;
     counts += Index(team()) * n_bins;
-    EACH_ITEM(row, n_rows) {
-        const double sigma = sigmas[row], scale = odds / (sigma * sqrt(2 * PI));
-        const int radius = radii[row], n_taps = (2 * radius + 9) / 8 * 8;  // in whole vectors
-        const unsigned char* is_live = live + row * length;
+    EACH_ITEM(row, peaks.n_rows) {
+        const double sigma = blurring.sigmas[row], scale = blurring.odds / (sigma * sqrt(2 * PI));
+        const int radius = int(4 * sigma) + (int(4 * sigma) < 4 * sigma);
+        const int n_taps = (2 * radius + 9) / 8 * 8;  // in whole vectors
+        const Flag* is_live = peaks.live + row * length;
         EACH(j, n_taps + 1) {
             const double offset = int(j) - 1 - radius, z = offset / sigma;
             const double tap = scale * exponential(-0.5 * z * z);
@@ -103,7 +106,7 @@ extern "C" __global__ void likelihood_rows(
         EACH(t, length) own[t] = nearest_whole((blurred[t] - mean) * is_live[t] * steps) * step;
         const double squares = total(length, [=](Index t) { return double(own[t]) * own[t]; });
 
-        const float middle = n_bins / 2 + 0.5f, stretch = bins_a_unit;
+        const float middle = n_bins / 2 + 0.5f, stretch = blurring.bins;
         for (int t = first_lane(); t < length; t += lanes()) {
             const int bin = clipped(int(own[t] * stretch + middle), 0, n_bins - 1);
             if (is_live[t]) count_one(counts + bin);

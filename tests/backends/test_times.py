@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from gpuloc.backends.compiled.times import DeviceTimes
 from gpuloc.backends.cpu import CpuBackend, instruction_sets
-from gpuloc.backends.fused.times import DeviceTimes
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 

@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpuloc.backends.compiled.mask import ResidentMask
 from gpuloc.backends.cpu import CpuBackend
 from gpuloc.backends.cuda import CudaBackend
-from gpuloc.backends.fused.mask import ResidentMask
 from gpuloc.core.features import CharacteristicFunctions
-from gpuloc.imaging.hypocentre import refine
 from gpuloc.imaging.search import Search
 from gpuloc.traveltime.delayed import DelayedTimes
 from gpuloc.traveltime.joined import JoinedTimes
-from tests.backends.test_fused import LAYOUT, RAYS
+from tests.backends.test_model import LAYOUT, RAYS
 
 
 def test_only_the_rows_of_a_mask_that_have_gaps_come_down(gpu, machine):
@@ -35,7 +34,7 @@ def test_trials_stay_on_the_gpu_between_passes_if_a_table_gives_their_times(
         search = Search(backend, replace(LAYOUT, times=times, nearest=None))
         likelihood = search.likelihood(CharacteristicFunctions(0, values, values > 0))
         machine.log.clear()
-        return vars(refine(likelihood, np.array([[0.0, 0, 3000]]), np.array([50.0])))
+        return vars(likelihood.fit(np.array([[0.0, 0, 3000]]), np.array([50.0])))
 
     expected = refined(CpuBackend(1), same)
     np.testing.assert_equal(refined(CudaBackend([gpu]), times if is_tabled else same), expected)

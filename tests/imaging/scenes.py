@@ -4,14 +4,18 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from gpuloc.backends.host import host_backend
+from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
 from gpuloc.core.time import Clock
+from gpuloc.imaging.arrivals import ArrivalLikelihood
 from gpuloc.imaging.assessment import as_event
+from gpuloc.imaging.candidates import Candidates
 from gpuloc.imaging.detection import Detector
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
+from gpuloc.imaging.posterior import posterior_of
 from gpuloc.imaging.search import Search
 from gpuloc.traveltime.models import Profile
 from gpuloc.traveltime.straight import StraightTimes
@@ -48,16 +52,22 @@ def with_peaks(values, times, heights=3.0):
     return np.where((shapes > 0.05) & (peaks > 0), peaks, values)
 
 
-def likelihood(values, layout=LAYOUT, live=None):
+def likelihood(values, layout=LAYOUT, live=None, backend=NumpyBackend):
     live = np.ones(values.shape, bool) if live is None else live
     functions = CharacteristicFunctions(0, (values * live).astype(np.float32), live)
-    return Likelihood.of(functions, layout)
+    return Likelihood.of(backend().model, functions, layout)
 
 
 def detector(layout=LAYOUT, condition="geometric", **options):
     return Detector(Search(host_backend(), layout, condition), **options)
 
 
+def posterior(detection, is_fixed=False):
+    found, likelihood = detection.hypocentre, detection.image.likelihood
+    arrivals = ArrivalLikelihood.of(likelihood, found, Candidates.of(likelihood, found))
+    return posterior_of(arrivals, found, is_fixed=is_fixed)
+
+
 def event(detection, events_per_s=0.01):
-    grid = detection.image.likelihood.layout.times.grid
-    return as_event(detection, grid, Projection(), "e", events_per_s)
+    grid, found = detection.image.likelihood.layout.times.grid, posterior(detection)
+    return as_event(detection, found, grid, Projection(), "e", events_per_s)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gpuloc.pipeline.band import clearest
 from gpuloc.pipeline.parameters import choose_band, feed_of
 from gpuloc.project.crustal import with_crustal_phases
 from gpuloc.project.inputs import Project
@@ -44,12 +43,6 @@ def test_a_noisy_band_is_left(tmp_path, noisy_hz, clear_hz):
         trace.data += 40 * rumble(rng, len(trace), *noisy_hz)
     low_hz, high_hz = band(tmp_path, records)
     assert low_hz < clear_hz < high_hz and not low_hz < np.mean(noisy_hz) < high_hz
-
-
-def test_events_that_only_the_band_that_found_them_shows_do_not_vote():
-    confirmed, chance = [[5.0, 8.0, 2.0]] * 2, [[4.0, -2.0, -3.0]] * 3
-    assert clearest(np.array(confirmed + chance)) == 1
-    assert clearest(np.array(chance)) == 0
 
 
 @pytest.mark.parametrize(("deepest_m", "for_p", "for_s"), [(300, "Z", "EN"), (4000, "ENZ", "ENZ")])

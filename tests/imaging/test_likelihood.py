@@ -5,7 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpuloc.backends.numpy.peaks import periods_among
 from gpuloc.core.constants import CONSTANTS
+from gpuloc.core.model import Ranking
+from gpuloc.core.peaks import at_times
 from gpuloc.imaging import likelihood as likelihoods
 from gpuloc.imaging import threshold
 from tests.imaging.scenes import ROWS, SHORT, arrivals, layout, likelihood, noise, with_peaks
@@ -16,6 +19,10 @@ NOISES = {
     "spikes": lambda values: values + 6.0 * (np.arange(values.shape[1]) % 170 == 9),
     "swelling": lambda values: values * np.linspace(0.1, 4, values.shape[1]),
 }
+
+
+def with_codas(found, in_coda):
+    return replace(found, resident_peaks=replace(found.peaks, in_coda=in_coda))
 
 
 @pytest.mark.parametrize("kind", NOISES)
@@ -41,8 +48,10 @@ def test_a_peak_counts_for_less_at_a_station_that_has_many_like_it():
 def test_return_periods_are_those_of_a_plain_loop():
     peaks = likelihood(noise(600)).peaks
     among = (np.random.default_rng(0).random(peaks.heights.shape) < 0.8) & (peaks.heights > 0)
+    names = "sharpness", "rank_power", "clear_power", "clear_windows", "hidden"
+    ranking = Ranking(peaks=peaks, short_window=SHORT, **{n: getattr(CONSTANTS, n) for n in names})
     samples = np.linspace(300, 600, ROWS)
-    found = among * peaks.return_periods(1.0 * among, samples, SHORT)
+    found = among * periods_among(ranking, 1.0 * among, samples)
     for row, heights in enumerate(peaks.heights):
         chosen, slight = among[row], samples[row] / SHORT
         rarities = np.zeros(len(heights))
@@ -62,9 +71,9 @@ def test_subtraction_takes_an_event_and_leaves_a_neighbour_in_its_coda():
     before = likelihood(with_peaks(with_peaks(noise(), first, 5), second))
     after = before.without(np.array([1000.0]), first[None])
     assert (
-        np.median(before.at(before.rows, first)) > 2 > 0.5 > np.median(after.at(after.rows, first))
+        np.median(at_times(before.rows, first)) > 2 > 0.5 > np.median(at_times(after.rows, first))
     )
-    assert after.at(after.rows, second).min() > 1
+    assert at_times(after.rows, second).min() > 1
     assert np.array_equal(after.unexplained[:, :5], before.unexplained[:, :5])
 
 
@@ -77,7 +86,7 @@ def test_a_peak_in_a_coda_is_ranked_among_the_peaks_of_codas():
         for own in times
     ]
     in_coda, alone = (
-        np.median(each.at(np.exp(each.rows), t)) for each, t in zip(found, times, strict=True)
+        np.median(at_times(np.exp(each.rows), t)) for each, t in zip(found, times, strict=True)
     )
     assert in_coda < 0.5 * alone
 
@@ -87,7 +96,7 @@ def test_a_lull_among_codas_is_no_likelier_to_hold_arrivals_than_other_noise(mon
     values = noise(9000)
     values[:, 6000:8400] = -1  # The ratio is low while a coda fades.
     quiet = likelihood(values)
-    found = replace(quiet, in_coda=np.tile(np.arange(9000) >= 6000, (ROWS, 1)))
+    found = with_codas(quiet, np.tile(np.arange(9000) >= 6000, (ROWS, 1)))
     ratios = np.exp(found.rows + found.means[:, None])
     assert ratios[:, 8450:].mean() == pytest.approx(ratios[:, :5950].mean(), rel=0.15)
 
@@ -106,7 +115,7 @@ def test_peaks_are_not_clear_in_a_short_cut_that_is_high_throughout():
 
 def test_the_end_of_a_long_record_of_codas_is_not_taken_for_a_short_cut():
     whole = likelihood(with_peaks(noise(6000), np.full(ROWS, 5850.0)))
-    found = replace(whole, in_coda=np.tile(np.arange(6000) < 5700, (ROWS, 1)))
+    found = with_codas(whole, np.tile(np.arange(6000) < 5700, (ROWS, 1)))
     assert np.exp(found.rows + found.means[:, None])[:, 5700:].mean() < 1.1
 
 

@@ -5,10 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpuloc.backends.host import host_backend
 from gpuloc.core.constants import CONSTANTS
-from gpuloc.imaging.hypocentre import refine
+from gpuloc.core.grid import Grid
+from gpuloc.core.hypocentres import Hypocentres
+from gpuloc.imaging.candidates import Candidates
+from gpuloc.imaging.detection import Detection, Image
+from gpuloc.imaging.ground import Ground
 from tests.imaging import scenes
 from tests.imaging.scenes import RATE_HZ, ROWS, arrivals, detector, likelihood, noise, with_peaks
+from tests.picks.uniform import RAYS
 
 XYZ = np.array([740.0, -1270.0, 3230.0])
 
@@ -25,27 +31,83 @@ def test_a_source_is_found_between_nodes_and_samples(xyz_m):
     assert found.measures["quality"] == "A" and not found.flags
 
 
-def test_the_covariance_has_the_size_of_the_errors():
-    """Times err as the layout expects. Shared errors are allowed for too, so it is a bit wide."""
-    rng, values, origins = np.random.default_rng(0), noise(12_500), 300.0 * np.arange(1, 41)
-    sources_m = rng.uniform([-1500, -1500, 2000], [1500, 1500, 4500], (len(origins), 3))
+def scattered(error, count=40, layout=scenes.LAYOUT):
+    """Return sources and the posteriors of peaks that err by a share of their travel times."""
+    rng, origins = np.random.default_rng(0), 300.0 * np.arange(1, count + 1)
+    values = noise(300 * count + 500)
+    sources_m = rng.uniform([-1500, -1500, 2000], [1500, 1500, 4500], (count, 3))
     for xyz_m, origin in zip(sources_m, origins, strict=True):
         delays = arrivals(xyz_m, 0)
-        values = with_peaks(values, origin + rng.normal(delays, np.hypot(0.02 * delays, 1)))
-    found = refine(likelihood(values), np.round(sources_m / 500) * 500, origins)
-    errors = np.c_[found.xyz_m - sources_m, (found.origin - origins) / RATE_HZ]
+        values = with_peaks(values, origin + rng.normal(delays, np.hypot(error * delays, 1)))
+    peaks = likelihood(values, layout, backend=host_backend)
+    found, image = peaks.fit(np.round(sources_m / 500) * 500, origins), Image(peaks, None, 0, None)
+    posteriors = [scenes.posterior(Detection(found[n], image)) for n in range(count)]
+    return np.c_[sources_m, origins], Hypocentres.joined([p.hypocentre[None] for p in posteriors])
+
+
+def test_the_covariance_has_the_size_of_the_errors():
+    """Times err as the layout expects. Shared errors are allowed for too, so it is a bit wide."""
+    truth, found = scattered(0.02)
+    errors = (np.c_[found.xyz_m, found.origin] - truth) / [1, 1, 1, RATE_HZ]
     spreads = np.sqrt(np.mean(errors**2 / np.diagonal(found.covariance, 0, 1, 2), axis=0))
     assert np.all((spreads > 0.45) & (spreads < 1.4))
 
 
-def test_an_event_reports_the_covariance_of_its_maximum():
-    values = with_peaks(noise(), arrivals(XYZ, 1000))
-    found, alone = (
-        scenes.event(strongest(values)),
-        refine(likelihood(values), XYZ[None], np.r_[1000]),
-    )
-    ratios = np.diag(found.covariance_m2) / np.diag(alone.covariance[0])[:3]
-    assert np.all((ratios > 0.7) & (ratios < 2))
+def test_the_error_follows_the_model_error_that_each_event_shows():
+    good, poor = (scattered(error, 8)[1] for error in (0.002, 0.08))
+    assert np.median(good.model_error) < 0.015 and np.median(poor.model_error) > 0.025
+    assert np.median(poor.covariance[:, 0, 0]) > 2 * np.median(good.covariance[:, 0, 0])
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_error_is_longest_across_a_narrow_network(axis):
+    sites_m = np.array([ray.station.place.xyz for ray in RAYS])
+    live = np.ones((ROWS, 3000), bool)
+    live[np.abs(sites_m[:, axis]) > np.median(np.abs(sites_m[:, axis]))] = False
+    values = with_peaks(noise(), arrivals([0, 0, 3000], 1000))
+    found = scenes.event(detector().strongest(likelihood(values, live=live), 900, 1100))
+    assert found.covariance_m2[axis, axis] > 1.5 * found.covariance_m2[1 - axis, 1 - axis]
+
+
+def test_the_posterior_is_that_of_a_plain_grid():
+    found = scenes.posterior(strongest(with_peaks(noise(), arrivals(XYZ, 1000))))
+    points_m = Grid.spanning(XYZ - [500, 500, 900], XYZ + np.array([500, 500, 900]), 40).points()
+    logs = found.log_density(points_m)
+    shares = np.exp(logs - np.logaddexp.reduce(logs))
+    deviations_m = np.sqrt(shares @ (points_m - shares @ points_m) ** 2)
+    assert np.all(np.abs(found.hypocentre.xyz_m - shares @ points_m) < 0.3 * deviations_m)
+    ratios = np.sqrt(np.diag(found.hypocentre.covariance)[:3]) / deviations_m
+    assert np.all((ratios > 0.85) & (ratios < 1.5))
+
+
+def test_the_ground_rules_out_the_mirror_image():
+    layout = scenes.layout(top_m=-6000)
+    layout = replace(layout, ground=Ground.of_stations(layout.times.grid, layout.sites_m))
+    found = scenes.event(strongest(with_peaks(noise(), arrivals(XYZ, 1000)), layout))
+    assert np.linalg.norm(found.place.xyz - XYZ) < 50 and not found.flags
+
+
+def test_a_solution_that_starts_at_the_stations_level_does_not_stay_there():
+    """There the times do not change with depth, so a local fit cannot leave."""
+    xyz_m, layout = np.array([740.0, -1270.0, 900.0]), scenes.layout(top_m=0)
+    peaks = likelihood(with_peaks(noise(), arrivals(xyz_m, 1000)), layout)
+    stalled = peaks.fit(np.array([[740.0, -1270.0, 0.0]]), np.array([1000.0]))[0]
+    found = scenes.posterior(Detection(stalled, Image(peaks, None, 0, None))).hypocentre
+    assert stalled.xyz_m[2] == 0 and abs(found.xyz_m[2] - 900) < 150
+    assert found.covariance[2, 2] ** 0.5 < 400
+
+
+def test_a_clear_onset_times_its_peak_and_a_faint_one_does_not():
+    peaks = Candidates(*np.array([[10.0, 40.0], [2.0, 2.0], [900.0, 5.0]])[..., None].repeat(3, 2))
+    timed = peaks.with_onsets(np.array([7.0, 7.0, 70.0]), np.full(3, 0.2), np.array([9, 2, 9]), 5)
+    assert pytest.approx(np.array([[7.03, 40], [10, 40], [10, 70]]), abs=0.01) == timed.times.T
+    assert timed.errors[0] == pytest.approx([0.2, 2, 2], abs=0.01)
+
+
+def test_large_errors_are_not_graded_well_however_far_the_stations_are(monkeypatch):
+    clear = strongest(with_peaks(noise(), arrivals(XYZ, 1000)))
+    monkeypatch.setitem(vars(CONSTANTS), "good_error_m", 10.0)
+    assert scenes.event(clear).measures["quality"] == "C"
 
 
 def test_a_mirror_image_in_a_level_array_is_flagged():
@@ -71,7 +133,13 @@ def test_probability_tells_noise_from_an_event_and_leaves_the_grade_alone():
     clear = strongest(with_peaks(noise(), arrivals(XYZ, 1000)))
     assert scenes.event(clear).measures["probability"] > 0.99
     marginal = replace(clear.hypocentre, log_bayes=np.log(CONSTANTS.chance_rate * 3600 / 0.5))
-    marginal = replace(clear, posterior=replace(clear.posterior, hypocentre=marginal))
+    assert (
+        scenes.event(replace(clear, doubt=float(clear.hypocentre.log_bayes))).measures[
+            "probability"
+        ]
+        < 0.5
+    )
+    marginal = replace(clear, hypocentre=marginal)
     alone, in_a_swarm = (scenes.event(marginal, rate).measures for rate in (0, 0.3))
     assert alone["probability"] == pytest.approx(0.5) and in_a_swarm["probability"] > 0.95
     assert alone["quality"] == in_a_swarm["quality"] == "A"
@@ -79,7 +147,7 @@ def test_probability_tells_noise_from_an_event_and_leaves_the_grade_alone():
 
 def test_the_threshold_falls_where_many_events_have_been_found():
     quiet = likelihood(with_peaks(noise(), arrivals(XYZ, 1000)))
-    marginal = replace(refine(quiet, np.array([XYZ]), np.array([1000])), log_bayes=np.array([2.0]))
+    marginal = replace(quiet.fit(np.array([XYZ]), np.array([1000])), log_bayes=np.array([2.0]))
     assert not detector().is_significant(quiet, marginal)
     assert detector().is_significant(replace(quiet, fitted_errors=(0.02,) * 5), marginal)
 
@@ -109,7 +177,7 @@ def test_interleaved_events_are_each_detected_once_and_noise_gives_none():
 def test_a_marginal_repeat_is_an_echo_only_soon_after_its_event(short_windows, is_new):
     layout = scenes.layout(is_motion=True)
     found = likelihood(with_peaks(noise(), arrivals(XYZ, 1000)), layout)
-    first = refine(found, np.array([XYZ]), np.array([1000]))
+    first = found.fit(np.array([XYZ]), np.array([1000]))
     log_bayes = np.array([4 + 0.7 * CONSTANTS.coda_doubt * ROWS])
     repeat = replace(first, origin=first.origin + short_windows * scenes.SHORT, log_bayes=log_bayes)
     assert detector(layout).is_new(found, repeat, [first[0]]) == is_new

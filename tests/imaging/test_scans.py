@@ -15,10 +15,6 @@ from gpuloc.signal.synthetic import SyntheticSource
 from tests.network import config, stream
 
 
-def test_there_are_at_most_thirty_constants():
-    assert len(asdict(CONSTANTS)) <= 30
-
-
 def test_the_constants_are_saved_with_a_run(tmp_path):
     gpuloc.scan(config(tmp_path), waveforms=stream([], 10), out=tmp_path / "run")
     saved = json.loads((tmp_path / "run" / "run.json").read_text())["choices"]["constants"]

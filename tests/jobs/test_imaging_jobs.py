@@ -167,7 +167,7 @@ def test_an_event_depends_neither_on_the_others_nor_on_the_process(tmp_path, mon
 
 def test_everything_can_be_derived(tmp_path):
     result = gpuloc.scan(config(tmp_path, grid={}, signal={}), waveforms=stream([FIRST, SECOND]))
-    assert_found(result.events, [FIRST, SECOND], 600)
+    assert_found(result.events, [FIRST, SECOND])
     low, high = result.choices["signal"]["band_hz"]
     assert low < 8 < high
 

@@ -91,7 +91,7 @@ def test_close_rows_of_a_catalogue_do_not_both_take_the_stronger_event(tmp_path)
     ]
     project, records = config(tmp_path), stream(sources, duration_s=25)
     events = gpuloc.locate(project, catalog(tmp_path, [10, 12]), waveforms=records).events
-    assert_found(events, sources, 1200)
+    assert_found(events, sources, 700)
     assert events[0].time_ns < events[1].time_ns
     assert not any("repeated" in event.flags for event in events)
 
@@ -109,8 +109,8 @@ def test_a_wrong_phase_is_named_as_a_key(tmp_path):
 
 
 def test_arguments_of_the_wrong_kind_are_named(tmp_path, records):
-    with pytest.raises(gpuloc.InputError, match="not dict"):
-        gpuloc.scan({"model": {}})
+    with pytest.raises(gpuloc.InputError, match="not int"):
+        gpuloc.scan(7)
     with pytest.raises(gpuloc.InputError, match="'nc' or 'vti', not True"):
         gpuloc.scan(config(tmp_path), waveforms=records, volumes=True)
     with pytest.raises(gpuloc.InputError, match="Give --model"):

@@ -7,11 +7,11 @@ from gpuloc.config.picks import PicksConfig
 from gpuloc.core.event import Event
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.picks.aic import OnsetWindow, aic, find_onsets
-from gpuloc.picks.picker import pick_event
+from gpuloc.picks.picker import Expected, time_onsets
+from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 from tests.picks.uniform import RAYS, STATIONS, travel_s
 
-BAND_HZ = (8.0, 50.0)
 XYZ = (300.0, -200.0, 5000.0)
 TRAVEL_S = travel_s([XYZ])[0]
 EVENT = Event(id="e", time_ns=3 * NS_PER_S)
@@ -29,7 +29,15 @@ def records(amplitude, change=lambda segment: [segment], seed=0):
 
 
 def pick(held, event=EVENT):
-    return pick_event(event, RAYS, TRAVEL_S, held, BAND_HZ, least_snr=PicksConfig().min_snr)
+    segments, is_s = [s for own in held.values() for s in own], np.arange(len(RAYS)) % 2 == 1
+    feeds = {
+        row: phase_channels(sorted({s.channel for s in held[ray.station]}), ray.phase)
+        for row, ray in enumerate(RAYS)
+    }
+    apart_s = np.diff(TRAVEL_S)[::2].repeat(2)
+    expected = Expected(event.time_ns, TRAVEL_S, np.full(len(RAYS), 0.1), apart_s, is_s, 0.05)
+    onsets = time_onsets(expected, feeds, segments)
+    return onsets.picks(RAYS, np.flatnonzero(onsets.snr >= PicksConfig().min_snr), TRAVEL_S)
 
 
 def test_aic_is_its_definition():
@@ -87,3 +95,13 @@ def test_offsets_dead_channels_and_gaps():
     picks = pick(records(100, spoil))
     assert {p.station for p in picks} == {f"XX.S{i}" for i in range(2, 8)}
     assert np.median([abs(p.residual_s) for p in picks]) < 0.01
+
+
+def test_each_station_is_picked_in_the_frequencies_that_its_own_noise_leaves():
+    def with_hum(segment):
+        hz = 2 if int(segment.channel.station[1]) % 2 else 70
+        hum = 3000 * np.sin(2 * np.pi * hz * np.arange(len(segment.data)) / segment.rate_hz)
+        return [replace(segment, data=segment.data + hum * segment.data[:400].std() / 30)]
+
+    picks = [p for p in pick(records(100, with_hum)) if p.phase == "P"]
+    assert len(picks) == 8 and np.abs([p.residual_s for p in picks]).max() < 0.02

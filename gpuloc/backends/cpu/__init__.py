@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuloc.backends.compiled.model import CompiledModel
 from gpuloc.backends.cpu.adapters import CpuFrames, CpuMisfit, CpuStack
 from gpuloc.backends.cpu.beams import beam_energies, beam_maxima
 from gpuloc.backends.cpu.correlation import CpuCorrelator
@@ -61,6 +62,7 @@ class CpuBackend:
         self._kernels = import_module(f"{__name__}._{instruction_set}")
         self._threads = threads or usable_cores()
         self.device = CpuDevice(self._kernels, self._threads)
+        self.model = CompiledModel(self.device)
         plural = "s" if self._threads > 1 else ""
         self.description = f"{instruction_set}, {self._threads} thread{plural}"
 

@@ -28,7 +28,7 @@ class CpuDevice:
         return np.zeros(shape, dtype)
 
     def upload(self, array: NDArray[Any]) -> NDArray[Any]:
-        return np.require(array, requirements=["C", "A", "W"])
+        return array if array.flags.carray else np.array(array, order="C")
 
     def download(self, array: NDArray[Any]) -> NDArray[Any]:
         return array

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from gpuloc.backends.arguments import checked_migration
 from gpuloc.backends.check import cause_of, check_backend
+from gpuloc.backends.compiled.model import CompiledModel
 from gpuloc.backends.cuda.beams import beam_energies, beam_maxima
 from gpuloc.backends.cuda.correlation import CudaCorrelator
 from gpuloc.backends.cuda.delays import OVERFLOWED, DeviceMigration, RadialDelays
@@ -36,6 +37,7 @@ class CudaBackend:
     def __init__(self, gpus: Sequence[Gpu], left_out: Sequence[str] = ()) -> None:
         self._gpus, self._left_out = list(gpus), left_out
         self.device = CudaDevice(self._gpus[0])
+        self.model = CompiledModel(self.device)
 
     @property
     def description(self) -> str:

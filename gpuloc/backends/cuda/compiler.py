@@ -10,16 +10,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from gpuloc.backends.compiled.structs import kernel_folder as kernel_folder
 from gpuloc.core.cache import cache_folder
 from gpuloc.core.errors import GpulocError
 
 OPTIONS = ("--std=c++17", "--fmad=false", "--ftz=false", "--prec-div=true", "--prec-sqrt=true")
-
-
-def kernel_folder() -> Path:
-    """Return where the .cu files are, in an installed package or else in a checkout."""
-    here = Path(__file__).resolve().parent
-    return here / "kernels" if (here / "kernels").is_dir() else here.parents[2] / "kernels" / "cuda"
 
 
 def kernel_source(name: str) -> str:

@@ -6,6 +6,7 @@ from gpuloc.backends.numpy.beams import beam_energies, beam_maxima
 from gpuloc.backends.numpy.correlation import NumpyCorrelator
 from gpuloc.backends.numpy.frames import NumpyFrames
 from gpuloc.backends.numpy.misfit import NumpyMisfit
+from gpuloc.backends.numpy.model import NumpyModel
 from gpuloc.backends.numpy.powers import mean_powers
 from gpuloc.backends.numpy.stack import NumpyStack
 from gpuloc.backends.numpy.times import fill_nodes, radial_at
@@ -20,6 +21,7 @@ class NumpyBackend:
     description = f"NumPy {np.__version__}, 1 thread"
     memory_bytes = None
     device = None
+    model = NumpyModel()
 
     mean_powers = staticmethod(mean_powers)
     beam_energies = staticmethod(beam_energies)

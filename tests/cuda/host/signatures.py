@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuloc.backends.compiled.structs import Struct
 from tests.cuda.host.ptx import Fault
 
 _TYPES = {
@@ -41,6 +42,13 @@ def checked_arrays(parameters, arguments):
     arrays = []
     for argument, (const, kind, pointer, name) in zip(arguments, parameters, strict=True):
         if pointer and argument is None:
+            continue
+        if isinstance(argument, Struct):
+            arrays += [
+                Array(member, array.data.ptr, array.nbytes, is_written=False)
+                for member, array in argument.arrays.items()
+                if array.size
+            ]
             continue
         is_array = hasattr(argument, "__cuda_array_interface__")
         dtype = argument.dtype if is_array else np.asarray(argument).dtype

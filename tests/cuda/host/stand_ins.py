@@ -19,8 +19,8 @@ from gpuloc.core.stack import Migration
 from tests.cuda.host.ptx import Fault
 
 _SHARED = (
-    *("onset_rows", "flag_peaks", "list_peaks", "explain_peaks", "return_periods"),
-    *("likelihood_rows", "radial_times", "refine_trials"),
+    *("onset_rows", "flag_peaks", "list_peaks", "subtract", "return_periods"),
+    *("stacked_rows", "radial_times", "fit_trials", "weigh_points"),
 )
 """The CPU's modules are built from the same text."""
 _PRUNING = "pair_samples", "double_span", "sift_cells"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,16 @@ from gpuloc.core.times import TravelTimes
 
 Lookup = Callable[[DeviceArray], tuple[DeviceArray, DeviceArray]]
 """From states (n, k) that begin with a point: seconds (n, rows) and gradients (n, rows, 3)."""
+
+_uploaded: WeakKeyDictionary[TravelTimes, dict[Device, Lookup]] = WeakKeyDictionary()
+
+
+def lookup(device: Device, times: TravelTimes) -> Lookup:
+    """Return a look-up on the device if the times have a table for it, and else on the host."""
+    by_device = _uploaded.setdefault(times, {})
+    if device not in by_device and (table := getattr(times, "point_table", None)):
+        by_device[device] = DeviceTimes(device, *table)
+    return by_device.get(device) or HostTimes(device, times)
 
 
 class DeviceTimes:

@@ -1,0 +1,131 @@
+"""The steps of the model as kernels: kernels/cuda/{peaks,rows,fit,points}.cu."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from gpuloc.backends.compiled.structs import Struct, on_device, packed
+from gpuloc.backends.compiled.times import lookup, points_of
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.device import Device, Resident
+from gpuloc.core.hypocentres import Hypocentres
+from gpuloc.core.model import (
+    HISTOGRAM_RANGE,
+    Blurring,
+    Evidence,
+    Fit,
+    PeakSearch,
+    Ranking,
+    StackedRows,
+    Subtraction,
+    Trials,
+)
+from gpuloc.core.peaks import Peaks
+
+_BATCH_CELLS = 200_000
+"""Trials times rows, in one launch."""
+_FIT_ARRAYS, _UNKNOWNS = 45, 9
+"""As in fit.cu: the doubles of scratch for a row, and those of a trial's state."""
+
+
+@dataclass(frozen=True)
+class CompiledModel:
+    """Its arrays stay on the device until they are read."""
+
+    device: Device
+
+    def find_peaks(self, search: PeakSearch) -> Peaks:
+        device, shape = self.device, (search.n_rows, search.length)
+        if (search.live.shape, len(search.other_wave)) != (shape, search.n_rows):
+            raise ValueError("the functions do not fit the station-phases")
+        teams, struct = device.teams(*shape), packed(device, search)
+        flags, counts = device.empty(shape, np.uint8), device.empty(search.n_rows, np.int32)
+        device.run("peaks.flag_peaks", teams, struct, flags, counts)
+        width = int(device.download(counts).max()) + 1
+        kinds = float, float, float, float, np.int32, np.uint8
+        lists = [device.empty((search.n_rows, width), kind) for kind in kinds]
+        keys = device.empty((teams, width), np.uint64)
+        device.run("peaks.list_peaks", teams, struct, flags, width, keys, *lists)
+        masks = on_device(device, search.live, np.uint8), device.zeros(shape, np.uint8)
+        return Peaks(*(Resident(device, array) for array in (*lists, *masks)))
+
+    def return_periods(self, ranking: Ranking) -> Resident:
+        device, n_rows, width = self.device, ranking.peaks.n_rows, ranking.peaks.width
+        teams, periods = device.teams(n_rows, 4 * width), device.empty((n_rows, width), float)
+        scratch = device.empty((teams, 6, width), float)
+        device.run("rows.return_periods", teams, packed(device, ranking), scratch, periods)
+        return Resident(device, periods)
+
+    def stacked_rows(self, blurring: Blurring) -> StackedRows:
+        device, n_rows, length = self.device, blurring.peaks.n_rows, blurring.peaks.length
+        teams, pad = device.teams(n_rows, length), int(np.ceil(4 * blurring.sigmas.max())) + 8
+        tilted = _tilted(tuple(blurring.tilts), blurring.bins)
+        n_bins = tilted.shape[1]
+        scratch = device.empty((teams, length + 6 * pad), float)
+        counts = device.empty((teams, n_bins), np.int32)
+        rows = device.empty((n_rows, length), np.float32)
+        statistics = device.empty((n_rows, 2 + blurring.n_tilts), float)
+        given = packed(device, blurring), pad, device.upload(tilted), n_bins
+        device.run("rows.stacked_rows", teams, *given, scratch, counts, rows, statistics)
+        found = device.download(statistics)
+        return StackedRows(Resident(device, rows), found[:, 0], found[:, 1], found[:, 2:])
+
+    def subtract(self, subtraction: Subtraction) -> Peaks:
+        device, peaks = self.device, subtraction.peaks
+        unexplained = device.empty((peaks.n_rows, peaks.width), np.uint8)
+        in_coda = device.empty((peaks.n_rows, peaks.length), np.uint8)
+        teams = device.teams(peaks.n_rows, peaks.width)
+        device.run("peaks.subtract", teams, packed(device, subtraction), unexplained, in_coda)
+        return replace(
+            peaks, unexplained=Resident(device, unexplained), in_coda=Resident(device, in_coda)
+        )
+
+    def fit(self, fit: Fit, trials: Trials) -> Hypocentres:
+        size, struct = max(1, _BATCH_CELLS // fit.peaks.n_rows), packed(self.device, fit)
+        batches = (slice(first, first + size) for first in range(0, len(trials.origins), size))
+        return Hypocentres.joined([self._fit(fit, struct, trials, batch) for batch in batches])
+
+    def weigh_points(self, evidence: Evidence) -> tuple[FloatArray, FloatArray]:
+        device = self.device
+        teams = device.teams(evidence.n_points, 2 * evidence.n_rows)
+        scratch = device.empty((teams, 3, evidence.n_rows), float)
+        results = device.empty((2, evidence.n_points), float)
+        device.run("points.weigh_points", teams, packed(device, evidence), scratch, results)
+        logs, origins = device.download(results)
+        return logs, origins
+
+    def _fit(self, fit: Fit, struct: Struct, trials: Trials, batch: slice) -> Hypocentres:
+        device, n_trials, n_rows = self.device, len(trials.origins[batch]), fit.peaks.n_rows
+        teams, start = device.teams(n_trials, 200 * n_rows), np.zeros((n_trials, _UNKNOWNS))
+        start[:, :3], start[:, 3] = trials.xyz_m[batch], trials.origins[batch]
+        states, leverages = device.upload(start), device.zeros((n_trials, n_rows), float)
+        scratch = device.empty((teams, _FIT_ARRAYS, n_rows), float)
+        results = device.empty((n_trials, 4 * n_rows + 18), float)
+        look_up, weigh = lookup(device, trials.times), trials.weigh
+        for turn in range(fit.passes):
+            if fit.moves or not turn:
+                weights = weigh and device.upload(weigh(points_of(device, states)))
+                rays = *look_up(states), weights
+            carried = scratch, states, leverages, results
+            device.run("fit.fit_trials", teams, struct, n_trials, turn, *rays, *carried)
+        state, found = device.download(states), device.download(results)
+        by_row = found[:, : 4 * n_rows].reshape(n_trials, 4, n_rows)
+        return Hypocentres(
+            xyz_m=state[:, :3],
+            origin=state[:, 3],
+            delays=by_row[:, 0],
+            residuals=by_row[:, 1],
+            association=by_row[:, 2],
+            precision=by_row[:, 3],
+            covariance=found[:, -18:-2].reshape(-1, 4, 4),
+            log_bayes=found[:, -2],
+            model_error=found[:, -1],
+        )
+
+
+@lru_cache(4)
+def _tilted(tilts: tuple[float, ...], bins: float) -> FloatArray:
+    """Return exp(tilt × level) for each bin of the histogram."""
+    levels = np.arange(-HISTOGRAM_RANGE * bins, HISTOGRAM_RANGE * bins) / bins
+    return np.exp(np.outer(tilts, levels))

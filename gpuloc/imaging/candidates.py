@@ -1,0 +1,70 @@
+"""The arrivals that an event may have: its peaks, and its onsets where those are clear."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuloc.core.arrays import BoolArray, FloatArray
+from gpuloc.core.constants import CONSTANTS
+from gpuloc.core.hypocentres import Hypocentres
+from gpuloc.core.peaks import at_times
+from gpuloc.imaging.likelihood import Likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Arrays have the shape (candidates, rows), and are in samples of the likelihood."""
+
+    times: FloatArray
+    errors: FloatArray
+    periods: FloatArray
+    """How seldom each is matched by chance."""
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, hypocentre: Hypocentres) -> "Candidates":
+        """Return the peaks round each predicted arrival."""
+        peaks = likelihood.peaks
+        near = peaks.near(hypocentre.arrivals, CONSTANTS.candidates).T
+        return cls(*(each.take(near) for each in (peaks.times, peaks.errors, likelihood.periods)))
+
+    def with_onsets(
+        self, times: FloatArray, errors: FloatArray, snr: FloatArray, short: int
+    ) -> "Candidates":
+        """Return them with an onset for each row, which counts where it is clear.
+
+        It times the rarest peak near it, with the weight 1 / σ² against the peak's. So a sharp
+        onset rules, and an emergent one does not. With no such peak it replaces the least one.
+        """
+        is_clear, rows = snr >= CONSTANTS.clear_snr, np.arange(len(snr))
+        apart = np.abs(self.times - np.where(is_clear, times, 0)) / short
+        nearby = self.periods * (apart <= CONSTANTS.onset_windows) / (1 + apart**2)
+        has_peak = nearby.any(axis=0)
+        chosen = np.where(has_peak, nearby.argmax(axis=0), self.periods.argmin(axis=0)), rows
+
+        peak_weights, onset_weights = has_peak * self.errors[chosen] ** -2.0, errors**-2.0
+        total = peak_weights + onset_weights
+        mean_times = (peak_weights * self.times[chosen] + onset_weights * times) / total
+        windows = np.minimum(snr ** (2 * CONSTANTS.clear_power), CONSTANTS.clear_windows)
+        periods = np.maximum(
+            has_peak * self.periods[chosen], CONSTANTS.lone_onset * short * windows
+        )
+
+        is_changed = is_clear & (np.arange(len(self.times))[:, None] == chosen[0])
+        return Candidates(
+            np.where(is_changed, mean_times, self.times),
+            np.where(is_changed, total**-0.5, self.errors),
+            np.where(is_changed, periods, self.periods),
+        )
+
+
+def is_explained(likelihood: Likelihood, times: FloatArray) -> BoolArray:
+    """Tell which of some onsets, one for each row, belong to an event that has been subtracted.
+
+    Those are in its coda, and their nearest peak is not one that it has left, or is far off.
+    """
+    peaks = likelihood.peaks
+    near = peaks.near(times, 2)
+    apart = np.abs(peaks.times.take(near) - times[:, None])
+    is_left = peaks.unexplained.take(near) & (apart <= likelihood.layout.short_samples)
+    is_nearest_left = np.take_along_axis(is_left, apart.argmin(axis=1)[:, None], axis=1)[:, 0]
+    return (at_times(peaks.in_coda, times) > 0) & ~is_nearest_left

@@ -1,0 +1,105 @@
+"""From a detection to a hypocentre and picks, by way of the waveforms round its arrivals."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.constants import CONSTANTS
+from gpuloc.core.event import Pick
+from gpuloc.core.hypocentres import Hypocentres
+from gpuloc.core.records import Segment
+from gpuloc.imaging.arrivals import ArrivalLikelihood
+from gpuloc.imaging.candidates import Candidates, is_explained
+from gpuloc.imaging.detection import Detection
+from gpuloc.imaging.likelihood import Likelihood
+from gpuloc.imaging.posterior import Posterior, posterior_of
+from gpuloc.picks.picker import Expected, Onsets, time_onsets
+from gpuloc.pipeline.motion import MotionMeter
+from gpuloc.pipeline.retiming import retimed
+from gpuloc.runtime.log import stage
+from gpuloc.signal.features import CfMaker
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    detection: Detection
+    posterior: Posterior
+    picks: tuple[Pick, ...]
+
+    @property
+    def moved(self) -> Detection:
+        """The detection at the posterior's hypocentre."""
+        return replace(self.detection, hypocentre=self.posterior.hypocentre)
+
+
+def located(
+    detection: Detection,
+    segments: Sequence[Segment],
+    cf_maker: CfMaker,
+    motion: MotionMeter | None,
+    *,
+    least_snr: float,
+    is_fixed: bool,
+) -> Located:
+    """Time a detection's arrivals, and locate it by them unless it ``is_fixed``."""
+    likelihood, found = detection.image.likelihood, detection.hypocentre
+    with stage("pick"):
+        onsets = onsets_of(likelihood, found, segments, cf_maker)
+        if motion:
+            travel_s = found.delays * likelihood.layout.clock.period_s
+            onsets = retimed(onsets, cf_maker.station_phases, travel_s, motion, segments)
+    with stage("posterior"):
+        further = None
+        if motion:
+            further = motion.evidence(found.xyz_m, found.covariance, onsets.origin_ns, segments)
+        posterior = posterior_with(likelihood, found, onsets, further, is_fixed=is_fixed)
+    predicted_s = (posterior.hypocentre.arrivals - found.origin) * likelihood.layout.clock.period_s
+    rows = np.flatnonzero((onsets.snr >= least_snr) & (onsets.snr > 0)).tolist()
+    picks = onsets.picks(cf_maker.station_phases, rows, predicted_s)
+    return Located(detection, posterior, picks)
+
+
+def onsets_of(
+    likelihood: Likelihood, found: Hypocentres, segments: Sequence[Segment], cf_maker: CfMaker
+) -> Onsets:
+    """Return the onsets of a solution's first P and S. There are none without ground motion."""
+    layout, period_s = likelihood.layout, likelihood.layout.clock.period_s
+    travel_s, slopes = found.delays * period_s, layout.times.gradient(found.xyz_m[None])[0]
+    design = np.c_[slopes, np.ones(len(slopes))]
+    variances_s2 = np.sum(design @ found.covariance * design, axis=1).clip(0)
+    apart_s = np.ptp(travel_s[layout.direct[layout.siblings]], axis=0)
+    expected = Expected(
+        origin_ns=layout.clock.time_ns(likelihood.start, float(found.origin)),
+        travel_s=travel_s,
+        errors_s=CONSTANTS.reach_errors * np.sqrt(variances_s2),
+        apart_s=np.where(apart_s > 0, apart_s, np.inf),
+        is_s=layout.is_s,
+        least_length_s=layout.short_samples * period_s,
+    )
+    rows = enumerate(zip(cf_maker.station_phases, cf_maker.feeds, strict=True))
+    feeds = {row: feed for row, (each, feed) in rows if each.phase in ("P", "S")}
+    onsets = time_onsets(expected, feeds if cf_maker.cf.band_hz else {}, segments)
+    is_taken = is_explained(likelihood, found.origin + onsets.times_s / period_s)
+    return replace(onsets, snr=np.where(is_taken, 0, onsets.snr))
+
+
+def posterior_with(
+    likelihood: Likelihood,
+    found: Hypocentres,
+    onsets: Onsets,
+    further: Callable[[FloatArray], FloatArray] | None = None,
+    *,
+    is_fixed: bool = False,
+) -> Posterior:
+    """Return the posterior of a solution's peaks and onsets. A picker's peaks need none."""
+    layout, candidates = likelihood.layout, Candidates.of(likelihood, found)
+    if layout.is_motion:
+        errors_s = np.hypot(onsets.errors_s, CONSTANTS.onset_timing * onsets.periods_s)
+        times, errors = onsets.times_s / layout.clock.period_s, errors_s / layout.clock.period_s
+        candidates = candidates.with_onsets(
+            found.origin + times, errors, onsets.snr, layout.short_samples
+        )
+    arrivals = replace(ArrivalLikelihood.of(likelihood, found, candidates), further=further)
+    return posterior_of(arrivals, found, is_fixed=is_fixed)
