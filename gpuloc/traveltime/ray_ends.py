@@ -41,19 +41,24 @@ class RayEnds:
 
     def arriving_s_m(self, points_m: FloatArray) -> FloatArray:
         """Return the slowness vectors at the stations: shape (points, station-phases, 3)."""
-        leaving = -self.times.gradient(points_m)
-        p, q = np.hypot(leaving[..., 0], leaving[..., 1]), leaving[..., 2]
-        # A table's gradient has the right direction, but a length that is slightly out.
-        rock = rock_at(self.model, points_m[:, None])
-        squares = np.where(self._is_s, *(rock.surface(wave).eigenvalue(p, q) for wave in "SP"))
-        scale = 1 / np.sqrt(np.maximum(squares, 1e-30))
-        s_q, p_q = (self._station_rock.surface(wave).crossing(scale * p)[0] for wave in "SP")
-        down = np.copysign(np.where(self._is_s, s_q, p_q), np.where(self._turns, -q, q))
-        return np.concatenate([scale[..., None] * leaving[..., :2], down[..., None]], axis=-1)
+        slowness = -self.times.gradient(points_m)
+        source_rock = rock_at(self.model, points_m[:, None])
+        for wave, own in self._waves:
+            east, north, q = np.moveaxis(slowness[:, own], 2, 0)
+            p = np.sqrt(east**2 + north**2)
+            # A table's gradient has the right direction, but a length that is slightly out.
+            scale = 1 / np.sqrt(source_rock.surface(wave).eigenvalue(p, q).clip(1e-30))
+            station_rock = Rock(*(values[own] for values in self._station_rock))
+            arriving_q = station_rock.surface(wave).crossing(scale * p)[0]
+            down = np.copysign(arriving_q, np.where(self._turns[own], -q, q))
+            slowness[:, own] = np.stack([scale * east, scale * north, down], axis=2)
+        return slowness
 
     @cached_property
-    def _is_s(self) -> BoolArray:
-        return np.array([each.phase[0] == "S" for each in self.times.station_phases])
+    def _waves(self) -> list[tuple[str, BoolArray]]:
+        """P and S, each with its station-phases."""
+        letters = np.array([each.phase[0] for each in self.times.station_phases])
+        return [(wave, letters == wave) for wave in "PS"]
 
     @cached_property
     def _stations_m(self) -> FloatArray:
@@ -69,7 +74,7 @@ class RayEnds:
         leaving = -self.times.gradient(self.near_m[None])[0, :, 2]
         arriving = self._stations_m[:, 2] - self.near_m[2]
         if isinstance(self.model, Profile) and not self.model.is_uniform:
-            for wave, own in (("P", ~self._is_s), ("S", self._is_s)):
+            for wave, own in self._waves:
                 sources_m = np.broadcast_to(self.near_m, (own.sum(), 3))
                 rays = self.model.slabs(wave).trace(sources_m, self._stations_m[own])
                 arriving[own] = rays.arriving_s_m[:, 2]
