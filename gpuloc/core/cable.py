@@ -60,11 +60,6 @@ def sensitivity(cosines: FloatArray, is_s: BoolArray | bool) -> FloatArray:
     return np.where(is_s, 2 * np.sqrt(squares * (1 - squares)), squares)
 
 
-def straight_cable_measures(xyz_m: FloatArray, stations: Sequence[Station]) -> dict[str, float]:
-    """Return the `line_measures` of a point, if all stations are on fibres."""
-    return line_measures(xyz_m, stations) if is_cable(stations) else {}
-
-
 def line_measures(
     xyz_m: FloatArray, stations: Sequence[Station], bend: float = STRAIGHT
 ) -> dict[str, float]:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpuloc.core.cable import directions, sensitivity, straight_cable_measures
+from gpuloc.core.cable import directions, line_measures, sensitivity
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Station
 from gpuloc.signal.synthetic import Medium, SyntheticSource
@@ -19,7 +19,7 @@ def cable(corners_m, first_m=0.0):
 
 
 def beside_straight_cable(xyz_m, stations):
-    return tuple(1000 * value for value in straight_cable_measures(xyz_m, stations).values())
+    return tuple(1000 * value for value in line_measures(xyz_m, stations).values())
 
 
 def test_a_straight_cable_gives_distance_along_it_and_offset():
