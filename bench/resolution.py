@@ -100,7 +100,7 @@ def _pairs(folder: Path) -> Iterator[Figure]:
     for condition, outcomes in resolved.items():
         example = replace(EXAMPLES["wells"](), sources=sources, duration_s=len(pairs) + 1.5)
         settings = example.settings.replace('"groups"', f'"{condition}"')
-        settings += "\n[signal]\nband_hz = [50, 400]\n"
+        settings += '\n[signal]\nband_hz = [50, 400]\nfunction = "envelope"\n'
         write_project(replace(example, settings=settings), folder / condition)
         events = gpuloc.scan(folder / condition).events
         for pair in pairs:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuloc.backends.compiled.envelope import EnvelopeRows
 from gpuloc.backends.compiled.onset import OnsetRows
 from gpuloc.backends.cpu import CpuBackend
 from gpuloc.backends.numpy import NumpyBackend
@@ -143,6 +144,11 @@ def _modelled(backend: Backend) -> Iterator[tuple[str, Any]]:
     )
     values, live = onset.of(device, device.mean_powers(_runs(), [2], (2, 1, 48))[0], 8, 36)
     yield "characteristic function", (values.host, live.host)
+
+    feeds, taper = np.array([[0, 1], [1, -1]], np.int32), np.array([0.5, 1, 0.5])
+    envelope = EnvelopeRows(feeds=feeds, inverse_noise=taper[:2], taper=taper, ratio_floor=0.5)
+    made = envelope.of(device, device.mean_powers(_runs(), [2], (2, 1, 48))[0])
+    yield "envelope", [each.host for each in made]
 
     pair = np.array([1.0, 2.0])
     rows = {"values": values, "live": live, "other_wave": np.array([1, 0]), "lags": pair / 4}

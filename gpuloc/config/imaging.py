@@ -38,4 +38,5 @@ class ImagingConfig(Section):
     """The fewest stations that must have an associated arrival for a detection to be reported."""
     form: Form = "gather"
     """How the grid is stacked: each node gathers its samples, or each sample is scattered into a
-    ring of frames, which visits every node and is slower. The events are the same."""
+    ring of frames, which visits every node and is slower. The events are the same. Left out, a GPU
+    scatters the envelopes of ``sum`` and ``groups``."""

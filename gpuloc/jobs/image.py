@@ -11,6 +11,7 @@ from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.imaging.assessment import origin_ns
 from gpuloc.pipeline.coherent.setup import default_plan
 from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.envelopes import with_envelopes
 from gpuloc.pipeline.pictures import save_volume
 from gpuloc.pipeline.setup import plan_imaging
 from gpuloc.project.inputs import ConfigSource, Project
@@ -47,7 +48,7 @@ def image(
             "this image is of the default stack: the coherent one is calibrated on a whole run. "
             "movie gives its frames."
         )
-    plan = default_plan(plan_imaging(project, settings), None)
+    plan = with_envelopes(project, default_plan(plan_imaging(project, settings), None), settings)
     engine = Engine(plan, settings)
 
     (given,), layout, clock = events, plan.layout, plan.clock

@@ -24,6 +24,7 @@ from gpuloc.imaging.layout import Layout
 from gpuloc.pipeline.coherent.setup import default_plan, open_coherent
 from gpuloc.pipeline.coherent.tasks import WindowLocator
 from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.envelopes import with_envelopes
 from gpuloc.pipeline.pictures import VolumeFormat
 from gpuloc.pipeline.plan import FEWEST_STATIONS, ImagingPlan
 from gpuloc.pipeline.setup import (
@@ -104,7 +105,8 @@ def locate(
         _require_records(project, wanted, plan.clock.time_ns(half), catalog)
         times_ns = sorted(event.time_ns for event in wanted)
         coherent = open_coherent(run, project, plan, settings, memory_bytes, scheduler, times_ns)
-        plan, found = default_plan(plan, coherent), list[Sequence[Event]]([()] * len(wanted))
+        plan = with_envelopes(project, default_plan(plan, coherent), settings)
+        found: list[Sequence[Event]] = [()] * len(wanted)
         if coherent:
             windows = WindowLocator(coherent, plan.clock.time_ns(half), max_events, wanted)
             found = _located(run, windows, wanted, "Locating coherently", scheduler, None)

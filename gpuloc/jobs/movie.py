@@ -20,6 +20,7 @@ from gpuloc.pipeline.blocks import id_decimals, spans_within
 from gpuloc.pipeline.coherent.setup import default_plan, open_coherent
 from gpuloc.pipeline.coherent.tasks import coherent_movie
 from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.envelopes import with_envelopes
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.rupture import rupture_window_ns, save_movie, with_rupture
 from gpuloc.pipeline.setup import finish_run, plan_imaging
@@ -67,7 +68,7 @@ def movie(
         settings = Settings(backend, threads)
         plan = plan_imaging(project, settings)
         coherent = open_coherent(run, project, plan, settings, hints_ns=span_ns)
-        plan = default_plan(plan, coherent)
+        plan = with_envelopes(project, default_plan(plan, coherent), settings)
         clock = coherent.clock if coherent else plan.clock
         first = clock.sample(span_ns[0])
         count = max(1, clock.sample(span_ns[1]) - first)

@@ -16,6 +16,7 @@ from gpuloc.pipeline.calibration import suggest_calibration
 from gpuloc.pipeline.coherent.setup import default_plan, open_coherent, suggest_coherent
 from gpuloc.pipeline.coherent.tasks import BlockScanner, distinct
 from gpuloc.pipeline.engine import Engine, Settings
+from gpuloc.pipeline.envelopes import with_envelopes
 from gpuloc.pipeline.pictures import VolumeFormat
 from gpuloc.pipeline.setup import finish_run, plan_imaging, require_long_records, stack_bytes
 from gpuloc.project.inputs import ConfigSource, Project
@@ -71,7 +72,7 @@ def scan(
         plan = plan_imaging(project, settings, mechanism)
         require_long_records(project, plan)
         coherent = open_coherent(run, project, plan, settings, memory_bytes, scheduler)
-        plan = default_plan(plan, coherent)
+        plan = with_envelopes(project, default_plan(plan, coherent), settings)
         within_ns = (
             -math.inf if start_ns is None else start_ns,
             math.inf if end_ns is None else end_ns,

@@ -13,6 +13,7 @@ from gpuloc.core.place import Place
 from gpuloc.core.records import ChannelId
 from gpuloc.core.time import format_time
 from gpuloc.picks.association import Alert
+from gpuloc.pipeline.coherent.setup import default_plan
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.setup import plan_imaging
 from gpuloc.project.inputs import Project
@@ -77,7 +78,7 @@ class Session:
         if self.checkpoint.needed_ns is None:
             self.checkpoint.needed_ns = self.buffer.start_ns = start_ns
         self.collect(wait=True)
-        engine = Engine(plan_imaging(project, self._settings), self._settings)
+        engine = Engine(default_plan(plan_imaging(project, self._settings), None), self._settings)
         used = set(engine.plan.all_channels)
         self._rates_hz = {c: held.rate_hz for c, held in project.coverage.items()}
         if self._tracker:

@@ -5,6 +5,7 @@
 #include "team.hpp"
 
 namespace gpuloc::shared {
+#include "../cuda/envelope.cu"
 #include "../cuda/fit.cu"
 #include "../cuda/onset.cu"
 #include "../cuda/peaks.cu"
@@ -54,6 +55,7 @@ void bind(nb::module_& module, const char* name, void (*kernel)(Parameters...)) 
 
 void bind_shared(nb::module_& module) {
   bind(module, "onset_rows", shared::onset_rows);
+  bind(module, "envelope_rows", shared::envelope_rows);
   bind(module, "flag_peaks", shared::flag_peaks);
   bind(module, "list_peaks", shared::list_peaks);
   bind(module, "subtract", shared::subtract);

@@ -133,8 +133,8 @@ def test_events_that_the_default_misses_calibrate_the_stack_if_they_can(tmp_path
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", ["sparse", "incoherent"])
-def test_where_waveforms_do_not_cohere_nothing_is_lost(tmp_path, fault):
+@pytest.mark.parametrize("fault", ["sparse", "wide", "incoherent"])
+def test_where_waveforms_do_not_cohere_nothing_is_lost(tmp_path, monkeypatch, fault):
     config = tmp_path / "gpuloc.toml"
     if fault == "sparse":
         write_project(tmp_path)
@@ -145,6 +145,8 @@ def test_where_waveforms_do_not_cohere_nothing_is_lost(tmp_path, fault):
             arrivals_s = source.time_s + site.motion(source)[0] / VP + rng.normal(0, 0.01, 64)
             site.add(arrivals_s, rng.choice([-8, 8], (64, 1)))
         site.write(tmp_path)
+    if fault == "wide":
+        monkeypatch.setattr("gpuloc.pipeline.coherent.setup._MOST_NODES", 10)
     result = gpuloc.scan(config, **QUICK)
     assert any("default" in warning for warning in result.warnings)
     config.write_text(config.read_text().replace('"coherent"', '"geometric"'))

@@ -1,11 +1,13 @@
 """The steps of the coherent stack, against closed forms."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from gpuloc.backends.host import host_backend
+from gpuloc.coherent.calibration import read_calibration
 from gpuloc.coherent.resolution import Resolution
 from gpuloc.coherent.stack import CoherentStack
 from gpuloc.coherent.wavelet import Wavelet, band_pass
@@ -67,6 +69,14 @@ def test_noise_peaks_as_often_as_the_threshold_expects(array):
     level = resolution.threshold(3600)
     peaks = np.count_nonzero(scores.reshape(-1, 20).max(axis=1) > level)
     assert 0.25 * seconds < peaks < 1.1 * seconds
+
+
+def test_a_stored_calibration_opens(array):
+    path = Path(__file__).parents[1] / "samples" / "array-calibration-1.json"
+    calibration, lacking = read_calibration(path, array)
+    assert calibration.is_sufficient and not lacking
+    reversed_rows = np.flatnonzero(calibration.array.gains < -0.5)
+    assert {array.row_channels[row].station for row in reversed_rows} == {"G3", "G40"}
 
 
 def test_slabs_give_the_stack_of_the_whole_grid(array):

@@ -33,7 +33,7 @@ logger = logging.getLogger(__name__)
 CALIBRATION_NAME = "calibration.json"
 _DEAD_GAIN = 0.25
 """Of the median gain."""
-_MOST_NODES = 20_000_000
+_MOST_NODES = 2_000_000
 _PROCESS_BYTES, _BYTES_A_SAMPLE = 330e6, 36
 """The second is for a row: its waveform, spectrum and traces, in this block and the next."""
 _PAYING_STATIONS = 50
@@ -56,10 +56,9 @@ def open_coherent(
     config = project.config.imaging
     if config.condition != "coherent":
         return None
-    if cause := obstacle(plan):
+    if cause := obstacle(plan) or _too_wide(array := uncalibrated_array(project, plan)):
         logger.warning("the waveforms are not stacked coherently: %s. The default is used.", cause)
         return None
-    array = uncalibrated_array(project, plan)
     engine_for = partial(_engine, project, plan, settings, memory_bytes)
     if path := config.calibration:
         calibration, lacking = read_calibration(path, array)
@@ -108,6 +107,17 @@ def suggest_coherent(project: Project, plan: ImagingPlan, events: Sequence[Event
             len(plan.channels),
             len(events),
         )
+
+
+def _too_wide(array: Array) -> str | None:
+    """Say so if the grid spans so many wavelengths that no model could keep waveforms in phase."""
+    first_phase = array.select(next(iter(array.rows_of_phase.values())))
+    if (count := Resolution.of(first_phase).grid(array.grid).size) <= _MOST_NODES:
+        return None
+    return (
+        f"that would take {count:,} nodes, over the limit of {_MOST_NODES:,}; narrow [grid] or "
+        "lower [signal] band_hz"
+    )
 
 
 def _announce(engine: CoherentEngine) -> None:
@@ -165,11 +175,6 @@ def _engine(
     resolution = Resolution.of(array)
     clock = clock_for(SAMPLES_A_PERIOD / resolution.period_s, usual_rate_hz(project, array))
     reader, grid = WindowReader(project.archive, array, clock), resolution.grid(array.grid)
-    if grid.size > _MOST_NODES:
-        raise InputError(
-            f"the coherent stack needs {grid.size:,} nodes, over the limit of {_MOST_NODES:,}.",
-            remedy="Narrow [grid] to where the events are, or lower [signal] band_hz.",
-        )
     working = int(_PROCESS_BYTES + _BYTES_A_SAMPLE * len(array) * reader.length)
     if memory_bytes is not None and memory_bytes < 1.1 * working:
         raise InputError(
