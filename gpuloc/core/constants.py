@@ -31,8 +31,6 @@ class Constants:
     """A station-phase's spectrum starts as so many arrivals with the mean spectrum of its wave."""
     freedom_power: float = 0.5
     """A band's weight grows as this power of its independent samples in an STA."""
-    learnt_window: float = 2.0
-    """The least STA, against that of the expected band."""
     sensor_gain: float = 1.5
     """A station's other sensor replaces the usual one if its ratios are so many times as high."""
 
@@ -116,6 +114,8 @@ class Constants:
     # What is an event.
     chance_rate: float = 0.006
     """Detections a second with a Bayes factor over 1 s, when stations are shifted in time."""
+    chance_temperature: float = 2.5
+    """Divides the log odds in `probability`: a station's P and S do not come by chance apart."""
     quiet_per_hour: float = 0.5
     """Barely detectable events that are expected where none has been found."""
     marginal_share: float = 0.03
@@ -166,21 +166,19 @@ class Constants:
     """The least error of an onset, in periods."""
     onset_windows: float = 2.5
     """An onset within so many STAs of a peak is that peak's."""
-    lone_onset: float = 0.3
-    """An onset with no peak has this share of the return period of a peak as clear."""
 
     # The hypocentre.
-    candidates: int = 4
+    candidates: int = 6
     """The peaks round each predicted arrival that may be it."""
     location_tails: int = 5
     """The degrees of freedom of the residuals' t distribution: odd, and at most 13."""
-    location_odds: float = 0.7
+    location_odds: float = 0.4
     """That an arrival at the usual distance is among its row's candidates."""
     model_spread: float = 1.5
     """The prior deviation of the log variance of the model's errors, for P and for S."""
     timing_spread: float = 1.0
     """That of the arrivals' own errors."""
-    temperature: float = 1.6
+    temperature: float = 1.8
     """Divides the log-likelihood when places are compared, as rows are not independent."""
     trimmed: float = 0.03
     """The farthest share of the posterior, which is left out of the covariance."""

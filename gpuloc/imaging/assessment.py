@@ -32,7 +32,8 @@ def origin_ns(detection: Detection) -> int:
 def probability(detection: Detection, events_per_s: float) -> float:
     """Return the probability that a detection is real, where other events come at some rate."""
     log_bayes = float(detection.hypocentre.log_bayes) - detection.doubt
-    return (1 + math.tanh((log_bayes + log_prior_odds(events_per_s)) / 2)) / 2
+    log_odds = (log_bayes + log_prior_odds(events_per_s)) / CONSTANTS.chance_temperature
+    return (1 + math.tanh(log_odds / 2)) / 2
 
 
 def as_event(

@@ -33,28 +33,15 @@ class Candidates:
         """Return them with an onset for each row, which counts where it is clear.
 
         It times the rarest peak near it, with the weight 1 / σ² against the peak's. So a sharp
-        onset rules, and an emergent one does not. With no such peak it replaces the least one.
+        onset rules, and an emergent one does not.
         """
-        is_clear, rows = snr >= CONSTANTS.clear_snr, np.arange(len(snr))
-        apart = np.abs(self.times - np.where(is_clear, times, 0)) / short
+        apart = np.abs(self.times - times) / short
         nearby = self.periods * (apart <= CONSTANTS.onset_windows) / (1 + apart**2)
-        has_peak = nearby.any(axis=0)
-        chosen = np.where(has_peak, nearby.argmax(axis=0), self.periods.argmin(axis=0)), rows
-
-        peak_weights, onset_weights = has_peak * self.errors[chosen] ** -2.0, errors**-2.0
+        is_timed = (nearby == nearby.max(axis=0)) & (nearby > 0) & (snr >= CONSTANTS.clear_snr)
+        peak_weights, onset_weights = self.errors**-2.0, is_timed * errors**-2.0
         total = peak_weights + onset_weights
-        mean_times = (peak_weights * self.times[chosen] + onset_weights * times) / total
-        windows = np.minimum(snr ** (2 * CONSTANTS.clear_power), CONSTANTS.clear_windows)
-        periods = np.maximum(
-            has_peak * self.periods[chosen], CONSTANTS.lone_onset * short * windows
-        )
-
-        is_changed = is_clear & (np.arange(len(self.times))[:, None] == chosen[0])
-        return Candidates(
-            np.where(is_changed, mean_times, self.times),
-            np.where(is_changed, total**-0.5, self.errors),
-            np.where(is_changed, periods, self.periods),
-        )
+        moved = self.times + (times - self.times) * onset_weights / total
+        return Candidates(moved, total**-0.5, self.periods)
 
 
 def is_explained(likelihood: Likelihood, times: FloatArray) -> BoolArray:

@@ -1,6 +1,7 @@
 """What imaging decides beforehand: phases, characteristic functions, weights and groups."""
 
 import logging
+import statistics
 from collections import defaultdict
 from collections.abc import Sequence, Sized
 from dataclasses import asdict, dataclass, replace
@@ -141,7 +142,9 @@ class ImagingPlan:
         if learnt and learnt.events:
             with stage("band"):
                 errors = learn_wave_errors(learnt.events, cf_maker, layout, project)
-            layout = replace(layout, wave_errors=errors)
+            # The stack only proposes, so it gains nothing by a smaller error than was expected.
+            widest = max(layout.model_error, statistics.geometric_mean(errors)) if errors else 0
+            layout = replace(layout, wave_errors=errors, model_error=widest or layout.model_error)
         choices = _choices(project, cf, layout) | _what_was_learnt(learnt, layout)
         plan = cls(config, project.projection, cf_maker, layout, channels, dropped, choices)
         return replace(plan, motion=MotionMeter.for_location(project, cf.band_hz))

@@ -100,7 +100,7 @@ def test_a_solution_that_starts_at_the_stations_level_does_not_stay_there():
 def test_a_clear_onset_times_its_peak_and_a_faint_one_does_not():
     peaks = Candidates(*np.array([[10.0, 40.0], [2.0, 2.0], [900.0, 5.0]])[..., None].repeat(3, 2))
     timed = peaks.with_onsets(np.array([7.0, 7.0, 70.0]), np.full(3, 0.2), np.array([9, 2, 9]), 5)
-    assert pytest.approx(np.array([[7.03, 40], [10, 40], [10, 70]]), abs=0.01) == timed.times.T
+    assert pytest.approx(np.array([[7.03, 40], [10, 40], [10, 40]]), abs=0.01) == timed.times.T
     assert timed.errors[0] == pytest.approx([0.2, 2, 2], abs=0.01)
 
 
