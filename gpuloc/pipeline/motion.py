@@ -14,7 +14,7 @@ from gpuloc.core.records import Segment
 from gpuloc.core.station import Station, StationPhase, positions
 from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
-from gpuloc.picks.directions import Directions
+from gpuloc.picks.directions import SURFACE_DEG, Directions
 from gpuloc.picks.polarisation import Triad, polarisations
 from gpuloc.project.inputs import Project
 from gpuloc.signal.components import sensors
@@ -28,8 +28,6 @@ _NOMINAL_AXES = np.array([[0.0, 0, -1], [1, 0, 0], [0, 1, 0]])
 _NEIGHBOURS = 16
 _MOST_SENSORS = 36
 """With more, the errors that they share would outweigh their own."""
-_OPEN_RAD = 0.1
-"""The error of an epicentre, as seen from surface stations, that their azimuths can lessen."""
 
 
 class Motion(NamedTuple):
@@ -79,12 +77,13 @@ class MotionMeter:
     ) -> Callable[[FloatArray], FloatArray] | None:
         """Return the log-likelihood of positions by a detection's motion, if it can add anything.
 
-        Surface stations are asked only where travel times leave the epicentre wide open.
+        Surface stations are asked only where times fix the epicentre worse than an azimuth does.
         """
         if min(self.times.grid.shape[:2]) == 1:  # The user has chosen the azimuth.
             return None
         distances_m = np.linalg.norm(self._sites_m - xyz_m, axis=1)
-        is_open = np.trace(covariance_m2[:2, :2]) > (_OPEN_RAD * np.median(distances_m)) ** 2
+        across_m = np.radians(SURFACE_DEG) * np.median(distances_m)
+        is_open = np.trace(covariance_m2[:2, :2]) > across_m**2
         if not (is_open or any(triad.is_buried for triad in self.triads)):
             return None
         order = np.argsort(distances_m, kind="stable").tolist()
