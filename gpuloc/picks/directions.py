@@ -11,7 +11,7 @@ from gpuloc.core.arrays import BoolArray, FloatArray
 _SCATTERS_DEG = (1.0, 3.0, 10.0, 30.0, 90.0)
 """How far the rock and the sensors may turn motion from its ray. All are equally likely at first,
 and the likelihood is their mean, so directions that disagree among themselves count for little."""
-SURFACE_DEG = 15.0
+_SURFACE_DEG = 15.0
 """What the ground under a surface station adds to the error of an azimuth."""
 _WILD = 0.1
 """The share of axes that have nothing to do with their rays."""
@@ -61,7 +61,7 @@ class Directions:
         level2 = np.maximum(east**2 + north**2, 1e-12)
         across = rays[..., 0] * north - rays[..., 1] * east
         azimuth_sines2 = across**2 / (level2 * np.maximum(1 - rays[..., 2] ** 2, 1e-12))
-        azimuth_variances = self.variances_rad2 / level2 + np.radians(SURFACE_DEG) ** 2
+        azimuth_variances = self.variances_rad2 / level2 + np.radians(_SURFACE_DEG) ** 2
         return (
             np.where(self.is_buried, np.where(self.is_s, cosines2, 1 - cosines2), azimuth_sines2),
             np.where(self.is_buried, self.variances_rad2, azimuth_variances),

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.line import SLENDER, Line
 from gpuloc.core.records import Segment
 from gpuloc.core.station import Station, StationPhase, positions
 from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
-from gpuloc.picks.directions import SURFACE_DEG, Directions
+from gpuloc.picks.directions import Directions
 from gpuloc.picks.polarisation import Triad, polarisations
 from gpuloc.project.inputs import Project
 from gpuloc.signal.components import sensors
@@ -77,13 +78,13 @@ class MotionMeter:
     ) -> Callable[[FloatArray], FloatArray] | None:
         """Return the log-likelihood of positions by a detection's motion, if it can add anything.
 
-        Surface stations are asked only where times fix the epicentre worse than an azimuth does.
+        Surface stations are asked only about an event that times would leave ambiguous.
         """
         if min(self.times.grid.shape[:2]) == 1:  # The user has chosen the azimuth.
             return None
         distances_m = np.linalg.norm(self._sites_m - xyz_m, axis=1)
-        across_m = np.radians(SURFACE_DEG) * np.median(distances_m)
-        is_open = np.trace(covariance_m2[:2, :2]) > across_m**2
+        far_m = CONSTANTS.ambiguous_error * np.median(distances_m)
+        is_open = np.trace(covariance_m2[:2, :2]) > far_m**2
         if not (is_open or any(triad.is_buried for triad in self.triads)):
             return None
         order = np.argsort(distances_m, kind="stable").tolist()
