@@ -112,7 +112,7 @@ def _write_array(folder: Path, tiny: bool) -> tuple[int, int]:
         np.c_[sites_m, np.zeros(len(sites_m))],
         sources,
         Medium(4000, 2300, coda=0.1, static_s=0.005),
-        *(seconds, 250, 25, _SETTINGS.format(half_m=150 if tiny else 560), "Z"),
+        *(seconds, 250, 25, _SETTINGS.format(half_m=60 if tiny else 470), "Z"),
     )
     return seconds, len(write_project(example, folder))
 
