@@ -10,6 +10,7 @@ STRAIGHT = 0.01
 """Of a line's length: bends smaller than this are lost in the error of any velocity model."""
 SLENDER = 0.15
 """And with bends up to this, times still leave much of a ring open."""
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +21,17 @@ class Line:
 
     @classmethod
     def through(cls, points_m: FloatArray, bend: float = STRAIGHT) -> "Line | None":
-        """Return the line of points (n, 3), if none is off it by over a share of its length."""
+        """Return the line of points (n, 3), if none is off it by over a share of its length.
+
+        The widest gap does not count as length: one far station makes no line of a cluster.
+        """
         middle_m = points_m.mean(axis=0)
         line = cls(middle_m, np.linalg.svd(points_m - middle_m, full_matrices=False)[2][0])
-        length_m = np.ptp(line.along_m(points_m))
-        return line if length_m > 0 and line.offsets_m(points_m).max() <= bend * length_m else None
+        gaps_m = np.diff(np.sort(line.along_m(points_m)))
+        if not gaps_m.any():
+            return None
+        allowed_m = bend * (gaps_m.sum() - gaps_m.max()) + _ROUNDING * gaps_m.sum()
+        return line if line.offsets_m(points_m).max() <= allowed_m else None
 
     def along_m(self, points_m: FloatArray) -> FloatArray:
         return (points_m - self.middle_m) @ self.axis

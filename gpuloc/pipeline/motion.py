@@ -17,6 +17,7 @@ from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.picks.directions import Directions
 from gpuloc.picks.polarisation import Triad, polarisations
+from gpuloc.project.ground import ground_of
 from gpuloc.project.inputs import Project
 from gpuloc.signal.components import sensors
 from gpuloc.signal.filters import Band
@@ -156,15 +157,16 @@ def compass(project: Project, station: Station) -> FloatArray:
 def _are_buried(project: Project) -> BoolArray:
     """Tell which stations are in wells or mines. The others may be at the surface.
 
-    Those are on a line that has some of the grid above it, or have a neighbour steeply overhead, or
-    their nearest one steeply below.
+    Those are on a line that lies within the grid and does not mark the ground, or have a neighbour
+    steeply overhead, or their nearest one steeply below.
     """
     from scipy.spatial import KDTree
 
     sites_m = positions(list(project.matched))
     is_buried = np.zeros(len(sites_m), bool)
-    if Line.through(sites_m, SLENDER):
-        is_buried |= sites_m[:, 2] > project.grid.low_m[2] + project.grid.spacing_m[2]
+    is_under_top = sites_m[:, 2].min() > project.grid.low_m[2] + project.grid.spacing_m[2]
+    if is_under_top and Line.through(sites_m, SLENDER) and ground_of(project) is None:
+        return np.ones(len(sites_m), bool)
     if project.is_downhole:
         count = min(_NEIGHBOURS, len(sites_m))
         offsets_m = sites_m[KDTree(sites_m).query(sites_m, count)[1]] - sites_m[:, None]

@@ -6,8 +6,6 @@ from functools import cached_property
 from os import PathLike
 from typing import Any
 
-import numpy as np
-
 from gpuloc.config.load import as_config
 from gpuloc.config.root import Config
 from gpuloc.core.grid import Grid
@@ -16,6 +14,7 @@ from gpuloc.core.records import ChannelId, Coverage
 from gpuloc.core.station import Station, positions
 from gpuloc.core.times import TravelTimes
 from gpuloc.formats.waveforms.archive import IndexedArchive
+from gpuloc.imaging.ground import is_underground
 from gpuloc.project.network import Network
 from gpuloc.project.sources import sort_sources
 from gpuloc.project.table_cache import TableCache
@@ -109,8 +108,7 @@ class Project:
     @cached_property
     def is_downhole(self) -> bool:
         """Whether the stations spread in depth as no relief does: in wells, or in a mine."""
-        extent_m = np.ptp(positions(list(self.matched)), axis=0)
-        return bool(4 * extent_m[2] > np.hypot(*extent_m[:2]))
+        return is_underground(positions(list(self.matched)))
 
     @cached_property
     def model(self) -> VelocityModel:

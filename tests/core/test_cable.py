@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from gpuloc.core.cable import directions, line_measures, sensitivity
+from gpuloc.core.line import SLENDER, Line
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Station
 from gpuloc.signal.synthetic import Medium, SyntheticSource
@@ -53,3 +54,10 @@ def test_sensitivity_is_that_of_a_difference_across_the_gauge(is_s):
     assert np.divide(peaks, max(peaks)) == pytest.approx(
         sensitivity(np.cos(angles), is_s), abs=0.03
     )
+
+
+def test_one_far_station_makes_no_line_of_a_cluster():
+    cluster_m = np.random.default_rng(0).uniform(0, [400, 400, 90], (11, 3))
+    assert Line.through(np.r_[cluster_m, [[-1200, -3000, 50]]], SLENDER) is None
+    assert Line.through(cluster_m * [0.02, 0.02, 5], SLENDER)
+    assert Line.through(cluster_m[:2])

@@ -5,7 +5,7 @@ import pytest
 
 import gpuloc
 from gpuloc.formats.waveforms.das import write_das
-from gpuloc.pipeline.motion import MotionMeter
+from gpuloc.pipeline.motion import MotionMeter, triads
 from gpuloc.project.inputs import Project
 from gpuloc.signal.synthetic_fibre import synthesize_fibre
 from tests import one_well
@@ -79,3 +79,15 @@ def test_surface_stations_are_not_asked_about_a_well_located_event(tmp_path):
     )
     assert sharp is None
     assert vague is not None
+
+
+@pytest.mark.parametrize(
+    ("depth_m", "top_m", "is_buried"), [(2000, 1800, True), (-500, -700, False)]
+)
+def test_a_level_well_is_buried_and_a_line_on_a_hillside_is_not(
+    tmp_path, depth_m, top_m, is_buried
+):
+    sites_m = np.c_[np.linspace(-300, 300, 4), np.zeros(4), depth_m + np.linspace(0, 90, 4)]
+    folder = one_well.write(tmp_path, sites_m=sites_m)
+    (folder / "gpuloc.toml").write_text(one_well.CONFIG.replace("[1800,", f"[{top_m},"))
+    assert [triad.is_buried for triad in triads(Project.open(folder))] == [is_buried] * 4
