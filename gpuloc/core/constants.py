@@ -31,6 +31,8 @@ class Constants:
     """A station-phase's spectrum starts as so many arrivals with the mean spectrum of its wave."""
     freedom_power: float = 0.5
     """A band's weight grows as this power of its independent samples in an STA."""
+    window_periods: float = 0.75
+    """The least STA, in the periods that S has shown."""
     sensor_gain: float = 1.5
     """A station's other sensor replaces the usual one if its ratios are so many times as high."""
 
@@ -162,8 +164,10 @@ class Constants:
     """And the least share of its length."""
     clear_snr: float = 3.0
     """An onset with this signal-to-noise ratio times its arrival."""
-    onset_timing: float = 0.3
-    """The least error of an onset, in periods."""
+    onset_timing: float = 0.5
+    """The least error of an onset, in periods over its signal-to-noise ratio."""
+    few_onsets: float = 20.0
+    """So many clear onsets correct the peaks of their wave half way."""
     onset_windows: float = 2.5
     """An onset within so many STAs of a peak is that peak's."""
 
@@ -178,12 +182,14 @@ class Constants:
     """The prior deviation of the log variance of the model's errors, for P and for S."""
     timing_spread: float = 1.0
     """That of the arrivals' own errors."""
-    temperature: float = 1.8
+    temperature: float = 1.75
     """Divides the log-likelihood when places are compared, as rows are not independent."""
     trimmed: float = 0.03
     """The farthest share of the posterior, which is left out of the covariance."""
-    shared_error: float = 0.45
-    """The errors that stations share, against those that they do not."""
+    shared_error: float = 0.3
+    """The model's errors that stations share, against those that they do not."""
+    shared_timing: float = 0.5
+    """The same for the errors of the arrivals' own times."""
     valley: float = 2.0
     """Two places are separate solutions if the log posterior between them is this much lower."""
     rival_odds: float = 0.2

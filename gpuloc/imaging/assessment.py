@@ -64,7 +64,7 @@ def as_event(
     flags = {
         "edge": layout.times.grid.on_edge(xyz_m),
         "ambiguous": posterior.elsewhere > CONSTANTS.rival_odds
-        or max(errors_m) > far_m
+        or errors_m[0] > far_m
         or _needs_no_delays(detection, rows, stack),
         "fixed_depth": layout.times.grid.shape[2] == 1,
         "no_azimuth": not posterior.has_azimuth,

@@ -8,6 +8,7 @@ from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.hypocentres import Hypocentres
 from gpuloc.core.peaks import at_times
+from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
 
 
@@ -28,20 +29,29 @@ class Candidates:
         return cls(*(each.take(near) for each in (peaks.times, peaks.errors, likelihood.periods)))
 
     def with_onsets(
-        self, times: FloatArray, errors: FloatArray, snr: FloatArray, short: int
+        self, times: FloatArray, errors: FloatArray, snr: FloatArray, layout: Layout
     ) -> "Candidates":
         """Return them with an onset for each row, which counts where it is clear.
 
-        It times the rarest peak near it, with the weight 1 / σ² against the peak's. So a sharp
-        onset rules, and an emergent one does not.
+        It times the rarest peak near it, with the weight 1 / σ² against the peak's. The usual lag
+        behind such onsets is first taken off all the peaks of their wave.
         """
-        apart = np.abs(self.times - times) / short
+        leads = times - self.times
+        apart = np.abs(leads) / layout.short_samples
         nearby = self.periods * (apart <= CONSTANTS.onset_windows) / (1 + apart**2)
         is_timed = (nearby == nearby.max(axis=0)) & (nearby > 0) & (snr >= CONSTANTS.clear_snr)
+        of_p, of_s = (_usual(leads[is_timed & wave]) for wave in (~layout.is_s, layout.is_s))
+        peak_times = self.times + np.where(layout.is_s, of_s, of_p)
         peak_weights, onset_weights = self.errors**-2.0, is_timed * errors**-2.0
         total = peak_weights + onset_weights
-        moved = self.times + (times - self.times) * onset_weights / total
+        moved = peak_times + (times - peak_times) * onset_weights / total
         return Candidates(moved, total**-0.5, self.periods)
+
+
+def _usual(leads: FloatArray) -> float:
+    """Return the median, drawn towards zero if there are few."""
+    count = len(leads)
+    return float(np.median(leads)) * count / (count + CONSTANTS.few_onsets) if count else 0.0
 
 
 def is_explained(likelihood: Likelihood, times: FloatArray) -> BoolArray:

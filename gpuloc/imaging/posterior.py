@@ -68,10 +68,12 @@ def posterior_of(arrivals: ArrivalLikelihood, found: Hypocentres, *, is_fixed: b
     of_main = np.cov(offsets.T, aweights=_trimmed(offsets, main_shares), ddof=0)
     kept = _trimmed(offsets, shares)
     covariance = offsets.T * kept @ offsets + np.diag(np.r_[kept @ tree.sides_m**2 / 12, 0])
-    covariance += shared_errors(arrivals, hypocentre, of_main)
+    move, shared = shared_errors(arrivals, hypocentre, of_main)
+    if has_azimuth and not (is_fixed or arrivals.further):
+        hypocentre = _moved(arrivals, hypocentre, move)
     best = logs[drawn[is_main]].max()
     return Posterior(
-        hypocentre=replace(hypocentre, covariance=covariance),
+        hypocentre=replace(hypocentre, covariance=covariance + shared),
         elsewhere=float(np.mean(~is_main)),
         rival=float(min(1, logs[drawn[~is_main]].max(initial=0) / max(best, 1))),
         peak_m=peak_m,
@@ -140,6 +142,14 @@ def _median(points_m: FloatArray, shares: FloatArray) -> FloatArray:
         weights = shares / np.hypot(np.linalg.norm(points_m - middle_m, axis=1), least_m)
         middle_m = weights @ points_m / weights.sum()
     return middle_m
+
+
+def _moved(arrivals: ArrivalLikelihood, found: Hypocentres, move: FloatArray) -> Hypocentres:
+    """Return a solution moved in x, y, depth and time, unless that would leave it in the air."""
+    grid, period_s = arrivals.times.grid, arrivals.layout.clock.period_s
+    xyz_m = (found.xyz_m + move[:3]).clip(grid.low_m, grid.high_m)
+    moved = replace(found, xyz_m=xyz_m, origin=found.origin + move[3] / period_s)
+    return found if _log_prior(arrivals, xyz_m[None]) else _with_arrivals(arrivals, moved)
 
 
 def _with_arrivals(arrivals: ArrivalLikelihood, found: Hypocentres) -> Hypocentres:

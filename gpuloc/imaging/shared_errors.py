@@ -1,7 +1,7 @@
-"""The part of a hypocentre's error that comes of errors that stations share.
+"""The errors that stations share: each wave's bulk velocity and timing, and gradients.
 
 The likelihood takes rows to be independent, so its spread shrinks with their number. Shared errors
-do not average out, and they hardly show in the residuals.
+do not average out. Few stations hardly show them in their residuals, but a dense array does.
 """
 
 import numpy as np
@@ -15,25 +15,37 @@ from gpuloc.imaging.arrivals import ArrivalLikelihood
 
 def shared_errors(
     arrivals: ArrivalLikelihood, found: Hypocentres, covariance: FloatArray
-) -> FloatArray:
-    """Return what to add to the posterior's covariance C of x, y, depth (m) and origin time (s).
+) -> tuple[FloatArray, FloatArray]:
+    """Return the move of x, y, depth (m) and origin time (s), and what to add to their covariance.
 
-    Errors δ in the times move the hypocentre by C Gᵀ W δ / temperature. They are those of each
-    wave's bulk velocity and of its timing, of a gradient across the network, and of cables.
+    Errors U a in the times, with a ~ N(0, I), move the hypocentre by C Gᵀ W U a. Those of timing
+    are also taken off. The residuals r show the part P U a that no hypocentre explains, so a has
+    the covariance A = (I + Uᵀ P U)⁻¹ and the mean A Uᵀ P r.
     """
-    period_s, is_s = arrivals.layout.clock.period_s, arrivals.is_s
+    grid, period_s, rows = arrivals.times.grid, arrivals.layout.clock.period_s, arrivals.rows
+    units = np.r_[grid.high_m - grid.low_m, period_s]
     slopes = arrivals.times.gradient(found.xyz_m[None])[0]
-    design = np.c_[slopes, np.ones(len(slopes))] / period_s
-    gains = covariance @ design.T * found.precision[arrivals.rows] / CONSTANTS.temperature
+    design = np.c_[slopes, np.ones(len(slopes))] * units / period_s
+    weights = found.precision[rows] / CONSTANTS.temperature
+    normal = design.T * weights @ design + np.diag([1, 1, 1, 1e-6])
 
-    of_model = arrivals.wave_errors[is_s.astype(int)] * found.delays[arrivals.rows]
-    of_timing = np.sqrt(arrivals.variance_parts[2].min(axis=0))
+    # C is the harmonic mean of the linear and the sampled covariance: each can be far too wide.
+    scales = np.outer(*[np.where(units > 0, units, 1)] * 2)
+    sampled = np.linalg.inv(covariance / scales + 1e-12 * np.eye(4))
+    gains = units[:, None] * np.linalg.solve((normal + sampled) / 2, design.T * weights)
+
+    waves = np.array([~arrivals.is_s, arrivals.is_s])
+    timing = waves * CONSTANTS.shared_timing * np.median(arrivals.candidates.errors.min(axis=0))
+    weighted = timing * weights
+    unexplained = weighted - weighted @ design @ np.linalg.solve(normal, design.T * weights)
+    by_timing = gains @ timing.T @ np.linalg.inv(np.eye(2) + unexplained @ timing.T)
+
     east, north, _ = slopes.T / np.linalg.norm(slopes, axis=1).clip(1e-30)
-    patterns = [*(of_model * [~is_s, is_s, east, north]), *(of_timing * [~is_s, is_s])]
-    shifts = (
-        gains @ np.r_[CONSTANTS.shared_error * np.array(patterns), _of_cables(arrivals, found)].T
-    )
-    return shifts @ shifts.T
+    of_model = CONSTANTS.shared_error * arrivals.wave_errors @ waves * found.delays[rows]
+    patterns = np.r_[of_model * np.r_[waves, [east, north]], _of_cables(arrivals, found)]
+    by_model = gains @ patterns.T
+    move = -by_timing @ unexplained @ found.residuals[rows]
+    return move, by_timing @ timing @ gains.T + by_model @ by_model.T
 
 
 def _of_cables(arrivals: ArrivalLikelihood, found: Hypocentres) -> FloatArray:

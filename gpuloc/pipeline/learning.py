@@ -37,7 +37,7 @@ class Learnt:
     """With no clear event, it is the expected band alone."""
 
     band_hz: Band
-    """The three octaves in which the events are clearest, S above all."""
+    """The three octaves in which S is clearest."""
     bank_hz: tuple[Band, ...] = ()
     of_waves: FloatArray | None = None
     """The weights (2, bands) of P and of S, at stations that were not measured."""
@@ -90,7 +90,7 @@ def learn_bands(project: Project, times: TravelTimes, usual: CfSettings) -> Lear
     sensors = _clearer_sensors(project, events, maker, layout, ratios)
     of_rows, of_waves = signal_shapes(ratios, cf, layout.is_s)
     kept = best_run(of_waves.sum(axis=0), CONSTANTS.kept_bands)
-    centre_hz = np.exp(np.average(np.log(cf.bank_hz).mean(axis=1), weights=[0.5, 1] @ of_waves**2))
+    centre_hz = np.exp(np.average(np.log(cf.bank_hz).mean(axis=1), weights=of_waves[1] ** 2))
     of_rows, of_waves = ((each + _LEAST_WEIGHT) * sampling for each in (of_rows, of_waves))
     return Learnt(
         band_hz=band_around(centre_hz, usual_rate_hz(project)),
@@ -99,7 +99,7 @@ def learn_bands(project: Project, times: TravelTimes, usual: CfSettings) -> Lear
         weights=dict(zip(maker.station_phases, of_rows[:, kept], strict=True)),
         sensors=sensors,
         events=events,
-        least_s=usual.short_s,
+        least_s=max(usual.short_s, CONSTANTS.window_periods / centre_hz),
     )
 
 

@@ -96,10 +96,9 @@ def posterior_with(
     """Return the posterior of a solution's peaks and onsets. A picker's peaks need none."""
     layout, candidates = likelihood.layout, Candidates.of(likelihood, found)
     if layout.is_motion:
-        errors_s = np.hypot(onsets.errors_s, CONSTANTS.onset_timing * onsets.periods_s)
+        of_snr_s = CONSTANTS.onset_timing * onsets.periods_s / onsets.snr.clip(1)
+        errors_s = np.hypot(onsets.errors_s, of_snr_s)
         times, errors = onsets.times_s / layout.clock.period_s, errors_s / layout.clock.period_s
-        candidates = candidates.with_onsets(
-            found.origin + times, errors, onsets.snr, layout.short_samples
-        )
+        candidates = candidates.with_onsets(found.origin + times, errors, onsets.snr, layout)
     arrivals = replace(ArrivalLikelihood.of(likelihood, found, candidates), further=further)
     return posterior_of(arrivals, found, is_fixed=is_fixed)

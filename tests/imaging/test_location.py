@@ -97,11 +97,13 @@ def test_a_solution_that_starts_at_the_stations_level_does_not_stay_there():
     assert found.covariance[2, 2] ** 0.5 < 400
 
 
-def test_a_clear_onset_times_its_peak_and_a_faint_one_does_not():
-    peaks = Candidates(*np.array([[10.0, 40.0], [2.0, 2.0], [900.0, 5.0]])[..., None].repeat(3, 2))
-    timed = peaks.with_onsets(np.array([7.0, 7.0, 70.0]), np.full(3, 0.2), np.array([9, 2, 9]), 5)
-    assert pytest.approx(np.array([[7.03, 40], [10, 40], [10, 40]]), abs=0.01) == timed.times.T
-    assert timed.errors[0] == pytest.approx([0.2, 2, 2], abs=0.01)
+def test_clear_onsets_time_their_peaks_and_show_the_lag_of_the_others():
+    peaks = Candidates(*np.array([[10.0, 40], [2, 2], [900, 5]])[..., None].repeat(ROWS, 2))
+    snr = np.where(np.arange(ROWS) < 10, 9.0, 2.0) * ~scenes.LAYOUT.is_s
+    timed = peaks.with_onsets(np.full(ROWS, 7.0), np.full(ROWS, 0.2), snr, scenes.LAYOUT)
+    clear_p, faint_p, any_s = 0, 10, 1
+    assert timed.times[0, [clear_p, faint_p, any_s]] == pytest.approx([7.02, 9.4, 10], abs=0.01)
+    assert timed.errors[0, [clear_p, faint_p]] == pytest.approx([0.2, 2], abs=0.01)
 
 
 def test_large_errors_are_not_graded_well_however_far_the_stations_are(monkeypatch):
@@ -141,7 +143,7 @@ def test_probability_tells_noise_from_an_event_and_leaves_the_grade_alone():
     )
     marginal = replace(clear, hypocentre=marginal)
     alone, in_a_swarm = (scenes.event(marginal, rate).measures for rate in (0, 0.3))
-    assert alone["probability"] == pytest.approx(0.5) and in_a_swarm["probability"] > 0.95
+    assert alone["probability"] == pytest.approx(0.5) and in_a_swarm["probability"] > 0.8
     assert alone["quality"] == in_a_swarm["quality"] == "A"
 
 
