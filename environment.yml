@@ -16,4 +16,4 @@ dependencies:
   - scipy
   - pip
   - pip:
-      - .[cluster,das,live,neural,waves]
+      - .[cluster,das,live,neural,notebook,terrain,waves]

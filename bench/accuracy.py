@@ -1,6 +1,6 @@
 """Accuracy on real records and on sequences, false alarms and invariance.
 
-Parts: records, halves, sequences, faint, alarms, cuts, invariance, untuned, functions.
+Parts: records, dense, halves, sequences, faint, alarms, cuts, invariance, untuned, functions.
 """
 
 import re
@@ -14,8 +14,9 @@ import numpy as np
 import gpuloc
 from bench.cases import fainter, real, sequence, shifted
 from bench.faint import SOURCES, faint_cuts
-from bench.harness import Figure, data_folder, run_parts
+from bench.harness import Figure, data_folder, run_parts, shared_script
 from gpuloc.core.time import format_time
+from gpuloc.formats.events.catalog import read_catalog
 
 TARGETS = {
     ("iceland-dike", "locate"): {"epicentre_p50_km": 0.3, "epicentre_p80_km": 0.5},
@@ -31,6 +32,7 @@ TARGETS = {
     ("corinth", "locate"): {},
     ("preston", "locate"): {},
 }
+_FAR_KM = 5.0
 _SEEDS = 1, 2, 3
 """Of the sequences. Others were used to choose the constants."""
 
@@ -38,6 +40,7 @@ _SEEDS = 1, 2, 3
 def run(arguments: list[str]) -> Iterator[Figure]:
     parts = {
         "records": _records,
+        "dense": _dense,
         "halves": _halves,
         "sequences": _sequences,
         "faint": _faint,
@@ -74,6 +77,8 @@ def _records(folder: Path) -> Iterator[Figure]:
         band_hz = result.choices["signal"].get("band_hz")
         note = " ".join(f"{key}={value:g}" for key, value in scores.items() if key != "reported")
         yield Figure(f"{name} {job}: reported", scores["reported"], note=f"{band_hz} Hz {note}")
+        if name == "alpine-fault":
+            yield from _flags(name, case.found(result.events, folder))
         if job == "locate":
             inside, total = inside + scores["inside_95"], total + scores["reference"]
     note = f"{inside} of {total}"
@@ -87,6 +92,28 @@ def _records(folder: Path) -> Iterator[Figure]:
         for (_, b), error_km in zip(pairs, errors_km, strict=True)
     ]
     yield Figure("ball-drop on both sides: flagged or covered", sum(is_told), at_least=len(pairs))
+
+
+def _flags(name: str, pairs: list[Any]) -> Iterator[Figure]:
+    """An event that is far off must say so, and most of the others must not."""
+    offset_km = shared_script("score").offset_km
+    is_far = np.array([np.hypot(*offset_km(*pair)[:2]) > _FAR_KM for pair in pairs])
+    is_flagged = np.array([bool(found.row["flags"]) for _, found in pairs])
+    unflagged, note = int(np.sum(is_far & ~is_flagged)), f"{is_far.sum()} are that far"
+    yield Figure(f"{name}: over 5 km off, no flag", unflagged, at_most=0, note=note)
+    yield Figure(f"{name}: share of the rest flagged", is_flagged[~is_far].mean(), at_most=0.25)
+
+
+def _dense(folder: Path) -> Iterator[Figure]:
+    """Peaks of P trail their onsets by more than those of S, which would make depths shallow."""
+    shared_script("dense_array").write(folder, 300, [2, 4, 12], 6, 0, 1, site=0, seed=0)
+    found, offsets_m, errors_m = gpuloc.scan(folder / "gpuloc.toml").events, [], []
+    for true in read_catalog(folder / "reference.csv"):
+        event = min(found, key=lambda event: abs(event.time_ns - true.time_ns))
+        offsets_m.append(event.place.depth_m - true.place.depth_m)
+        errors_m.append(1000 * event.measures["erz_km"])
+    note = f"scatter {np.std(offsets_m):.1f} m; ERZ {np.median(errors_m):.1f} m"
+    yield Figure("Dense array: bias of depths", abs(np.mean(offsets_m)), "m", at_most=5, note=note)
 
 
 def _halves(folder: Path) -> Iterator[Figure]:
@@ -112,7 +139,7 @@ def _halves(folder: Path) -> Iterator[Figure]:
 
 def _sequences(folder: Path) -> Iterator[Figure]:
     likely = []
-    for per_minute, target in ((20, 80), (60, 40)):
+    for per_minute, target in ((20, 85), (60, 40)):
         for seed in _SEEDS:
             case = sequence(folder / f"{per_minute}-{seed}", per_minute, seed)
             events, name = case.run().events, f"{per_minute} a minute, seed {seed}"
@@ -164,6 +191,8 @@ def _alarms(folder: Path) -> Iterator[Figure]:
         yield Figure(
             f"{name}, stations shifted: share", len(false) / len(events), at_most=0.1, note=note
         )
+        highest = max((event.measures["probability"] for event in false), default=0)
+        yield Figure(f"{name}, stations shifted: highest probability", highest, at_most=0.9)
 
 
 def _cuts(folder: Path) -> Iterator[Figure]:

@@ -19,7 +19,7 @@ from bench.faint import SOURCES, faint_cuts
 from bench.harness import Figure
 from gpuloc.core.constants import CONSTANTS
 
-_TUNED = "window_cycles", "timing", "clear_windows", "spread", "temperature", "stack_odds"
+_TUNED = "window_cycles", "timing", "clear_windows", "odds_spread", "temperature", "freedom_power"
 _FAINT = 40
 _SETS = (
     *((name, "locate") for name in ("alpine-fault", "brady", "toc2me", "grsn", "ball-drop")),

@@ -86,6 +86,10 @@ class Layout:
         return directions(self.stations) if has_cable(self.stations) else None
 
     @cached_property
+    def is_on_cable(self) -> BoolArray:
+        return np.array([each.station.cable_m is not None for each in self.times.station_phases])
+
+    @cached_property
     def siblings(self) -> IntArray:
         """Permutations (turns, rows) that pair each row with all of its station, itself first."""
         turns = np.empty((np.bincount(self.station_of).max(), len(self.station_of)), int)

@@ -33,7 +33,8 @@ def echo_doubts(
     """Return what comes off the log Bayes factors of solutions in the codas of earlier events.
 
     Stations in a coda are not unrelated. Waves scattered near the source keep its moveout, and a
-    scatterer elsewhere sends one wave, not a P and an S. Solutions like those are doubted.
+    scatterer elsewhere sends one wave, not a P and an S. Solutions like those are doubted, and
+    so is any on a cable, where neighbours share their coda.
     """
     layout, observed, is_associated = likelihood.layout, trials.observed, trials.is_associated
     excess_of_s = is_associated @ np.where(layout.is_s, 1, -1)
@@ -46,8 +47,9 @@ def echo_doubts(
         likeness = 1 - moveouts / (CONSTANTS.echo_errors * error)
         lags = np.median(observed - event.observed, axis=1) / layout.resolution_samples
         likeness /= np.where(lags < CONSTANTS.echo_windows, 1, 2)
+        likeness = np.maximum(np.maximum(likeness, unpaired**2)[:, None], layout.is_on_cable)
         is_in_coda = (first <= observed) & (observed < last)
-        doubts = np.maximum(doubts, np.maximum(likeness, unpaired**2)[:, None] * is_in_coda)
+        doubts = np.maximum(doubts, likeness * is_in_coda)
     return CONSTANTS.coda_doubt * np.sum(doubts * is_associated, axis=1)
 
 

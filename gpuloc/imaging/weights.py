@@ -35,8 +35,9 @@ def weights(layout: Layout, weighting: Weighting, points_m: FloatArray) -> Float
     if layout.fibre is not None:
         along_m = points_m @ layout.fibre.T - np.sum(layout.sites_m * layout.fibre, axis=1)
         cosines = (along_m / distances_m.clip(1e-30)).take(layout.station_of, axis=1)
-        is_fibre = layout.fibre[layout.station_of].any(axis=1)
-        values *= np.where(is_fibre, np.hypot(sensitivity(cosines, layout.is_s), BROADSIDE), 1)
+        values *= np.where(
+            layout.is_on_cable, np.hypot(sensitivity(cosines, layout.is_s), BROADSIDE), 1
+        )
     return (values / np.sqrt(np.mean(values**2, axis=1, keepdims=True))).astype(np.float32)
 
 

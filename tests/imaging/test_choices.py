@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gpuloc.pipeline.parameters import choose_band, feed_of
+from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.project.crustal import with_crustal_phases
 from gpuloc.project.inputs import Project
 from gpuloc.signal.synthetic import SyntheticSource
@@ -58,10 +59,10 @@ def test_downhole_both_waves_are_sought_on_all_components(tmp_path, deepest_m, f
     }
 
 
-def crustal_times(folder, reach_km):
+def crustal_times(folder, reach_km, deepest_km=20):
     (folder / "model.csv").write_text("depth_km,vp_km_s,vs_km_s\n0,6,3.5\n30,8,4.6\n")
     (folder / "far.csv").write_text(f"station,x_m,y_m,depth_m\nA,0,9000,0\nB,{reach_km}000,0,0\n")
-    grid = {"x_km": [-10, 10], "y_km": [-10, 10], "depth_km": [0, 20], "spacing_km": 5}
+    grid = {"x_km": [-10, 10], "y_km": [-10, 10], "depth_km": [0, deepest_km], "spacing_km": 5}
     model = {"file": folder / "model.csv", "interpolation": "layers"}
     settings = config(folder, stations=folder / "far.csv", grid=grid, model=model)
     return with_crustal_phases(Project.open(settings))
@@ -76,3 +77,45 @@ def test_crustal_phases_are_added_far_away_only_and_go_straight(tmp_path):
     straight_m = np.linalg.norm(xyz_m - [400_000, 0, 0])
     assert [found_s["BPg"], found_s["BSg"]] == pytest.approx(straight_m / np.r_[6000, 3500], 2e-3)
     assert found_s["BP"] < 0.9 * found_s["BPg"]
+
+
+def test_a_source_below_the_moho_has_its_first_arrivals_for_pg_and_sg(tmp_path):
+    times = crustal_times(tmp_path, 400, deepest_km=60)
+    names = [each.station.code + each.phase for each in times.station_phases]
+    first, later = names.index("BP"), names.index("BPg")
+    below, above = times.at(np.array([[0.0, 0, 50_000], [0, 0, 10_000]]))
+    assert below[later] == below[first] and above[later] > 1.1 * above[first]
+    deepest = times.nodes()[-1]
+    assert deepest[later] == deepest[first]
+
+
+def learnt(folder, records, **sections):
+    plan = ImagingPlan.of(Project.open(config(folder, signal={}, **sections), waveforms=records))
+    return plan, plan.choices["learnt"]
+
+
+@pytest.mark.slow
+def test_the_models_error_is_learnt(tmp_path):
+    rng, records = np.random.default_rng(0), stream([replace(s, amplitude=60) for s in SOURCES], 45)
+    right = learnt(tmp_path, records)[1]["model_error"]
+    for station in range(10):
+        late_s = rng.normal(0, 0.15)
+        for trace in records.select(station=f"S{station}"):
+            trace.stats.starttime += late_s
+    wrong = learnt(tmp_path, records)[1]["model_error"]
+    assert right["P"] < 0.02 and wrong["P"] > 2 * right["P"]
+
+
+@pytest.mark.slow
+def test_a_station_is_imaged_by_its_clearer_sensor_and_in_its_own_bands(tmp_path):
+    rng, records = np.random.default_rng(0), stream([replace(s, amplitude=60) for s in SOURCES], 45)
+    for trace in list(records.select(station="S0")):
+        records += (other := trace.copy())
+        other.stats.channel = "HN" + trace.stats.channel[-1]
+        trace.data += 30 * rng.normal(size=len(trace)).astype(np.float32)
+    for trace in records.select(station="S1"):
+        trace.data += 60 * rumble(rng, len(trace), 6, 25)
+    plan, found = learnt(tmp_path, records)
+    assert found["other_sensors"] == ["XX.S0..HNE", "XX.S0..HNN", "XX.S0..HNZ"]
+    assert plan.cf_maker.feeds[0][0].code == "HNZ" and not plan.dropped
+    assert plan.layout.periods_s[2] > 1.1 * np.median(plan.layout.periods_s[::2])

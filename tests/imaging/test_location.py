@@ -9,9 +9,14 @@ from gpuloc.backends.host import host_backend
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.grid import Grid
 from gpuloc.core.hypocentres import Hypocentres
+from gpuloc.core.place import Place
+from gpuloc.core.station import Station, StationPhase
 from gpuloc.imaging.candidates import Candidates
-from gpuloc.imaging.detection import Detection, Image
+from gpuloc.imaging.detection import Detection, Detector, Image
 from gpuloc.imaging.ground import Ground
+from gpuloc.imaging.weights import odds_shares
+from gpuloc.traveltime.models import Profile
+from gpuloc.traveltime.straight import StraightTimes
 from tests.imaging import scenes
 from tests.imaging.scenes import RATE_HZ, ROWS, arrivals, detector, likelihood, noise, with_peaks
 from tests.picks.uniform import RAYS
@@ -46,11 +51,11 @@ def scattered(error, count=40, layout=scenes.LAYOUT):
 
 
 def test_the_covariance_has_the_size_of_the_errors():
-    """Times err as the layout expects. Shared errors are allowed for too, so it is a bit wide."""
+    """Times err as the layout expects. It is wide, as it allows for errors that these lack."""
     truth, found = scattered(0.02)
     errors = (np.c_[found.xyz_m, found.origin] - truth) / [1, 1, 1, RATE_HZ]
     spreads = np.sqrt(np.mean(errors**2 / np.diagonal(found.covariance, 0, 1, 2), axis=0))
-    assert np.all((spreads > 0.45) & (spreads < 1.4))
+    assert np.all((spreads > 0.25) & (spreads < 1.4))
 
 
 def test_the_error_follows_the_model_error_that_each_event_shows():
@@ -183,3 +188,38 @@ def test_a_marginal_repeat_is_an_echo_only_soon_after_its_event(short_windows, i
     log_bayes = np.array([4 + 0.7 * CONSTANTS.coda_doubt * ROWS])
     repeat = replace(first, origin=first.origin + short_windows * scenes.SHORT, log_bayes=log_bayes)
     assert detector(layout).is_new(found, repeat, [first[0]]) == is_new
+
+
+def test_a_better_reading_of_the_same_arrivals_replaces_a_worse_one(monkeypatch):
+    """The first round is made to see only a far place, which some of the arrivals fit."""
+    peaks = likelihood(with_peaks(noise(), arrivals(XYZ, 1000), 4))
+    phantom = peaks.fit(XYZ[None] + [[1500, 0, 0]], np.array([1000.0]), moves=False)
+    accepted = Detector._accepted
+
+    def first_a_phantom(self, image, trials, earlier):
+        if earlier:
+            return accepted(self, image, trials, earlier)
+        return [Detection(phantom[0], image)], [1000.0]
+
+    monkeypatch.setattr(Detector, "_accepted", first_a_phantom)
+    monkeypatch.setattr(Detector, "_trials", lambda _, i: peaks.fit(XYZ[None], np.array([1000.0])))
+    (event,) = detector().detect(peaks, 0, 2600).events
+    assert np.linalg.norm(event.hypocentre.xyz_m - XYZ) < 50
+
+
+def test_the_errors_that_events_have_shown_are_expected_of_the_next():
+    first = likelihood(with_peaks(noise(), arrivals(XYZ, 1000)))
+    later = first.without(np.array([2000.0]), arrivals(XYZ, 2000)[None], [0.16])
+    assert later.model_error == pytest.approx(0.04)
+    assert np.all(later.error_samples > first.error_samples)
+
+
+def test_a_fibre_senses_p_along_it_and_s_at_a_slant():
+    stations = [
+        Station(code=f"C{n}", place=Place(x_m=n, y_m=0, depth_m=0), cable_m=n) for n in range(3)
+    ]
+    rays = tuple(StationPhase(station, phase) for station in stations for phase in "PS")
+    times = StraightTimes(scenes.LAYOUT.times.grid, rays, Profile.uniform(6000, 3500))
+    points_m = np.array([[2000.0, 0, 0], [2000, 0, 2000]])
+    along, slanting = odds_shares(replace(scenes.LAYOUT, times=times), points_m)[:, :2]
+    assert along[0] > 3 * along[1] and slanting[1] > 1.5 * slanting[0]

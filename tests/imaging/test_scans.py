@@ -41,3 +41,17 @@ def test_scans_that_meet_at_any_time_give_the_events_of_one(tmp_path):
         assert [(e.id, e.place, e.measures) for e in parts] == [
             (e.id, e.place, e.measures) for e in whole
         ]
+
+
+def test_a_faint_event_is_likelier_among_others_than_alone(tmp_path):
+    faint = SyntheticSource((1340, -2710, 5450), 12, 4)
+    others = [SyntheticSource((0, 0, 6000), time_s, 30) for time_s in (24, 36, 48)]
+
+    def prior(sources):
+        """Return the log odds of the faint event, less those that its own evidence gives."""
+        events = gpuloc.scan(config(tmp_path), waveforms=stream(sources, 60), threads=1).events
+        measures = events[0].measures
+        odds = measures["probability"] / (1 - measures["probability"])
+        return CONSTANTS.chance_temperature * np.log(odds) - measures["log_bayes"]
+
+    assert prior([faint, *others]) > prior([faint]) + 1.5
