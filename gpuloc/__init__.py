@@ -70,12 +70,14 @@ __all__ = [
     "write_picks",
 ]
 
-# Any other name is a job: the function of that name in the module of that name.
+# Any other name is a job with a command: the function of that name in the module of that name.
 _HOMES = {
     "Event": "core.event",
     "LiveLocator": "jobs.live",
     "Result": "runtime.result",
+    "image": "jobs.image",
     "load_config": "config.load",
+    "read": "jobs.read",
     "read_picks": "formats.picks",
     "stack_max": "backends",
     "write_picks": "formats.picks",

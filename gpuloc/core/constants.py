@@ -31,6 +31,8 @@ class Constants:
     """A station-phase's spectrum starts as so many arrivals with the mean spectrum of its wave."""
     freedom_power: float = 0.5
     """A band's weight grows as this power of its independent samples in an STA."""
+    useful_share: float = 0.25
+    """band_hz leaves out low bands with less than this share of the best one's weight."""
     window_periods: float = 0.75
     """The least STA, in the periods that S has shown."""
     sensor_gain: float = 1.5

@@ -62,7 +62,7 @@ def as_event(
 
     beside_line = {} if posterior.has_azimuth else line_measures(xyz_m, stations, SLENDER)
     flags = {
-        "edge": layout.times.grid.on_edge(xyz_m),
+        "edge": any(map(layout.times.grid.on_edge, (xyz_m, posterior.peak_m))),
         "ambiguous": posterior.elsewhere > CONSTANTS.rival_odds
         or errors_m[0] > far_m
         or _needs_no_delays(detection, rows, stack),

@@ -8,7 +8,7 @@ from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.grid import Grid
 
 _NEAREST_STATIONS = 3
-_STEEP_SHARE = 0.25
+_STEEPEST_SLOPE, _STEEP_SHARE = 0.7, 0.25
 _MOST_COMPARED = 500
 
 
@@ -48,10 +48,10 @@ def is_underground(stations_m: FloatArray) -> bool:
     """Tell whether stations spread in depth as no relief does: in wells, or in a mine.
 
     On a hillside too their depths may span a quarter of their aperture. But there, few lie more
-    steeply than 45° from another.
+    steeply than 35° from another.
     """
     extent_m = np.ptp(stations_m, axis=0)
     some_m = stations_m[:: 1 + len(stations_m) // _MOST_COMPARED]
     east, north, down = (axis[:, None] - axis for axis in some_m.T)
-    is_steep = np.any(np.abs(down) > np.hypot(east, north), axis=1)
+    is_steep = np.any(np.abs(down) > _STEEPEST_SLOPE * np.hypot(east, north), axis=1)
     return bool(4 * extent_m[2] > np.hypot(*extent_m[:2]) and is_steep.mean() >= _STEEP_SHARE)

@@ -115,10 +115,11 @@ def _log_prior(arrivals: ArrivalLikelihood, points_m: FloatArray) -> FloatArray:
 
 
 def _is_main(arrivals: ArrivalLikelihood, tree: Octree, drawn: np.ndarray) -> BoolArray:
-    """Tell which draws no valley parts from the most central one."""
+    """Tell which draws no valley parts from the most central of the likelier ones."""
     points_m = tree.centres_m[drawn]
     logs = tree.log_masses[drawn] - log_volumes(tree.sides_m[drawn])
-    centre = _distances_m(points_m, points_m).sum(axis=1).round(6).argmin()
+    spreads_m = _distances_m(points_m, points_m).sum(axis=1).round(6)
+    centre = np.where(logs >= np.median(logs), spreads_m, np.inf).argmin()
     between = _log_density(arrivals, (points_m + points_m[centre]) / 2)
     return between > np.minimum(logs, logs[centre]) - CONSTANTS.valley
 

@@ -19,6 +19,8 @@ _EXTRAS = {
     "das": "dascore",
     "live": "seedlink-client",
     "neural": "onnxruntime",
+    "notebook": "xarray",
+    "terrain": "rasterio",
     "waves": "devito",
 }
 

@@ -137,18 +137,20 @@ def _outwards(limits: Any, step: float) -> list[float]:
 def _lines(
     project: Project, files: dict[str, str], sections: dict[str, dict[str, Any]], assumed: str
 ) -> Iterator[str]:
-    yield "# Written by gpuloc init. Paths are relative to this file. Any key of [grid] or [signal]"
-    yield "# can be deleted, and is then derived again; gpuloc check shows what will be used."
+    yield "# Written by gpuloc init. Paths are relative to this file. Any key of [grid] can be"
+    yield "# deleted, and is then derived again; gpuloc check shows what will be used."
     yield from (f"{key} = {toml_value(value)}" for key, value in files.items())
     for name, keys in sections.items():
         yield f"\n[{name}]"
+        if name == "signal":
+            yield from _comment("As derived now. While band_hz is left out, scans learn the bands.")
         if name == "model" and assumed:
             yield from _comment(f"Check this: {assumed}")
         fields = type(getattr(project.config, name)).model_fields
         about = {key: field.description for n, field in fields.items() for key in spellings(n)}
         for key in sorted(keys, key=list(about).index):
             yield from _comment(about[key] or "")
-            yield f"{key} = {toml_value(keys[key])}"
+            yield f"{'# ' * (name == 'signal')}{key} = {toml_value(keys[key])}"
 
 
 def _comment(text: str) -> Sequence[str]:

@@ -1,7 +1,7 @@
 """The clearest events in a sample of the waveforms, which is the same wherever a scan starts."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from gpuloc.signal.features import CfMaker
 
 Span = tuple[int, int]
 
-_WINDOWS, _WINDOW_TRAVEL_TIMES = 32, 20
+_WINDOW_TRAVEL_TIMES = 20
 
 
 class ClearEvent(NamedTuple):
@@ -30,15 +30,15 @@ class ClearEvent(NamedTuple):
 
 
 def clear_events(
-    cf_maker: CfMaker, layout: Layout, archive: Archive, spans_ns: Sequence[Span], travel_s: float
+    cf_maker: CfMaker, layout: Layout, archive: Archive, windows: Iterable[Span]
 ) -> list[ClearEvent]:
-    """Search evenly spread windows until there are enough events.
+    """Search some windows until there are enough events.
 
     A burst counts only if it moves across the network as an event does.
     """
     detector = Detector(Search(host_backend(), layout, stride=layout.stride))
     found, lead = list[ClearEvent](), layout.reach_samples
-    for first_ns, last_ns in _spread_windows(spans_ns, to_ns(_WINDOW_TRAVEL_TIMES * travel_s)):
+    for first_ns, last_ns in windows:
         start, stop = layout.clock.sample(first_ns) - lead, layout.clock.sample(last_ns) + 2 * lead
         segments = archive.read(*cf_maker.window_ns(start, stop), cf_maker.channels)
         likelihood = detector.search.likelihood(cf_maker.from_segments(segments, start, stop))
@@ -55,10 +55,11 @@ def clear_events(
     return [e for e in found if e.log_bayes >= CONSTANTS.clear_share * found[0].log_bayes]
 
 
-def _spread_windows(spans_ns: Sequence[Span], length_ns: int) -> Iterator[Span]:
+def spread_windows(spans_ns: Sequence[Span], travel_s: float, count: int) -> Iterator[Span]:
     """Yield runs of origin times, of which any first few are evenly spread."""
+    length_ns = to_ns(_WINDOW_TRAVEL_TIMES * travel_s)
     counts = np.cumsum([-((start - end) // length_ns) for start, end in spans_ns])
-    golden = (0.5 + np.arange(_WINDOWS) * (math.sqrt(5) - 1) / 2) % 1
+    golden = (0.5 + np.arange(count) * (math.sqrt(5) - 1) / 2) % 1
     for number in dict.fromkeys((golden * counts[-1]).astype(int).tolist()):
         start, end = spans_ns[span := int(np.searchsorted(counts, number, side="right"))]
         last = end - int(counts[span] - number - 1) * length_ns

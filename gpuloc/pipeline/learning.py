@@ -19,7 +19,7 @@ from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.layout import Layout, typical_times_s
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.picks.picker import Onsets
-from gpuloc.pipeline.clear_events import ClearEvent, clear_events
+from gpuloc.pipeline.clear_events import ClearEvent, Span, clear_events, spread_windows
 from gpuloc.pipeline.feeds import feed_of, other_sensors, recorded_spans, usual_rate_hz
 from gpuloc.pipeline.location import onsets_of, posterior_with
 from gpuloc.pipeline.spectra import arrival_ratios, best_run, freedom, signal_shapes
@@ -29,6 +29,7 @@ from gpuloc.signal.features import CfMaker, CfSettings, Components
 from gpuloc.signal.filters import Band
 
 _SEARCHED_STATIONS, _MEASURED_STATIONS, _SEARCHED_NODES = 16, 64, 5000
+_WINDOWS = 32, 8, 8
 _LEAST_WEIGHT, _CUT_PERIODS = 1e-3, 20
 
 
@@ -79,10 +80,7 @@ def learn_bands(project: Project, times: TravelTimes, usual: CfSettings) -> Lear
     cf = replace(usual, bank_hz=wide_bank(usual.band_hz, highest_rate_hz, lowest_hz))
     sampling = freedom(cf) ** CONSTANTS.freedom_power
     maker, layout = _of_stations(project, times, cf, _sample(project, _SEARCHED_STATIONS))
-    maker = replace(maker, weights=np.tile(sampling, (len(maker.feeds), 1)))
-    if not maker.feeds or not (
-        events := clear_events(maker, layout, project.archive, spans_ns, travel_s)
-    ):
+    if not (events := _sought(project, maker, layout, spans_ns, travel_s)):
         return Learnt(usual.band_hz)
 
     maker, layout = _of_stations(project, times, cf, _sample(project, _MEASURED_STATIONS))
@@ -91,9 +89,11 @@ def learn_bands(project: Project, times: TravelTimes, usual: CfSettings) -> Lear
     of_rows, of_waves = signal_shapes(ratios, cf, layout.is_s)
     kept = best_run(of_waves.sum(axis=0), CONSTANTS.kept_bands)
     centre_hz = np.exp(np.average(np.log(cf.bank_hz).mean(axis=1), weights=of_waves[1] ** 2))
+    is_useful = of_waves.max(axis=0) >= CONSTANTS.useful_share * of_waves.max()
+    lowest_hz = cf.bank_hz[int(is_useful.argmax())][0]
     of_rows, of_waves = ((each + _LEAST_WEIGHT) * sampling for each in (of_rows, of_waves))
     return Learnt(
-        band_hz=band_around(centre_hz, usual_rate_hz(project)),
+        band_hz=band_around(centre_hz, usual_rate_hz(project), lowest_hz),
         bank_hz=cf.bank_hz[kept],
         of_waves=of_waves[:, kept],
         weights=dict(zip(maker.station_phases, of_rows[:, kept], strict=True)),
@@ -101,6 +101,20 @@ def learn_bands(project: Project, times: TravelTimes, usual: CfSettings) -> Lear
         events=events,
         least_s=max(usual.short_s, CONSTANTS.window_periods / centre_hz),
     )
+
+
+def _sought(
+    project: Project, maker: CfMaker, layout: Layout, spans_ns: Sequence[Span], travel_s: float
+) -> list[ClearEvent]:
+    """Search in all bands at once. Noise may hide events there, so then try each end alone."""
+    sampling = freedom(maker.cf) ** CONSTANTS.freedom_power
+    ends = np.eye(len(sampling))[[-1, 0]] + _LEAST_WEIGHT
+    for weights, n_windows in zip((sampling, *ends), _WINDOWS, strict=True) if maker.feeds else ():
+        weighted = replace(maker, weights=np.tile(weights, (len(maker.feeds), 1)))
+        windows = spread_windows(spans_ns, travel_s, n_windows)
+        if events := clear_events(weighted, layout, project.archive, windows):
+            return events
+    return []
 
 
 def learn_wave_errors(

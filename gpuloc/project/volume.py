@@ -211,13 +211,18 @@ def _check_units_and_signs(config: GridConfig, limits: FloatArray, stations_m: F
             place="[grid]",
             remedy=remedy,
         )
+    has_no_ground = config.topography is False or stations_m[:, 2].min() > 0
     above_m = stations_m[:, 2].min() - limits[2, 0]
     if config.depth_m and np.mean(config.depth_m) < min(0, stations_m[:, 2].min()):
         logger.warning(
             "[grid]: most of it is above the highest station. Depth is positive down from sea "
             "level: check its sign, and the stations' elevations."
         )
-    elif config.depth_m and above_m > max(_HIGH_SHARE * extent_m[2], np.ptp(stations_m[:, 2])):
+    elif (
+        has_no_ground
+        and config.depth_m
+        and above_m > max(_HIGH_SHARE * extent_m[2], np.ptp(stations_m[:, 2]))
+    ):
         logger.warning(
             "[grid]: its top is %s above the highest station. An event below the stations fits "
             "its mirror image there as well. Unless events can be there, start depth_km at %.4g.",

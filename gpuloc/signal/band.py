@@ -19,14 +19,14 @@ def expected_band(travel_s: float, rate_hz: float, top_hz: float = np.inf) -> Ba
     return round_to_digits(high / 8), round_to_digits(high)
 
 
-def band_around(centre_hz: float, rate_hz: float) -> Band:
-    """Return the three octaves round a frequency, as far as a rate holds them.
+def band_around(centre_hz: float, rate_hz: float, lowest_hz: float = 0) -> Band:
+    """Return the three octaves round a frequency, as far as a rate and a limit allow.
 
     >>> band_around(5.66, 100.0), band_around(40.0, 100.0)
     ((2.0, 16.0), (14.0, 45.0))
     """
     highest = HIGHEST_CORNER * rate_hz
-    low = min(centre_hz / math.sqrt(8), highest / 3)
+    low = min(max(centre_hz / math.sqrt(8), lowest_hz), highest / 3)
     return round_to_digits(low), round_to_digits(min(8 * low, highest))
 
 

@@ -5,7 +5,7 @@
 
 typedef unsigned char Flag;
 
-constexpr int NEAR_PEAKS = 6;
+[[maybe_unused]] constexpr int NEAR_PEAKS = 6;
 
 // This one is in gpuloc/backends/compiled/onset.py.
 struct OnsetRows {

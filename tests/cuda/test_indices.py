@@ -66,7 +66,7 @@ def test_the_last_node_of_a_huge_ring_is_reduced(gpu, work):
     for node in range(ROWS):
         work.upload(np.float32([node]), into=ring[node, -1:])
     best = no_keys(work, 1)
-    arguments = 1, 0, 0, ROWS, 0, 1, WIDTH, WIDTH - 1, ring, best
+    arguments = 1, 0, 0, ROWS, 0, 1, WIDTH, WIDTH - 1, ring, best, None
     work.launch(gpu.kernel("scatter", "reduce_frames"), 1, 256, *arguments)
     assert [part.tolist() for part in split_keys(work.download(best))] == [[4], [4]]
 

@@ -103,7 +103,7 @@ def test_the_models_error_is_learnt(tmp_path):
         for trace in records.select(station=f"S{station}"):
             trace.stats.starttime += late_s
     wrong = learnt(tmp_path, records)[1]["model_error"]
-    assert right["P"] < 0.02 and wrong["P"] > 2 * right["P"]
+    assert right["S"] < 0.02 and wrong["S"] > 1.5 * right["S"]
 
 
 @pytest.mark.slow

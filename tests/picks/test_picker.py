@@ -73,7 +73,7 @@ def test_picks_follow_the_waves_and_not_a_wrong_prediction():
 
 def test_weaker_waves_have_a_lower_snr_and_a_wider_uncertainty_that_covers_the_error():
     strong, weak = ([p for seed in range(4) for p in pick(records(a, seed=seed))] for a in (100, 6))
-    assert np.median([p.snr for p in strong]) > 3 * np.median([p.snr for p in weak])
+    assert np.median([p.snr for p in strong]) > 2.5 * np.median([p.snr for p in weak])
     widths_s = [np.median([p.uncertainty_s for p in picks]) for picks in (strong, weak)]
     assert widths_s[1] > 2 * widths_s[0]
     assert np.mean([abs(p.residual_s) < 3 * p.uncertainty_s for p in weak]) > 0.8

@@ -23,7 +23,7 @@ def write_tiff(path, west, north, step, elevation, crs=None):
     centres = step * (np.arange(200) + 0.5)
     values = elevation(*np.meshgrid(west + centres, north - centres)).astype("f4")
     options = {"crs": crs, "transform": from_origin(west, north, step, step), "nodata": -9999}
-    with rasterio.open(path, "w", "GTiff", 200, 200, 1, dtype="f4", **options) as file:
+    with rasterio.open(path, "w", "GTiff", 200, 200, 1, dtype="float32", **options) as file:
         file.write(values, 1)
     return path
 

@@ -1,4 +1,4 @@
-"""The fused steps of detection on one GPU, with a warp for a team."""
+"""The kernels that are shared with the CPU, on one GPU, with a warp for a team."""
 
 from collections.abc import Sequence
 from typing import Any
