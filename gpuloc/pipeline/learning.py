@@ -90,10 +90,10 @@ def learn_bands(project: Project, times: TravelTimes, usual: CfSettings) -> Lear
     kept = best_run(of_waves.sum(axis=0), CONSTANTS.kept_bands)
     centre_hz = np.exp(np.average(np.log(cf.bank_hz).mean(axis=1), weights=of_waves[1] ** 2))
     is_useful = of_waves.max(axis=0) >= CONSTANTS.useful_share * of_waves.max()
-    lowest_hz = cf.bank_hz[int(is_useful.argmax())][0]
+    useful_hz = cf.bank_hz[int(is_useful.argmax())][0]
     of_rows, of_waves = ((each + _LEAST_WEIGHT) * sampling for each in (of_rows, of_waves))
     return Learnt(
-        band_hz=band_around(centre_hz, usual_rate_hz(project), lowest_hz),
+        band_hz=band_around(centre_hz, usual_rate_hz(project), useful_hz),
         bank_hz=cf.bank_hz[kept],
         of_waves=of_waves[:, kept],
         weights=dict(zip(maker.station_phases, of_rows[:, kept], strict=True)),

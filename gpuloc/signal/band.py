@@ -39,5 +39,5 @@ def wide_bank(expected_hz: Band, rate_hz: float, lowest_hz: float = 0) -> tuple[
     octaves = np.arange(0, _OCTAVES_BELOW + 3 + _OCTAVES_ABOVE + 1e-9, CONSTANTS.band_octaves)
     first_hz = np.clip(lowest_hz, expected_hz[0] / 2**_OCTAVES_BELOW, expected_hz[0])
     corners, highest = first_hz * 2.0**octaves, HIGHEST_CORNER * rate_hz
-    bands = ((low, min(high, highest)) for low, high in pairwise(corners) if 1.6 * low < highest)
+    bands = ((low, min(high, highest)) for low, high in pairwise(corners) if 1.5 * low < highest)
     return tuple((round_to_digits(low), round_to_digits(high)) for low, high in bands)
