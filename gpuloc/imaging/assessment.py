@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuloc.core.arrays import IntArray
+from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.cable import line_measures
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.ellipsoid import error_measures, standard_errors_m
@@ -62,7 +62,7 @@ def as_event(
 
     beside_line = {} if posterior.has_azimuth else line_measures(xyz_m, stations, SLENDER)
     flags = {
-        "edge": any(map(layout.times.grid.on_edge, (xyz_m, posterior.peak_m))),
+        "edge": _is_on_edge(layout, xyz_m) or _is_on_edge(layout, posterior.peak_m),
         "ambiguous": posterior.elsewhere > CONSTANTS.rival_odds
         or errors_m[0] > far_m
         or _needs_no_delays(detection, rows, stack),
@@ -97,6 +97,15 @@ def as_event(
         },
         flags=tuple(name for name, raised in flags.items() if raised),
     )
+
+
+def _is_on_edge(layout: Layout, xyz_m: FloatArray) -> bool:
+    """Tell whether a source may be outside the grid. It cannot be above a top at the ground."""
+    grid, (x_m, y_m, depth_m) = layout.times.grid, xyz_m
+    top_m, cell_m = grid.low_m[2], grid.spacing_m[2]
+    if layout.ground and layout.ground.is_above(np.array([[x_m, y_m, top_m - cell_m / 2]]))[0]:
+        depth_m = max(depth_m, top_m + cell_m / 2)
+    return grid.on_edge(np.array([x_m, y_m, depth_m + 1e-9 * cell_m]))
 
 
 def _needs_no_delays(detection: Detection, rows: IntArray, stack: float) -> bool:

@@ -42,6 +42,12 @@ def test_the_stations_give_the_ground_unless_that_is_switched_off(tmp_path):
     assert "ambiguous" in either.flags
 
 
+def test_a_top_at_the_ground_is_no_edge(tmp_path):
+    shallow = {"depth_km": [0, 12], "spacing_km": 3}
+    assert "edge" not in located(tmp_path, 300, **shallow).flags
+    assert "edge" in located(tmp_path, 300, **shallow, topography=False).flags
+
+
 def test_an_elevation_model_lets_an_event_be_in_a_mountain_and_not_in_a_valley(tmp_path):
     for name, height_m in {"valley": -2000, "mountain": 4000}.items():
         write_tiff(tmp_path / f"{name}.tif", -1e4, 1e4, 100, lambda x, y, h=height_m: 0 * x + h)
