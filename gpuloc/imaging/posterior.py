@@ -6,10 +6,11 @@ temperature, and the errors that stations share are added to the covariance.
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuloc.core.arrays import BoolArray, FloatArray
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.hypocentres import Hypocentres
 from gpuloc.imaging import ring
@@ -38,48 +39,66 @@ class Posterior:
     has_azimuth: bool
     """False beside a line of sensors, if the hypocentre is only one point of a ring round it."""
 
-    def log_density(self, points_m: FloatArray) -> FloatArray:
-        """Return the log posterior at some points (n, 3), less a constant."""
-        return _log_density(self.arrivals, points_m)
-
 
 def posterior_of(arrivals: ArrivalLikelihood, found: Hypocentres, *, is_fixed: bool) -> Posterior:
     """Locate a detection. If it ``is_fixed`` it keeps its place, and gains only its errors."""
     arrivals, tree = _explored(arrivals, ring.likeliest_m(arrivals, found.xyz_m))
     logs, origins = arrivals.at(tree.centres_m)
     tree = tree.weighed(logs / CONSTANTS.temperature + _log_prior(arrivals, tree.centres_m))
+    main = _main_solution(arrivals, tree, logs)
+
+    has_azimuth = ring.has_azimuth(arrivals, tree.centres_m, tree.shares)
+    if not is_fixed:
+        xyz_m = _middle_m(arrivals, tree, main, has_azimuth=has_azimuth)
+        found = replace(found, xyz_m=xyz_m, origin=arrivals.at(xyz_m[None])[1][0])
+    found = _with_arrivals(arrivals, found)
+
+    period_s = arrivals.layout.clock.period_s
+    offsets = np.c_[tree.centres_m - found.xyz_m, (origins - found.origin) * period_s]
+    of_main = np.cov(offsets.T, aweights=_trimmed(offsets, main.shares), ddof=0)
+    move, shared = shared_errors(arrivals, found, of_main)
+    if has_azimuth and not (is_fixed or arrivals.further):
+        found = _moved(arrivals, found, move)
+    hypocentre = replace(found, covariance=_second_moment(tree, offsets) + shared)
+    return Posterior(hypocentre, main.elsewhere, main.rival, main.peak_m, arrivals, has_azimuth)
+
+
+class _MainSolution(NamedTuple):
+    shares: FloatArray
+    """Of each cell in it."""
+    peak_m: FloatArray
+    elsewhere: float
+    rival: float
+
+
+def _main_solution(arrivals: ArrivalLikelihood, tree: Octree, logs: FloatArray) -> _MainSolution:
+    """Each cell belongs to the solution of the nearest draw. ``logs`` are the cells' ln L."""
     drawn = tree.drawn(_DRAWS)
     is_main = _is_main(arrivals, tree, drawn)
     nearest = _distances_m(tree.centres_m, tree.centres_m[drawn]).argmin(axis=1)
-    shares, main_shares = tree.shares, tree.shares * is_main[nearest]
-    main_shares /= main_shares.sum()
-
-    peak_m = tree.centres_m[drawn[is_main][logs[drawn[is_main]].argmax()]]
-    has_azimuth = ring.has_azimuth(arrivals, tree.centres_m, shares)
-    if has_azimuth:
-        median_m = _median(tree.centres_m, main_shares)
-        median_m = _median(ring.folded_m(arrivals, tree.centres_m, median_m), main_shares)
-    else:
-        median_m = _median(*ring.section(arrivals, peak_m, partial(_log_density, arrivals)))
-    xyz_m = found.xyz_m if is_fixed else median_m
-    origin = found.origin if is_fixed else arrivals.at(xyz_m[None])[1][0]
-    hypocentre = _with_arrivals(arrivals, replace(found, xyz_m=xyz_m, origin=origin))
-    offsets = np.c_[tree.centres_m - xyz_m, (origins - origin) * arrivals.layout.clock.period_s]
-    of_main = np.cov(offsets.T, aweights=_trimmed(offsets, main_shares), ddof=0)
-    kept = _trimmed(offsets, shares)
-    covariance = offsets.T * kept @ offsets + np.diag(np.r_[kept @ tree.sides_m**2 / 12, 0])
-    move, shared = shared_errors(arrivals, hypocentre, of_main)
-    if has_azimuth and not (is_fixed or arrivals.further):
-        hypocentre = _moved(arrivals, hypocentre, move)
-    best = logs[drawn[is_main]].max()
-    return Posterior(
-        hypocentre=replace(hypocentre, covariance=covariance + shared),
+    shares, peak = tree.shares * is_main[nearest], drawn[is_main][logs[drawn[is_main]].argmax()]
+    return _MainSolution(
+        shares=shares / shares.sum(),
+        peak_m=tree.centres_m[peak],
         elsewhere=float(np.mean(~is_main)),
-        rival=float(min(1, logs[drawn[~is_main]].max(initial=0) / max(best, 1))),
-        peak_m=peak_m,
-        arrivals=arrivals,
-        has_azimuth=has_azimuth,
+        rival=float(min(1, logs[drawn[~is_main]].max(initial=0) / max(logs[peak], 1))),
     )
+
+
+def _middle_m(
+    arrivals: ArrivalLikelihood, tree: Octree, main: _MainSolution, *, has_azimuth: bool
+) -> FloatArray:
+    """Return the median. Beside a line of sensors it is taken within one half-plane."""
+    if not has_azimuth:
+        return _median(*ring.section(arrivals, main.peak_m, partial(log_density, arrivals)))
+    median_m = _median(tree.centres_m, main.shares)
+    return _median(ring.folded_m(arrivals, tree.centres_m, median_m), main.shares)
+
+
+def _second_moment(tree: Octree, offsets: FloatArray) -> FloatArray:
+    """Return Σ p (δx δxᵀ + side² / 12), for the cells' offsets in position and origin time."""
+    shares = _trimmed(offsets, tree.shares)
+    return offsets.T * shares @ offsets + np.diag(np.r_[shares @ tree.sides_m**2 / 12, 0])
 
 
 def _explored(arrivals: ArrivalLikelihood, seed_m: FloatArray) -> tuple[ArrivalLikelihood, Octree]:
@@ -87,18 +106,18 @@ def _explored(arrivals: ArrivalLikelihood, seed_m: FloatArray) -> tuple[ArrivalL
     count = int(np.clip(_SPLIT_ROWS // len(arrivals.rows), *_SPLIT_CELLS))
     if arrivals.further:  # Times then leave a long ridge, which takes more cells to follow.
         count *= _MORE_FOR_MOTION
-    tree = Octree.over(arrivals.times.grid, seed_m, partial(_log_density, arrivals))
-    tree = tree.split(partial(_log_density, arrivals), count, 1 / count)
+    tree = Octree.over(arrivals.times.grid, seed_m, partial(log_density, arrivals))
+    tree = tree.split(partial(log_density, arrivals), count, 1 / count)
     # The temperature is for comparing places. It would make every residual look larger.
     log_densities = tree.log_masses - log_volumes(tree.sides_m)
     cold = tree.weighed(CONSTANTS.temperature * log_densities)
     arrivals = arrivals.with_fitted_errors(tree.centres_m[cold.drawn(count)])
     tree = tree.likeliest(_KEPT_SPLITS * count)
-    tree = tree.weighed(_log_density(arrivals, tree.centres_m, tree.sides_m))
-    return arrivals, tree.split(partial(_log_density, arrivals), count, 0.3 / count)
+    tree = tree.weighed(log_density(arrivals, tree.centres_m, tree.sides_m))
+    return arrivals, tree.split(partial(log_density, arrivals), count, 0.3 / count)
 
 
-def _log_density(
+def log_density(
     arrivals: ArrivalLikelihood, points_m: FloatArray, sides_m: FloatArray | None = None
 ) -> FloatArray:
     """Return the log posterior at points, or about the most that it is in cells round them."""
@@ -114,13 +133,13 @@ def _log_prior(arrivals: ArrivalLikelihood, points_m: FloatArray) -> FloatArray:
     return logs + _IN_THE_AIR * ground.is_above(points_m) if ground else logs
 
 
-def _is_main(arrivals: ArrivalLikelihood, tree: Octree, drawn: np.ndarray) -> BoolArray:
+def _is_main(arrivals: ArrivalLikelihood, tree: Octree, drawn: IntArray) -> BoolArray:
     """Tell which draws no valley parts from the most central of the likelier ones."""
     points_m = tree.centres_m[drawn]
     logs = tree.log_masses[drawn] - log_volumes(tree.sides_m[drawn])
     spreads_m = _distances_m(points_m, points_m).sum(axis=1).round(6)
     centre = np.where(logs >= np.median(logs), spreads_m, np.inf).argmin()
-    between = _log_density(arrivals, (points_m + points_m[centre]) / 2)
+    between = log_density(arrivals, (points_m + points_m[centre]) / 2)
     return between > np.minimum(logs, logs[centre]) - CONSTANTS.valley
 
 

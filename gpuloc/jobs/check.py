@@ -18,7 +18,7 @@ from gpuloc.imaging.out_of_core import node_bytes
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.blocks import BlockReader
 from gpuloc.pipeline.engine import Engine, Settings
-from gpuloc.pipeline.parameters import recorded_spans
+from gpuloc.pipeline.feeds import recorded_spans
 from gpuloc.pipeline.setup import plan_imaging, require_long_records, working_bytes
 from gpuloc.project.inputs import ConfigSource, Project
 from gpuloc.runtime.log import recording

@@ -15,7 +15,7 @@ from gpuloc.core.time import format_time
 from gpuloc.formats.waveforms.archive import packet_segments
 from gpuloc.formats.waveforms.seedlink import SeedLinkStream
 from gpuloc.pipeline.engine import Settings
-from gpuloc.pipeline.parameters import recorded_spans
+from gpuloc.pipeline.feeds import recorded_spans
 from gpuloc.project.inputs import ConfigSource, Project
 from gpuloc.realtime.feeds import Delivery, Feed, replayed, streamed
 from gpuloc.realtime.planner import for_stream

@@ -25,8 +25,8 @@ from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.engine import Engine
+from gpuloc.pipeline.feeds import recorded_spans
 from gpuloc.pipeline.location import Located
-from gpuloc.pipeline.parameters import recorded_spans
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.views import timeline_path
 from gpuloc.plotting.timeline import Timeline

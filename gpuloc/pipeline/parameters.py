@@ -8,8 +8,6 @@ from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes, crossing_s
 from gpuloc.core.units import round_to_digits, with_unit
 from gpuloc.imaging.layout import near_time_s
-from gpuloc.pipeline.feeds import feed_of as feed_of
-from gpuloc.pipeline.feeds import recorded_spans as recorded_spans
 from gpuloc.pipeline.feeds import usual_rate_hz
 from gpuloc.pipeline.learning import Learnt, expected, learn_bands
 from gpuloc.project.inputs import Project

@@ -20,6 +20,7 @@ from gpuloc.core.records import Archive, ChannelId, Segment
 from gpuloc.core.stack import Backend
 from gpuloc.core.station import Station
 from gpuloc.core.time import Clock
+from gpuloc.core.times import TravelTimes
 from gpuloc.core.units import few, round_to_digits, with_unit
 from gpuloc.imaging.layout import Layout
 from gpuloc.pipeline.feeds import feed_of
@@ -34,6 +35,7 @@ from gpuloc.project.inputs import Project
 from gpuloc.runtime.log import stage
 from gpuloc.signal.features import CfMaker, CfSettings
 from gpuloc.signal.filters import passes
+from gpuloc.signal.neural import Annotator
 from gpuloc.signal.neural_cf import NeuralCfMaker
 
 logger = logging.getLogger(__name__)
@@ -85,16 +87,7 @@ class ImagingPlan:
         station_phases = every.station_phases
         recorded = [column for column, each in enumerate(station_phases) if feed_of(project, each)]
         times = every.select(recorded)
-        is_motion = config.signal.function != "as-is"
-        learnt = choose_bands(project, times) if is_motion else None
-        cf = choose_cf(
-            project, times, learnt.band_hz if learnt else None, learnt.least_s if learnt else 0
-        )
-        if annotator and cf.band_hz:
-            warn_if_deaf(annotator, cf.band_hz)
-            cf = replace(choose_cf(project, times, None, annotator.peak_s), band_hz=cf.band_hz)
-            learnt = None
-        cf = replace(cf, bank_hz=learnt.bank_hz if learnt else ())
+        cf, learnt = _functions(project, times, annotator)
         slow, sensors = _too_slow(project, cf), learnt.sensors if learnt else {}
         feeds = {
             column: feed
@@ -112,13 +105,9 @@ class ImagingPlan:
                 len(stations),
             )
 
-        columns, groups = list(feeds), np.zeros(0, int)
-        if config.imaging.condition == "groups":
-            label = dict(
-                zip(stations, station_groups(stations, config.imaging.groups), strict=True)
-            )
-            columns.sort(key=lambda column: label[station_phases[column].station])
-            groups = np.bincount([label[station_phases[column].station] for column in columns])
+        columns, groups = _grouped(
+            config, {column: station_phases[column].station for column in feeds}
+        )
         times = every.select(columns)
         channels = {s: [c for c in project.matched[s] if c not in slow] for s in stations}
         rows = cf, times.station_phases, tuple(feeds[column] for column in columns)
@@ -132,19 +121,15 @@ class ImagingPlan:
             clock=cf.clock,
             short_samples=cf.short("P"),
             model_error=config.imaging.model_error,
-            is_motion=is_motion and annotator is None,
+            is_motion=cf.band_hz is not None and annotator is None,
             nearest=config.imaging.nearest,
-            groups=tuple(groups.tolist()),
+            groups=groups,
             periods_s=cf_maker.periods_s,
             ground=ground_of(project),
         )
         _require_within_limits(layout)
         if learnt and learnt.events:
-            with stage("band"):
-                errors = learn_wave_errors(learnt.events, cf_maker, layout, project)
-            # The stack only proposes, so it gains nothing by a smaller error than was expected.
-            widest = max(layout.model_error, statistics.geometric_mean(errors)) if errors else 0
-            layout = replace(layout, wave_errors=errors, model_error=widest or layout.model_error)
+            layout = _with_learnt_errors(project, learnt, cf_maker, layout)
         choices = _choices(project, cf, layout) | _what_was_learnt(learnt, layout)
         plan = cls(config, project.projection, cf_maker, layout, channels, dropped, choices)
         return replace(plan, motion=MotionMeter.for_location(project, cf.band_hz))
@@ -229,6 +214,42 @@ class ImagingPlan:
             by_reason[reason].append(name)
         for reason, names in by_reason.items():
             logger.warning("left out %s: %s.", few(names), reason)
+
+
+def _functions(
+    project: Project, times: TravelTimes, annotator: Annotator | None
+) -> tuple[CfSettings, Learnt | None]:
+    """Return the characteristic function, and what was learnt for it if it is of ground motion."""
+    if project.config.signal.function == "as-is":
+        return choose_cf(project, times, None), None
+    learnt = choose_bands(project, times)
+    cf = choose_cf(project, times, learnt.band_hz, learnt.least_s)
+    if annotator is None:
+        return replace(cf, bank_hz=learnt.bank_hz), learnt
+    warn_if_deaf(annotator, learnt.band_hz)
+    return replace(choose_cf(project, times, None, annotator.peak_s), band_hz=cf.band_hz), None
+
+
+def _grouped(config: Config, stations: dict[int, Station]) -> tuple[list[int], tuple[int, ...]]:
+    """Return the columns of some stations in order of their groups, and the groups' sizes."""
+    if config.imaging.condition != "groups":
+        return list(stations), ()
+    distinct = list(dict.fromkeys(stations.values()))
+    group_of = dict(zip(distinct, station_groups(distinct, config.imaging.groups), strict=True))
+    sizes = np.bincount([group_of[station] for station in stations.values()])
+    return sorted(stations, key=lambda column: group_of[stations[column]]), tuple(sizes.tolist())
+
+
+def _with_learnt_errors(
+    project: Project, learnt: Learnt, cf_maker: CfMaker, layout: Layout
+) -> Layout:
+    """The stack only proposes, so it gains nothing by a smaller error than was expected."""
+    with stage("band"):
+        errors = learn_wave_errors(learnt.events, cf_maker, layout, project)
+    if errors is None:
+        return layout
+    model_error = max(layout.model_error, statistics.geometric_mean(errors))
+    return replace(layout, wave_errors=errors, model_error=model_error)
 
 
 def _warn_of_dead(segments: Sequence[Segment]) -> None:

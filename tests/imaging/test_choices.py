@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gpuloc.pipeline.parameters import choose_band, feed_of
+from gpuloc.pipeline.feeds import feed_of
+from gpuloc.pipeline.parameters import choose_band
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.project.crustal import with_crustal_phases
 from gpuloc.project.inputs import Project

@@ -14,6 +14,7 @@ from gpuloc.core.station import Station, StationPhase
 from gpuloc.imaging.candidates import Candidates
 from gpuloc.imaging.detection import Detection, Detector, Image
 from gpuloc.imaging.ground import Ground
+from gpuloc.imaging.posterior import log_density
 from gpuloc.imaging.weights import odds_shares
 from gpuloc.traveltime.models import Profile
 from gpuloc.traveltime.straight import StraightTimes
@@ -77,7 +78,7 @@ def test_the_error_is_longest_across_a_narrow_network(axis):
 def test_the_posterior_is_that_of_a_plain_grid():
     found = scenes.posterior(strongest(with_peaks(noise(), arrivals(XYZ, 1000))))
     points_m = Grid.spanning(XYZ - [500, 500, 900], XYZ + np.array([500, 500, 900]), 40).points()
-    logs = found.log_density(points_m)
+    logs = log_density(found.arrivals, points_m)
     shares = np.exp(logs - np.logaddexp.reduce(logs))
     deviations_m = np.sqrt(shares @ (points_m - shares @ points_m) ** 2)
     assert np.all(np.abs(found.hypocentre.xyz_m - shares @ points_m) < 0.3 * deviations_m)
