@@ -19,7 +19,7 @@ from gpuloc.core.peaks import at_times
 from gpuloc.core.windows import running_maximum
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
-from gpuloc.imaging.readings import echo_doubts, other_starts, shares_arrivals
+from gpuloc.imaging.readings import echo_doubts, merit, other_starts, shares_arrivals
 from gpuloc.imaging.search import Rows, Search, StackMaxima
 from gpuloc.imaging.threshold import log_prior_odds, trial_level
 
@@ -182,7 +182,8 @@ class Detector:
         if not len(columns):
             return None
         trials = self._fitted(image, columns)
-        return trials if self.is_fixed else trials[np.argsort(-trials.log_bayes, kind="stable")]
+        order = np.argsort(-merit(layout, trials), kind="stable")
+        return trials if self.is_fixed else trials[order]
 
     def _fitted(self, image: Image, columns: IntArray) -> Hypocentres:
         likelihood, node = image.likelihood, image.maxima[1]
@@ -229,7 +230,7 @@ class Detector:
         owners, *starts = other_starts(image.likelihood.layout, solutions)
         readings = Hypocentres.joined([solutions, image.likelihood.fit(*starts)])
         is_own = np.r_[: len(solutions), owners] == np.arange(len(solutions))[:, None]
-        best = np.where(is_own, readings.log_bayes, -np.inf).argmax(axis=1)
+        best = np.where(is_own, merit(self.search.layout, readings), -np.inf).argmax(axis=1)
         return [Detection(readings[number], image) for number in best]
 
     def _better_readings(
@@ -247,8 +248,9 @@ class Detector:
             if not (rivals := is_free & shares_arrivals(layout, trials, event.hypocentre)).any():
                 continue
             again = event.image.likelihood.fit(trials.xyz_m[rivals], trials.origin[rivals])
-            best = int(again.log_bayes.argmax())
-            if again.log_bayes[best] > event.hypocentre.log_bayes + CONSTANTS.better_reading:
+            merits = merit(layout, again)
+            best = int(merits.argmax())
+            if merits[best] > merit(layout, event.hypocentre) + CONSTANTS.better_reading:
                 better[number], is_free = replace(event, hypocentre=again[best]), is_free & ~rivals
         return better
 

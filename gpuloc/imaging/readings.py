@@ -27,6 +27,21 @@ def shares_arrivals(layout: Layout, trials: Hypocentres, event: Hypocentres) -> 
     return is_same
 
 
+def merit(layout: Layout, readings: Hypocentres) -> FloatArray:
+    """Return the log Bayes factors by which readings are compared, with each arrival counted once.
+
+    With a large model error, a station's P and S can both take one strong arrival.
+    """
+    other, is_associated = layout.other_wave, readings.is_associated
+    observed, predicted = (
+        np.abs(times - times[..., other]) for times in (readings.observed, readings.arrivals)
+    )
+    has_both = is_associated & is_associated[..., other] & (other >= 0)
+    is_twice = has_both & (4 * observed < predicted)
+    repeated = is_twice.sum(axis=-1) / (2 * is_associated.sum(axis=-1).clip(1))
+    return readings.log_bayes - repeated * np.maximum(readings.log_bayes, 0)
+
+
 def echo_doubts(
     likelihood: Likelihood, trials: Hypocentres, earlier: Sequence[Hypocentres]
 ) -> FloatArray:
