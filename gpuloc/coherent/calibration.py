@@ -13,7 +13,7 @@ from gpuloc.coherent.wavelet import Wavelet
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.formats.atomic import write_text
-from gpuloc.formats.text import read_text
+from gpuloc.formats.stored_json import read_stored_json
 
 FORMAT, FORMAT_VERSION = "gpuloc array calibration", 1
 ENOUGH_EVENTS, _ENOUGH_SHARE = 5, 0.75
@@ -79,17 +79,14 @@ def write_calibration(calibration: Calibration, path: Path) -> None:
 
 def read_calibration(path: Path, array: Array) -> tuple[Calibration, list[str]]:
     """Return a file's terms on an array, and the channels that it lacks. Those get no weight."""
-    try:
-        document = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        place = f"line {error.lineno}"
-        raise InputError("this is not JSON.", file=path, place=place, remedy=_REMEDY) from error
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        remedy = "Name the calibration.json of an earlier coherent run."
-        raise InputError("this is not the calibration of an array.", file=path, remedy=remedy)
-    if document.get("version") != FORMAT_VERSION:
-        cause = f"it has format version {document.get('version')}, not {FORMAT_VERSION}."
-        raise InputError(cause, file=path, remedy="Use the gpuloc that wrote it, or a later one.")
+    document = read_stored_json(
+        path,
+        FORMAT,
+        FORMAT_VERSION,
+        what="the calibration of an array",
+        remedy=_REMEDY,
+        remedy_if_other="Name the calibration.json of an earlier coherent run.",
+    )
     try:
         calibration, lacking = _parse(document, array)
     except (LookupError, TypeError, ValueError, AttributeError) as error:

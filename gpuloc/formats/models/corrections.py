@@ -13,7 +13,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.place import Place
 from gpuloc.formats.atomic import write_text
 from gpuloc.formats.events.rows import significant
-from gpuloc.formats.text import read_text
+from gpuloc.formats.stored_json import read_stored_json
 
 FORMAT = "gpuloc corrections"
 FORMAT_VERSION = 1
@@ -42,16 +42,9 @@ def write_corrections(corrections: Corrections, path: Path) -> None:
 
 
 def read_corrections(path: Path) -> Corrections:
-    try:
-        document = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        place = f"line {error.lineno}"
-        raise InputError("this is not JSON.", file=path, place=place, remedy=_REMEDY) from error
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise InputError("this is not a file of corrections.", file=path, remedy=_REMEDY)
-    if document.get("version") != FORMAT_VERSION:
-        cause = f"it has format version {document.get('version')}, not {FORMAT_VERSION}."
-        raise InputError(cause, file=path, remedy="Use the gpuloc that wrote it, or a later one.")
+    document = read_stored_json(
+        path, FORMAT, FORMAT_VERSION, what="a file of corrections", remedy=_REMEDY
+    )
     try:
         return _parse(document)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
