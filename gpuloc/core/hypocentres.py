@@ -1,14 +1,13 @@
 """Maxima of the likelihood of peaks."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
-import numpy as np
-
-from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.core.arrays import BoolArray, FloatArray
+from gpuloc.core.columns import Columns
 
 
 @dataclass(frozen=True, eq=False)
-class Hypocentres:
+class Hypocentres(Columns):
     """Solutions along a first axis. Times are columns of the likelihood."""
 
     xyz_m: FloatArray
@@ -29,14 +28,6 @@ class Hypocentres:
 
     def __len__(self) -> int:
         return len(self.origin)
-
-    def __getitem__(self, index: int | IntArray | BoolArray | list[int] | None) -> "Hypocentres":
-        return Hypocentres(*(getattr(self, field.name)[index] for field in fields(self)))
-
-    @classmethod
-    def joined(cls, parts: "list[Hypocentres]") -> "Hypocentres":
-        names = (field.name for field in fields(cls))
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     @property
     def arrivals(self) -> FloatArray:

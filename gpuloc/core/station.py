@@ -90,6 +90,11 @@ class StationPhase:
     def name(self) -> str:
         return f"{self.station.name} {self.phase}"
 
+    @property
+    def is_s(self) -> bool:
+        """Whether it leaves the source as S."""
+        return self.phase[0].upper() == "S"
+
 
 def stations_of(station_phases: Iterable[StationPhase]) -> list[Station]:
     """Return each station once, in order."""

@@ -66,7 +66,7 @@ class Layout:
 
     @cached_property
     def is_s(self) -> BoolArray:
-        return np.array([each.phase[0].upper() == "S" for each in self.times.station_phases])
+        return np.array([each.is_s for each in self.times.station_phases])
 
     @cached_property
     def station_of(self) -> IntArray:

@@ -1,12 +1,12 @@
 """Directions of motion as evidence: P moves along its ray, and S across it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuloc.core.arrays import BoolArray, FloatArray
+from gpuloc.core.columns import Columns
 
 _SCATTERS_DEG = (1.0, 3.0, 10.0, 30.0, 90.0)
 """How far the rock and the sensors may turn motion from its ray. All are equally likely at first,
@@ -18,7 +18,7 @@ _WILD = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Directions:
+class Directions(Columns):
     """Measured axes of motion, a row for each arrival."""
 
     axes: FloatArray
@@ -27,14 +27,6 @@ class Directions:
     is_s: BoolArray
     is_buried: BoolArray
     """At the surface a wave mixes with its echo, and only the azimuth of P is kept."""
-
-    @classmethod
-    def joined(cls, parts: Sequence["Directions"]) -> "Directions":
-        names = (field.name for field in fields(cls))
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
-
-    def __getitem__(self, rows: BoolArray) -> "Directions":
-        return Directions(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def widened(self, errors_deg: ArrayLike) -> "Directions":
         """Return the axes with the errors of their sensors' orientations added."""

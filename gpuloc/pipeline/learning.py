@@ -53,7 +53,9 @@ class Learnt:
         """Return the weight of each band: shape (station-phases, bands)."""
         if (of_waves := self.of_waves) is None:
             return None
-        return np.array([self.weights.get(each, of_waves[_is_s(each)]) for each in station_phases])
+        return np.array(
+            [self.weights.get(each, of_waves[int(each.is_s)]) for each in station_phases]
+        )
 
 
 def usual_travel_s(project: Project, times: TravelTimes) -> float:
@@ -194,7 +196,3 @@ def _of_stations(
     times, error = times.select(list(feeds)), project.config.imaging.model_error
     layout = Layout(times, cf.clock, cf.short("P"), error, most_nodes=_SEARCHED_NODES)
     return CfMaker(cf, times.station_phases, tuple(feeds.values())), layout
-
-
-def _is_s(station_phase: StationPhase) -> int:
-    return int(station_phase.phase[0].upper() == "S")
