@@ -69,7 +69,7 @@ def peer(work: Path) -> Iterator[Figure]:
     ):
         note = f"{usage.peak_mb:.0f} MB, {events} events"
         yield Figure(f"scan, {name}", usage.wall_s, "s", note=note)
-    yield Figure("speed against QuakeMigrate", theirs.wall_s / ours.wall_s, "×", at_least=25)
+    yield Figure("speed against QuakeMigrate", theirs.wall_s / ours.wall_s, "×", at_least=60)
     yield Figure("memory against QuakeMigrate", ours.peak_mb / theirs.peak_mb, "×")
 
 

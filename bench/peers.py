@@ -1,4 +1,4 @@
-"""Other programs to measure against, and gpuloc's first release, installed at first use.
+"""Other programs to measure against, and gpuloc's last release, installed at first use.
 
 The others are GPL. Each gets an environment of its own under .peers/, and a separate process.
 """
@@ -14,8 +14,8 @@ from pathlib import Path
 from bench.harness import ROOT
 from gpuloc.core.errors import GpulocError, InputError
 
-RELEASE = "c92a6cd7d54aeea4e863c9e305bdef346638b196"
-"""The commit of the first release."""
+RELEASE = "5c5a65cbdee38637ab8a5c18aecb5d7bee25d94e"
+"""The commit of the last release."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ BEAMPOWER = Peer("beampower", "1.0.4", needs=("numpy",))
 
 
 def released_python() -> Path:
-    """Return an interpreter that has the first release: the user's, or one made from git."""
+    """Return an interpreter that has the last release: the user's, or one made from git."""
     if given := os.environ.get("GPULOC_RELEASED_PYTHON"):
         return Path(given).absolute()
     source = f"git+{ROOT.as_uri()}@{RELEASE}"

@@ -1,26 +1,23 @@
-"""Whole jobs against the first release, and weighted against plain sums.
+"""Whole jobs against the last release, and weighted against plain sums.
 
-python -m bench speed [quiet] [long] [many] [dense] [batch] [peer] [weights] [cuda]
+python -m bench speed [geophones] [quiet] [long] [many] [batch] [peer] [weights]
 
 Each job is one process on two threads, with its tables built and no figures. All but ``peer`` are
-synthetic. An event counts as found within 2 km and 0.5 s, or 100 m and 0.1 s in ``dense``.
+synthetic. An event counts as found within 2 km and 0.5 s, or 150 m and 0.1 s in ``geophones``.
 """
 
 import compileall
 import csv
-import json
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
-from bench import dense as dense_array
 from bench import jobs
 from bench.harness import (
     ROOT,
@@ -30,13 +27,13 @@ from bench.harness import (
     measure,
     run_parts,
     score_against,
+    shared_script,
     write_sequence,
 )
 from bench.kernel import RATE, SURVEYS, Problem
 from bench.peers import released_python
 from gpuloc.backends.cpu import CpuBackend
 from gpuloc.core.stack import Migration
-from gpuloc.core.time import format_time
 
 THREADS = 2
 QUIET = 50, 120, 0.67
@@ -63,11 +60,8 @@ class Job:
 
     def run(self, python: Path | str = sys.executable) -> Outcome:
         """Return what the job takes in an installation, and what it finds."""
-        is_ours = python == sys.executable
-        # In isolated mode the release cannot import this checkout.
-        program = [python, *([] if is_ours else ["-I"]), "-m", "gpuloc"]
-        measure([*program, "tables", self.project / "gpuloc.toml"])
-        return self.run_as(program, "new" if is_ours else "old", "cpu")
+        measure([*program_of(python), "tables", self.project / "gpuloc.toml"])
+        return self.run_as(program_of(python), "new" if python == sys.executable else "old", "cpu")
 
     def run_as(self, program: Sequence[object], name: str, backend: str) -> Outcome:
         config, out = self.project / "gpuloc.toml", self.project / name
@@ -77,16 +71,24 @@ class Job:
         scores = score_against(self.project / "reference.csv", out / "events.csv", **limits)
         return Outcome(usage, int(scores["found"]), int(scores["reported"] - scores["found"]))
 
-    def against_release(
-        self, gain: float, memory: float | None = None, release: Outcome | None = None
-    ) -> Iterator[Figure]:
-        release, ours = release or self.run(released_python()), self.run()
-        name, old, new = self.name, release.usage, ours.usage
-        note = f"{new.wall_s:.1f} s against {old.wall_s:.1f} s"
-        yield Figure(f"{name}: speed", old.wall_s / new.wall_s, "×", at_least=gain, note=note)
-        note = f"{new.peak_mb:.0f} MB against {old.peak_mb:.0f} MB"
-        yield Figure(f"{name}: memory", new.peak_mb / old.peak_mb, "×", at_most=memory, note=note)
-        yield from _events(name, ours, release)
+    def against_release(self, gain: float, memory: float | None = None) -> Iterator[Figure]:
+        release, ours = self.run(released_python()), self.run()
+        yield from compared(self.name, ours.usage, release.usage, gain, memory)
+        yield from _events(self.name, ours, release)
+
+
+def program_of(python: Path | str) -> list[Path | str]:
+    """Return gpuloc's command. In isolated mode a release cannot import this checkout."""
+    return [python, *([] if python == sys.executable else ["-I"]), "-m", "gpuloc"]
+
+
+def compared(
+    name: str, new: Usage, old: Usage, gain: float, memory: float | None = None
+) -> Iterator[Figure]:
+    note = f"{new.wall_s:.1f} s against {old.wall_s:.1f} s"
+    yield Figure(f"{name}: speed", old.wall_s / new.wall_s, "×", at_least=gain, note=note)
+    note = f"{new.peak_mb:.0f} MB against {old.peak_mb:.0f} MB"
+    yield Figure(f"{name}: memory", new.peak_mb / old.peak_mb, "×", at_most=memory, note=note)
 
 
 def _events(name: str, ours: Outcome, release: Outcome) -> Iterator[Figure]:
@@ -96,45 +98,45 @@ def _events(name: str, ours: Outcome, release: Outcome) -> Iterator[Figure]:
 
 def run(arguments: list[str]) -> Iterator[Figure]:
     compileall.compile_dir(ROOT / "gpuloc", quiet=1)  # As an installation does.
-    with tempfile.TemporaryDirectory() as folder:
-        network = QuietNetwork(Path(folder))
-        parts = network.quiet, long, many, dense, batch, jobs.peer, weights, network.cuda
-        yield from run_parts(arguments, {part.__name__: part for part in parts})
+    parts = geophones, quiet, long, many, batch, jobs.peer, weights
+    yield from run_parts(arguments, {part.__name__: part for part in parts})
 
 
-@dataclass(frozen=True)
-class QuietNetwork:
-    """The parts that share one record, and the release's scan of it."""
+def geophone_job(folder: Path, stations: int = 3000) -> Job:
+    """Write 70 s of vertical geophones over 12 events."""
+    shared_script("dense_array").write(folder, stations, [2, 4], 6, 0, 1, 0, 0)
+    return Job(f"{stations:,} geophones", folder, radius_km=0.15, window_s=0.1)
 
-    folder: Path
 
-    @cached_property
-    def job(self) -> Job:
-        return Job("quiet network", write_sequence(self.folder, *QUIET))
+def quiet_job(folder: Path) -> Job:
+    return Job("quiet network", write_sequence(folder, *QUIET))
 
-    @cached_property
-    def release(self) -> Outcome:
-        return self.job.run(released_python())
 
-    def quiet(self, work: Path) -> Iterator[Figure]:
-        yield from self.job.against_release(5, memory=1, release=self.release)
+def batch_job(folder: Path) -> Job:
+    """Write 1,000 events, and a catalogue of their origin times, cut to the whole second."""
+    with (write_sequence(folder, 14, 1000 / 3, 3) / "reference.csv").open() as file:
+        rows = [f"{row['event_id']},{row['time'][:19]}Z\n" for row in csv.DictReader(file)]
+    (catalog := folder / "catalog.csv").write_text("event_id,time\n" + "".join(rows))
+    return Job(f"locate, {len(rows):,} events", folder, ("locate", "--catalog", catalog))
 
-    def cuda(self, work: Path) -> Iterator[Figure]:
-        """Scan on the GPU that the host simulates, with stand-ins for the heavy kernels."""
-        release, report = self.release, work / "costs.json"
-        host = sys.executable, "-m", "tests.cuda.host", "--quick", "--report", report, "--"
-        # This compiles the kernels, which are then kept.
-        measure([*map(str, (*host, "doctor"))])
-        ours, costs = self.job.run_as(host, "cuda", "cuda"), json.loads(report.read_text())
-        name, host_s, old_s = "simulated GPU", costs["host_cpu_s"], release.usage.cpu_s
-        note = f"{host_s:.1f} s against {old_s:.1f} s"
-        yield Figure(f"{name}: CPU time outside kernels", host_s / old_s, "×", None, 0.1, note)
-        yield from _events(name, ours, release)
-        blocks = costs["launches"]["onset_rows"] - 1  # One launch is the check of the GPU.
-        for way in ("upload", "download"):
-            note = f"in {costs[f'{way}s'] / blocks:.0f} copies; {blocks} blocks"
-            size_mb = costs[f"{way}_bytes"] / blocks / 1e6
-            yield Figure(f"{name}: {way}s a block", size_mb, "MB", note=note)
+
+def geophones(work: Path) -> Iterator[Figure]:
+    """Scan 3,000 geophones and make the report, and scan a tenth as many."""
+    job, few = geophone_job(work / "all"), geophone_job(work / "tenth", 300)
+    release, ours = job.run(released_python()), job.run()
+    yield from compared(job.name, ours.usage, release.usage, 5, memory=0.5)
+    yield from _events(job.name, ours, release)
+    old, new = (
+        measure([*program_of(python), "report", job.project / name])
+        for python, name in ((released_python(), "old"), (sys.executable, "new"))
+    )
+    yield from compared(f"{job.name}, report", new, old, 5, memory=0.5)
+    tenth_s, name = few.run().usage.wall_s, "geophones: time of ten times the channels"
+    yield Figure(name, ours.usage.wall_s / tenth_s, "×", at_most=11, note=f"{tenth_s:.1f} s")
+
+
+def quiet(work: Path) -> Iterator[Figure]:
+    yield from quiet_job(work).against_release(2, memory=1)
 
 
 def long(work: Path) -> Iterator[Figure]:
@@ -150,26 +152,11 @@ def long(work: Path) -> Iterator[Figure]:
 
 
 def many(work: Path) -> Iterator[Figure]:
-    yield from Job("250 stations", write_sequence(work, 250, 3, 4)).against_release(4)
-
-
-def dense(work: Path) -> Iterator[Figure]:
-    with (work / "reference.csv").open("w", newline="") as file:
-        table = csv.writer(file)
-        table.writerow(["event_id", "time", "x_m", "y_m", "depth_km"])
-        for event in dense_array.write_array(work):
-            x_m, y_m, depth_m = event.place.xyz
-            table.writerow([event.id, format_time(event.time_ns), x_m, y_m, depth_m / 1000])
-    job = Job("dense array", work, ("scan", "--memory", "2GB"), radius_km=0.1, window_s=0.1)
-    yield from job.against_release(4)
+    yield from Job("250 stations", write_sequence(work, 250, 3, 4)).against_release(1)
 
 
 def batch(work: Path) -> Iterator[Figure]:
-    """Locate 240 events from their origin times, cut to the whole second."""
-    with (write_sequence(work, 14, 80, 3) / "reference.csv").open() as file:
-        rows = [f"{row['event_id']},{row['time'][:19]}Z\n" for row in csv.DictReader(file)]
-    (catalog := work / "catalog.csv").write_text("event_id,time\n" + "".join(rows))
-    yield from Job("locate", work, ("locate", "--catalog", catalog)).against_release(5)
+    yield from batch_job(work).against_release(4)
 
 
 def weights(work: Path) -> Iterator[Figure]:

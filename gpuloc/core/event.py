@@ -1,6 +1,6 @@
 """Events and what is measured on them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from gpuloc.core.arrays import FloatArray
@@ -73,7 +73,8 @@ class Event:
     place: Place | None = None
     covariance_m2: FloatArray | None = None
     """Of x, y and depth in the frame: shape (3, 3)."""
-    picks: tuple[Pick, ...] = ()
+    picks: Sequence[Pick] = ()
+    """A tuple in a result. On their way there they are `core.picks.Picks`."""
     magnitude: Magnitude | None = None
     mechanism: Mechanism | None = None
     measures: Mapping[str, float | str] = field(default_factory=dict)
