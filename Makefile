@@ -1,5 +1,6 @@
 # Each target installs what it needs into .venv. The machine needs Python 3.11 or later and a
 # C++ compiler. On Linux the cuda12 extra is installed, whose tests need no GPU; or add GPU=cuda13.
+# The demo installs less: this processor's kernels, and that extra only beside NVIDIA's driver.
 
 GPU ?= $(if $(filter Linux,$(shell uname)),cuda12)
 PYTHON ?= $(shell for p in python3.11 python3.12 python3.13 python3; do \
@@ -8,6 +9,9 @@ BIN := .venv/bin
 comma := ,
 EXTRAS := cluster,das,live,neural,notebook,terrain,waves,test$(if $(GPU),$(comma)$(GPU))
 INSTALLED := .venv/installed$(GPU)
+DEMO_EXTRAS := $(if $(GPU),$(if $(shell command -v nvidia-smi),[$(GPU)]))
+DEMO_INSTALLED := $(if $(wildcard $(INSTALLED)),$(INSTALLED),.venv/demo-installed$(GPU))
+SOURCES := pyproject.toml $(wildcard kernels/*/*)
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 \
 	--dist worksteal
 
@@ -16,7 +20,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test pytest test-slow lint format docs install wheel-check release-check clean
 
-demo: install  ## Locate a synthetic swarm, in ./demo
+demo: $(DEMO_INSTALLED)  ## Locate a synthetic swarm, in ./demo
 	$(BIN)/gpuloc demo demo
 
 test: install  ## Run every check, and all tests but the slow ones
@@ -50,11 +54,23 @@ release-check: $(BIN)/uv  ## The same for the wheel, the source archive and git,
 
 install: $(INSTALLED)
 
-# uv is several times faster than pip, but does not read pip's settings, such as a mirror.
-$(INSTALLED): pyproject.toml $(wildcard kernels/*/*) | $(BIN)/uv
-	$(BIN)/uv pip install --python $(BIN)/python --reinstall-package gpuloc \
-		-e '.[$(EXTRAS)]' || $(BIN)/python -m pip install -e '.[$(EXTRAS)]'
-	touch $@
+# Install with the instruction sets $(1) and the extras $(2). The build tools stay in .venv, or the
+# objects in build/ would be compiled again each time. uv is several times faster than pip, but
+# does not read pip's settings, such as a mirror.
+BUILD_TOOLS := 'scikit-build-core>=0.10' 'nanobind>=2.2' cmake ninja
+UV_INSTALL := $(BIN)/uv pip install --python $(BIN)/python
+define install-gpuloc
+export GPULOC_KERNELS=$(1); $(UV_INSTALL) $(BUILD_TOOLS) && \
+	$(UV_INSTALL) --reinstall-package gpuloc --no-build-isolation-package gpuloc -e '.$(2)' || \
+	$(BIN)/python -m pip install -e '.$(2)'
+touch $@
+endef
+
+$(INSTALLED): $(SOURCES) | $(BIN)/uv
+	$(call install-gpuloc,all,[$(EXTRAS)])
+
+.venv/demo-installed$(GPU): $(SOURCES) | $(BIN)/uv
+	$(call install-gpuloc,native,$(DEMO_EXTRAS))
 
 $(BIN)/uv:
 	$(if $(PYTHON),,$(error gpuloc needs Python 3.11 or later; name one with PYTHON=...))

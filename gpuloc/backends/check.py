@@ -1,6 +1,6 @@
 """A small problem for every kernel, which a back end must solve with NumPy's bits.
 
-The steps of the model must have the bits of the portable C++, which the tests hold to NumPy.
+The steps of the model must have the bits of the plainest C++, which the tests hold to NumPy.
 A test fails if a CUDA kernel is not launched from here.
 """
 
@@ -14,6 +14,7 @@ import numpy as np
 from gpuloc.backends.compiled.envelope import EnvelopeRows
 from gpuloc.backends.compiled.onset import OnsetRows
 from gpuloc.backends.cpu import CpuBackend
+from gpuloc.backends.cpu.builds import instruction_sets
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.backends.numpy.times import fill_nodes
 from gpuloc.core.arrays import FloatArray
@@ -36,13 +37,9 @@ def check_backend(backend: Backend) -> None:
     for (name, found), (_, expected) in zip(_results(backend), _expected(), strict=True):
         if not all(map(np.array_equal, found, expected)):
             raise GpulocError(f"its result for a small {name} differs from NumPy's.")
-    try:
-        portable = CpuBackend(1, "portable")
-    except ImportError:
+    if not backend.device or not (plainest := _another_build(backend)):
         return
-    for (name, found), (_, expected) in (
-        zip(_modelled(backend), _modelled(portable), strict=True) if backend.device else ()
-    ):
+    for (name, found), (_, expected) in zip(_modelled(backend), _modelled(plainest), strict=True):
         if not all(map(np.array_equal, found, expected)):
             raise GpulocError(f"its result for a small {name} differs from the CPU's.")
 
@@ -51,6 +48,15 @@ def cause_of(error: Exception) -> str:
     """Return a sentence on why a back end failed."""
     cause = str(error) if isinstance(error, GpulocError) else f"{type(error).__name__}: {error}"
     return cause if cause.endswith((".", "'")) else f"{cause}."
+
+
+def _another_build(backend: Backend) -> Backend | None:
+    """Return the plainest build of the CPU's kernels, unless it is the back end's own."""
+    try:
+        plainest = instruction_sets()[-1]
+    except GpulocError:
+        return None
+    return None if backend.description.startswith(plainest) else CpuBackend(1, plainest)
 
 
 @cache

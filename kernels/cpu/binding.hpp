@@ -29,9 +29,4 @@ Matrix<T> matrix(const Array& array) {
   return {static_cast<const T*>(array.data()), array.shape(0), array.shape(1)};
 }
 
-void bind_beams(nb::module_& module);
-void bind_shared(nb::module_& module);
-void bind_signal(nb::module_& module);
-void bind_times(nb::module_& module);
-
 }  // namespace gpuloc

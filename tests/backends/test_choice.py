@@ -40,8 +40,7 @@ def test_a_back_end_that_is_wrong_is_not_used(monkeypatch, caplog):
 
 
 def test_statuses_give_the_causes(monkeypatch):
-    monkeypatch.setattr(cpu, "find_spec", lambda _: None)
-    cpu._portable_kernels.cache_clear()
+    monkeypatch.setattr(cpu.builds, "find_spec", lambda _: None)
     on_gpu, on_cpu, in_numpy = backend_statuses()
     assert [on_gpu.works, on_cpu.works, in_numpy.works] == [False, False, True]
     assert "cupy" in on_gpu.detail.lower()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gpuloc.backends.compiled import structs
-from gpuloc.backends.cpu import CpuBackend
+from gpuloc.backends.cpu import CpuBackend, instruction_sets
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.grid import Grid
@@ -117,7 +117,7 @@ def steps(backend, layout=LAYOUT):
 
 @cache
 def portable():
-    return steps(CpuBackend(1, "portable"))
+    return steps(CpuBackend(1, instruction_sets()[-1]))
 
 
 def assert_close(found, expected):

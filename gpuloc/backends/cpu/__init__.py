@@ -2,10 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from functools import cache
-from importlib import import_module
-from importlib.util import find_spec
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,34 +10,21 @@ from numpy.typing import NDArray
 from gpuloc.backends.compiled.model import CompiledModel
 from gpuloc.backends.cpu.adapters import CpuFrames, CpuMisfit, CpuStack
 from gpuloc.backends.cpu.beams import beam_energies, beam_maxima
+from gpuloc.backends.cpu.builds import instruction_sets, kernels
 from gpuloc.backends.cpu.correlation import CpuCorrelator
 from gpuloc.backends.cpu.device import CpuDevice
 from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array
 from gpuloc.core.beams import Beams
-from gpuloc.core.errors import GpulocError
 from gpuloc.core.powers import MeanPowers, PowerRun
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.stack import Migration
-
-
-@cache
-def _portable_kernels() -> ModuleType:
-    if not find_spec(f"{__name__}._portable"):
-        raise GpulocError("its kernels are not compiled. In the checkout, run: pip install .")
-    return import_module(f"{__name__}._portable")
-
-
-def instruction_sets() -> list[str]:
-    """Return the builds of the kernels that are installed and can run here, best first."""
-    runnable = _portable_kernels().instruction_sets()
-    return [name for name in runnable if find_spec(f"{__name__}._{name}")]
 
 
 def filter_sections(sections: FloatArray, samples: FloatArray, state: FloatArray) -> None:
     """Run sections (n, 6) over samples (rows, k) from a state (rows, n, 2), both in place."""
     if samples.ndim != 2 or state.shape != (len(samples), len(sections), 2):
         raise ValueError("the state does not fit the samples and the sections")
-    _portable_kernels().filter_sections(sections, samples, state)
+    kernels().filter_sections(sections, samples, state)
 
 
 def usable_cores() -> int:
@@ -59,7 +42,7 @@ class CpuBackend:
 
     def __init__(self, threads: int | None = None, instruction_set: str | None = None) -> None:
         instruction_set = instruction_set or instruction_sets()[0]
-        self._kernels = import_module(f"{__name__}._{instruction_set}")
+        self._kernels = kernels(instruction_set)
         self._threads = threads or usable_cores()
         self.device = CpuDevice(self._kernels, self._threads)
         self.model = CompiledModel(self.device)
