@@ -13,7 +13,8 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.place import Projection
 from gpuloc.formats.events.catalog import write_csv, write_station_magnitudes
 from gpuloc.formats.picks import write_picks
-from gpuloc.pipeline.views import view_path
+from gpuloc.pipeline.views import view_name
+from gpuloc.runtime.files import save_files
 from tests.plotting.scenes import made_up, write_run
 
 EVENTS = 10_000
@@ -77,6 +78,5 @@ def _large_run(folder: Path) -> Path:
     write_csv(events, folder / "events.csv")
     write_picks(events, folder / "picks.csv")
     write_station_magnitudes(events, folder / "station_magnitudes.csv")
-    for event in events:
-        shutil.copy(view_path(folder, model.id), view_path(folder, event.id))
+    save_files(folder, dict.fromkeys((view_name(event.id) for event in events), view.encode()))
     return folder

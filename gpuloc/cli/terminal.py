@@ -86,19 +86,21 @@ def _lines(label: str, total: int) -> Iterator[Callable[[], None]]:
 
 def summarise(result: "Result") -> None:
     """Print how many events a job located, which failed, and where the results are."""
-    failed = [event for event in result.events if event.place is None]
-    located = len(result.events) - len(failed)
-    flags = Counter(flag for event in result.events for flag in event.flags)
-    if result.events:
-        counts = [f"{located} event{'' if located == 1 else 's'} located"]
-        counts += [f"{count} flagged {flag}" for flag, count in flags.most_common()]
-        counts += [f"{len(failed)} failed"] if failed else []
-        click.echo(f"{', '.join(counts)}.")
-    else:
-        click.echo("No events.")
-    for event in failed[:_FAILURES_SHOWN]:
-        click.echo(f"  {event.id}: {event.reason}")
-    if len(failed) > _FAILURES_SHOWN:
-        click.echo(f"  and {len(failed) - _FAILURES_SHOWN} more: see events.csv.")
+    from gpuloc.runtime.result import stored_events
+
+    flags, failures, failed = Counter[str](), list[str](), 0
+    for event in stored_events(result):
+        flags.update(event.flags)
+        if event.place is None and (failed := failed + 1) <= _FAILURES_SHOWN:
+            failures.append(f"  {event.id}: {event.reason}")
+    located = len(result) - failed
+    counts = [f"{located} event{'' if located == 1 else 's'} located"]
+    counts += [f"{count} flagged {flag}" for flag, count in flags.most_common()]
+    counts += [f"{failed} failed"] if failed else []
+    click.echo(f"{', '.join(counts)}." if len(result) else "No events.")
+    for line in failures:
+        click.echo(line)
+    if failed > _FAILURES_SHOWN:
+        click.echo(f"  and {failed - _FAILURES_SHOWN} more: see events.csv.")
     if result.folder:
         click.echo(f"Results are in {result.folder}")

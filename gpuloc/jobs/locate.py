@@ -2,32 +2,29 @@
 
 import logging
 import math
-from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
+from itertools import islice, pairwise
 from os import PathLike
 from typing import Any
 
 from gpuloc.config.size import parse_size
-from gpuloc.core.errors import EventError, GpulocError, InputError
+from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
-from gpuloc.core.features import CharacteristicFunctions
-from gpuloc.core.records import Archive, Segment
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.core.units import few
-from gpuloc.formats.events.catalog import further_id, read_catalog
-from gpuloc.imaging.assessment import origin_ns, same_arrivals
-from gpuloc.imaging.detection import Detection, subtract
+from gpuloc.formats.events.catalog import read_catalog
+from gpuloc.imaging.assessment import same_arrivals
 from gpuloc.imaging.layout import Layout
+from gpuloc.pipeline.catalog_windows import CatalogLocator, lead_samples
 from gpuloc.pipeline.coherent.setup import default_plan, open_coherent
 from gpuloc.pipeline.coherent.tasks import WindowLocator
 from gpuloc.pipeline.engine import Engine, Settings
 from gpuloc.pipeline.envelopes import with_envelopes
 from gpuloc.pipeline.pictures import VolumeFormat
-from gpuloc.pipeline.plan import FEWEST_STATIONS, ImagingPlan
 from gpuloc.pipeline.setup import (
+    batch_size,
     finish_run,
     fit_pool,
     open_pool,
@@ -36,10 +33,10 @@ from gpuloc.pipeline.setup import (
     stack_bytes,
 )
 from gpuloc.project.inputs import ConfigSource, Project
-from gpuloc.runtime.parallel import Pool
 from gpuloc.runtime.part import Part
 from gpuloc.runtime.result import Result
 from gpuloc.runtime.run import Run
+from gpuloc.runtime.spool import Spool
 
 logger = logging.getLogger(__name__)
 
@@ -65,12 +62,28 @@ def locate(
     memory: str | int | None = None,
     scheduler: str | None = None,
 ) -> Result:
-    """Image each event of a catalogue: a table, QuakeML or an ObsPy ``Catalog``.
+    """Image each event of a catalogue, of which the origin times are enough.
 
-    An origin time is enough, and is searched for ``window_s`` either side. With ``max_events``
-    above one, further significant events in a window follow their first as ``ID-2`` and so on.
-    ``waveforms`` (a path or ``Stream``) and ``stations`` (a path or ``Inventory``) replace the
-    configuration's. Without ``out``, nothing is written.
+    Args:
+        config: A configuration: its file or folder, a dict with the file's keys, or a `Config`.
+        catalog: A table, QuakeML or a run's folder; a `Result`, an ObsPy ``Catalog`` or a
+            ``DataFrame``; or one or many events or times.
+        out: The folder for the results. Without it, nothing is written.
+        waveforms: A path, a ``Stream`` or DASCore patches, in place of the configuration's.
+        stations: A path, an ``Inventory`` or a ``DataFrame``, in place of the configuration's.
+        window_s: How far either side of each time the origin is sought; by default, 2 s, or
+            1,000 samples if that is less.
+        max_events: Above one, further significant events in a window follow their first, as
+            ``ID-2`` and so on.
+        mechanism: Whether to fit each event's moment tensor.
+        figures: Whether to draw each event; by default, if there are at most 30.
+        volumes: ``"nc"`` or ``"vti"``, to write each event's whole image as NetCDF or VTK.
+        exhaustive: Whether to stack every node. The events are the same, but take longer.
+        overwrite: Whether to replace a run that ``out`` already holds.
+        backend: ``"cuda"``, ``"cpu"`` or ``"numpy"``; ``"auto"`` takes the first that works.
+        threads: How many cores to use; by default, all.
+        memory: A limit for each process, in bytes or as ``"2GB"``.
+        scheduler: The address or file of a Dask scheduler, whose workers then share the events.
     """
     project = Project.open(
         config, waveforms=waveforms, stations=stations, threads=threads, scheduler=scheduler
@@ -106,163 +119,76 @@ def locate(
         times_ns = sorted(event.time_ns for event in wanted)
         coherent = open_coherent(run, project, plan, settings, memory_bytes, scheduler, times_ns)
         plan = with_envelopes(project, default_plan(plan, coherent), settings)
-        found: list[Sequence[Event]] = [()] * len(wanted)
+        counts = [0] * len(wanted)
+        cohering: Sequence[Event] = ()
         if coherent:
             windows = WindowLocator(coherent, plan.clock.time_ns(half), max_events, wanted)
-            found = _located(run, windows, wanted, "Locating coherently", scheduler, None)
+            cohering, counts = _locate_coherently(run, windows, scheduler)
 
         # The default detector takes every time that has no event yet.
-        left = [event for event, own in zip(wanted, found, strict=True) if not own]
+        left = [event for event, count in zip(wanted, counts, strict=True) if not count]
         if coherent and left:
             logger.warning(
                 "%s: no waveforms cohere, so the default detector is used.",
                 few([e.id for e in left]),
             )
-        room = stack_bytes(plan, memory_bytes, 2 * (_lead(plan) + half) + 1)
+        length = 2 * (lead_samples(plan) + half) + 1
+        room = stack_bytes(plan, memory_bytes, length)
         settings = fit_pool(pool, plan, replace(settings, stack_bytes=room, folder=run.staging))
         engine = Engine(plan, settings)
         ids = frozenset(event.id for event in wanted)
-        locator = _Locator(engine, project.archive, half, max_events, ids, times_ns)
-        others = iter(_located(run, locator, left, "Locating", scheduler, pool))
+        locator = CatalogLocator(engine, project.archive, half, max_events, ids, times_ns)
+        parts = run.stream(
+            locator.locate,
+            left,
+            label="Locating",
+            prepare=locator.read,
+            scheduler=scheduler,
+            pool=pool,
+            batch=1 if memory_bytes else batch_size(plan, length, len(left)),
+        )
+        events = run.spool(_merged(counts, iter(cohering), parts))
         pool.shrink(0)
-        events = [event for own in found for event in own or next(others)]
-        return finish_run(run, project, engine, _flag_repeats(events, plan.layout), figures)
+        _flag_repeats(events, plan.layout)
+        return finish_run(run, project, engine, events, figures)
 
 
-def _located(
-    run: Run,
-    locator: "_Locator | WindowLocator",
-    wanted: Sequence[Event],
-    label: str,
-    scheduler: str | None,
-    pool: Pool | None,
-) -> list[Sequence[Event]]:
-    """Return the events that a locator finds at each of some times."""
-    parts = run.parts(
-        locator.locate, wanted, label=label, prepare=locator.read, scheduler=scheduler, pool=pool
+def _locate_coherently(
+    run: Run, locator: WindowLocator, scheduler: str | None
+) -> tuple[Sequence[Event], list[int]]:
+    """Return the events that cohere, and how many of them each time of the catalogue has."""
+    label, counts = "Locating coherently", []
+    parts = run.stream(
+        locator.locate, locator.catalog, label=label, prepare=locator.read, scheduler=scheduler
     )
-    return [part.events for part in parts]
+
+    def counted() -> Iterator[Event]:
+        for part in parts:
+            counts.append(len(part.events))
+            yield from part.events
+
+    return run.spool(counted()), counts
 
 
-def _lead(plan: ImagingPlan) -> int:
-    """Return the samples before the window: they show each station-phase's background."""
-    return plan.layout.reach_samples + 2 * plan.clock.samples(plan.cf.long_s)
+def _merged(
+    counts: Sequence[int], cohering: Iterator[Event], parts: Iterator[Part]
+) -> Iterator[Event]:
+    """Yield for each time of the catalogue so many cohering events or, if none, the next part's."""
+    for count in counts:
+        yield from islice(cohering, count) if count else next(parts).events
+    next(parts, None)  # Lets the last writes finish.
 
 
-@dataclass(frozen=True, eq=False)
-class _Locator:
-    engine: Engine
-    archive: Archive
-    half: int
-    """Samples searched either side of a catalogue's time."""
-    max_events: int
-    taken: frozenset[str]
-    """The ids of the catalogue."""
-    times_ns: Sequence[int]
-    """Its times, in order."""
-
-    @property
-    def lead(self) -> int:
-        return _lead(self.engine.plan)
-
-    @property
-    def window(self) -> tuple[int, int]:
-        """The half-open run of origin times that is searched."""
-        return self.lead, self.lead + 2 * self.half + 1
-
-    @property
-    def length(self) -> int:
-        return 2 * (self.lead + self.half) + 1
-
-    def read(self, event: Event) -> tuple[Event, Sequence[Segment], CharacteristicFunctions | None]:
-        start = self.engine.plan.clock.sample(event.time_ns) - self.half - self.lead
-        origins = start + self.window[0], start + self.window[1]
-        try:
-            segments = self.engine.plan.read(self.archive, start, start + self.length, origins)
-        except GpulocError as error:
-            return replace(event, reason=str(error)), (), None
-        plan, backend = self.engine.plan, self.engine.backend
-        return event, segments, plan.functions(segments, start, start + self.length, backend)
-
-    def locate(
-        self, prepared: tuple[Event, Sequence[Segment], CharacteristicFunctions | None]
-    ) -> Part:
-        event, segments, features = prepared
-        try:
-            return self._events(event, segments, features) if features else Part(events=(event,))
-        except (EventError, ArithmeticError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
-            return Part(events=(replace(event, reason=str(error)),))
-
-    def _events(
-        self, given: Event, segments: Sequence[Segment], features: CharacteristicFunctions
-    ) -> Part:
-        layout, window = self.engine.plan.layout, self.window
-        recorded = [
-            station
-            for station, row, first, last in zip(
-                layout.station_of, features.live, *layout.limits_samples, strict=True
-            )
-            if row[window[0] + first] or row[window[0] + first : window[1] + last].any()
-        ]
-        if (count := len(set(recorded))) < FEWEST_STATIONS:
-            raise EventError(
-                f"{count} stations have usable records at this time; {FEWEST_STATIONS} are needed"
-            )
-        # An event nearer to another time of the catalogue is left to it, if there is a choice.
-        others_ns = self._others_ns(given.time_ns)
-        own = self._image(given, segments, features, others_ns)
-        return own if own.events else self._image(given, segments, features, ())
-
-    def _others_ns(self, time_ns: int) -> Sequence[int]:
-        """Return the other times of the catalogue whose windows overlap that of a time."""
-        reach_ns = 2 * self.half * self.engine.plan.clock.period_ns
-        first, stop = (bisect(self.times_ns, time_ns + side * reach_ns) for side in (-1, 1))
-        return [other for other in self.times_ns[first:stop] if other != time_ns]
-
-    def _image(
-        self,
-        given: Event,
-        segments: Sequence[Segment],
-        features: CharacteristicFunctions,
-        others_ns: Sequence[int],
-    ) -> Part:
-        """Return the strongest events in the window, but for any nearer to some other times."""
-        engine, window = self.engine, self.window
-        likelihood, detector = engine.detector.search.likelihood(features), engine.detector
-        events, files = list[Event](), dict[str, bytes]()
-        found: list[Detection] = []
-        for _ in range(self.max_events + len(others_ns)):
-            likelihood = subtract(likelihood, found[-1:]) if found else likelihood
-            detection = detector.strongest(likelihood, *window)
-            # The catalogue vouches for one event, even in the coda of another.
-            earlier = [each.hypocentre for each in found] if events else []
-            if found and not detector.is_new(likelihood, detection.hypocentre[None], earlier):
-                break
-            found.append(detection)
-            time_ns = origin_ns(detection)
-            if any(abs(time_ns - other) < abs(time_ns - given.time_ns) for other in others_ns):
-                continue
-            event_id = further_id(given.id, len(events) + 1, self.taken)
-            event = engine.finish(
-                detection, segments, event_id, engine.plan.clock.rate_hz / (2 * self.half), files
-            )
-            if not window[0] + 1 < detection.hypocentre.origin < window[1] - 2:
-                event = replace(event, flags=(*event.flags, "window"))
-            events.append(event)
-            if len(events) == self.max_events:
-                break
-        return Part(events=tuple(events), files=files)
-
-
-def _flag_repeats(events: Sequence[Event], layout: Layout) -> list[Event]:
+def _flag_repeats(events: Spool, layout: Layout) -> None:
     """Flag the events that are readings of the same arrivals."""
-    located = sorted((event for event in events if event.place), key=lambda event: event.time_ns)
-    repeated = {
-        event.id for pair in pairwise(located) if same_arrivals(*pair, layout) for event in pair
-    }
-    return [replace(e, flags=(*e.flags, "repeated")) if e.id in repeated else e for e in events]
+    numbered = ((number, events[number]) for number in events.by_time())
+    located = ((number, event) for number, event in numbered if event.place)
+    repeated = set()
+    for (number, event), (following, other) in pairwise(located):
+        if same_arrivals(event, other, layout):
+            repeated |= {number, following}
+    for number in repeated:
+        events[number] = replace(events[number], flags=(*events[number].flags, "repeated"))
 
 
 def _half_window(layout: Layout, window_s: float | None) -> int:

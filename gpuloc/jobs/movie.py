@@ -79,7 +79,7 @@ def movie(
         if coherent:
             frames, label, event = coherent_movie(coherent, starts, run)
         else:
-            frames, label, event = _movie(engine, project.archive, starts)
+            frames, label, event = _movie(engine, project.archive, starts, run)
         with stage("movie"), progress("Frames", len(starts)) as advance:
             times_ns = [clock.time_ns(start) for start in starts]
             folder = run.path("movie.h5").parent
@@ -90,7 +90,7 @@ def movie(
 
 
 def _movie(
-    engine: Engine, archive: Archive, starts: range
+    engine: Engine, archive: Archive, starts: range, run: Run
 ) -> tuple[Iterator[Float32Array], str, Event]:
     """Return the frames that begin at some samples, what they hold, and their brightest event."""
     plan, margin = engine.plan, engine.plan.layout.overlap_samples
@@ -100,7 +100,9 @@ def _movie(
     search, stop = engine.full_search, starts.stop - samples[0]
     rows, columns = search.imaging.rows(likelihood), range(margin, stop, starts.step)
     frames = movie_frames(search, rows, columns, plan.config.imaging.form)
-    return frames, search.imaging.label, _brightest(engine, likelihood, (margin, stop), segments)
+    event, files = _brightest(engine, likelihood, (margin, stop), segments)
+    run.save(files)
+    return frames, search.imaging.label, event
 
 
 def _counted(frames: Iterator[Float32Array], advance: Callable[[], None]) -> Iterator[Float32Array]:
@@ -111,10 +113,11 @@ def _counted(frames: Iterator[Float32Array], advance: Callable[[], None]) -> Ite
 
 def _brightest(
     engine: Engine, likelihood: Likelihood, window: tuple[int, int], segments: Sequence[Segment]
-) -> Event:
+) -> tuple[Event, dict[str, bytes]]:
     detection, clock = engine.detector.strongest(likelihood, *window), likelihood.layout.clock
     [event_id] = ids_from_times([origin_ns(detection)], id_decimals(clock))
-    return engine.finish(detection, segments, event_id, clock.rate_hz / (window[1] - window[0]))
+    events_per_s = clock.rate_hz / (window[1] - window[0])
+    return engine.finish(engine.locate(detection, segments), segments, event_id, events_per_s)
 
 
 def _ruptured(plan: ImagingPlan, event: Event, archive: Archive, folder: Path | None) -> Event:

@@ -15,12 +15,13 @@ from gpuloc.formats.atomic import atomic_path
 from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.formats.picks import read_picks
 from gpuloc.picks.matching import StationNames
-from gpuloc.pipeline import views
+from gpuloc.pipeline.views import TIMELINE, view_name
 from gpuloc.pipeline.well_paths import well_paths
 from gpuloc.plotting.page import render
 from gpuloc.plotting.page.content import Summary
 from gpuloc.plotting.timeline import Timeline
 from gpuloc.plotting.view import EventView
+from gpuloc.runtime.files import Views
 from gpuloc.runtime.manifest import RunRecord, read_record
 from gpuloc.runtime.result import Result
 
@@ -42,7 +43,7 @@ def report(folder: str | os.PathLike[str] | Result) -> Path:
         folder = folder.folder
     folder = Path(folder)
     record = read_record(folder)
-    events = _events(folder, record)
+    events, stored = _events(folder, record), Views(folder)
     figure = folder / "calibration.png"
     summary = Summary(
         title=folder.resolve().name,
@@ -50,7 +51,7 @@ def report(folder: str | os.PathLike[str] | Result) -> Path:
         stations=record.stations,
         projection=record.projection,
         grid=record.grid,
-        timeline=_timeline(folder),
+        timeline=_timeline(stored),
         warnings=record.warnings,
         tables=_tables(record),
         calibration_png=figure.read_bytes() if figure.is_file() else None,
@@ -59,7 +60,7 @@ def report(folder: str | os.PathLike[str] | Result) -> Path:
     )
     path = folder / "report.html"
     with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        file.writelines(render(summary, events, _views(folder, events)))
+        file.writelines(render(summary, events, _views(stored, events)))
     return path
 
 
@@ -83,30 +84,30 @@ def _events(folder: Path, record: RunRecord) -> list[Event]:
     ]
 
 
-def _read(path: Path, decode: Callable[[bytes], T]) -> T | None:
+def _read(stored: Views, name: str, decode: Callable[[bytes], T]) -> T | None:
     """Return a stored summary. A damaged one costs the page only what it would have shown."""
     try:
-        return decode(path.read_bytes())
+        return decode(stored[name])
     except (ValueError, LookupError, TypeError) as error:
-        logger.warning("%s is left out of the report: %s", path, error)
+        logger.warning("%s is left out of the report: %s", name, error)
         return None
 
 
-def _timeline(folder: Path) -> Timeline | None:
-    paths = sorted((folder / views.TIMELINE).glob("[!.]*.json.gz"))
-    pages = [page for path in paths if (page := _read(path, Timeline.decode))]
-    return Timeline.joined(pages, TIMELINE_BINS) if pages else None
+def _timeline(stored: Views) -> Timeline | None:
+    names = sorted(name for name in stored if name.startswith(TIMELINE))
+    blocks = [block for name in names if (block := _read(stored, name, Timeline.decode))]
+    return Timeline.joined(blocks, TIMELINE_BINS) if blocks else None
 
 
-def _views(folder: Path, events: Sequence[Event]) -> Iterator[tuple[int, bytes]]:
+def _views(stored: Views, events: Sequence[Event]) -> Iterator[tuple[int, bytes]]:
     """Yield the row and stored view of events, the largest first, until the page is full."""
 
     def size(row: int) -> float:
         magnitude = events[row].magnitude
         return magnitude.value if magnitude and magnitude.value is not None else -math.inf
 
-    paths = {row: views.view_path(folder, event.id) for row, event in enumerate(events)}
-    rows = sorted((row for row in paths if paths[row].is_file()), key=size, reverse=True)
+    names = [view_name(event.id) for event in events]
+    rows = sorted((row for row, name in enumerate(names) if name in stored), key=size, reverse=True)
     room = MAX_VIEW_BYTES
     for done, row in enumerate(rows):
         if room <= 0:
@@ -116,7 +117,7 @@ def _views(folder: Path, events: Sequence[Event]) -> Iterator[tuple[int, bytes]]
                 len(rows) - done,
             )
             return
-        if data := _read(paths[row], _checked_view):
+        if data := _read(stored, names[row], _checked_view):
             room -= len(data)
             yield row, data
 

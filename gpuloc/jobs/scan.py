@@ -1,9 +1,9 @@
 """The job `scan`: detect and locate in continuous records."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import chain, groupby
 from os import PathLike
 from typing import Any
 
@@ -11,7 +11,14 @@ from gpuloc.config.size import parse_size
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.formats.times import parse_time
-from gpuloc.pipeline.blocks import BlockReader, Scanner, Span, once_each, spans_within
+from gpuloc.pipeline.blocks import (
+    BlockReader,
+    Scanner,
+    Span,
+    in_order,
+    spans_within,
+    without_repeats,
+)
 from gpuloc.pipeline.calibration import suggest_calibration
 from gpuloc.pipeline.coherent.setup import default_plan, open_coherent, suggest_coherent
 from gpuloc.pipeline.coherent.tasks import BlockScanner, distinct
@@ -45,10 +52,23 @@ def scan(
 ) -> Result:
     """Detect and locate the events whose origin time is from ``start`` up to ``end``.
 
-    Times are text, ``datetime`` or ``UTCDateTime``; by default all records are scanned.
-    ``chunk_s`` is about how much is read at once and makes one task. ``waveforms`` (a path or
-    ``Stream``) and ``stations`` (a path or ``Inventory``) replace the configuration's. Without
-    ``out``, nothing is written.
+    Args:
+        config: A configuration: its file or folder, a dict with the file's keys, or a `Config`.
+        out: The folder for the results. Without it, nothing is written.
+        waveforms: A path, a ``Stream`` or DASCore patches, in place of the configuration's.
+        stations: A path, an ``Inventory`` or a ``DataFrame``, in place of the configuration's.
+        start: Text, a ``datetime`` or a ``UTCDateTime``; by default, the start of the records.
+        end: Likewise; by default, their end.
+        mechanism: Whether to fit each event's moment tensor.
+        figures: Whether to draw each event; by default, if there are at most 30.
+        volumes: ``"nc"`` or ``"vti"``, to write each event's whole image as NetCDF or VTK.
+        exhaustive: Whether to stack every node. The events are the same, but take longer.
+        chunk_s: About how many seconds are read at once and make one task; by default, one block.
+        overwrite: Whether to replace a run that ``out`` already holds.
+        backend: ``"cuda"``, ``"cpu"`` or ``"numpy"``; ``"auto"`` takes the first that works.
+        threads: How many cores to use; by default, all.
+        memory: A limit for each process, in bytes or as ``"2GB"``.
+        scheduler: The address or file of a Dask scheduler, whose workers then share the blocks.
     """
     project = Project.open(
         config, waveforms=waveforms, stations=stations, threads=threads, scheduler=scheduler
@@ -77,20 +97,16 @@ def scan(
             -math.inf if start_ns is None else start_ns,
             math.inf if end_ns is None else end_ns,
         )
-        events: list[Event] = []
+        found: Iterable[Event] = ()
         if not (coherent and coherent.calibration.is_sufficient):
             reader = BlockReader(plan, project.archive)
-            events = _scan_peaks(
+            found = _scan_peaks(
                 run, reader, settings, spans_ns, within_ns, chunk_s, memory_bytes, scheduler
             )
         if coherent:
             scanner = BlockScanner(coherent, within_ns)
-            blocks, label = coherent.reader.blocks(spans_ns), "Stacking coherently"
-            parts = run.parts(
-                scanner.scan, blocks, label=label, prepare=scanner.read, scheduler=scheduler
-            )
-            events = distinct(coherent, [e for part in parts for e in part.events] + events)
-        events = [event for event in events if within_ns[0] <= event.time_ns < within_ns[1]]
+            found = _scan_coherently(run, scanner, spans_ns, run.spool(found), scheduler)
+        events = run.spool(e for e in found if within_ns[0] <= e.time_ns < within_ns[1])
         if not coherent:
             suggest_calibration(project, events)
             suggest_coherent(project, plan, events)
@@ -106,8 +122,8 @@ def _scan_peaks(
     chunk_s: float | None,
     memory_bytes: int | None,
     scheduler: str | None,
-) -> list[Event]:
-    """Return the events that the characteristic functions show, in order of time."""
+) -> Iterator[Event]:
+    """Give the events that the characteristic functions show, in order of time."""
     plan = reader.plan
     blocks_a_chunk = max(1, round((chunk_s or 0) * plan.clock.rate_hz / reader.block))
     chunks = [
@@ -119,7 +135,7 @@ def _scan_peaks(
     scanner = Scanner(engine, reader, within_ns)
     # Finishing beside detection holds one more chunk, and volumes would share its stack.
     overlaps = not (memory_bytes or settings.volumes or blocks_a_chunk > 1)
-    parts = run.parts(
+    parts = run.stream(
         scanner.detect if overlaps else scanner.scan,
         chunks,
         label="Scanning",
@@ -127,9 +143,19 @@ def _scan_peaks(
         finish=scanner.finish if overlaps else None,
         scheduler=scheduler,
     )
-    found = [
-        (int(block), event)
-        for part in parts
-        for block, event in zip(part.arrays["page"], part.events, strict=True)
-    ]
-    return once_each(found, plan.layout)
+    return without_repeats(in_order(parts), plan.layout)
+
+
+def _scan_coherently(
+    run: Run,
+    scanner: BlockScanner,
+    spans_ns: Sequence[Span],
+    others: Sequence[Event],
+    scheduler: str | None,
+) -> Iterator[Event]:
+    """Give the coherent stack's events in order of time, and those ``others`` that it lacks."""
+    blocks, label = scanner.engine.reader.blocks(spans_ns), "Stacking coherently"
+    parts = run.stream(scanner.scan, blocks, label=label, prepare=scanner.read, scheduler=scheduler)
+    found = run.spool(chain((event for part in parts for event in part.events), others))
+    origins = {Event(id=e.id, time_ns=e.time_ns, place=e.place): n for n, e in enumerate(found)}
+    return (found[origins[origin]] for origin in distinct(scanner.engine, origins))

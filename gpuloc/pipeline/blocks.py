@@ -6,9 +6,9 @@ chunks, on which process takes them, or on where a scan starts and ends.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from gpuloc.pipeline.engine import Engine
 from gpuloc.pipeline.feeds import recorded_spans
 from gpuloc.pipeline.location import Located
 from gpuloc.pipeline.plan import ImagingPlan
-from gpuloc.pipeline.views import timeline_path
+from gpuloc.pipeline.views import timeline_name
 from gpuloc.plotting.timeline import Timeline
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.part import Part
@@ -94,6 +94,9 @@ class Imaged:
     timeline: Timeline | None
 
 
+Detected = tuple[list[Segment], list[Imaged]]
+
+
 @dataclass(frozen=True, eq=False)
 class Scanner:
     """The three steps that take some blocks to their events. They may run side by side."""
@@ -106,24 +109,24 @@ class Scanner:
     def read(self, blocks: Sequence[int]) -> Prepared:
         return self.reader.read(blocks, self.engine.backend)
 
-    def detect(self, prepared: Prepared) -> tuple[list[Segment], list[Imaged]]:
+    def detect(self, prepared: Prepared) -> Detected:
         segments, features = prepared
         return segments, [self._detect(*each) for each in features.items()]
 
-    def finish(self, detected: tuple[list[Segment], Iterable[Imaged]]) -> Part:
+    def finish(self, detected: Detected) -> Part:
         (segments, imaged), files, blocks, events = detected, dict[str, bytes](), [], []
         for each in imaged:
             for located, name in self._asked_for(each, segments):
+                event, view = self.engine.finish(located, segments, name, each.events_per_s)
                 blocks.append(each.block)
-                events.append(self.engine.finish(located, segments, name, each.events_per_s, files))
+                events.append(event)
+                files |= view
             if each.timeline:
-                files[timeline_path(Path(), each.timeline).as_posix()] = each.timeline.encode()
-        return Part(tuple(events), {"page": np.array(blocks, int)}, files)
+                files[timeline_name(each.timeline)] = each.timeline.encode()
+        return Part(tuple(events), {"block": np.array(blocks, int)}, files)
 
     def scan(self, prepared: Prepared) -> Part:
-        """Detect and finish a block at a time, which holds the least."""
-        segments, features = prepared
-        return self.finish((segments, (self._detect(*each) for each in features.items())))
+        return self.finish(self.detect(prepared))
 
     def _asked_for(self, imaged: Imaged, segments: list[Segment]) -> list[tuple[Located, str]]:
         """Locate and name a block's events, and keep those in the span or on the block's border.
@@ -135,7 +138,7 @@ class Scanner:
         near = [
             e for e in imaged.detections if low_ns - reach_ns <= origin_ns(e) < high_ns + reach_ns
         ]
-        located = [self.engine.locate(detection, segments) for detection in near]
+        located = self.engine.locate_all([(detection, segments) for detection in near])
         times_ns = [origin_ns(each.moved) for each in located]
         first = layout.overlap_samples + layout.repeat_samples
         stop = first + self.reader.block - 2 * layout.repeat_samples
@@ -184,14 +187,39 @@ def id_decimals(clock: Clock) -> int:
     return 3 * max(1, math.ceil(-math.log10(clock.period_s) / 3))
 
 
+def in_order(parts: Iterable[Part]) -> Iterator[tuple[int, Event]]:
+    """Yield the events of consecutive parts in order of time, each with its block.
+
+    A block reports events only a margin beyond its ends. So what the parts before have reported
+    ahead of a part's first event is ahead of all that follow.
+    """
+    waiting: list[tuple[int, Event]] = []
+    for part in (part for part in parts if part.events):
+        first_ns = min(event.time_ns for event in part.events)
+        yield from (pair for pair in waiting if pair[1].time_ns < first_ns)
+        waiting = [pair for pair in waiting if pair[1].time_ns >= first_ns]
+        waiting += zip(part.arrays["block"].tolist(), part.events, strict=True)
+        waiting.sort(key=_time_and_block)
+    yield from waiting
+
+
+def _time_and_block(pair: tuple[int, Event]) -> tuple[int, int]:
+    return pair[1].time_ns, pair[0]
+
+
 def once_each(found: Iterable[tuple[int, Event]], layout: Layout) -> list[Event]:
-    """Return events in order of time, without the second report of one on a block's border."""
-    kept: list[tuple[int, Event]] = []
-    for block, event in sorted(found, key=lambda pair: (pair[1].time_ns, pair[0])):
-        recent = (other for other_block, other in kept[-8:] if other_block != block)
+    """Return `without_repeats` of events in any order."""
+    return list(without_repeats(sorted(found, key=_time_and_block), layout))
+
+
+def without_repeats(found: Iterable[tuple[int, Event]], layout: Layout) -> Iterator[Event]:
+    """Yield events that come in order of time, but for the second report of one on a border."""
+    kept: deque[tuple[int, Event]] = deque(maxlen=8)
+    for block, event in found:
+        recent = (other for other_block, other in kept if other_block != block)
         if not any(event.id == other.id or same_arrivals(event, other, layout) for other in recent):
             kept.append((block, event))
-    return [event for _, event in kept]
+            yield event
 
 
 def spans_within(project: Project, start_ns: int | None, end_ns: int | None) -> list[Span]:

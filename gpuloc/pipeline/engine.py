@@ -16,7 +16,7 @@ from gpuloc.imaging.search import Search
 from gpuloc.pipeline.location import Located, located
 from gpuloc.pipeline.pictures import VolumeFormat, event_view, save_volume
 from gpuloc.pipeline.plan import ImagingPlan
-from gpuloc.pipeline.views import save_view, view_path
+from gpuloc.pipeline.views import view_name
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.parallel import Worker, threads_here
 
@@ -70,38 +70,35 @@ class Engine(Worker):
             detection, segments, plan.cf_maker, plan.motion, least_snr=least_snr, is_fixed=is_fixed
         )
 
-    def finish(
-        self,
-        found: Detection | Located,
-        segments: Sequence[Segment],
-        event_id: str,
-        events_per_s: float,
-        files: dict[str, bytes] | None = None,
-    ) -> Event:
-        """Return a detection as an event with its picks and magnitude, and keep its pictures.
+    def locate_all(self, found: Sequence[tuple[Detection, Sequence[Segment]]]) -> list[Located]:
+        """Locate some detections, each in its waveforms."""
+        return [self.locate(detection, segments) for detection, segments in found]
 
-        With the ``files`` of a part, its view is put among them, and is written when they are.
-        """
-        found = self.locate(found, segments) if isinstance(found, Detection) else found
-        plan, stacked, detection = self.plan, self.detector.search.times.grid, found.detection
+    def finish(
+        self, found: Located, segments: Sequence[Segment], event_id: str, events_per_s: float
+    ) -> tuple[Event, dict[str, bytes]]:
+        """Return an event with its picks and magnitude, and its view as a file for the caller."""
+        plan, search = self.plan, self.detector.search
         event = as_event(
-            detection, found.posterior, stacked, plan.projection, event_id, events_per_s
+            found.detection,
+            found.posterior,
+            search.times.grid,
+            plan.projection,
+            event_id,
+            events_per_s,
         )
-        event, records = replace(event, picks=found.picks), plan.by_station(segments)
+        event = replace(event, picks=found.picks)
         if plan.magnitudes:
             with stage("source"):
-                event = plan.magnitudes.measure(event, records)
-        if folder := self.settings.folder:
-            with stage("pictures"):
-                records = plan.by_station(segments, as_imaged=True)
-                view = event_view(event, found.moved, self.detector.search, plan, records)
-                if files is None:
-                    save_view(folder, event, view)
-                else:
-                    files[view_path(Path(), event.id).as_posix()] = view.encode()
-                if volumes := self.settings.volumes:
-                    save_volume(folder, event, found.moved, self.full_search, plan, volumes)
-        return event
+                event = plan.magnitudes.measure(event, plan.by_station(segments))
+        if not (folder := self.settings.folder):
+            return event, {}
+        with stage("pictures"):
+            if volumes := self.settings.volumes:
+                save_volume(folder, event, found.moved, self.full_search, plan, volumes)
+            records = plan.by_station(segments, as_imaged=True)
+            view = event_view(event, found.moved, search, plan, records)
+            return event, {view_name(event.id): view.encode()}
 
     def _search(self, stride: int, time_stride: int) -> Search:
         settings, config = self.settings, self.plan.config.imaging

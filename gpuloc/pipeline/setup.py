@@ -28,11 +28,14 @@ logger = logging.getLogger(__name__)
 
 FIGURES_UP_TO = 30
 """A run with more events draws their figures only on request."""
-_PROCESS_BYTES, _THREAD_BYTES_A_RAY = 330e6, 100e3
+_PROCESS_BYTES, _THREAD_BYTES_A_PHASE = 330e6, 100e3
 _EVENTS_A_PROCESS = 24
 """It takes about this many to repay a new process's start."""
 _BYTES_A_FEATURE = 60
 """For a phase and a sample: its waveforms, function and likelihood, for this run and the next."""
+_BATCH_BYTES, _LARGEST_BATCH = 64_000_000, 16
+_FEWEST_BATCHES = 32
+"""So that processes end at about the same time."""
 
 
 def plan_imaging(project: Project, settings: Settings, mechanism: bool = False) -> ImagingPlan:
@@ -77,7 +80,7 @@ def working_bytes(plan: ImagingPlan, samples: int) -> int:
     """Return about what a process needs, beside the delays, to image a run of samples."""
     station_phases = len(plan.layout.times.station_phases)
     return int(
-        _PROCESS_BYTES + station_phases * (2 * _THREAD_BYTES_A_RAY + _BYTES_A_FEATURE * samples)
+        _PROCESS_BYTES + station_phases * (2 * _THREAD_BYTES_A_PHASE + _BYTES_A_FEATURE * samples)
     )
 
 
@@ -92,6 +95,12 @@ def stack_bytes(plan: ImagingPlan, memory_bytes: int | None, samples: int) -> in
             remedy=f"Allow at least {1.1 * working / 1e6 + 1:.0f} MB.",
         )
     return memory_bytes - working
+
+
+def batch_size(plan: ImagingPlan, samples: int, events: int) -> int:
+    """Return how many events, each of so many samples, are read, located and stored together."""
+    event_bytes = len(plan.layout.times.station_phases) * samples * _BYTES_A_FEATURE
+    return max(1, min(_BATCH_BYTES // event_bytes, _LARGEST_BATCH, events // _FEWEST_BATCHES))
 
 
 def open_pool(settings: Settings, events: int, module: str) -> Pool:

@@ -11,31 +11,40 @@ from gpuloc.core.station import Station
 from gpuloc.formats.atomic import safe_name, write_bytes
 from gpuloc.plotting.timeline import Timeline
 from gpuloc.plotting.view import EventView
+from gpuloc.runtime.files import Views, save_files
 from gpuloc.runtime.parallel import run_tasks
 
 logger = logging.getLogger(__name__)
 
-TIMELINE = Path("views", "timeline")
+TIMELINE = "views/timeline/"
 _FIGURES_A_PROCESS = 8
 """It takes about this many to repay a new process's imports."""
 
 
+def view_name(event_id: str) -> str:
+    return f"views/events/{safe_name(event_id)}.json.gz"
+
+
+def timeline_name(block: Timeline) -> str:
+    return f"{TIMELINE}{block.start_ns}.json.gz"
+
+
 def view_path(folder: Path, event_id: str) -> Path:
-    return folder / "views" / "events" / f"{safe_name(event_id)}.json.gz"
+    return folder / view_name(event_id)
 
 
-def timeline_path(folder: Path, page: Timeline) -> Path:
-    return folder / TIMELINE / f"{page.start_ns}.json.gz"
+def timeline_path(folder: Path, block: Timeline) -> Path:
+    return folder / timeline_name(block)
 
 
-def save_timeline(folder: Path, page: Timeline) -> None:
+def save_timeline(folder: Path, block: Timeline) -> None:
     """Keep one block of the maximum-stack series. Saving the same time again replaces it."""
-    write_bytes(timeline_path(folder, page), page.encode())
+    save_files(folder, {timeline_name(block): block.encode()})
 
 
 def save_view(folder: Path, event: Event, view: EventView) -> None:
     """Keep an event's slices and traces for the report."""
-    write_bytes(view_path(folder, event.id), view.encode())
+    save_files(folder, {view_name(event.id): view.encode()})
 
 
 def draw_figures(
@@ -48,17 +57,17 @@ def draw_figures(
     """Draw each located event from its stored view, into the folder ``figures``."""
     located = [event for event in events if event.place]
     processes = min(threads or usable_cores(), len(located) // _FIGURES_A_PROCESS)
-    draw = partial(_draw, folder, tuple(stations))
+    draw = partial(_draw, folder, Views(folder), tuple(stations))
     for _ in run_tasks(draw, located, label="Drawing", processes=max(1, processes)):
         pass
 
 
-def _draw(folder: Path, stations: Sequence[Station], event: Event) -> None:
+def _draw(folder: Path, views: Views, stations: Sequence[Station], event: Event) -> None:
     from gpuloc.plotting.figure import event_png
 
-    path = view_path(folder, event.id)
+    name = view_name(event.id)
     try:
-        view = EventView.decode(path.read_bytes()) if path.is_file() else EventView(None, ())
+        view = EventView.decode(views[name]) if name in views else EventView(None, ())
         png = event_png(event, view, stations)
     except Exception as error:  # A figure must not cost the run its catalogue.
         logger.warning("event %s has no figure: %s", event.id, error)

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
 from typing import Any
@@ -142,7 +142,7 @@ class Session:
             self.collect(wait=True)
             self._state.refresh(self._describe, at_once=True)
             projection, run = self.project.projection, self._describe()[0]
-            events = tuple(self._state.events(projection))
+            events = self._state.events(projection)
             return Result(events, self._state.path, plain(run.choices), run.warnings, projection)
         finally:
             self._pool.shutdown()
@@ -152,7 +152,7 @@ class Session:
         progress = {"events": self._n_events, "open_alerts": len(self._alerts), **self._batch.link}
         return stream_status(self.buffer, self.project.stations, self.checkpoint.final_ns, progress)
 
-    def _track(self, written: list[Event]) -> None:
+    def _track(self, written: Sequence[Event]) -> None:
         """Begin a new stretch of the stream at the checkpoint."""
         at = self.checkpoint
         assert self._engine and at.needed_ns is not None
@@ -214,7 +214,7 @@ class Session:
             reason = "the completed frames hold no event for it"
             self._post("retraction", replace(self._as_event(alert), reason=reason), data_ns)
 
-    def _recover(self, written: list[Event]) -> None:
+    def _recover(self, written: Sequence[Event]) -> None:
         """Take up the alerts of an earlier attempt, and announce what it had no time to."""
         ids, posted = {event.id for event in written}, self._state.posted_finals()
         self._n_events = len(written)

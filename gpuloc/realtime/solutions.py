@@ -9,7 +9,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,16 +28,15 @@ from gpuloc.pipeline.blocks import id_decimals, timeline_of
 from gpuloc.pipeline.engine import Engine
 from gpuloc.pipeline.rupture import with_rupture
 from gpuloc.pipeline.views import save_timeline
-from gpuloc.plotting.timeline import MAX_BINS, Timeline
 from gpuloc.realtime.buffer import joined
 from gpuloc.realtime.rolling import Rolling
+from gpuloc.runtime.files import save_files
 from gpuloc.runtime.log import stage
 
 logger = logging.getLogger(__name__)
 
 _LEAST_BLOCK, _LEAST_WINDOW = 256, 4096
 """Samples. A long window shows how often each station has peaks."""
-_BLOCKS_A_FILE = 16
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,6 @@ class FinalSolutions:
             layout.clock.sample(final_ns), start - int(layout.limits_samples[1].min())
         )
         self._written = list(written)
-        self._timelines: list[Timeline] = []
 
     def run(
         self,
@@ -107,7 +105,10 @@ class FinalSolutions:
                 records = records if events else whole_segments(records)
                 located = engine.locate(detection, records)
                 event_id = self._name(located.moved, associator, alerts)
-                event = engine.finish(located, records, event_id, others_per_s)
+                event, files = engine.finish(located, records, event_id, others_per_s)
+                if folder := engine.settings.folder:
+                    save_files(folder, files)
+                event = replace(event, picks=tuple(event.picks))  # It goes to the user's callback.
                 if self._is_large(event):
                     event = with_rupture(engine.plan, event, records, engine.settings.folder)
                 events.append(event)
@@ -178,11 +179,7 @@ class FinalSolutions:
             logger.warning("a swarm passed [live] max_events_per_minute: weak events are lost.")
         if folder := engine.settings.folder:
             columns = first - start, max(first, self._final) - start, final - start
-            latest = timeline_of(engine.detector.search, likelihood, found, *columns)
-            self._timelines = (
-                [*self._timelines, latest] if len(self._timelines) < _BLOCKS_A_FILE else [latest]
-            )
-            save_timeline(folder, Timeline.joined(self._timelines, 4 * MAX_BINS))
+            save_timeline(folder, timeline_of(engine.detector.search, likelihood, found, *columns))
         due = [each for each in found.events if each.hypocentre.origin < final - start]
         return [each for each in due if not self._is_written(each)]
 

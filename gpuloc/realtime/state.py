@@ -1,13 +1,13 @@
 """What a live run keeps: a usual run folder that is always current, and what a restart needs.
 
-An event is *written* once its own file is in the folder's hidden part. The catalogue is made
-again from those files, as often as takes a small share of the time.
+An event is *written* once it is in a tar file in the folder's hidden part. The catalogue is made
+again from that file, as often as takes a small share of the time.
 """
 
 import json
 import shutil
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -16,25 +16,28 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
 from gpuloc.core.time import format_time
+from gpuloc.formats import tar
 from gpuloc.formats.atomic import safe_name, write_text
 from gpuloc.formats.events.outputs import write_catalog
 from gpuloc.formats.events.rows import to_row
 from gpuloc.formats.events.stored import from_json, to_json
-from gpuloc.pipeline.views import TIMELINE
 from gpuloc.realtime.buffer import NEVER
+from gpuloc.runtime.files import VIEWS_NAME
 from gpuloc.runtime.fingerprint import Fingerprint
 from gpuloc.runtime.folder import Folder
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.manifest import RunRecord, plain, write_record
+from gpuloc.runtime.spool import Spool
 
 Message = dict[str, Any]
 
 FORMAT_VERSION = 1
 """Of messages, status.json and the checkpoint."""
 _MESSAGES, _STATUS, _CHECKPOINT = "messages.jsonl", "status.json", "checkpoint.json"
+_EVENTS = "events.tar"
 _OWN = (
     *("events.csv", "events.xml", "events.geojson", "picks.csv", "station_magnitudes.csv"),
-    *(_MESSAGES, _STATUS, "views/events/[!.]*", f"{TIMELINE.as_posix()}/[!.]*", "ruptures/*/[!.]*"),
+    *(_MESSAGES, _STATUS, VIEWS_NAME, "views/*/[!.]*", "ruptures/*/[!.]*"),
 )
 _REST_PER_WORK, _LEAST_REST_S, _LONGEST_REST_S = 20, 1.0, 10.0
 
@@ -70,6 +73,8 @@ class LiveState:
         folder.check()
         if not self._is_stale:
             folder.open()
+            tar.mend(folder.path / VIEWS_NAME)
+            tar.mend(folder.parts / _EVENTS)
         if self._is_stale or not (path := folder.parts / _CHECKPOINT).is_file():
             return Checkpoint()
         try:
@@ -98,20 +103,31 @@ class LiveState:
             folder.parts.mkdir()
         self._is_stale = False
 
-    def events(self, projection: Projection) -> list[Event]:
+    def events(self, projection: Projection) -> Sequence[Event]:
         """Return the written events in order of time, in a projection that may be a new one."""
-        events = self._in_memory
-        if self._folder:
-            paths = self._folder.parts.glob("event-*.json")
-            events = [from_json(json.loads(path.read_bytes())) for path in paths]
-        placed = (replace(e, place=e.place and projection.complete(e.place)) for e in events)
-        return sorted(placed, key=lambda event: (event.time_ns, event.id))
+        placed = (
+            replace(e, place=e.place and projection.complete(e.place)) for e in self._stored()
+        )
+        events = Spool(placed, self.path)
+        return Spool((events[number] for number in events.by_time()), self.path)
+
+    def _stored(self) -> Iterator[Event]:
+        """Yield the last that was written under each id. Earlier versions wrote a file for each."""
+        if not self._folder:
+            yield from self._in_memory
+            return
+        parts = self._folder.parts
+        extents = dict(tar.members(parts / _EVENTS))
+        for name in sorted({*extents, *(path.name for path in parts.glob("event-*.json"))}):
+            extent = extents.get(name)
+            content = tar.read(parts / _EVENTS, extent) if extent else (parts / name).read_bytes()
+            yield from_json(json.loads(content))
 
     def write(self, event: Event) -> None:
         self._has_news = True
         if self._folder:
-            path = self._folder.parts / f"event-{safe_name(event.id)}.json"
-            write_text(path, json.dumps(to_json(event)))
+            file = f"event-{safe_name(event.id)}.json", json.dumps(to_json(event)).encode()
+            tar.append(self._folder.parts / _EVENTS, [file])
         else:
             self._in_memory.append(event)
 

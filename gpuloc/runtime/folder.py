@@ -15,6 +15,7 @@ from typing import Any
 
 from gpuloc.core.errors import InputError
 from gpuloc.formats.atomic import write_text
+from gpuloc.runtime.files import VIEWS_NAME, is_inside
 from gpuloc.runtime.fingerprint import UNFINISHED_NAME, Fingerprint, changes
 from gpuloc.runtime.manifest import RECORD_NAME, read_document
 
@@ -69,6 +70,7 @@ class Folder:
             write_text(self._marker, json.dumps(self.fingerprint))
         self.parts.mkdir(exist_ok=True)
         self.staged.mkdir(exist_ok=True)
+        (self.staged / VIEWS_NAME).unlink(missing_ok=True)  # The parts give them again.
 
     def staged_files(self) -> list[str]:
         """Return the outputs so far. Hidden files are what a kill left of an atomic write."""
@@ -170,8 +172,3 @@ class Folder:
         for folder in (self.parts, self.staged):
             if folder.exists():
                 shutil.rmtree(folder)
-
-
-def is_inside(name: str, folder: Path) -> bool:
-    """Tell whether a relative name stays inside a folder."""
-    return folder.resolve() in (folder / name).resolve().parents

@@ -24,6 +24,7 @@ from gpuloc.formats.text import read_text
 RECORD_NAME = "run.json"
 FORMAT_VERSION = 1
 _FORMAT = "gpuloc run"
+_STATION_FIELDS = tuple(field.name for field in fields(Station) if field.name != "epochs")
 _LIBRARIES = ("numpy", "scipy", "obspy", "h5py", "pyproj", "skfmm", "cupy", "distributed", "devito")
 
 
@@ -67,6 +68,8 @@ def plain(value: Any) -> Any:
     >>> plain({"band_hz": np.array([2, np.inf]), "file": Path("a")})
     {'band_hz': [2.0, None], 'file': 'a'}
     """
+    if type(value) in (str, int):
+        return value
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -79,12 +82,22 @@ def plain(value: Any) -> Any:
 
 
 def write_record(record: RunRecord, folder: Path) -> None:
-    content = asdict(record)
-    content["config"] = record.config.model_dump(mode="json")
-    for station in content["stations"]:
-        del station["epochs"]
+    """Write run.json, with a station a line."""
+    content: dict[str, Any] = vars(record) | {
+        "config": record.config.model_dump(mode="json"),
+        "projection": asdict(record.projection),
+        "grid": record.grid and asdict(record.grid),
+        "stations": [],
+    }
     document = {"format": _FORMAT, "format_version": FORMAT_VERSION, **plain(content)}
-    write_text(folder / RECORD_NAME, json.dumps(document, indent=1) + "\n")
+    lines = ",".join(f"\n  {json.dumps(_stored(station))}" for station in record.stations)
+    text = json.dumps(document, indent=1).replace('\n "stations": [', f'\n "stations": [{lines}')
+    write_text(folder / RECORD_NAME, text + "\n")
+
+
+def _stored(station: Station) -> dict[str, Any]:
+    values = {name: getattr(station, name) for name in _STATION_FIELDS}
+    return plain(values | {"place": vars(station.place)})
 
 
 def read_document(folder: str | os.PathLike[str]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """What a job returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -10,11 +10,37 @@ from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
 
 
+class _Events:
+    """A field that is given any sequence, and makes its tuple only when that is asked for."""
+
+    def __get__(self, result: Any, kind: object = None) -> tuple[Event, ...]:
+        if result is None:
+            raise AttributeError("there is no default")
+        state = vars(result)
+        if "_given" in state:
+            state["events"] = tuple(map(_with_plain_picks, state["_given"]))
+            state.pop("_given", None)
+        return state["events"]
+
+    def __set__(self, result: Any, events: Sequence[Event]) -> None:
+        vars(result)["_given"] = events
+
+
+def _with_plain_picks(event: Event) -> Event:
+    return event if isinstance(event.picks, tuple) else replace(event, picks=tuple(event.picks))
+
+
+def stored_events(result: "Result") -> Sequence[Event]:
+    """Return a result's events as the job left them: maybe on disk, and with picks as columns."""
+    return vars(result).get("_given") or result.events
+
+
 @dataclass(frozen=True)
 class Result:
     """The events of a job, in the order of events.csv. Any job takes it as a catalogue or picks."""
 
-    events: tuple[Event, ...]
+    events: _Events = _Events()
+    """A tuple. Those of a long run are read into memory when they are first used."""
     folder: Path | None = None
     """Where the results were written, if they were."""
     choices: Mapping[str, Any] = field(default_factory=dict)
@@ -24,7 +50,7 @@ class Result:
     """The coordinate system of the events' x, y and covariance."""
 
     def __len__(self) -> int:
-        return len(self.events)
+        return len(stored_events(self))
 
     def __iter__(self) -> Iterator[Event]:
         return iter(self.events)
@@ -42,18 +68,18 @@ class Result:
 
     def __repr__(self) -> str:
         where = f" in {self.folder}" if self.folder else ""
-        return f"<Result: {len(self.events)} events, {len(self.warnings)} warnings{where}>"
+        return f"<Result: {len(self)} events, {len(self.warnings)} warnings{where}>"
 
     def _repr_html_(self) -> str:
         from gpuloc.formats.events.notebook import html_table
 
-        return html_table(self.events, repr(self)[1:-1])
+        return html_table(stored_events(self), repr(self)[1:-1])
 
     def to_obspy(self) -> Any:
         """Return the events as an ObsPy ``Catalog``."""
         from gpuloc.formats.events.quakeml import to_obspy
 
-        return to_obspy(self.events, self.projection)
+        return to_obspy(stored_events(self), self.projection)
 
     def to_dataframe(self, table: Literal["events", "picks"] = "events") -> Any:
         """Return a pandas ``DataFrame`` with the columns of events.csv or of picks.csv."""
@@ -61,4 +87,4 @@ class Result:
 
         if table not in ("events", "picks"):
             raise InputError(f"the tables are 'events' and 'picks', not {table!r}.")
-        return events_frame(self.events) if table == "events" else picks_frame(self.events)
+        return (events_frame if table == "events" else picks_frame)(stored_events(self))

@@ -1,15 +1,10 @@
 """The context that every job runs in."""
 
-import hashlib
 import logging
 import os
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
-from contextvars import copy_context
-from dataclasses import replace
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -22,20 +17,19 @@ from gpuloc.core.place import Projection
 from gpuloc.core.stack import Backend
 from gpuloc.core.station import Station
 from gpuloc.core.time import format_time
-from gpuloc.formats.atomic import write_bytes
 from gpuloc.formats.events.outputs import write_catalog
-from gpuloc.runtime.fingerprint import fingerprint, stable_key
-from gpuloc.runtime.folder import Folder, is_inside
-from gpuloc.runtime.log import RunLog, absorb, recording, stage
+from gpuloc.runtime.files import output_path, save_files
+from gpuloc.runtime.fingerprint import fingerprint
+from gpuloc.runtime.folder import Folder
+from gpuloc.runtime.log import RunLog, recording, stage
 from gpuloc.runtime.manifest import RECORD_NAME, RunRecord, plain, versions, write_record
 from gpuloc.runtime.parallel import Pool, run_tasks
-from gpuloc.runtime.part import Part, read_part, write_part
+from gpuloc.runtime.part import Part
+from gpuloc.runtime.part_queue import PartQueue
 from gpuloc.runtime.result import Result
+from gpuloc.runtime.spool import Spool
 
 logger = logging.getLogger(__name__)
-
-_UNSTORED = 4
-"""Parts that may wait for the disk while the work goes on."""
 
 
 class Run:
@@ -95,66 +89,79 @@ class Run:
     @property
     def staging(self) -> Path | None:
         """Where further outputs are written. They appear in the run's folder at `finish`."""
-        if self._folder is None:
-            return None
-        self._folder.open()
-        return self._folder.staged
+        folder = self._opened()
+        return folder.staged if folder else None
 
     def path(self, name: str) -> Path:
         """Return where to write the output that will have a name in the run's folder."""
-        staging = self.staging
-        if staging is None or not is_inside(name, staging):
+        if (staging := self.staging) is None:
             raise GpulocError(f"{name!r} is not inside an output folder.")
-        (staging / name).parent.mkdir(parents=True, exist_ok=True)
-        return staging / name
+        path = output_path(staging, name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def save(self, files: Mapping[str, bytes]) -> None:
+        """Write outputs, by their names in the run's folder."""
+        if staging := self.staging:
+            save_files(staging, files)
 
     def parts(
+        self, compute: Callable[[Any], Any], tasks: Sequence[Any], **options: Any
+    ) -> list[Part]:
+        """Return all the parts of `stream` at once."""
+        return list(self.stream(compute, tasks, **options))
+
+    def stream(
         self,
         compute: Callable[[Any], Any],
         tasks: Sequence[Any],
         *,
         label: str,
         prepare: Callable[[Any], Any] | None = None,
-        finish: Callable[[Any], Part] | None = None,
+        finish: Callable[[Any], Any] | None = None,
         scheduler: str | None = None,
         pool: Pool | None = None,
-    ) -> list[Part]:
-        """Return the part of each task, computing those that an earlier attempt did not finish.
+        batch: int | None = None,
+    ) -> Iterator[Part]:
+        """Give each task's part in turn, computing those that no earlier attempt finished.
 
-        Tasks run as in `run_tasks`. A part is known again by its label, number and `stable_key`.
+        Tasks run as in `run_tasks`. With a ``batch``, the steps take and give lists of up to so
+        many. What is written does not depend on it, or on the order in which tasks finish.
         """
-        paths = self._part_paths(tasks, label)
-        done: dict[int, Part] = {}
-        for index, path in enumerate(paths):
-            if stored := read_part(path):
-                done[index] = stored[0]
-                absorb(stored[1], announce=True)
-        if done:
-            logger.info("%s: resuming with %d of %d done.", label, len(done), len(tasks))
-        left = [index for index in range(len(tasks)) if index not in done]
+        queue = PartQueue(self._opened(), label, tasks)
+        left = queue.resume()
+        if done := len(tasks) - len(left):
+            logger.info("%s: resuming with %d of %d done.", label, done, len(tasks))
+        if batch is None:
+            batch, compute = 1, partial(_each, compute)
+            prepare, finish = (step and partial(_each, step) for step in (prepare, finish))
+        batches = [left[first : first + batch] for first in range(0, len(left), batch)]
         logs: dict[int, RunLog] = {}
-        waiting = [tasks[index] for index in left]
-        storing: deque[Future[None]] = deque()
-        with ThreadPoolExecutor(1, thread_name_prefix="write-behind") as writer:
-            for number, part in run_tasks(
-                compute,
-                waiting,
-                label=label,
-                prepare=prepare,
-                finish=finish,
-                scheduler=scheduler,
-                pool=pool,
-                logs=logs,
-            ):
-                if paths:
-                    store = partial(self._store, part, logs.pop(number), paths[left[number]])
-                    storing.append(writer.submit(copy_context().run, store))
-                while storing and (storing[0].done() or len(storing) > _UNSTORED):
-                    storing.popleft().result()
-                done[left[number]] = replace(part, files={})
-        for each in storing:
-            each.result()
-        return [done[index] for index in range(len(tasks))]
+        outcomes = run_tasks(
+            compute,
+            [[tasks[number] for number in numbers] for numbers in batches],
+            label=label,
+            prepare=prepare,
+            finish=finish,
+            scheduler=scheduler,
+            pool=pool,
+            logs=logs,
+        )
+
+        def in_turn() -> Generator[Part, None, None]:
+            with queue, closing(outcomes):  # type: ignore[type-var]
+                for index, parts in outcomes:
+                    queue.put(dict(zip(batches[index], parts, strict=True)), logs.pop(index))
+                    yield from queue.due()
+                yield from queue.due()
+
+        # If the caller fails between two parts, the writes must end before the folder is given up.
+        return self._exits.enter_context(closing(in_turn()))
+
+    def spool(self, events: Iterable[Event]) -> Spool:
+        """Return events as a sequence that is kept on disk, if it is long and the run writes."""
+        folder = self._opened()
+        return Spool(events, folder.path if folder else None)
 
     def finish(
         self,
@@ -172,11 +179,9 @@ class Run:
         A job that makes no catalogue gives None for its events.
         """
         choices = plain(choices or {})
-        result = Result(tuple(events or ()), choices=choices, projection=projection)
-        folder = self._folder
-        if folder is None:
-            return replace(result, warnings=tuple(self._log.warnings))
-        folder.open()
+        result = partial(Result, events or (), choices=choices, projection=projection)
+        if (folder := self._opened()) is None:
+            return result(warnings=tuple(self._log.warnings))
         if events is not None:
             with stage("write"):
                 write_catalog(events, projection, folder.staged)
@@ -201,17 +206,13 @@ class Run:
         write_record(record, folder.staged)
         folder.publish()
         self._finished = True
-        return replace(result, folder=folder.path, warnings=record.warnings)
+        return result(folder=folder.path, warnings=record.warnings)
 
-    def _part_paths(self, tasks: Sequence[Any], label: str) -> list[Path]:
-        if self._folder is None:
-            return []
-        self._folder.open()
-        digests = (hashlib.sha256(stable_key((label, t)).encode()).hexdigest() for t in tasks)
-        return [self._folder.parts / f"{n}-{digest[:16]}.zip" for n, digest in enumerate(digests)]
+    def _opened(self) -> Folder | None:
+        if self._folder:
+            self._folder.open()
+        return self._folder
 
-    def _store(self, part: Part, log: RunLog, path: Path) -> None:
-        with stage("write"):
-            for name, content in part.files.items():
-                write_bytes(self.path(name), content)
-            write_part(part, log, path)
+
+def _each(step: Callable[[Any], Any], batch: list[Any]) -> list[Any]:
+    return [step(item) for item in batch]

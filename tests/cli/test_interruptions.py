@@ -14,14 +14,14 @@ from tests.small_project import TIMES_S, contents, write_project
 AFTER_TWO_PARTS = """
 import os, resource
 from gpuloc.cli import main
-from gpuloc.runtime import run
+from gpuloc.runtime.part import StoredParts
 
-def write_part(*arguments, write=run.write_part, done=[]):
+def add(*arguments, write=StoredParts.add, done=[]):
     done.append(write(*arguments))
     if len(done) == 2:
         {}
 
-run.write_part = write_part
+StoredParts.add = add
 main()
 """
 

@@ -11,8 +11,9 @@ import gpuloc
 from gpuloc.core.errors import InputError
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.pipeline.coherent.tasks import BlockScanner
-from gpuloc.pipeline.views import view_path
+from gpuloc.pipeline.views import view_name
 from gpuloc.plotting.view import EventView
+from gpuloc.runtime.files import Views
 from gpuloc.source.tensor import kagan_angle
 from tests.coherent.site import VP, Site, Source, tensor_of
 from tests.small_project import write_project
@@ -80,7 +81,7 @@ def test_picks_have_the_true_times_and_first_motions(scanned):
 
 def test_the_view_holds_an_upright_gather(scanned):
     result = scanned[1]
-    aligned = EventView.decode(view_path(result.folder, result.events[0].id).read_bytes()).aligned
+    aligned = EventView.decode(Views(result.folder)[view_name(result.events[0].id)]).aligned
     middle = aligned.levels.shape[1] // 2
     assert np.all(aligned.levels[: len(aligned.levels) // 2, middle] > 0)
     assert np.argmax(aligned.stacks["P"]) == middle

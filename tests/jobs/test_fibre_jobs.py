@@ -12,9 +12,10 @@ from gpuloc.formats.waveforms.das import write_das
 from gpuloc.jobs.demo import write_project
 from gpuloc.pipeline.examples import EXAMPLES, START_NS
 from gpuloc.pipeline.parameters import choose_band
-from gpuloc.pipeline.views import view_path
+from gpuloc.pipeline.views import view_name
 from gpuloc.plotting.view import EventView
 from gpuloc.project.inputs import Project
+from gpuloc.runtime.files import Views
 from gpuloc.signal.synthetic import SyntheticSource
 
 SOURCE = SyntheticSource((150, -200, 480), 1.5, 20, np.array([[1.0, 1, 1], [1, 0, 1], [1, 1, -1]]))
@@ -44,7 +45,7 @@ def test_a_straight_well_gives_depth_and_offset_but_no_azimuth(tmp_path):
     assert event.measures["along_cable_km"] == pytest.approx(0.38, abs=0.015)
 
     # In the section, each row is loudest soon after one of its true arrivals.
-    section = EventView.decode(view_path(tmp_path / "out", event.id).read_bytes()).section
+    section = EventView.decode(Views(tmp_path / "out")[view_name(event.id)]).section
     range_m = np.hypot(250, np.linspace(*section.distances_m, len(section.levels)) - 380)
     assert section.arrivals_s["S"] == pytest.approx(range_m / 2100, abs=0.015)
     columns = np.abs(section.levels).argmax(axis=1)

@@ -20,6 +20,7 @@ from gpuloc.formats.events.quakeml import to_obspy
 from gpuloc.formats.models.corrections import read_corrections
 from gpuloc.formats.picks import read_picks, write_picks
 from gpuloc.project.inputs import Project
+from gpuloc.runtime.files import Views
 from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 from tests.picks.uniform import (
     START_NS,
@@ -56,7 +57,7 @@ def test_invert_then_relocate_with_no_file_between(tmp_path):
     write_picks(picked_events(times_s), tmp_path / "picks.obs")
     output = run("invert", config, "--picks", tmp_path / "picks.obs", "--out", tmp_path / "a")
     assert "11 events located" in output and "e0: too few picks" in output
-    assert len(list((tmp_path / "a" / "views" / "events").iterdir())) == 11
+    assert len(Views(tmp_path / "a")) == 11
 
     config = write_project(tmp_path, more="[relocate]\nmax_separation_km = 1", grid=False)
     output = run("relocate", config, "--picks", tmp_path / "a", "--out", tmp_path / "b")

@@ -12,6 +12,7 @@ from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.pipeline import match_setup
 from gpuloc.pipeline.matcher import Matcher
 from gpuloc.project.inputs import Project
+from gpuloc.runtime.files import Views
 from tests.dask_cluster import dask_cluster
 from tests.templates import swarm
 
@@ -71,7 +72,7 @@ def test_relocate_and_report_take_the_folder(project, matched):
     moved_m = np.subtract(swarm.NEW[0][1], swarm.NEW[1][1])
     assert np.linalg.norm(first.xyz - second.xyz - moved_m) < swarm.WAVELENGTH_M / 5
     assert new_events(matched)[0].id in gpuloc.report(matched.folder).read_text()
-    assert len(list((matched.folder / "views" / "events").iterdir())) == len(swarm.NEW)
+    assert sum("/events/" in name for name in Views(matched.folder)) == len(swarm.NEW)
 
 
 def test_faults_in_the_records_give_no_event_and_hide_none(project):

@@ -2,13 +2,18 @@
 
 import json
 import shutil
+import subprocess
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import gpuloc
 from gpuloc.formats.events.catalog import read_catalog
+from gpuloc.runtime.files import Views
+from gpuloc.runtime.run import Run
 from tests.jobs.test_download import START, centre_of, download
+from tests.small_project import TIMES_S, contents, write_project
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 
@@ -17,7 +22,34 @@ def test_the_folder_of_match_gives_its_events_and_a_report(tmp_path):
     folder = shutil.copytree(SAMPLES / "match-1", tmp_path / "match")
     events = read_catalog(folder)
     assert [event.measures["template"] for event in events[-3:]] == ["007"] * 3
-    assert events[-1].id in gpuloc.report(folder).read_text()
+    text = gpuloc.report(folder).read_text()
+    assert events[-1].id in text
+    assert text.count('id="view-') == 3
+
+
+def test_the_stored_sample_of_views_holds_the_files_that_tar_unpacks(tmp_path):
+    shutil.copy(SAMPLES / "views-1.tar", tmp_path / "views.tar")
+    subprocess.run(["tar", "xf", "views.tar"], cwd=tmp_path, check=True)
+    assert contents(tmp_path, ["views.tar"]) == dict(Views(tmp_path))
+    assert dict(Views(tmp_path)) == dict(Views(SAMPLES / "match-1"))
+
+
+@pytest.mark.parametrize("job", ["scan", "locate"])
+def test_an_unfinished_run_with_a_file_for_each_part_resumes(job, tmp_path, caplog):
+    project, out = write_project(tmp_path), tmp_path / "out"
+    inputs = [project / "catalog.csv"] * (job == "locate")
+    work = partial(getattr(gpuloc, job), project, *inputs, out=out, figures=False, threads=1)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr(Run, "finish", None)
+        work()
+    for name in ("parts", "staged"):
+        shutil.rmtree(out / ".unfinished" / name)
+        shutil.copytree(SAMPLES / f"unfinished-{job}-1" / name, out / ".unfinished" / name)
+    with caplog.at_level("INFO", "gpuloc"):
+        result = work()
+    assert "resuming with 2 of" in caplog.text
+    assert [round(event.time_ns / 1e9) for event in result] == list(TIMES_S)
+    assert gpuloc.report(out).read_text().count('id="view-') == len(TIMES_S)
 
 
 def test_the_configuration_of_calibrate_locates_its_events_again(tmp_path):

@@ -5,10 +5,11 @@ import pytest
 
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
-from gpuloc.pipeline.views import draw_figures, save_view, view_path
+from gpuloc.pipeline.views import draw_figures, save_view, view_name
 from gpuloc.plotting.figure import event_figure, event_png
 from gpuloc.plotting.shapes import ellipse, first_motion
 from gpuloc.plotting.view import EventView, Slices
+from gpuloc.runtime.files import save_files
 from gpuloc.source.tensor import describe, double_couple
 from tests.plotting.scenes import made_up
 
@@ -49,7 +50,7 @@ def test_an_id_is_neither_a_path_nor_mathematics(tmp_path, caplog):
     stations, _, event, view = made_up(names=[r"$\bad{$"])
     event = replace(event, id=r"../../$\bad{$")
     save_view(tmp_path / "run", event, view)
-    view_path(tmp_path / "run", "cut").write_bytes(b"")
+    save_files(tmp_path / "run", {view_name("cut"): b""})
     events = [replace(event, id="cut"), replace(event, id="failed", place=None), event]
     draw_figures(tmp_path / "run", events, stations)
     assert "event cut has no figure" in caplog.text

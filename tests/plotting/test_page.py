@@ -17,8 +17,9 @@ from gpuloc.core.event import Event
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.station import StationPhase
 from gpuloc.core.time import Clock
-from gpuloc.pipeline.views import view_path
+from gpuloc.pipeline.views import view_name
 from gpuloc.plotting.timeline import Timeline
+from gpuloc.runtime.files import save_files
 from tests.plotting.scenes import ORIGIN_NS, made_up, write_run
 
 MARKUP = '</script><b id="leak">{{7*7}}&amp;'
@@ -166,7 +167,7 @@ def test_a_laboratory_run_with_a_stored_sample(show, tmp_path):
     stations, _, event, view = made_up(0.15)
     event = replace(event, magnitude=None, covariance_m2=None)
     write_run(tmp_path / "out", [event], stations, Projection(), views=[(event, view)])
-    shutil.copy(SAMPLE_VIEW, view_path(tmp_path / "out", event.id))
+    save_files(tmp_path / "out", {view_name(event.id): SAMPLE_VIEW.read_bytes()})
     page = show(tmp_path / "out")
     expect(page.locator("#event-facts")).to_contain_text("90.00, 45.00 mm")
     expect(page.locator("#readings")).to_contain_text("P (µs)")
@@ -182,7 +183,7 @@ def test_a_run_with_no_events(show, tmp_path):
 
 def test_a_damaged_view_costs_only_itself(swarm, tmp_path, caplog):
     folder = shutil.copytree(swarm, tmp_path / "copy")
-    view_path(folder, "quake-1").write_bytes(b"cut")
+    save_files(folder, {view_name("quake-1"): b"cut"})
     text = gpuloc.report(folder).read_text()
     assert "quake-1.json.gz is left out of the report" in caplog.text
     assert ('id="view-0"' in text, 'id="view-1"' in text) == (False, True)

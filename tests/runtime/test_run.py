@@ -2,7 +2,10 @@ import errno
 import json
 import logging
 import os
+import pickle
 import shutil
+import weakref
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +15,15 @@ from gpuloc import GpulocError, InputError
 from gpuloc.config.root import Config
 from gpuloc.core.event import Event, Pick
 from gpuloc.core.grid import Grid
+from gpuloc.core.picks import Picks
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Station
+from gpuloc.formats import tar
+from gpuloc.runtime.files import Views
 from gpuloc.runtime.fingerprint import changes, fingerprint
-from gpuloc.runtime.log import stage
+from gpuloc.runtime.log import RunLog, stage
 from gpuloc.runtime.manifest import read_record
-from gpuloc.runtime.part import Part, read_part
+from gpuloc.runtime.part import Part, decode_part
 from gpuloc.runtime.run import Run
 from tests.small_project import contents
 
@@ -48,7 +54,8 @@ def job(out, settings=None, tasks=(1, 2, 3), fail_at=None, computed=None, **opti
             place=PROJECTION.place([task / 3, 0, 100]),
             picks=(Pick(station="0012", phase="P", time_ns=task * 10**9 + 7),),
         )
-        return Part([event], {"trace": np.arange(task)}, {f"figures/{task}.png": bytes(task)})
+        files = {f"figures/{task}.png": bytes(task), f"views/events/{task}": bytes(task)}
+        return Part([event], {"trace": np.arange(task)}, files)
 
     with Run("scan", settings or config(), out, **options) as run, stage("all"):
         parts = run.parts(compute, tasks, label="Scanning")
@@ -97,7 +104,7 @@ def test_a_part_that_cannot_be_written_stops_the_job(tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOSPC, "full")
 
-    monkeypatch.setattr("gpuloc.runtime.run.write_part", refuse)
+    monkeypatch.setattr("gpuloc.runtime.part.StoredParts.add", refuse)
     with pytest.raises(OSError, match="full"):
         job(tmp_path / "out", tasks=[1])
     computed = []
@@ -109,14 +116,73 @@ def test_a_part_that_cannot_be_written_stops_the_job(tmp_path, monkeypatch):
 def test_resuming_computes_only_what_is_missing_or_damaged(tmp_path):
     interrupt(tmp_path / "out")
     assert not (tmp_path / "out" / "events.csv").exists()
-    (first,) = (tmp_path / "out").rglob("0-*.zip")
-    first.write_bytes(first.read_bytes()[:100])
+    (parts,) = (tmp_path / "out").rglob("parts.tar")
+    content, (_, first) = bytearray(parts.read_bytes()), next(tar.members(parts))
+    content[first.start + 100] ^= 1
+    parts.write_bytes(content + content[:700])  # A third was being written.
     computed = []
     result = job(tmp_path / "out", computed=computed)
     assert computed == [1, 3]
     assert sorted(result.warnings) == ["task 1", "task 2", "task 3"]
     expected = contents(job(tmp_path / "whole").folder, ["run.json"])
     assert contents(result.folder, ["run.json"]) == expected
+
+
+def test_the_stored_sample_of_an_unfinished_run_resumes(tmp_path):
+    interrupt(tmp_path / "out")
+    shutil.copy(SAMPLES / "parts-1.tar", tmp_path / "out" / ".unfinished" / "parts" / "parts.tar")
+    computed = []
+    result = job(tmp_path / "out", computed=computed)
+    assert computed == [3]
+    assert [event.picks[0].time_ns % 10 for event in result] == [7, 7, 7]
+    assert dict(Views(result.folder)) == {f"views/events/{n}": bytes(n) for n in (1, 2, 3)}
+
+
+def test_the_files_do_not_depend_on_batches_or_their_order(tmp_path, monkeypatch):
+    def compute(tasks):
+        return [
+            Part([Event(id=str(n), time_ns=n)], files={f"views/a/{n}": bytes(n)}) for n in tasks
+        ]
+
+    def backwards(compute, tasks, logs, **options):
+        for index in reversed(range(len(tasks))):
+            logs[index] = RunLog()
+            yield index, compute(tasks[index])
+
+    def written(name, batch):
+        with Run("locate", config(), tmp_path / name) as run:
+            parts = run.stream(compute, range(150), label="Locating", batch=batch)
+            events = run.spool(event for part in parts for event in part.events)
+            assert len(list((tmp_path / name).glob("*/parts/*"))) == 1
+            run.finish(events, stations=[], projection=Projection())
+        return contents(tmp_path / name, ["run.json"])
+
+    expected = written("a", 50)
+    monkeypatch.setattr("gpuloc.runtime.run.run_tasks", backwards)
+    assert written("b", 16) == expected
+    assert set(expected) == {"events.csv", "events.xml", "views.tar"}
+
+
+def test_the_events_of_a_long_run_wait_on_disk_and_outlast_the_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpuloc.runtime.spool.HELD_READINGS", 100)
+    alive, pick = weakref.WeakSet(), Pick(station="A", phase="P", time_ns=5)
+
+    def made(number):
+        alive.add(event := Event(id=str(number), time_ns=-number, picks=Picks.of([pick])))
+        return event
+
+    with Run("scan", config(), tmp_path / "out") as run:
+        events = run.spool(map(made, range(50)))
+        events[40] = replace(events[40], flags=("repeated",))
+        assert events.by_time() == list(range(49, -1, -1))
+        result = run.finish(events, stations=[], projection=Projection())
+    assert (len(result), len(alive)) == (50, 3)
+    shutil.rmtree(result.folder)
+    for each in (pickle.loads(pickle.dumps(result)), replace(result, folder=None), result):
+        assert type(each.events) is type(each.events[-1].picks) is tuple
+        assert [event.id for event in each] == [str(number) for number in range(50)]
+        assert (each[40].flags, each[40].picks) == (("repeated",), (pick,))
+        assert each[45] in each.events
 
 
 def test_a_kill_between_any_two_changes_to_the_folder_is_survived(tmp_path, monkeypatch):
@@ -240,7 +306,7 @@ def test_a_command_keeps_the_fingerprint_that_it_was_released_with(tmp_path):
 
 
 def test_the_stored_sample_of_a_part_opens():
-    part, log = read_part(SAMPLES / "part-1.zip")
+    part, log = decode_part((SAMPLES / "part-1.zip").read_bytes())
     (event,) = part.events
     assert (event.id, event.picks[0].time_ns) == ("e2", 2_000_000_007)
     assert part.arrays["trace"].tolist() == [0, 1]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpuloc.core.event import Event
-from gpuloc.formats.atomic import write_text
+from gpuloc.formats.atomic import atomic_path
 from gpuloc.formats.events.rows import to_row
 
 
@@ -17,8 +17,11 @@ def write_geojson(events: Sequence[Event], path: str | os.PathLike[str]) -> None
     A point is longitude, latitude and height in metres. The format has no other coordinates, so
     events of a local project have no geometry, like those that failed.
     """
-    features = ",\n".join(json.dumps(_feature(event), allow_nan=False) for event in events)
-    write_text(path, f'{{"type": "FeatureCollection", "features": [\n{features}\n]}}\n')
+    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        file.write('{"type": "FeatureCollection", "features": [\n')
+        for number, event in enumerate(events):
+            file.write((",\n" if number else "") + json.dumps(_feature(event), allow_nan=False))
+        file.write("\n]}\n")
 
 
 def _feature(event: Event) -> dict[str, Any]:

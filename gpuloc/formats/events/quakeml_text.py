@@ -9,9 +9,12 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from gpuloc.core.event import POLARITIES, Event, Magnitude, Mechanism, Pick, StationMagnitude
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.event import POLARITIES, Event, Magnitude, Mechanism, StationMagnitude
+from gpuloc.core.picks import Picks
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.time import format_time
+from gpuloc.formats.column_text import number_texts, time_texts
 from gpuloc.formats.events import ellipsoid
 from gpuloc.formats.tabular.places import METRES_PER_DEGREE
 
@@ -20,6 +23,7 @@ NAMESPACE = "urn:gpuloc:quakeml:1"
 
 _EVENT = "smi:local/gpuloc/event/"
 _MW = "moment-magnitude"
+_NAMES_KEPT = 2**16
 _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 _LOCAL = "Local coordinates: latitude and longitude stand for y and x, measured from 0°, 0°."
 _ELLIPSE = (
@@ -56,10 +60,10 @@ def own_event_id(public_id: str) -> str | None:
 def _event(event: Event, projection: Projection | None) -> str:
     root = _EVENT + quote(event.id, safe="").replace("~", "%7E").replace("%", "~")
     parts = [_comment(event.reason and f"Not located: {event.reason}" if not event.place else "")]
-    weights = _weights(event)
-    parts += [_pick(pick, weights[n], f"{root}/pick/{n}") for n, pick in enumerate(event.picks)]
+    picks = Picks.of(event.picks)
+    parts += _picks(picks, root)
     if event.place:
-        parts += [_origin(event, event.place, root, projection)]
+        parts += [_origin(event, event.place, picks, root, projection)]
         parts += [_text("preferredOriginID", f"{root}/origin")]
         parts += [_magnitudes(event, root)]
         if event.mechanism:
@@ -72,7 +76,9 @@ def _event(event: Event, projection: Projection | None) -> str:
     return _element("event", *parts, public_id=root)
 
 
-def _origin(event: Event, place: Place, root: str, projection: Projection | None) -> str:
+def _origin(
+    event: Event, place: Place, picks: Picks, root: str, projection: Projection | None
+) -> str:
     latitude, longitude, remarks = place.latitude, place.longitude, []
     if not place.is_geographic:
         latitude, longitude = place.y_m / METRES_PER_DEGREE, place.x_m / METRES_PER_DEGREE
@@ -95,7 +101,6 @@ def _origin(event: Event, place: Place, root: str, projection: Projection | None
             _text("preferredDescription", "confidence ellipsoid"),
             _number("confidenceLevel", ellipsoid.CONFIDENCE_PERCENT),
         )
-    weights = _weights(event)
     parallel_m = METRES_PER_DEGREE * math.cos(math.radians(latitude))
     time_error = _number("uncertainty", _measure(event, "time_error_s"))
     return _element(
@@ -104,10 +109,10 @@ def _origin(event: Event, place: Place, root: str, projection: Projection | None
         _quantity("latitude", latitude, north_m / METRES_PER_DEGREE),
         _quantity("longitude", math.remainder(longitude, 360), east_m / parallel_m),
         _quantity("depth", place.depth_m, down_m),
-        _quality(event, weights),
+        _quality(event, _weights(picks)),
         region,
         _text("evaluationMode", "automatic"),
-        *(_arrival(pick, weights[n], root, n) for n, pick in enumerate(event.picks)),
+        *_arrivals(picks, root),
         *remarks,
         _nanoseconds(event.time_ns),
         public_id=f"{root}/origin",
@@ -119,14 +124,14 @@ def _measure(event: Event, name: str) -> float:
     return math.nan if isinstance(value, str) else value
 
 
-def _weights(event: Event) -> list[float]:
+def _weights(picks: Picks) -> FloatArray:
     """Return the weight that each pick had in the location. One left out has no residual."""
-    is_fitted = any(pick.residual_s is not None for pick in event.picks)
-    return [0.0 if is_fitted and pick.residual_s is None else pick.weight for pick in event.picks]
+    is_left_out = np.isnan(picks.residual_s)
+    return picks.weight if is_left_out.all() else np.where(is_left_out, 0.0, picks.weight)
 
 
-def _quality(event: Event, weights: Sequence[float]) -> str:
-    stations, used = _measure(event, "stations"), sum(weight > 0 for weight in weights)
+def _quality(event: Event, weights: FloatArray) -> str:
+    stations, used = _measure(event, "stations"), np.count_nonzero(weights > 0)
     return _element(
         "quality",
         _text("associatedPhaseCount", str(len(event.picks) or "")),
@@ -138,39 +143,53 @@ def _quality(event: Event, weights: Sequence[float]) -> str:
     )
 
 
-def _pick(pick: Pick, weight: float, public_id: str) -> str:
-    time = _text("value", format_time(pick.time_ns)) + _number("uncertainty", pick.uncertainty_s)
-    return _element(
-        "pick",
-        _element("time", time),
-        _waveform(pick.station, pick.channel),
-        _text("phaseHint", pick.phase),
-        _text("polarity", POLARITIES.get(pick.polarity, "")),
-        _number("gpuloc:snr", pick.snr),
-        _number("gpuloc:weight", None if weight == pick.weight else pick.weight),
-        _long_name(pick.station),
-        _nanoseconds(pick.time_ns),
-        public_id=public_id,
+def _picks(picks: Picks, root: str) -> list[str]:
+    """A time that ObsPy would round to a microsecond is repeated."""
+    times, is_finer = time_texts(picks.time_ns), (picks.time_ns % 1000 > 0).tolist()
+    rows = zip(
+        times,
+        _numbers("uncertainty", picks.uncertainty_s),
+        map(_labels, picks.station, picks.channel, picks.phase, picks.polarity.tolist()),
+        _numbers("gpuloc:snr", picks.snr),
+        _numbers("gpuloc:weight", np.where(_weights(picks) == picks.weight, np.nan, picks.weight)),
+        map(_long_name, picks.station),
+        [
+            f"<gpuloc:time>{t}</gpuloc:time>" if is_so else ""
+            for t, is_so in zip(times, is_finer, strict=True)
+        ],
+        strict=True,
     )
+    return [
+        f'<pick publicID="{root}/pick/{number}"><time><value>{time}</value>{error}</time>'
+        f"{labels}{snr}{weight}{name}{exact}</pick>"
+        for number, (time, error, labels, snr, weight, name, exact) in enumerate(rows)
+    ]
 
 
-def _arrival(pick: Pick, weight: float, root: str, number: int) -> str:
-    return _element(
-        "arrival",
-        _text("pickID", f"{root}/pick/{number}"),
-        _text("phase", pick.phase or "?"),
-        _number("timeResidual", pick.residual_s),
-        _number("timeWeight", weight),
-        public_id=f"{root}/arrival/{number}",
-    )
+@lru_cache(maxsize=_NAMES_KEPT)
+def _labels(station: str, channel: str, phase: str, polarity: int) -> str:
+    first_motion = _text("polarity", POLARITIES.get(polarity, ""))
+    return _waveform(station, channel) + _text("phaseHint", phase) + first_motion
+
+
+def _arrivals(picks: Picks, root: str) -> list[str]:
+    residuals = _numbers("timeResidual", picks.residual_s)
+    rows = zip(picks.phase, residuals, _numbers("timeWeight", _weights(picks)), strict=True)
+    return [
+        f'<arrival publicID="{root}/arrival/{number}"><pickID>{root}/pick/{number}</pickID>'
+        f"{_text('phase', phase or '?')}{residual}{weight}</arrival>"
+        for number, (phase, residual, weight) in enumerate(rows)
+    ]
 
 
 def _magnitudes(event: Event, root: str) -> str:
     """Return the event's magnitude, which is the preferred one, and Mw if it has that too."""
     if (magnitude := event.magnitude) is None:
         return ""
+    has_mw = any(s.mw is not None for s in magnitude.stations)
     stations = [
-        StationMagnitude(s.station, s.mw, rejected=s.mw_rejected) for s in magnitude.stations
+        StationMagnitude(s.station, s.mw, rejected=s.mw_rejected)
+        for s in (magnitude.stations if has_mw else ())
     ]
     mw, error = _measure(event, "mw"), _measure(event, "mw_uncertainty")
     moment = Magnitude(value=mw, kind="Mw", uncertainty=error, stations=tuple(stations))
@@ -185,11 +204,15 @@ def _magnitude(magnitude: Magnitude, root: str, name: str) -> str:
     for number, at in enumerate(magnitude.stations):
         if at.value is not None and math.isfinite(at.value):
             public_id = f"{root}/station-{name}/{number}"
-            parts = origin, _quantity("mag", at.value), kind, _waveform(at.station, "")
-            why = _comment(at.rejected and f"Rejected: {at.rejected}")
-            stations.append(_element("stationMagnitude", *parts, why, public_id=public_id))
-            share = _text("stationMagnitudeID", public_id), _number("weight", not at.rejected)
-            contributions.append(_element("stationMagnitudeContribution", *share))
+            why = at.rejected and _comment(f"Rejected: {at.rejected}")
+            stations.append(
+                f'<stationMagnitude publicID="{public_id}">{origin}<mag><value>{at.value:.13g}'
+                f"</value></mag>{kind}{_waveform(at.station, '')}{why}</stationMagnitude>"
+            )
+            contributions.append(
+                f"<stationMagnitudeContribution><stationMagnitudeID>{public_id}</stationMagnitudeID>"
+                f"<weight>{0 if at.rejected else 1}</weight></stationMagnitudeContribution>"
+            )
     if magnitude.value is None or not math.isfinite(magnitude.value):
         return "".join(stations)
     used = sum(at.value is not None and not at.rejected for at in magnitude.stations)
@@ -229,7 +252,7 @@ def _mechanism(mechanism: Mechanism, moment_n_m: float, root: str) -> str:
     return whole + _text("preferredFocalMechanismID", public_id)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_NAMES_KEPT)
 def _waveform(station: str, channel: str) -> str:
     network, code = station.split(".", 1) if "." in station else ("", station)
     location, _, channel = channel.rpartition(".")
@@ -240,7 +263,7 @@ def _waveform(station: str, channel: str) -> str:
     return f"<waveformID{attributes}/>"
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_NAMES_KEPT)
 def _long_name(station: str) -> str:
     """Keep a name whole that QuakeML's codes of eight letters would cut."""
     return _text("gpuloc:station", station if max(map(len, station.split(".", 1))) > 8 else "")
@@ -274,6 +297,10 @@ def _comment(text: str) -> str:
 
 def _number(tag: str, value: float | None) -> str:
     return "" if value is None or not math.isfinite(value) else f"<{tag}>{value:.13g}</{tag}>"
+
+
+def _numbers(tag: str, values: FloatArray) -> list[str]:
+    return number_texts(values, f"<{tag}>%.13g</{tag}>")
 
 
 def _quantity(tag: str, value: float, uncertainty: float | None = None) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -56,9 +56,11 @@ def to_row(event: Event) -> Row:
     return row | {"flags": " ".join(event.flags), "reason": event.reason}
 
 
-def header(rows: Sequence[Row]) -> list[str]:
-    """Return the fixed columns, then any others that some row has, then flags and reason."""
-    names = dict.fromkeys([*_FIRST, *(name for row in rows for name in row)])
+def header(events: Iterable[Event]) -> list[str]:
+    """Return the fixed columns, then any others that some event has, then flags and reason."""
+    names = dict.fromkeys(_FIRST)
+    for event in events:
+        names |= dict.fromkeys([*event.measures, *(_MECHANISM if event.mechanism else ())])
     return [name for name in names if name not in _LAST] + list(_LAST)
 
 

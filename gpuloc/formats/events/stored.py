@@ -1,5 +1,7 @@
 """An event as JSON values and back, losing nothing, for the parts of a run that can resume."""
 
+import base64
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,20 +9,40 @@ import numpy as np
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event, Magnitude, Mechanism, Pick, StationMagnitude
+from gpuloc.core.picks import Picks
 from gpuloc.core.place import Place
 
-VERSION = 1
+VERSION = 2
+"""Picks and station magnitudes are columns. In version 1 each was an object."""
 _PLAIN = frozenset({str, int, float, type(None)})
+_PACKED = {
+    **dict.fromkeys(("time_ns", "polarity"), "<i8"),
+    **dict.fromkeys(("uncertainty_s", "weight", "snr", "residual_s"), "<f8"),
+}
+"""The columns of picks that are kept as base64, and their types."""
 
 
 def to_json(event: Event) -> dict[str, Any]:
     """Return plain values for `json.dumps`, which writes what is not known as ``NaN``."""
-    return {"version": VERSION, **_plain(event)}
+    values = {"version": VERSION, **_plain(vars(event) | {"picks": None, "magnitude": None})}
+    values["picks"] = {
+        name: base64.b64encode(column.astype(_PACKED[name]).tobytes()).decode()
+        if name in _PACKED
+        else column.tolist()
+        for name, column in vars(Picks.of(event.picks)).items()
+    }
+    if magnitude := event.magnitude:
+        values["magnitude"] = _plain(replace(magnitude, stations=()))
+        values["magnitude"]["stations"] = {
+            name: _plain([getattr(station, name) for station in magnitude.stations])
+            for name in StationMagnitude.__match_args__
+        }
+    return values
 
 
 def from_json(values: dict[str, Any]) -> Event:
     """Undo `to_json`."""
-    if values.get("version") != VERSION:
+    if values.get("version") not in (1, VERSION):
         raise InputError(
             f"an event is stored in format {values.get('version')}, not {VERSION}.",
             remedy="Use the version that wrote it, or start the run again.",
@@ -31,7 +53,7 @@ def from_json(values: dict[str, Any]) -> Event:
         time_ns=values["time_ns"],
         place=values["place"] and Place(**values["place"]),
         covariance_m2=None if covariance is None else np.array(covariance, dtype=float),
-        picks=tuple(Pick(**pick) for pick in values["picks"]),
+        picks=_picks(values["picks"]),
         magnitude=values["magnitude"] and _magnitude(values["magnitude"]),
         mechanism=values["mechanism"] and _mechanism(values["mechanism"]),
         measures=values["measures"],
@@ -44,7 +66,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [item if type(item) in _PLAIN else _plain(item) for item in value]
     if names := getattr(value, "__dataclass_fields__", None):
         value = {name: getattr(value, name) for name in names}
     if isinstance(value, dict):
@@ -52,8 +74,23 @@ def _plain(value: Any) -> Any:
     return value
 
 
+def _picks(stored: Any) -> Sequence[Pick]:
+    if isinstance(stored, list):
+        return tuple(Pick(**pick) for pick in stored)
+    columns = {
+        name: np.frombuffer(base64.b64decode(column), _PACKED[name])
+        if name in _PACKED
+        else np.array(column, object)
+        for name, column in stored.items()
+    }
+    return Picks(**columns) if stored["station"] else ()
+
+
 def _magnitude(values: dict[str, Any]) -> Magnitude:
-    stations = tuple(StationMagnitude(**station) for station in values["stations"])
+    if isinstance(stored := values["stations"], list):
+        stations = tuple(StationMagnitude(**station) for station in stored)
+    else:
+        stations = tuple(map(StationMagnitude, *map(stored.get, StationMagnitude.__match_args__)))
     return replace(Magnitude(**values), stations=stations)
 
 

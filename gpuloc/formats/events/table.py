@@ -5,8 +5,10 @@ import math
 import os
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain, repeat
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event, Magnitude, StationMagnitude
 from gpuloc.core.place import Place
+from gpuloc.formats.column_text import number_texts
 from gpuloc.formats.events import quakeml
 from gpuloc.formats.events import rows as event_rows
 from gpuloc.formats.events.ids import ids_from_times
@@ -51,6 +54,7 @@ _STATION_MAGNITUDES = {
     },
 }
 """The columns after the event's id, and the fields that they hold."""
+_NUMBERS = ("value", "amplitude", "mw")
 _TYPE = re.compile(r"(?:event[ _]?)?type", re.IGNORECASE)
 _DEPTHS_M = (-HIGHEST_M, 800_000)
 
@@ -64,24 +68,28 @@ def read_event_table(path: str | os.PathLike[str], text: str | None = None) -> l
 
 def write_csv(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
     """Write events.csv. An event that failed keeps its row, with no position."""
-    rows = [event_rows.to_row(event) for event in events]
-    header = event_rows.header(rows)
+    header, rows = event_rows.header(events), map(event_rows.to_row, events)
     write_table(path, header, ([_cell(row.get(name)) for name in header] for row in rows))
 
 
 def write_station_magnitudes(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
     """Write each station's magnitude of each event, and why any was rejected."""
-    rows = [(e.id, at) for e in events for at in (e.magnitude.stations if e.magnitude else ())]
-    has_mw = any(at.mw is not None or at.mw_rejected for _, at in rows)
+    has_mw = any(at.mw is not None or at.mw_rejected for e in events for at in _stations(e))
     columns = {k: field for k, field in _STATION_MAGNITUDES.items() if has_mw or "mw" not in k}
 
-    def cell(value: str | float | None) -> str:
-        return _cell(value if isinstance(value, str) else event_rows.significant(value))
+    def cells(event: Event, field: str) -> Iterable[str]:
+        values = list(map(attrgetter(field), _stations(event)))
+        return number_texts(values, "%.7g") if field in _NUMBERS else map(protect, values)
 
-    lines = (
-        [cell(name), *(cell(vars(at)[field]) for field in columns.values())] for name, at in rows
+    rows = (
+        zip(repeat(protect(event.id)), *(cells(event, field) for field in columns.values()))
+        for event in events
     )
-    write_table(path, ["event_id", *columns], lines)
+    write_table(path, ["event_id", *columns], chain.from_iterable(rows))
+
+
+def _stations(event: Event) -> Sequence[StationMagnitude]:
+    return event.magnitude.stations if event.magnitude else ()
 
 
 def _cell(value: str | float | None) -> str:
@@ -185,13 +193,12 @@ def read_run_events(folder: Path) -> list[Event]:
     columns = dict.fromkeys(("event_id", *_STATION_MAGNITUDES), ())
     table, by_event = read_table(folder / "station_magnitudes.csv", columns), defaultdict(list)
     fields: dict[str, list[Any]] = {
-        field: _optional(table, key)
-        if key in ("magnitude", "amplitude", "mw")
-        else table.texts(key, "")
+        field: _optional(table, key) if field in _NUMBERS else table.texts(key, "")
         for key, field in _STATION_MAGNITUDES.items()
     }
-    for row, name in enumerate(table.texts("event_id")):
-        by_event[name].append(StationMagnitude(**{k: cells[row] for k, cells in fields.items()}))
+    readings = map(StationMagnitude, *(fields[name] for name in StationMagnitude.__match_args__))
+    for name, reading in zip(table.texts("event_id"), readings, strict=True):
+        by_event[name].append(reading)
     return [
         replace(event, magnitude=replace(event.magnitude, stations=tuple(by_event[event.id])))
         if event.magnitude

@@ -63,7 +63,7 @@ def write_picks(events: Iterable[Event], path: str | os.PathLike[str]) -> None:
     if path.suffix.lower() not in _WRITERS:
         remedy = f"End the name with one of {', '.join(_WRITERS)}."
         raise InputError("the suffix names no format of picks.", file=path, remedy=remedy)
-    _WRITERS[path.suffix.lower()](list(events), path)
+    _WRITERS[path.suffix.lower()](events if isinstance(events, Sequence) else list(events), path)
 
 
 def _read_path(path: Path, from_table: TableReader) -> list[Event]:

@@ -3,14 +3,16 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuloc.core.event import POLARITIES, Event, Pick
-from gpuloc.core.time import format_time
+from gpuloc.core.picks import Picks
+from gpuloc.formats.column_text import number_texts, time_texts
 from gpuloc.formats.events.ids import ids_from_times
 from gpuloc.formats.picks.lines import first_time_ns
 from gpuloc.formats.tabular.cells import DURATION, is_missing, protect, whole_ids, words
@@ -131,21 +133,21 @@ def _by_time(picks: Sequence[Pick], path: Path) -> dict[str, list[Pick]]:
 
 
 def write(events: Sequence[Event], path: Path) -> None:
-    has_polarity = any(pick.polarity for event in events for pick in event.picks)
-    rows = (
-        [
-            *map(protect, (event.id, pick.station, pick.phase)),
-            format_time(pick.time_ns),
-            *map(_cell, (pick.uncertainty_s, pick.weight, pick.snr)),
-            protect(pick.channel),
-            _cell(pick.residual_s),
-            *[POLARITIES.get(pick.polarity, "")] * has_polarity,
-        ]
-        for event in events
-        for pick in event.picks
-    )
+    has_polarity = any(Picks.of(event.picks).polarity.any() for event in events)
+    rows = chain.from_iterable(_rows(event, has_polarity) for event in events)
     write_table(path, _HEADER.split() + ["polarity"] * has_polarity, rows)
 
 
-def _cell(value: float | None) -> str:
-    return "" if value is None else f"{value:.6g}"
+def _rows(event: Event, has_polarity: bool) -> Iterator[Sequence[str]]:
+    picks = Picks.of(event.picks)
+    columns: list[Iterable[str]] = [
+        [protect(event.id)] * len(picks),
+        *(map(protect, names) for names in (picks.station, picks.phase)),
+        time_texts(picks.time_ns),
+        *(number_texts(each, "%.6g") for each in (picks.uncertainty_s, picks.weight, picks.snr)),
+        map(protect, picks.channel),
+        number_texts(picks.residual_s, "%.6g"),
+    ]
+    if has_polarity:
+        columns.append([POLARITIES.get(sign, "") for sign in picks.polarity.tolist()])
+    return zip(*columns, strict=True)

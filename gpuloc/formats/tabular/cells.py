@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,7 @@ def plain_number(cell: str, mark: str = ".") -> str:
     return text
 
 
+@lru_cache(maxsize=2**16)  # The names of a dense array come again with every event.
 def protect(text: str) -> str:
     """Return a user's text so that a spreadsheet does not run it as a formula.
 

@@ -14,7 +14,7 @@ from gpuloc.core.time import NS_PER_S
 from gpuloc.formats.atomic import safe_name
 from gpuloc.formats.volume import write_volume
 from gpuloc.pipeline.reverse.recorder import Recording, delay_ns
-from gpuloc.pipeline.views import view_path
+from gpuloc.pipeline.views import view_name
 from gpuloc.plotting.view import EventView, PhaseTrace, Slices
 from gpuloc.traveltime.marching import first_arrivals
 from gpuloc.traveltime.models import VelocityModel
@@ -44,7 +44,7 @@ def source_files(
         volume = path.read_bytes()
     return {
         f"volumes/{safe_name(event.id)}.nc": volume,
-        view_path(Path(), event.id).as_posix(): view.encode(),
+        view_name(event.id): view.encode(),
     }
 
 

@@ -1,6 +1,6 @@
 """Events with every field filled, for the tests of the writers."""
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -64,4 +64,4 @@ LABORATORY = Event(
 
 def in_full(*events):
     """Return every field of some events as text, in which NaN equals NaN."""
-    return repr([astuple(event) for event in events])
+    return repr([astuple(replace(event, picks=tuple(event.picks))) for event in events])

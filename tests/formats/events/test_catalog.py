@@ -113,10 +113,11 @@ def test_json_takes_numpy_numbers():
 
 
 def test_stored_samples_still_open():
-    stored = json.loads((SAMPLES / "event-1.json").read_text())
-    assert in_full(from_json(stored)) == in_full(LOCATED)
-    with pytest.raises(InputError, match="format 2"):
-        from_json(stored | {"version": 2})
+    for version in (1, 2):
+        stored = json.loads((SAMPLES / f"event-{version}.json").read_text())
+        assert in_full(from_json(stored)) == in_full(LOCATED)
+    with pytest.raises(InputError, match="format 3"):
+        from_json(stored | {"version": 3})
     located, failed = read_catalog(SAMPLES / "events-1.csv")
     assert (located.measures, failed.id) == (LOCATED.measures, FAILED.id)
 

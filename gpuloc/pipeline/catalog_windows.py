@@ -1,0 +1,158 @@
+"""The windows round a catalogue's times, imaged a batch at a time."""
+
+from bisect import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuloc.core.errors import EventError, GpulocError, InputError
+from gpuloc.core.event import Event
+from gpuloc.core.features import CharacteristicFunctions
+from gpuloc.core.records import Archive, Segment
+from gpuloc.formats.events.catalog import further_id
+from gpuloc.imaging.assessment import origin_ns
+from gpuloc.imaging.detection import Detection, subtract
+from gpuloc.imaging.likelihood import Likelihood
+from gpuloc.pipeline.engine import Engine
+from gpuloc.pipeline.location import Located
+from gpuloc.pipeline.plan import FEWEST_STATIONS, ImagingPlan
+from gpuloc.runtime.part import Part
+
+
+class Window(NamedTuple):
+    """What is read for a time of the catalogue. If that failed, the event has the reason."""
+
+    given: Event
+    segments: Sequence[Segment] = ()
+    features: CharacteristicFunctions | None = None
+
+
+def lead_samples(plan: ImagingPlan) -> int:
+    """Return the samples before the window: they show each station-phase's background."""
+    return plan.layout.reach_samples + 2 * plan.clock.samples(plan.cf.long_s)
+
+
+@dataclass(frozen=True, eq=False)
+class CatalogLocator:
+    engine: Engine
+    archive: Archive
+    half: int
+    """Samples searched either side of a catalogue's time."""
+    max_events: int
+    taken: frozenset[str]
+    """The ids of the catalogue."""
+    times_ns: Sequence[int]
+    """Its times, in order."""
+
+    @property
+    def lead(self) -> int:
+        return lead_samples(self.engine.plan)
+
+    @property
+    def window(self) -> tuple[int, int]:
+        """The half-open run of origin times that is searched."""
+        return self.lead, self.lead + 2 * self.half + 1
+
+    @property
+    def length(self) -> int:
+        return 2 * (self.lead + self.half) + 1
+
+    def read(self, events: Sequence[Event]) -> list[Window]:
+        return [self._read(event) for event in events]
+
+    def locate(self, windows: Sequence[Window]) -> list[Part]:
+        """Return a part for each window. An event that fails costs the others only time."""
+        try:
+            found = [self._detect(window) for window in windows]
+            pairs = zip(windows, found, strict=True)
+            located = iter(
+                self.engine.locate_all([(d, w.segments) for w, own in pairs for d in own])
+            )
+            return [
+                self._finish(window, own, list(islice(located, len(own))))
+                for window, own in zip(windows, found, strict=True)
+            ]
+        except (EventError, ArithmeticError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            if len(windows) == 1:
+                return [Part([replace(windows[0].given, reason=str(error))])]
+        return [part for window in windows for part in self.locate([window])]
+
+    def _read(self, event: Event) -> Window:
+        plan = self.engine.plan
+        start = plan.clock.sample(event.time_ns) - self.half - self.lead
+        origins = start + self.window[0], start + self.window[1]
+        try:
+            segments = plan.read(self.archive, start, start + self.length, origins)
+        except GpulocError as error:
+            return Window(replace(event, reason=str(error)))
+        features = plan.functions(segments, start, start + self.length, self.engine.backend)
+        if (count := self._recording(features)) < FEWEST_STATIONS:
+            reason = (
+                f"{count} stations have usable records at this time; {FEWEST_STATIONS} are needed"
+            )
+            return Window(replace(event, reason=reason))
+        return Window(event, segments, features)
+
+    def _recording(self, features: CharacteristicFunctions) -> int:
+        """Return how many stations have records when arrivals from the window are due."""
+        layout, window = self.engine.plan.layout, self.window
+        first, last = (limit[:, None] for limit in layout.limits_samples)
+        columns = np.arange(features.live.shape[1])
+        is_due = (window[0] + first <= columns) & (columns < window[1] + last)
+        return len(set(layout.station_of[(features.live & is_due).any(axis=1)].tolist()))
+
+    def _detect(self, window: Window) -> list[Detection]:
+        """An event nearer to another time of the catalogue is left to it, if there is a choice."""
+        if window.features is None:
+            return []
+        likelihood, time_ns = (
+            self.engine.detector.search.likelihood(window.features),
+            window.given.time_ns,
+        )
+        own = self._strongest(likelihood, time_ns, self._others_ns(time_ns))
+        return own or self._strongest(likelihood, time_ns, ())
+
+    def _others_ns(self, time_ns: int) -> Sequence[int]:
+        """Return the other times of the catalogue whose windows overlap that of a time."""
+        reach_ns = 2 * self.half * self.engine.plan.clock.period_ns
+        first, stop = (bisect(self.times_ns, time_ns + side * reach_ns) for side in (-1, 1))
+        return [other for other in self.times_ns[first:stop] if other != time_ns]
+
+    def _strongest(
+        self, likelihood: Likelihood, given_ns: int, others_ns: Sequence[int]
+    ) -> list[Detection]:
+        """Return the strongest events in the window, but for any nearer to some other times."""
+        detector, found, kept = self.engine.detector, list[Detection](), list[Detection]()
+        for _ in range(self.max_events + len(others_ns)):
+            likelihood = subtract(likelihood, found[-1:]) if found else likelihood
+            detection = detector.strongest(likelihood, *self.window)
+            # The catalogue vouches for one event, even in the coda of another.
+            earlier = [each.hypocentre for each in found] if kept else []
+            if found and not detector.is_new(likelihood, detection.hypocentre[None], earlier):
+                break
+            found.append(detection)
+            time_ns = origin_ns(detection)
+            if all(abs(time_ns - other) >= abs(time_ns - given_ns) for other in others_ns):
+                kept.append(detection)
+            if len(kept) == self.max_events:
+                break
+        return kept
+
+    def _finish(
+        self, window: Window, detections: Sequence[Detection], located: Sequence[Located]
+    ) -> Part:
+        events, files = list[Event](), dict[str, bytes]()
+        events_per_s = self.engine.plan.clock.rate_hz / (2 * self.half)
+        for rank, (detection, each) in enumerate(zip(detections, located, strict=True), 1):
+            event_id = further_id(window.given.id, rank, self.taken)
+            event, view = self.engine.finish(each, window.segments, event_id, events_per_s)
+            if not self.window[0] + 1 < detection.hypocentre.origin < self.window[1] - 2:
+                event = replace(event, flags=(*event.flags, "window"))
+            events.append(event)
+            files |= view
+        return Part(events or [window.given], files=files)
