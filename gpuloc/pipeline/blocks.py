@@ -38,7 +38,7 @@ _LEAST_BLOCK = 4096
 _MARGINS_A_BLOCK = 12
 
 Span = tuple[int, int]
-Prepared = tuple[list[Segment], dict[int, CharacteristicFunctions]]
+Prepared = tuple[Sequence[Segment], dict[int, CharacteristicFunctions]]
 """Waveforms, and the characteristic functions of each numbered block."""
 
 
@@ -94,7 +94,7 @@ class Imaged:
     timeline: Timeline | None
 
 
-Detected = tuple[list[Segment], list[Imaged]]
+Detected = tuple[Sequence[Segment], list[Imaged]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ class Scanner:
     def scan(self, prepared: Prepared) -> Part:
         return self.finish(self.detect(prepared))
 
-    def _asked_for(self, imaged: Imaged, segments: list[Segment]) -> list[tuple[Located, str]]:
+    def _asked_for(self, imaged: Imaged, segments: Sequence[Segment]) -> list[tuple[Located, str]]:
         """Locate and name a block's events, and keep those in the span or on the block's border.
 
         Which report of one on a border is kept must not depend on the span.
