@@ -23,6 +23,7 @@ from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.device import Resident, ResidentRows, on_host, padded_run
 from gpuloc.core.errors import GpulocError
 from gpuloc.core.model import Blurring, Evidence, Fit, PeakSearch, Ranking, Subtraction, Trials
+from gpuloc.core.onsets import OnsetSearch
 from gpuloc.core.powers import PowerRun
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.stack import Backend, Migration, Stack
@@ -183,6 +184,12 @@ def _modelled(backend: Backend) -> Iterator[tuple[str, Any]]:
     times: Any = _Tabled((_table(2), pair))
     found = model.fit(fit, Trials(np.ones((1, 3)), np.array([20.0]), times, None))
     yield "fit", list(vars(found).values())
+
+    rising = np.sin(np.arange(24.0) ** 2) * np.repeat([1, 99], 12)
+    window = dict(zip(("firsts", "counts", "lengths"), np.array([[0], [1], [23]]), strict=True))
+    sought = dict(zip(("expected", "reaches", "waves"), np.array([[12.0], [3], [6]]), strict=True))
+    numbers = _numbers(OnsetSearch, flat_samples=9)
+    yield "pick", model.time_onsets(OnsetSearch(samples=rising, **window, **sought, **numbers))
 
     by_candidate = dict.fromkeys(("times", "variances", "heights"), np.outer(pair, pair))
     by_row = {"shares": pair, "slownesses": pair, "blurs_m": pair, "origins": pair}

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from gpuloc.core.device import Array
 from gpuloc.core.hypocentres import Hypocentres
+from gpuloc.core.onsets import OnsetSearch, WindowOnsets
 from gpuloc.core.peaks import Peaks
 from gpuloc.core.times import TravelTimes
 
@@ -214,6 +215,8 @@ class Model(Protocol):
 
     def fit(self, fit: Fit, trials: Trials) -> Hypocentres:
         """Return the maximum of the likelihood that is nearest to each trial."""
+
+    def time_onsets(self, search: OnsetSearch) -> WindowOnsets: ...
 
     def weigh_points(self, evidence: Evidence) -> tuple[FloatArray, FloatArray]:
         """Return each point's log-likelihood at its best origin time, and that time."""

@@ -1,30 +1,31 @@
 """Timing an event's arrivals at the waveforms' own resolution, near their predicted times.
 
-Each station-phase has windows in proportion to its own travel time, and is filtered to the
-frequencies at which it stands above its own noise.
+Each station-phase has windows in proportion to its own travel time. A back end filters each to the
+frequencies at which it stands above its own noise, and finds the onset.
 """
 
-import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.core.block import Block, durations_ns
 from gpuloc.core.constants import CONSTANTS
-from gpuloc.core.event import Pick
-from gpuloc.core.records import ChannelId, Segment
+from gpuloc.core.excerpts import end_to_end, rows_holding
+from gpuloc.core.model import Model
+from gpuloc.core.onsets import OnsetSearch
+from gpuloc.core.picks import Picks
+from gpuloc.core.records import ChannelId
 from gpuloc.core.station import StationPhase
-from gpuloc.core.time import NS_PER_S, to_ns
-from gpuloc.picks.aic import OnsetWindow, find_onsets
+from gpuloc.core.time import NS_PER_S
 from gpuloc.signal.meter import FLAT_SAMPLES
-from gpuloc.signal.whitening import RAMP, whitened
 
 _LEAST_SAMPLES = 4
 """Of the reach. The wave has twice as many, and the noise eight times."""
-_BATCH_SAMPLES = 100_000
+_BATCH_SAMPLES = 1_000_000
 
 
 class Expected(NamedTuple):
@@ -49,142 +50,150 @@ class Onsets:
     errors_s: FloatArray
     periods_s: FloatArray
     snr: FloatArray
-    channels: list[str]
+    channels: NDArray[Any]
+    """The code of the channel that shows each best."""
 
-    def picks(
-        self, station_phases: Sequence[StationPhase], rows: Iterable[int], predicted_s: FloatArray
-    ) -> tuple[Pick, ...]:
-        return tuple(
-            Pick(
-                station=station_phases[row].station.name,
-                phase=station_phases[row].phase,
-                time_ns=self.origin_ns + to_ns(self.times_s[row]),
-                uncertainty_s=float(self.errors_s[row]),
-                snr=float(self.snr[row]),
-                channel=self.channels[row],
-                residual_s=float(self.times_s[row] - predicted_s[row]),
-            )
-            for row in rows
+
+class _Windows(NamedTuple):
+    """As much of each row's window as is unbroken. Lengths are in samples."""
+
+    segments: IntArray
+    """In the block, or -1: shape (rows, channels)."""
+    firsts: IntArray
+    """In each of those."""
+    lengths: IntArray
+    start_s: FloatArray
+    """Of the first difference of two samples."""
+    rate_hz: FloatArray
+    expected: FloatArray
+    reaches: FloatArray
+    waves: FloatArray
+
+
+class Picker:
+    """Picks the rows that ``feeds`` gives the channels of."""
+
+    def __init__(
+        self, station_phases: Sequence[StationPhase], feeds: Mapping[int, Sequence[ChannelId]]
+    ) -> None:
+        self._stations = np.array([each.station.name for each in station_phases], object)
+        self._phases = np.array([each.phase for each in station_phases], object)
+        self._channels = [channel for feed in feeds.values() for channel in feed]
+        counts = np.zeros(len(station_phases), int)
+        counts[list(feeds)] = [len(feed) for feed in feeds.values()]
+        self._is_fed = np.arange(counts.max(initial=1)) < counts[:, None]
+        self._codes = np.full(self._is_fed.shape, "", object)
+        self._codes[self._is_fed] = [channel.code for channel in self._channels]
+
+    def onsets(self, model: Model, expected: Expected, block: Block) -> Onsets:
+        count, numbers = len(self._is_fed), np.full(self._is_fed.shape, -1)
+        numbers[self._is_fed] = block.numbers(self._channels)
+        zeros, ones = np.zeros(count), np.ones(count)
+        onsets = Onsets(
+            expected.origin_ns, zeros, ones, 1 * ones, 1 * zeros, np.full(count, "", object)
+        )
+        if not len(block):
+            return onsets
+        windows = _windows(expected, numbers, block)
+        is_used, usable = windows.segments >= 0, np.flatnonzero(windows.lengths)
+        batches = np.cumsum(windows.lengths * is_used.sum(axis=1))[usable] // _BATCH_SAMPLES
+        for rows in (usable[batches == batch] for batch in set(batches.tolist())):
+            found = model.time_onsets(_search(_Windows(*(each[rows] for each in windows)), block))
+            rows, is_found = rows[found.errors > 0], found.errors > 0
+            samples, errors, periods, snr, clearest = (each[is_found] for each in found)
+            rate_hz = windows.rate_hz[rows]
+            onsets.times_s[rows] = windows.start_s[rows] + samples / rate_hz
+            onsets.errors_s[rows], onsets.periods_s[rows] = errors / rate_hz, periods / rate_hz
+            columns = np.argmax(is_used[rows].cumsum(axis=1) > clearest[:, None], axis=1)
+            onsets.snr[rows], onsets.channels[rows] = snr, self._codes[rows, columns]
+        return onsets
+
+    def picks(self, onsets: Onsets, least_snr: float, predicted_s: FloatArray) -> Picks:
+        rows = np.flatnonzero((onsets.snr >= least_snr) & (onsets.snr > 0))
+        return Picks(
+            station=self._stations[rows],
+            phase=self._phases[rows],
+            time_ns=onsets.origin_ns + _ns(onsets.times_s[rows]),
+            uncertainty_s=onsets.errors_s[rows],
+            weight=np.ones(len(rows)),
+            snr=onsets.snr[rows],
+            channel=onsets.channels[rows],
+            residual_s=(onsets.times_s - predicted_s)[rows],
+            polarity=np.zeros(len(rows), np.int64),
         )
 
 
-class _Cut(NamedTuple):
-    """The differences of one row's samples. Lengths are in samples."""
-
-    row: int
-    channels: list[ChannelId]
-    samples: Float32Array
-    start_s: float
-    rate_hz: float
-    expected: float
-    reach: float
-    wave: float
-
-    @property
-    def noise(self) -> int:
-        return int(self.expected - self.reach)
-
-
-def time_onsets(
-    expected: Expected, feeds: Mapping[int, Sequence[ChannelId]], segments: Iterable[Segment]
-) -> Onsets:
-    """Return the onsets of the rows that ``feeds`` gives the channels of."""
-    records, by_size = defaultdict(list), defaultdict(list)
-    for segment in segments:
-        records[segment.channel].append(segment)
-    for row, channels in feeds.items():
-        if cut := _cut(expected, row, [each for channel in channels for each in records[channel]]):
-            by_size[1 << math.ceil(math.log2(1.5 * cut.samples.shape[1]))].append(cut)
-    count = len(expected.travel_s)
-    ones = np.ones(count)
-    onsets = Onsets(expected.origin_ns, 0 * ones, 1 * ones, 1 * ones, 0 * ones, [""] * count)
-    for size, cuts in by_size.items():
-        step = max(1, _BATCH_SAMPLES // size)
-        for first in range(0, len(cuts), step):
-            _fill(onsets, cuts[first : first + step], size)
-    return onsets
-
-
-def _windows_s(expected: Expected, row: int, sample_s: float) -> tuple[float, float, float, float]:
+def _lengths_s(expected: Expected, sample_s: FloatArray) -> tuple[FloatArray, ...]:
     """Return the lengths of the noise, of the search before and after a time, and of the wave.
 
     P and S keep clear of each other: their searches meet half way, and the noise of S is P's coda.
     """
-    time_s, apart_s, least_s = (
-        expected.travel_s[row],
-        expected.apart_s[row],
-        _LEAST_SAMPLES * sample_s,
+    time_s, apart_s, is_s = expected.travel_s, expected.apart_s, expected.is_s
+    least_s = _LEAST_SAMPLES * sample_s
+    reach_s = np.maximum(np.hypot(CONSTANTS.onset_reach * time_s, expected.errors_s), least_s)
+    late_s = np.minimum(reach_s, apart_s / 2)
+    wave_s = np.maximum(CONSTANTS.onset_length * time_s, 2 * least_s).clip(expected.least_length_s)
+    wave_s = np.where(is_s, wave_s, np.minimum(wave_s, np.maximum(apart_s - late_s, least_s)))
+    noise_s = CONSTANTS.noise_length * (reach_s + wave_s)
+    noise_s = np.where(
+        is_s, np.minimum(noise_s, apart_s - late_s), np.maximum(noise_s, 8 * least_s)
     )
-    reach_s = max(math.hypot(CONSTANTS.onset_reach * time_s, expected.errors_s[row]), least_s)
-    late_s = min(reach_s, apart_s / 2)
-    wave_s = max(CONSTANTS.onset_length * time_s, expected.least_length_s, 2 * least_s)
-    if expected.is_s[row]:
-        noise_s = min(CONSTANTS.noise_length * (reach_s + wave_s), apart_s - late_s)
-        return noise_s, late_s, late_s, wave_s
-    wave_s = min(wave_s, max(apart_s - late_s, least_s))
-    return max(CONSTANTS.noise_length * (reach_s + wave_s), 8 * least_s), reach_s, late_s, wave_s
+    return noise_s, np.where(is_s, late_s, reach_s), late_s, wave_s
 
 
-def _cut(expected: Expected, row: int, segments: Sequence[Segment]) -> _Cut | None:
-    """Return as much of a row's window as is unbroken, on the moving channels of the first rate."""
-    time_ns = expected.origin_ns + to_ns(expected.travel_s[row])
-    if not (found := [each for each in segments if each.start_ns <= time_ns < each.end_ns]):
-        return None
-    rate_hz = found[0].rate_hz
-    found = [each for each in found if math.isclose(each.rate_hz, rate_hz, rel_tol=1e-4)]
-    noise_s, early_s, late_s, wave_s = _windows_s(expected, row, 1 / rate_hz)
-    start_ns = max(time_ns - to_ns(early_s + noise_s), *(each.start_ns for each in found))
-    firsts = [round((start_ns - each.start_ns) / NS_PER_S * rate_hz) for each in found]
-    length = min(
-        round(((time_ns - start_ns) / NS_PER_S + late_s + wave_s) * rate_hz),
-        *(len(each.data) - first for each, first in zip(found, firsts, strict=True)),
-    )
-    raw = np.array([s.data[at : at + length] for s, at in zip(found, firsts, strict=True)], float)
-    steps = raw[:, 1:] - raw[:, :-1]  # This keeps long periods from leaking into the spectra.
-    flat = bytes(min(FLAT_SAMPLES, length) - 1)
-    moving = [number for number, own in enumerate(steps != 0) if flat not in own.tobytes()]
-    start_ns = found[0].start_ns + to_ns((firsts[0] + 1) / rate_hz)
-    at = (time_ns - start_ns) / NS_PER_S * rate_hz
-    if not moving or at - early_s * rate_hz < _LEAST_SAMPLES or length < at + _LEAST_SAMPLES:
-        return None
-    steps = steps[moving]
-    return _Cut(
-        row=row,
-        channels=[found[number].channel for number in moving],
-        samples=(steps / np.abs(steps).max(axis=1, keepdims=True)).astype(np.float32),
+def _windows(expected: Expected, numbers: IntArray, block: Block) -> _Windows:
+    """A row takes the channels of its first one's rate. With too little, its length is zero."""
+    is_timed = np.isfinite(expected.travel_s)
+    time_ns = expected.origin_ns + _ns(np.where(is_timed, expected.travel_s, 0))
+    segments = rows_holding(block, numbers, time_ns[:, None])
+    leading = np.arange(len(segments)), np.argmax(segments >= 0, axis=1)
+    rates_hz, starts_ns = block.rate_hz[segments], block.start_ns[segments]
+    rate_hz = rates_hz[leading]
+    is_used = (segments >= 0) & (np.abs(rates_hz / rate_hz[:, None] - 1) <= 1e-4)
+    noise_s, early_s, late_s, wave_s = np.nan_to_num(_lengths_s(expected, 1 / rate_hz))
+
+    wanted_ns = (time_ns - _ns(early_s + noise_s))[:, None]
+    start_ns = np.where(is_used, np.maximum(starts_ns, wanted_ns), wanted_ns).max(axis=1)
+    firsts = np.rint((start_ns[:, None] - starts_ns) / NS_PER_S * rate_hz[:, None]).astype(np.int64)
+    wanted = np.rint(((time_ns - start_ns) / NS_PER_S + late_s + wave_s) * rate_hz).astype(np.int64)
+    held = np.where(is_used, block.length[segments] - firsts, wanted[:, None])
+    lengths = np.minimum(held.min(axis=1), wanted)
+
+    start_ns = starts_ns[leading] + durations_ns(firsts[leading] + 1, rate_hz)
+    at, reaches = (time_ns - start_ns) / NS_PER_S * rate_hz, early_s * rate_hz
+    is_usable = is_timed & is_used[leading] & (at - reaches >= _LEAST_SAMPLES)
+    return _Windows(
+        segments=np.where(is_used, segments, -1),
+        firsts=firsts,
+        lengths=lengths * (is_usable & (lengths >= at + _LEAST_SAMPLES)),
         start_s=(start_ns - expected.origin_ns) / NS_PER_S,
         rate_hz=rate_hz,
         expected=at,
-        reach=early_s * rate_hz,
-        wave=wave_s * rate_hz,
+        reaches=reaches,
+        waves=wave_s * rate_hz,
     )
 
 
-def _fill(onsets: Onsets, cuts: Sequence[_Cut], size: int) -> None:
-    """Whiten some cuts together, and enter the onset of each one's power."""
-    counts, lengths = np.array([cut.samples.shape for cut in cuts]).T
-    firsts, traces = np.cumsum(counts) - counts, np.zeros((counts.sum(), size), np.float32)
-    for cut, first, count, length in zip(cuts, firsts, counts, lengths, strict=True):
-        traces[first : first + count, :length] = cut.samples
-    noises = np.array([cut.noise for cut in cuts])
-    found = whitened(traces, noises.repeat(counts), lengths.repeat(counts))
-    powers = np.add.reduceat(np.square(found.samples, dtype=float), firsts)
-    energies = np.add.reduceat(found.energies, firsts)
-    periods = energies / np.add.reduceat(found.energies * found.frequencies, firsts).clip(1e-30)
+def _search(windows: _Windows, block: Block) -> OnsetSearch:
+    is_used = windows.segments >= 0
+    counts = is_used.sum(axis=1)
+    runs = windows.segments[is_used], windows.firsts[is_used], windows.lengths.repeat(counts)
+    return OnsetSearch(
+        samples=end_to_end(block, *runs),
+        firsts=np.cumsum(counts * windows.lengths) - counts * windows.lengths,
+        counts=counts,
+        lengths=windows.lengths - 1,
+        expected=windows.expected,
+        reaches=windows.reaches,
+        waves=windows.waves,
+        flat_samples=FLAT_SAMPLES,
+        spectrum_deviations=CONSTANTS.spectrum_deviations,
+        heard_deviations=CONSTANTS.heard_deviations,
+        spectrum_floor=CONSTANTS.spectrum_floor,
+        burst_periods=CONSTANTS.burst_periods,
+        burst_share=CONSTANTS.burst_share,
+    )
 
-    heard, skips, windows = np.flatnonzero(energies).tolist(), (RAMP * noises).astype(int), []
-    for number in heard:
-        cut, skip, period = cuts[number], skips[number], periods[number]
-        burst = max(CONSTANTS.burst_periods * period, CONSTANTS.burst_share * cut.wave)
-        power = powers[number, skip : lengths[number]]
-        windows.append(
-            OnsetWindow(power, cut.expected - skip, cut.reach, period, min(burst, cut.wave))
-        )
-    for number, onset in zip(heard, find_onsets(windows), strict=True):
-        if onset:
-            cut, row = cuts[number], cuts[number].row
-            onsets.times_s[row] = cut.start_s + (skips[number] + onset.sample) / cut.rate_hz
-            onsets.errors_s[row] = onset.uncertainty / cut.rate_hz
-            onsets.periods_s[row], onsets.snr[row] = periods[number] / cut.rate_hz, onset.snr
-            clearest = found.energies[firsts[number] :][: counts[number]].argmax()
-            onsets.channels[row] = cut.channels[clearest].code
+
+def _ns(seconds: FloatArray) -> IntArray:
+    return np.rint(seconds * NS_PER_S).astype(np.int64)

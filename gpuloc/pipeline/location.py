@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from gpuloc.core.arrays import FloatArray
+from gpuloc.core.block import Block
 from gpuloc.core.constants import CONSTANTS
-from gpuloc.core.event import Pick
 from gpuloc.core.hypocentres import Hypocentres
+from gpuloc.core.picks import Picks
 from gpuloc.core.records import Segment
 from gpuloc.imaging.arrivals import ArrivalLikelihood
 from gpuloc.imaging.candidates import Candidates, is_explained
 from gpuloc.imaging.detection import Detection
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.imaging.posterior import Posterior, posterior_of
-from gpuloc.picks.picker import Expected, Onsets, time_onsets
+from gpuloc.picks.picker import Expected, Onsets, Picker
 from gpuloc.pipeline.motion import MotionMeter
 from gpuloc.pipeline.retiming import retimed
 from gpuloc.runtime.log import stage
@@ -26,7 +28,7 @@ from gpuloc.signal.features import CfMaker
 class Located:
     detection: Detection
     posterior: Posterior
-    picks: tuple[Pick, ...]
+    picks: Picks
 
     @property
     def moved(self) -> Detection:
@@ -56,9 +58,15 @@ def located(
             further = motion.evidence(found.xyz_m, found.covariance, onsets.origin_ns, segments)
         posterior = posterior_with(likelihood, found, onsets, further, is_fixed=is_fixed)
     predicted_s = (posterior.hypocentre.arrivals - found.origin) * likelihood.layout.clock.period_s
-    rows = np.flatnonzero((onsets.snr >= least_snr) & (onsets.snr > 0)).tolist()
-    picks = onsets.picks(cf_maker.station_phases, rows, predicted_s)
-    return Located(detection, posterior, picks)
+    return Located(detection, posterior, _picker(cf_maker).picks(onsets, least_snr, predicted_s))
+
+
+@lru_cache(maxsize=2)
+def _picker(cf_maker: CfMaker) -> Picker:
+    """The first P and S are picked, and only in ground motion."""
+    rows = enumerate(zip(cf_maker.station_phases, cf_maker.feeds, strict=True))
+    feeds = {row: feed for row, (each, feed) in rows if each.phase in ("P", "S")}
+    return Picker(cf_maker.station_phases, feeds if cf_maker.cf.band_hz else {})
 
 
 def onsets_of(
@@ -78,9 +86,7 @@ def onsets_of(
         is_s=layout.is_s,
         least_length_s=layout.short_samples * period_s,
     )
-    rows = enumerate(zip(cf_maker.station_phases, cf_maker.feeds, strict=True))
-    feeds = {row: feed for row, (each, feed) in rows if each.phase in ("P", "S")}
-    onsets = time_onsets(expected, feeds if cf_maker.cf.band_hz else {}, segments)
+    onsets = _picker(cf_maker).onsets(likelihood.model, expected, Block.of(segments))
     is_taken = is_explained(likelihood, found.origin + onsets.times_s / period_s)
     return replace(onsets, snr=np.where(is_taken, 0, onsets.snr))
 

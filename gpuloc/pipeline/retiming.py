@@ -36,7 +36,7 @@ def retimed(
         records[segment.channel].append(segment)
     columns = onsets.times_s, onsets.errors_s, onsets.periods_s, onsets.snr
     times_s, errors_s, periods_s, snr = map(np.copy, columns)
-    channels = list(onsets.channels)
+    channels = onsets.channels.copy()
     for triad in buried:
         p, s = (rows.get(StationPhase(triad.station, wave)) for wave in "PS")
         if p is None or s is None or snr[s] < CONSTANTS.clear_snr:

@@ -9,6 +9,7 @@ namespace gpuloc::shared {
 #include "../cuda/fit.cu"
 #include "../cuda/onset.cu"
 #include "../cuda/peaks.cu"
+#include "../cuda/picker.cu"
 #include "../cuda/points.cu"
 #include "../cuda/rows.cu"
 #include "../cuda/times.cu"
@@ -63,6 +64,7 @@ void bind_shared(nb::module_& module) {
   bind(module, "stacked_rows", shared::stacked_rows);
   bind(module, "radial_times", shared::radial_times);
   bind(module, "fit_trials", shared::fit_trials);
+  bind(module, "time_onsets", shared::time_onsets);
   bind(module, "weigh_points", shared::weigh_points);
 }
 

@@ -62,6 +62,14 @@ struct Fit {
     double odds_spread, variance_spread, fall_spread, annealing, largest_step;
 };
 
+// This one is in gpuloc/core/onsets.py.
+struct OnsetSearch {
+    const double *samples, *expected, *reaches, *waves;
+    const int *firsts, *counts, *lengths, *octaves;
+    Index n_windows, flat_samples;
+    double spectrum_deviations, heard_deviations, spectrum_floor, burst_periods, burst_share;
+};
+
 struct Evidence {
     const double *times, *variances, *heights;  // [candidate][row]
     const double *shares, *slownesses;          // [row]

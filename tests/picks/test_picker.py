@@ -3,11 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpuloc.backends.host import host_backend
+from gpuloc.backends.numpy.model import NumpyModel
+from gpuloc.backends.numpy.onsets import aic, find_onset
 from gpuloc.config.picks import PicksConfig
+from gpuloc.core.block import Block
 from gpuloc.core.event import Event
 from gpuloc.core.time import NS_PER_S, to_ns
-from gpuloc.picks.aic import OnsetWindow, aic, find_onsets
-from gpuloc.picks.picker import Expected, time_onsets
+from gpuloc.picks.picker import Expected, Picker
 from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 from tests.picks.uniform import RAYS, STATIONS, travel_s
@@ -28,7 +31,7 @@ def records(amplitude, change=lambda segment: [segment], seed=0):
     }
 
 
-def pick(held, event=EVENT):
+def pick(held, event=EVENT, model=None, least_snr=None):
     segments, is_s = [s for own in held.values() for s in own], np.arange(len(RAYS)) % 2 == 1
     feeds = {
         row: phase_channels(sorted({s.channel for s in held[ray.station]}), ray.phase)
@@ -36,8 +39,9 @@ def pick(held, event=EVENT):
     }
     apart_s = np.diff(TRAVEL_S)[::2].repeat(2)
     expected = Expected(event.time_ns, TRAVEL_S, np.full(len(RAYS), 0.1), apart_s, is_s, 0.05)
-    onsets = time_onsets(expected, feeds, segments)
-    return onsets.picks(RAYS, np.flatnonzero(onsets.snr >= PicksConfig().min_snr), TRAVEL_S)
+    picker = Picker(RAYS, feeds)
+    onsets = picker.onsets(model or host_backend().model, expected, Block.of(segments))
+    return picker.picks(onsets, PicksConfig().min_snr if least_snr is None else least_snr, TRAVEL_S)
 
 
 def test_aic_is_its_definition():
@@ -48,18 +52,29 @@ def test_aic_is_its_definition():
     assert aic(np.r_[0, power.cumsum()], np.arange(1, 25)) == pytest.approx(plain, rel=1e-5)
 
 
-def test_an_onset_does_not_depend_on_the_others_of_its_batch():
-    rng, windows = np.random.default_rng(1), []
-    for length in rng.integers(3, 300, 70):
+def test_a_step_in_power_is_timed_to_the_sample():
+    rng, errors = np.random.default_rng(1), []
+    for length in rng.integers(100, 300, 30):
         power = rng.normal(size=length) ** 2 * np.where(np.arange(length) < length // 2, 1, 400)
-        power *= rng.random() < 0.9
-        windows.append(OnsetWindow(power, length / 2 + 3, *rng.uniform([9, 2, 5], [40, 9, 30])))
-    together = find_onsets(windows)
-    for window, onset in zip(windows, together, strict=True):
-        assert onset == pytest.approx(find_onsets([window])[0])
-    pairs = zip(windows, together, strict=True)
-    errors = [onset.sample + 0.5 - len(window.power) // 2 for window, onset in pairs if onset]
-    assert 45 < len(errors) < 68 and np.median(np.abs(errors)) == 0
+        errors.append(find_onset(power, length / 2 + 3, 20, 4, 12)[0] + 0.5 - length // 2)
+    assert np.median(np.abs(errors)) == 0
+    assert find_onset(np.linspace(9, 1, 100), 50, 20, 4, 12) is None
+
+
+@pytest.mark.parametrize("amplitude", [4, 20, 1e5])
+def test_the_kernel_picks_as_numpy_does(amplitude):
+    def spoil(segment):
+        data = segment.data.astype(float)
+        data[790:] *= {"S0": 0, "S1": np.nan}.get(segment.channel.station, 1)
+        return [replace(segment, data=data if segment.channel.code == "HHN" else segment.data)]
+
+    held = records(amplitude, spoil)
+    ours, plain = pick(held, least_snr=0), pick(held, model=NumpyModel(), least_snr=0)
+    assert len(plain) >= 4
+    for name in ("station", "phase", "channel", "time_ns"):
+        np.testing.assert_array_equal(getattr(ours, name), getattr(plain, name))
+    for name in ("snr", "uncertainty_s"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(plain, name), rtol=1e-7)
 
 
 def test_picks_follow_the_waves_and_not_a_wrong_prediction():

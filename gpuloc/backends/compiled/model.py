@@ -1,10 +1,11 @@
-"""The steps of the model as kernels: kernels/cuda/{peaks,rows,fit,points}.cu."""
+"""The steps of the model as kernels: kernels/cuda/{peaks,rows,fit,picker,points}.cu."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
+from gpuloc.backends.compiled.picker import time_onsets
 from gpuloc.backends.compiled.structs import Struct, on_device, packed
 from gpuloc.backends.compiled.times import lookup, points_of
 from gpuloc.core.arrays import FloatArray
@@ -21,6 +22,7 @@ from gpuloc.core.model import (
     Subtraction,
     Trials,
 )
+from gpuloc.core.onsets import OnsetSearch, WindowOnsets
 from gpuloc.core.peaks import Peaks
 
 _BATCH_CELLS = 200_000
@@ -85,6 +87,9 @@ class CompiledModel:
         size, struct = max(1, _BATCH_CELLS // fit.peaks.n_rows), packed(self.device, fit)
         batches = (slice(first, first + size) for first in range(0, len(trials.origins), size))
         return Hypocentres.joined([self._fit(fit, struct, trials, batch) for batch in batches])
+
+    def time_onsets(self, search: OnsetSearch) -> WindowOnsets:
+        return time_onsets(self.device, search)
 
     def weigh_points(self, evidence: Evidence) -> tuple[FloatArray, FloatArray]:
         device = self.device

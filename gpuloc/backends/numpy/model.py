@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuloc.backends.numpy import fit, peaks
+from gpuloc.backends.numpy import fit, onsets, peaks
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.model import Evidence
 
@@ -34,4 +34,5 @@ class NumpyModel:
     stacked_rows = staticmethod(peaks.stacked_rows)
     subtract = staticmethod(peaks.subtract)
     fit = staticmethod(fit.fit)
+    time_onsets = staticmethod(onsets.time_onsets)
     weigh_points = staticmethod(weigh_points)
