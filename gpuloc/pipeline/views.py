@@ -4,20 +4,25 @@ import logging
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gpuloc.backends.cpu import usable_cores
+from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
-from gpuloc.core.station import Station
+from gpuloc.core.station import Station, positions
 from gpuloc.formats.atomic import safe_name, write_bytes
 from gpuloc.plotting.timeline import Timeline
 from gpuloc.plotting.view import EventView
 from gpuloc.runtime.files import Views, save_files
 from gpuloc.runtime.parallel import run_tasks
 
+if TYPE_CHECKING:
+    from gpuloc.plotting.canvas import Canvas
+
 logger = logging.getLogger(__name__)
 
 TIMELINE = "views/timeline/"
-_FIGURES_A_PROCESS = 8
+_FIGURES_A_PROCESS = 40
 """It takes about this many to repay a new process's imports."""
 
 
@@ -55,21 +60,28 @@ def draw_figures(
     threads: int | None = None,
 ) -> None:
     """Draw each located event from its stored view, into the folder ``figures``."""
-    located = [event for event in events if event.place]
-    processes = min(threads or usable_cores(), len(located) // _FIGURES_A_PROCESS)
-    draw = partial(_draw, folder, Views(folder), tuple(stations))
-    for _ in run_tasks(draw, located, label="Drawing", processes=max(1, processes)):
+    processes = max(1, min(threads or usable_cores(), len(events) // _FIGURES_A_PROCESS))
+    draw, save = partial(_draw, Views(folder), positions(stations)), partial(_save, folder)
+    for _ in run_tasks(draw, events, label="Drawing", finish=save, processes=processes):
         pass
 
 
-def _draw(folder: Path, views: Views, stations: Sequence[Station], event: Event) -> None:
-    from gpuloc.plotting.figure import event_png
+def _draw(views: Views, receivers: FloatArray, event: Event) -> "tuple[str, Canvas | None]":
+    from gpuloc.plotting.figure import event_figure
 
+    if event.place is None:
+        return event.id, None
     name = view_name(event.id)
     try:
         view = EventView.decode(views[name]) if name in views else EventView(None, ())
-        png = event_png(event, view, stations)
+        return event.id, event_figure(event, view, receivers)
     except Exception as error:  # A figure must not cost the run its catalogue.
         logger.warning("event %s has no figure: %s", event.id, error)
-    else:
-        write_bytes(folder / "figures" / f"{safe_name(event.id)}.png", png)
+        return event.id, None
+
+
+def _save(folder: Path, drawn: "tuple[str, Canvas | None]") -> None:
+    """Compress a figure, which leaves Python free to draw the next."""
+    event_id, canvas = drawn
+    if canvas:
+        write_bytes(folder / "figures" / f"{safe_name(event_id)}.png", canvas.png())

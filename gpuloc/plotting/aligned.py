@@ -3,16 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.plotting import stored
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MAX_ROWS = 60
 """Of all phases together. Neighbouring traces are stacked to make so few."""
@@ -64,27 +60,3 @@ class AlignedGather:
         levels = stored.unpack(document["levels"], "i1").reshape(sum(document["rows"].values()), -1)
         rest = (document[key] for key in ("rows", "traces_a_row", "stacks"))
         return cls(document["step_s"], levels, *rest)
-
-    def draw(self, gather_axes: "Axes", stack_axes: "Axes") -> None:
-        from gpuloc.plotting.shapes import time_unit
-        from gpuloc.plotting.style import GREY, INK, PHASE_COLOURS
-
-        n_rows, n_columns = self.levels.shape
-        unit, seconds = time_unit(self.step_s * n_columns / 2)
-        times = self.step_s * (np.arange(n_columns) - n_columns // 2) / seconds
-        shades: Any = {"cmap": "RdBu_r", "vmin": -LEVELS, "vmax": LEVELS, "rasterized": True}
-        gather_axes.pcolormesh(times, np.arange(n_rows) + 0.5, self.levels, **shades)
-        ends = np.cumsum(list(self.rows.values()))
-        gather_axes.hlines(ends[:-1], times[0], times[-1], color=INK, lw=1)
-        gather_axes.set_yticks(ends - np.array(list(self.rows.values())) / 2, list(self.rows))
-        gather_axes.set(xlim=times[[0, -1]], ylim=(n_rows, 0), xticks=[])
-        gather_axes.set_ylabel(f"From strong radiation down to weak, {self.traces_a_row} to a row")
-        title = "Traces correlated with the wavelet, with moveout and polarity removed"
-        gather_axes.set_title(title, loc="left", size=9, color=GREY)
-
-        for phase, stack in self.stacks.items():
-            stack_axes.plot(times, stack, color=PHASE_COLOURS.get(phase, GREY), lw=1.1, label=phase)
-        stack_axes.set(xlim=times[[0, -1]], xlabel=f"Time after the arrival ({unit})")
-        stack_axes.set_ylabel("Stack / noise")
-        stack_axes.spines[["top", "right"]].set_visible(False)
-        stack_axes.legend(loc="upper right", frameon=False, handlelength=1.2)

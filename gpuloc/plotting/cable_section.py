@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +10,6 @@ from numpy.typing import NDArray
 from gpuloc.core.time import NS_PER_S
 from gpuloc.plotting import stored
 from gpuloc.plotting.phase_trace import PhaseTrace
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MAX_ROWS, MAX_COLUMNS = 200, 400
 LEVELS = 15
@@ -80,28 +77,8 @@ class CableSection:
         limits = tuple(document["distances_m"]), tuple(document["times_s"])
         return cls(*limits, levels, document["arrivals_s"])
 
-    def draw(self, axes: "Axes") -> None:
-        from gpuloc.plotting.shapes import length_unit, time_unit
-        from gpuloc.plotting.style import GREY, PHASE_COLOURS
 
-        (length, metres), (unit, seconds) = (
-            length_unit(self.distances_m[1]),
-            time_unit(self.times_s[1]),
-        )
-        distances = np.linspace(*self.distances_m, len(self.levels)) / metres
-        times = np.linspace(*self.times_s, self.levels.shape[1]) / seconds
-        shades: Any = {"cmap": "Greys", "vmin": -LEVELS, "vmax": LEVELS, "rasterized": True}
-        axes.pcolormesh(times, distances, self.levels, shading="nearest", **shades)
-        for phase, own_s in self.arrivals_s.items():
-            colour, due = PHASE_COLOURS.get(phase, GREY), np.array(own_s, float) / seconds
-            axes.plot(due, distances, color=colour, lw=1.3, label=f"{phase} predicted")
-        axes.invert_yaxis()
-        axes.set_xlabel(f"Time after the origin ({unit})")
-        axes.set_ylabel(f"Distance along the fibre ({length})")
-        axes.legend(ncols=len(self.arrivals_s), loc=(0, 1.0), frameon=False, handlelength=1.2)
-
-
-def _extremes(trace: "PhaseTrace", origin_ns: int, times_s: NDArray[Any]) -> NDArray[Any]:
+def _extremes(trace: PhaseTrace, origin_ns: int, times_s: NDArray[Any]) -> NDArray[Any]:
     """Return the sample farthest from zero in each column, so that no arrival slips through."""
     own_s = (trace.start_ns - origin_ns) / NS_PER_S + np.arange(len(trace.values)) / trace.rate_hz
     columns = np.rint((own_s - times_s[0]) / (times_s[1] - times_s[0])).astype(int)

@@ -11,8 +11,9 @@ from matplotlib.ticker import MaxNLocator
 
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.corrections import Corrections
+from gpuloc.plotting.colours import GREY, INK, PHASE_COLOURS
 from gpuloc.plotting.shapes import length_unit, time_unit
-from gpuloc.plotting.style import GREY, INK, PHASE_COLOURS, STYLE
+from gpuloc.plotting.style import STYLE
 from gpuloc.traveltime.models import Profile
 
 _MOST_NAMED = 60

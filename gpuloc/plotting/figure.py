@@ -1,107 +1,83 @@
 """The figure of one event: slices of its image, its traces and its mechanism."""
 
-import io
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
-from matplotlib import rc_context
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import Circle
-from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import Bbox
+from PIL import Image
 
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event, Mechanism
 from gpuloc.core.place import Place
-from gpuloc.core.station import Station, positions
-from gpuloc.core.time import NS_PER_S, format_time
-from gpuloc.plotting.shapes import axis_names, ellipse, first_motion, length_unit, time_unit
-from gpuloc.plotting.style import CHOSEN, GREY, IMAGE, INK, PHASE_COLOURS, STATION, STYLE
-from gpuloc.plotting.view import LEVELS, PLANES, EventView, Outline, Slices, spanned_planes
+from gpuloc.core.time import format_time
+from gpuloc.plotting.canvas import Box, Canvas
+from gpuloc.plotting.colours import CHOSEN, GREY, IMAGE_RAMP, INK, STATION
+from gpuloc.plotting.panel import Panel
+from gpuloc.plotting.records import draw_aligned, draw_section, draw_traces
+from gpuloc.plotting.shapes import axis_names, ellipse, first_motion, length_unit
+from gpuloc.plotting.view import LEVELS, PLANES, EventView, Slices, spanned_planes
 
-_WIDTH, _HEIGHT = 14.0, 8.0  # inches, like every length of the layout
-_LEFT, _BOTTOM, _SIDE, _GAP = 0.85, 0.6, 6.3, 0.12
+_WIDTH, _HEIGHT = 1400, 800  # pixels, like every length of the layout
+_LEFT, _BOTTOM, _SIDE, _GAP = 85, 60, 630, 12
 
 _Pair = tuple[int, int]
 """The axes of the grid that run across a panel and up it."""
-_Box = tuple[float, float, float, float]
-"""Left, bottom, width and height."""
 
 
-def event_png(event: Event, view: EventView, stations: Sequence[Station]) -> bytes:
-    """Return the figure of a located event as a PNG file."""
-    png = io.BytesIO()
-    has_traces = view.outlines or view.section
-    crop = Bbox.from_bounds(0, 0, _WIDTH if has_traces else 2 * _LEFT + _SIDE, _HEIGHT)
-    with rc_context(STYLE):
-        figure = event_figure(event, view, stations)
-        figure.savefig(png, dpi=100, bbox_inches=crop, pil_kwargs={"compress_level": 3})
-    return png.getvalue()
-
-
-def event_figure(event: Event, view: EventView, stations: Sequence[Station]) -> Figure:
-    """Return the figure of a located event."""
+def event_figure(event: Event, view: EventView, receivers: FloatArray) -> Canvas:
+    """Return the figure of a located event, given the positions (n, 3) of the stations."""
     place = event.place
     if place is None:
         raise ValueError(f"event {event.id} has no place to draw")
-    figure = Figure(figsize=(_WIDTH, _HEIGHT))
-    receivers = positions(stations)
+    has_records = view.outlines or view.section
+    canvas = Canvas(_WIDTH if has_records else 2 * _LEFT + _SIDE, _HEIGHT)
     limits_m = _limits_m(place.xyz, view.slices, receivers)
-    figure.text(_LEFT / _WIDTH, 0.955, event.id[:70], size=14, weight="bold")
-    figure.text(_LEFT / _WIDTH, 0.925, _summary(event, place, limits_m), size=10, color=GREY)
+    canvas.text(_LEFT, _HEIGHT - 29, event.id[:70], 19, bold=True)
+    canvas.text(_LEFT, _HEIGHT - 55, _summary(event, place, limits_m), 14, GREY)
 
-    panels, scale, ball = _layout(limits_m, view.slices)
-    for pair, box in panels.items():
-        axes = _axes(figure, *box)
-        _draw_plane(axes, pair, event, place, view.slices, receivers, limits_m)
-        if len(panels) > 1 and pair != (0, 2):  # The panel beside or below labels this axis.
-            (axes.xaxis if pair == (0, 1) else axes.yaxis).set_visible(False)
+    boxes, scale, ball = _layout(limits_m, view.slices)
+    unit, _ = length_unit(float(np.ptp(limits_m, axis=1).max()))
+    for pair, box in boxes.items():
+        panel = _draw_plane(canvas, box, pair, event, view.slices, receivers, limits_m)
+        # Of three panels, the one beside or below labels an axis that two share.
+        for axis in {(0, 1): [1], (2, 1): [0]}.get(pair, [0, 1]) if len(boxes) > 1 else [0, 1]:
+            label = f"{axis_names(place)[pair[axis]]} ({unit})"
+            panel.axis(axis, label, 3 if pair[axis] == 2 else 5)
     if event.covariance_m2 is not None and np.isfinite(event.covariance_m2).all():
-        axes.set_title("Ellipses hold 95%", loc="right", size=8, color=GREY, y=1, pad=3)
+        canvas.text(panel.right, panel.top + 8, "Ellipses hold 95%", 11, GREY, align=1)
     if view.slices:
-        _draw_scale(_axes(figure, *scale), view.slices)
+        _draw_scale(Panel(canvas, scale), view.slices)
     if event.mechanism:
-        _draw_beachball(_axes(figure, *ball), event.mechanism)
+        _draw_beachball(Panel(canvas, ball, (-1, 1), (-1, 1)), event.mechanism)
     if view.aligned:
-        above, below = (8.4, _BOTTOM + 1.7, 5.2, _SIDE + _GAP - 1.7), (8.4, _BOTTOM, 5.2, 1.55)
-        view.aligned.draw(_axes(figure, *above), _axes(figure, *below))
+        draw_aligned(canvas, view.aligned)
     elif view.outlines:
-        _draw_traces(_axes(figure, 8.4, _BOTTOM, 4.7, _SIDE + _GAP), event, view.outlines)
+        draw_traces(canvas, event, view.outlines)
     if view.section:
-        view.section.draw(_axes(figure, 8.4, _BOTTOM, 5.2, _SIDE + _GAP))
-    return figure
+        draw_section(canvas, view.section)
+    return canvas
 
 
-def _layout(limits_m: FloatArray, slices: Slices | None) -> tuple[dict[_Pair, _Box], _Box, _Box]:
+def _layout(limits_m: FloatArray, slices: Slices | None) -> tuple[dict[_Pair, Box], Box, Box]:
     """Return the boxes of the planes, of the scale and of the beachball.
 
     The image of a grid that is one plane gets that plane alone.
     """
     span_m, _, thickness_m = np.ptp(limits_m, axis=1).tolist()
     if slices and len(planes := spanned_planes(slices.grid)) == 1:
-        tall = wide = _SIDE - 1.3
+        tall = wide = _SIDE - 130
         if planes[0] != (0, 1):
-            tall, wide = min(max(_SIDE * thickness_m / span_m, 1.9), tall), _SIDE
+            tall, wide = min(max(round(_SIDE * thickness_m / span_m), 190), tall), _SIDE
         bottom = _BOTTOM + _SIDE + _GAP - tall
-        scale, ball = (_LEFT, bottom - 1.0, 2.0, 0.08), (_LEFT + 3.5, bottom - 1.55, 0.9, 0.9)
+        scale, ball = (_LEFT, bottom - 100, 200, 8), (_LEFT + 350, bottom - 155, 90, 90)
         return {planes[0]: (_LEFT, bottom, wide, tall)}, scale, ball
-    deep = min(max(_SIDE * thickness_m / (thickness_m + span_m), 1.9), _SIDE / 2)
-    wide, size = _SIDE - deep, deep - 1.15
+    deep = min(max(round(_SIDE * thickness_m / (thickness_m + span_m)), 190), _SIDE // 2)
+    wide, size = _SIDE - deep, deep - 115
     right, top = _LEFT + wide + _GAP, _BOTTOM + deep + _GAP
     panels = {
         (0, 1): (_LEFT, top, wide, wide),
         (0, 2): (_LEFT, _BOTTOM, wide, deep),
         (2, 1): (right, top, deep, wide),
     }
-    scale = right + 0.25, top - 0.8, deep - 0.4, 0.08
-    return panels, scale, (right + (deep - size) / 2, _BOTTOM, size, size)
-
-
-def _axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
-    return figure.add_axes((left / _WIDTH, bottom / _HEIGHT, width / _WIDTH, height / _HEIGHT))
+    scale = right + 25, top - 80, deep - 40, 8
+    return panels, scale, (right + (deep - size) // 2, _BOTTOM, size, size)
 
 
 def _summary(event: Event, place: Place, limits_m: FloatArray) -> str:
@@ -142,112 +118,68 @@ def _limits_m(xyz: FloatArray, slices: Slices | None, receivers: FloatArray) -> 
 
 
 def _draw_plane(
-    axes: Axes,
+    canvas: Canvas,
+    box: Box,
     pair: _Pair,
     event: Event,
-    place: Place,
     slices: Slices | None,
     receivers: FloatArray,
     limits_m: FloatArray,
-) -> None:
+) -> Panel:
     """Draw the plane of two axes. A geographic map is measured from the epicentre."""
-    unit, metres = length_unit(float(np.ptp(limits_m, axis=1).max()))
-    shown = list(pair)
+    place, shown = event.place, list(pair)
+    assert place
+    _, metres = length_unit(float(np.ptp(limits_m, axis=1).max()))
     zero_m = np.array([place.x_m, place.y_m, 0]) if place.is_geographic else np.zeros(3)
 
     def scaled(points_m: FloatArray) -> FloatArray:
         return (points_m - zero_m)[..., shown].T / metres
 
-    if slices:
-        plane = slices.planes[PLANES.index((min(pair), max(pair)))]
-        (left, right), (bottom, top) = scaled(_bounds_m(slices).T).tolist()
-        axes.imshow(
-            plane.T if pair[0] < pair[1] else plane,
-            extent=(left, right, bottom, top),
-            origin="lower",
-            aspect="auto",
-            cmap=IMAGE,
-            clim=(0, LEVELS),
-            interpolation="nearest",
-        )
-    size = float(np.clip(60 / np.sqrt(len(receivers) + 1), 2.5, 8))
-    marker: Any = {"ls": "", "marker": "v", "ms": size, "mew": size / 10, "clip_on": False}
     centre, ends = scaled(place.xyz), scaled(limits_m.T)
+    (left, right), (low, high) = ends.tolist()
+    panel = Panel(canvas, box, (left, right), (high, low) if pair[1] == 2 else (low, high))
+    if slices:
+        plane = slices.planes[PLANES.index((min(pair), max(pair)))] / LEVELS
+        x_ends, y_ends = scaled(_bounds_m(slices).T).tolist()
+        panel.image(plane.T if pair[0] < pair[1] else plane, IMAGE_RAMP, x_ends, y_ends)
+    panel.frame()
+
+    size = float(np.clip(83 / np.sqrt(len(receivers) + 1), 3.5, 11))
     offsets = scaled(receivers).T - centre
     reach = np.max(offsets / np.where(offsets > 0, *(ends.T - centre)[::-1]), axis=1, initial=0)
-    axes.plot(*(centre + offsets[reach <= 1]).T, mfc=STATION, mec="white", **marker)
+    sites = panel.pixels(*(centre + offsets / reach.clip(1)[:, None]).T)
+    canvas.triangles(sites[reach <= 1], size, STATION, "white")
     if pair == (0, 1):  # a station off the map is drawn hollow on the frame, at its azimuth
-        on_frame = centre + offsets[reach > 1] / reach[reach > 1, None]
-        axes.plot(*on_frame.T, mfc="white", mec=STATION, **marker)
-    axes.axvline(centre[0], color=INK, lw=0.4, alpha=0.35)
-    axes.axhline(centre[1], color=INK, lw=0.4, alpha=0.35)
+        canvas.triangles(sites[reach > 1], size, "white", STATION)
+    for axis in (0, 1):
+        panel.rule(axis, centre[axis], INK, 0.2)
     if event.covariance_m2 is not None and np.isfinite(event.covariance_m2).all():
-        outline = centre + ellipse(event.covariance_m2[np.ix_(shown, shown)], 0.95) / metres
-        axes.plot(*outline.T, color=CHOSEN, lw=1.3)
-    axes.plot(*centre, marker="+", color=CHOSEN, ms=5, mew=1)
-
-    names = axis_names(place)
-    axes.set_xlim(*ends[0])
-    axes.set_ylim(*(ends[1][::-1] if pair[1] == 2 else ends[1]))
-    for axis, index in zip((axes.xaxis, axes.yaxis), pair, strict=True):
-        axis.set_major_locator(MaxNLocator(3 if index == 2 else 5, steps=[1, 2, 5, 10]))
-        axis.set_label_text(f"{names[index]} ({unit})")
+        x, y = (centre + ellipse(event.covariance_m2[np.ix_(shown, shown)], 0.95) / metres).T
+        panel.line(x, y, CHOSEN, 1.8)
+    column, row = panel.pixels(*centre).astype(int).tolist()
+    canvas.fill((column - 3, row, 7, 1), CHOSEN)
+    canvas.fill((column, row - 3, 1, 7), CHOSEN)
+    return panel
 
 
-def _draw_scale(axes: Axes, slices: Slices) -> None:
-    axes.imshow(np.arange(LEVELS + 1)[None], cmap=IMAGE, aspect="auto")
+def _draw_scale(panel: Panel, slices: Slices) -> None:
+    panel.image(np.linspace(0, 1, LEVELS + 1)[None], IMAGE_RAMP, (0, 1), (0, 1))
+    panel.frame()
     worst, best = (f"{limit:.3g}" for limit in slices.limits)
-    axes.set_xticks([0, LEVELS / 2, LEVELS], [worst, slices.quantity, best], size=8)
-    axes.set_yticks([])
-    axes.tick_params(length=0)
+    for x, text in zip(panel.along(0, [0, 0.5, 1]), (worst, slices.quantity, best), strict=True):
+        panel.canvas.text(x, panel.box[1] - 10, text, 11, GREY, align=0.5)
 
 
-def _draw_beachball(axes: Axes, mechanism: Mechanism) -> None:
-    east, north = np.meshgrid(*[np.linspace(-1, 1, 81)] * 2)
-    rim = Circle((0, 0), 1, fill=False, color=INK, lw=1, clip_on=False)
-    axes.add_patch(rim)
+def _draw_beachball(panel: Panel, mechanism: Mechanism) -> None:
+    """A pixel is dark by the share of it in which the first motion is outwards."""
+    left, bottom, size, _ = panel.box
+    east, north = np.meshgrid(*[(2 * np.arange(size) + 1) / size - 1] * 2)
     motion = first_motion(mechanism, east, north)
-    axes.contourf(east, north, motion, levels=[0, 10], colors=[INK]).set_clip_path(rim)
-    axes.set_axis_off()
+    dark = np.clip(0.5 + motion / np.hypot(*np.gradient(motion)).clip(1e-9), 0, 1)
+    mask = (255 * dark * (np.hypot(east, north) < 1)).astype(np.uint8)
+    panel.canvas.paint(left, bottom, Image.fromarray(mask[::-1]), INK)
+    angles = np.linspace(0, 2 * np.pi, 121)
+    rim = panel.pixels(np.cos(angles), np.sin(angles))
+    panel.canvas.lines([rim], INK, 1.4, (0, 0, _WIDTH, _HEIGHT))
     planes = "  or  ".join("{:.0f}/{:.0f}/{:.0f}".format(*p) for p in mechanism.planes_deg)
-    axes.text(0.5, -0.06, planes, size=8, ha="center", va="top", transform=axes.transAxes)
-
-
-def _draw_traces(axes: Axes, event: Event, outlines: Sequence[Outline]) -> None:
-    distances_m = {outline.station: outline.distance_m for outline in outlines}
-    rows = {station: row for row, station in enumerate(distances_m)}
-    unit, seconds = time_unit(max(o.start_s + o.step_s * len(o.levels) for o in outlines))
-    for outline in outlines:
-        row, colour = rows[outline.station], PHASE_COLOURS.get(outline.phase, GREY)
-        times = (outline.start_s + outline.step_s * np.arange(len(outline.levels))) / seconds
-        heights = outline.levels / LEVELS
-        heights = 0.85 * heights - 0.4 if heights.min() >= 0 else 0.48 * heights
-        axes.plot(times.repeat(2), row - heights.ravel(), color=colour, lw=0.6, alpha=0.7)
-    axes.margins(x=0)
-    axes.set_xlim(*axes.get_xlim())
-    for phase in {outline.phase for outline in outlines}:
-        colour = PHASE_COLOURS.get(phase, GREY)
-        due = np.array(
-            [(o.travel_time_s / seconds, rows[o.station]) for o in outlines if o.phase == phase]
-        )
-        axes.vlines(due[:, 0], due[:, 1] - 0.45, due[:, 1] + 0.45, color=INK, lw=1.1, zorder=3)
-        picks = [pick for pick in event.picks if pick.phase == phase and pick.station in rows]
-        picked = [(pick.time_ns - event.time_ns) / NS_PER_S / seconds for pick in picks]
-        above = [rows[pick.station] - 0.36 for pick in picks]
-        axes.plot(picked, above, "v", ms=6, mfc=colour, mec="white", mew=0.5, zorder=4)
-
-    axes.set_ylim(max(len(rows), 6) - 0.4, -0.6)
-    axes.set_yticks([])
-    axes.set_xlabel(f"Time after the origin ({unit})")
-    axes.spines[["top", "left", "right"]].set_visible(False)
-    length, metres = length_unit(max(distances_m.values()))
-    beside: Any = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 8}
-    for station, row in rows.items():
-        axes.text(-0.01, row, station[-14:], ha="right", **beside)
-        axes.text(1.01, row, f"{distances_m[station] / metres:.1f} {length}", c=GREY, **beside)
-    phases = sorted({outline.phase for outline in outlines})
-    key = [Line2D([], [], color=PHASE_COLOURS.get(p, GREY), label=p) for p in phases]
-    key.append(Line2D([], [], ls="", marker="|", ms=10, color=INK, label="predicted"))
-    if event.picks:
-        key.append(Line2D([], [], ls="", marker="v", color=GREY, label="picked"))
-    axes.legend(handles=key, ncols=len(key), loc=(0, 1.0), frameon=False, handlelength=1.2)
+    panel.canvas.text(left + size / 2, bottom - 12, planes, 11, align=0.5)

@@ -13,8 +13,9 @@ from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
 from gpuloc.core.stack import Norm
 from gpuloc.core.station import Station, positions
+from gpuloc.plotting.colours import CHOSEN, INK, STATION
 from gpuloc.plotting.shapes import axis_names, length_unit, time_unit
-from gpuloc.plotting.style import CHOSEN, IMAGE, INK, STATION, STYLE
+from gpuloc.plotting.style import IMAGE, STYLE
 from gpuloc.plotting.view import spanned_planes
 
 _MULTIPLES = np.array([1, 1.25, 1.5, 2, 3, 5, 8, 12, 20])

@@ -62,7 +62,8 @@ class Animation:
         from matplotlib.figure import Figure
         from PIL import Image
 
-        from gpuloc.plotting.style import IMAGE, INK, STATION
+        from gpuloc.plotting.colours import INK, STATION
+        from gpuloc.plotting.style import IMAGE
 
         grid, peaks = self._grid, self._maps.max(axis=(1, 2))
         name, unit = length_unit(float(np.max(grid.high_m - grid.low_m)))

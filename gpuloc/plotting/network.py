@@ -12,8 +12,9 @@ from gpuloc.core.arrays import FloatArray
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Place
 from gpuloc.core.station import Station, positions
+from gpuloc.plotting.colours import CHOSEN, GREY, INK, STATION
 from gpuloc.plotting.shapes import axis_names, length_unit
-from gpuloc.plotting.style import CHOSEN, GREY, IMAGE, INK, STATION, STYLE
+from gpuloc.plotting.style import IMAGE, STYLE
 
 
 def network_png(

@@ -1,14 +1,12 @@
-"""The colours and Matplotlib settings that all figures share."""
+"""The settings of the figures that Matplotlib draws."""
 
 from typing import Any
 
 from matplotlib.colors import LinearSegmentedColormap
 
-INK, GREY, STATION, CHOSEN = "#1d2733", "#66727f", "#d9480f", "#ffb000"
-PHASE_COLOURS = {"P": "#1c6fb8", "S": "#d9480f"}
-IMAGE = LinearSegmentedColormap.from_list(
-    "image", ["#f7f9f4", "#dcefd9", "#a3d8c5", "#55b0c2", "#2673ad", "#1c2f6b"]
-)
+from gpuloc.plotting.colours import GREY, IMAGE_RAMP, INK
+
+IMAGE = LinearSegmentedColormap.from_list("image", IMAGE_RAMP)
 STYLE: Any = {
     "font.size": 9,
     "text.parse_math": False,  # names come from users' files

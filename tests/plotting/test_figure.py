@@ -1,17 +1,38 @@
+import io
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from gpuloc.core.grid import Grid
 from gpuloc.core.place import Projection
+from gpuloc.core.station import positions
 from gpuloc.pipeline.views import draw_figures, save_view, view_name
-from gpuloc.plotting.figure import event_figure, event_png
+from gpuloc.plotting.canvas import Canvas
+from gpuloc.plotting.figure import event_figure
+from gpuloc.plotting.panel import Panel
 from gpuloc.plotting.shapes import ellipse, first_motion
 from gpuloc.plotting.view import EventView, Slices
 from gpuloc.runtime.files import save_files
 from gpuloc.source.tensor import describe, double_couple
 from tests.plotting.scenes import made_up
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """Give a function that draws an event, and returns its pixels, framed panels and texts."""
+    panels, texts, frame, text = [], [], Panel.frame, Canvas.text
+    monkeypatch.setattr(Panel, "frame", lambda *given: panels.append(given[0]) or frame(*given))
+    monkeypatch.setattr(Canvas, "text", lambda *a, **k: texts.append(a[3]) or text(*a, **k))
+
+    def draw(event, view, stations):
+        canvas = event_figure(event, view, positions(stations))
+        pixels = np.asarray(Image.open(io.BytesIO(canvas.png())))
+        assert np.array_equal(pixels, canvas.image)
+        return pixels[::-1], panels, texts
+
+    return draw
 
 
 @pytest.mark.parametrize(
@@ -21,29 +42,36 @@ from tests.plotting.scenes import made_up
         (5e5, Projection.centred(34, -118), "East (km)", (0, 0, 100)),
     ],
 )
-def test_each_slice_peaks_at_the_hypocentre(size_m, projection, label, hypocentre):
+def test_each_slice_peaks_at_the_hypocentre(drawn, size_m, projection, label, hypocentre):
     stations, _, event, view = made_up(size_m, 6, projection)
-    panels = event_figure(event, view, stations).axes
-    assert panels[1].get_xlabel() == label
-    for axes, (across, up) in zip(panels, [(0, 1), (0, 2), (2, 1)], strict=False):
-        image = axes.images[0].get_array()
-        left, right, bottom, top = axes.images[0].get_extent()
-        row, column = (np.unravel_index(image.argmax(), image.shape) + np.array(0.5)) / image.shape
-        found = left + column * (right - left), bottom + row * (top - bottom)
-        assert found == pytest.approx((hypocentre[across], hypocentre[up]), abs=1e-6)
+    pixels, panels, texts = drawn(replace(event, covariance_m2=None), view, stations)
+    assert label in texts
+    for panel, (across, up) in zip(panels, [(0, 1), (0, 2), (2, 1)], strict=False):
+        left, bottom = panel.box[:2]
+        own = pixels[bottom : panel.top, left : panel.right]
+        rows, columns = np.nonzero((own == (0x1C, 0x2F, 0x6B)).all(axis=2))
+        middle = left + columns.mean() + 0.5, bottom + rows.mean() + 0.5
+        assert middle == pytest.approx(panel.pixels(hypocentre[across], hypocentre[up]), abs=1.5)
+    assert panels[1].y_limits[0] > panels[1].y_limits[1]  # Depth is down.
 
 
 @pytest.mark.parametrize(("flat", "labels"), [(2, "x y"), (1, "x Depth"), (0, "y Depth")])
-def test_a_grid_of_one_plane_gets_one_panel(flat, labels):
+def test_a_grid_of_one_plane_gets_one_panel(drawn, flat, labels):
     stations, _, event, _ = made_up(n_stations=3)
     reach_m = np.where(np.arange(3) == flat, 0, 5000)
     grid = Grid.spanning(event.place.xyz - reach_m, event.place.xyz + reach_m, 500)
     slices = Slices.through(np.arange(grid.size), grid, event.place.xyz)
-    panel, _scale = event_figure(
-        replace(event, mechanism=None), EventView(slices, ()), stations
-    ).axes
-    assert [panel.get_xlabel(), panel.get_ylabel()] == [f"{name} (km)" for name in labels.split()]
-    assert panel.images[0].get_array().shape == (21, 21)
+    _, panels, texts = drawn(replace(event, mechanism=None), EventView(slices, ()), stations)
+    assert len(panels) == 2  # With the scale.
+    assert [t for t in texts if t.endswith("(km)")] == [f"{name} (km)" for name in labels.split()]
+
+
+def test_a_line_is_cut_at_its_box_and_broken_at_nan():
+    canvas = Canvas(100, 100)
+    Panel(canvas, (10, 20, 80, 40)).line([-1, 0.25, np.nan, 0.5, 2], [0.25] * 5, "black", 2)
+    rows, columns = np.nonzero(np.asarray(canvas.image)[::-1, :, 0] < 128)
+    assert set(rows) == {29, 30}
+    assert set(columns) == {*range(10, 30), *range(50, 90)}
 
 
 def test_an_id_is_neither_a_path_nor_mathematics(tmp_path, caplog):
@@ -61,7 +89,8 @@ def test_an_id_is_neither_a_path_nor_mathematics(tmp_path, caplog):
 def test_an_event_with_only_a_place_is_drawn():
     stations, _, event, _ = made_up()
     bare = replace(event, covariance_m2=None, magnitude=None, mechanism=None, picks=())
-    assert event_png(bare, EventView(None, ()), stations[:1]).startswith(b"\x89PNG")
+    png = event_figure(bare, EventView(None, ()), positions(stations[:1])).png()
+    assert png.startswith(b"\x89PNG")
 
 
 def test_the_ellipse_lies_at_the_right_distance():
