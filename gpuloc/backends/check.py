@@ -107,7 +107,7 @@ def _results(backend: Backend) -> Iterator[tuple[str, Any]]:
     yield "coherent stack", (*backend.beam_maxima(beams), backend.beam_energies(beams))
 
     correlator = backend.correlator(rows, stepped[:, 3:])
-    templates, channels = rows[None, :2, :4], np.array([[1, 3]], np.int32)
+    templates, channels = rows[:4, :4].reshape(2, 2, 4), np.array([[1, 3], [0, 2]], np.int32)
     yield "correlation", [correlator.correlate(templates, channels)]
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from gpuloc.backends.arguments import real_array
 from gpuloc.backends.check import cause_of, check_backend
 from gpuloc.backends.numpy import NumpyBackend
+from gpuloc.backends.variants import check_variants
 from gpuloc.core.arrays import Float32Array, Int32Array
 from gpuloc.core.errors import InputError
 from gpuloc.core.stack import Backend, Migration
@@ -18,6 +19,7 @@ from gpuloc.core.stack import Backend, Migration
 logger = logging.getLogger(__name__)
 
 _BEST_FIRST = ("cuda", "cpu", "numpy")
+_renounced: set[str] = set()
 
 
 @dataclass(frozen=True)
@@ -41,25 +43,40 @@ def open_backend(name: str = "auto", threads: int | None = None) -> Backend:
         )
     if threads is not None and not (isinstance(threads, Real) and threads >= 1):
         raise InputError(f"cannot run on {threads!r} threads.", remedy="Ask for one or more.")
-    return _best(threads) if name == "auto" else _required(name, threads)
+    return _best(threads) if name in ("auto", *_renounced) else _required(name, threads)
 
 
 def backend_statuses(threads: int | None = None) -> list[BackendStatus]:
     """Try every back end, best first, afresh."""
     forget_backends()
-    attempts = {name: _attempt(name, threads) for name in _BEST_FIRST}
-    return [
-        BackendStatus(name, False, found)
-        if isinstance(found, str)
-        else BackendStatus(name, True, found.description)
-        for name, found in attempts.items()
-    ]
+    return [_status(name, threads) for name in _BEST_FIRST]
+
+
+def _status(name: str, threads: int | None) -> BackendStatus:
+    if isinstance(found := _attempt(name, threads), str):
+        return BackendStatus(name, False, found)
+    try:
+        if name != "numpy":
+            check_variants(found)
+    except Exception as error:  # drivers and run-time compilers raise types of their own
+        return BackendStatus(name, False, cause_of(error))
+    return BackendStatus(name, True, found.description)
+
+
+def share_gpu(has_room: bool) -> None:
+    """In a worker process, open the GPU that the job uses, if it has room and lets another in.
+
+    If not, this process gets the CPU whenever it asks for the GPU. The results are the same.
+    """
+    if not has_room or isinstance(_attempt("cuda", None), str):
+        _renounced.add("cuda")
 
 
 def forget_backends() -> None:
     """Have each back end looked for and checked again when it is next opened."""
     _probe.cache_clear()
     _announce.cache_clear()
+    _renounced.clear()
 
 
 def stack_max(
@@ -85,6 +102,8 @@ def stack_max(
 
 def _best(threads: int | None) -> Backend:
     for name in _BEST_FIRST[:-1]:
+        if name in _renounced:
+            continue
         found = _attempt(name, threads)
         if not isinstance(found, str):
             _announce(name, found.description)

@@ -34,9 +34,10 @@ __device__ __forceinline__ Index thread_count() { return (Index)gridDim.x * bloc
 // The pairs of a tile and a cell to visit, as tile * n_cells + cell. With no list, all of them.
 struct WorkList {
     const int *items, *n_items;
-    int n_tiles, n_cells;
+    int n_cells;
 
-    __device__ int size() const { return items ? *n_items : n_tiles * n_cells; }
+    // A launch takes the list as far as `stop`.
+    __device__ int end(int stop) const { return items && *n_items < stop ? *n_items : stop; }
     __device__ int tile(int i) const { return (items ? items[i] : i) / n_cells; }
     __device__ int cell(int i) const { return (items ? items[i] : i) % n_cells; }
 };

@@ -237,14 +237,14 @@ extern "C" __global__ void pair_samples(const float* samples, int n_rows, int wi
 // column starts[tile] of the samples. The nodes of a brick ascend.
 extern "C" __global__ void __launch_bounds__(WARPS * LANES, RESIDENT_BLOCKS)
 gather_maximum(const float* samples, const unsigned* pairs, const int* is_unfit, int width,
-               const int* starts, const int* items, const int* n_items, int n_tiles, int n_bricks,
-               const int* nodes, int n_channels, const int* n_windows, const Window* windows,
-               const Delay* delays, const float* weights, Key* best) {
+               const int* starts, const int* items, const int* n_items, int first, int stop,
+               int n_bricks, const int* nodes, int n_channels, const int* n_windows,
+               const Window* windows, const Delay* delays, const float* weights, Key* best) {
     __shared__ Stage stages[2];
     const int lane = threadIdx.x % LANES, warp = threadIdx.x / LANES;
     const Bricks bricks = {n_channels, n_windows, windows, delays, weights};
-    const WorkList work = {items, n_items, n_tiles, n_bricks};
-    for (int i = blockIdx.x; i < work.size(); i += gridDim.x) {
+    const WorkList work = {items, n_items, n_bricks};
+    for (int i = first + blockIdx.x; i < work.end(stop); i += gridDim.x) {
         const int tile = work.tile(i), brick = work.cell(i), start = starts[tile];
         Patch image;
         if (CONDITION == SUM && !WEIGHTED && !*is_unfit) {

@@ -27,12 +27,14 @@ extern "C" __global__ void double_span(const float* narrow, int span, int n_rows
 // could beat best[tile][sample]. maxima[k][channel][t] is the largest of 2^k samples from t.
 extern "C" __global__ void __launch_bounds__(256, 4)
 sift_cells(const float* maxima, int n_channels, int width, const int* starts, const int* items,
-           const int* n_items, int n_tiles, int n_cells, int condition, const int* lowest_node,
-           const int* n_windows, const Window* windows, const WeightRange* weights,
-           const int* first_child, const Key* best, int* kept, int* n_kept) {
+           const int* n_items, int first_item, int stop, int n_cells, int condition,
+           const int* lowest_node, const int* n_windows, const Window* windows,
+           const WeightRange* weights, const int* first_child, const Key* best, int* kept,
+           int* n_kept) {
     const int lane = threadIdx.x % LANES;
-    const WorkList work = {items, n_items, n_tiles, n_cells};
-    for (int i = thread_number() / LANES; i < work.size(); i += thread_count() / LANES) {
+    const WorkList work = {items, n_items, n_cells};
+    const int n_warps = thread_count() / LANES;
+    for (int i = first_item + thread_number() / LANES; i < work.end(stop); i += n_warps) {
         const int tile = work.tile(i), cell = work.cell(i), n_terms = n_windows[cell];
         const float* origin = maxima + starts[tile] + lane;
 

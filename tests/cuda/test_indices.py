@@ -47,7 +47,7 @@ def test_the_last_brick_and_row_are_bounded_and_stacked(gpu, work):
     kept = ints(work, 0), ints(work, 0)
     work.launch(
         *(gpu.kernel("prune", "sift_cells"), 1, 32, rows, ROWS, WIDTH, starts),
-        *(ints(work, MOST_INDEX - 1), ints(work, 1), 32, n_bricks, 0, counts, counts, windows),
+        *(ints(work, MOST_INDEX - 1), ints(work, 1), 0, 1, n_bricks, 0, counts, counts, windows),
         *(ranges, children, best, *kept),
     )
     nodes = huge(work, (n_bricks, 64), np.int32, -1, 2**31 - 65 + np.arange(64))
@@ -55,7 +55,7 @@ def test_the_last_brick_and_row_are_bounded_and_stacked(gpu, work):
     defines = "CONDITION=0", "WEIGHTED=0", "DELAY_BITS=32"
     work.launch(
         *(gpu.kernel("gather", "gather_maximum", defines), 1, 256, rows, None, ints(work, 1)),
-        *(WIDTH, starts, *kept, 32, n_bricks, nodes, ROWS, counts, windows, delays, None, best),
+        *(WIDTH, starts, *kept, 0, 1, n_bricks, nodes, ROWS, counts, windows, delays, None, best),
     )
     value, node = split_keys(work.download(best)[-1])
     assert (value.tolist(), set(node.tolist())) == (ramp.tolist(), {2**31 - 65})

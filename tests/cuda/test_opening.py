@@ -1,13 +1,17 @@
 """Which GPUs are used, and what is said of those that are not."""
 
 import sys
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gpuloc.backends import open_backend
-from gpuloc.backends.cuda import compiler, library, open_gpus
+from gpuloc.backends import backend_statuses, open_backend
+from gpuloc.backends.check import check_backend
+from gpuloc.backends.cuda import CudaBackend, compiler, library, open_gpus
+from gpuloc.backends.cuda.gpu import Gpu
 from gpuloc.core.errors import GpulocError, InputError
-from tests.cuda.device import free_unused_memory, host_gpus
+from tests.cuda.device import host_gpus
 from tests.cuda.host.signatures import declarations
 
 
@@ -25,13 +29,59 @@ def test_auto_launches_every_kernel_on_every_gpu_once_a_process(machine):
     assert not machine.log
 
 
-def test_one_unusable_gpu_does_not_disable_the_others(caplog):
-    with host_gpus(2, broken=(0,)) as machine:
-        free_unused_memory(machine)
-        description = open_backend().description
-    assert description.startswith("1 × host (sm_81); not GPU 0 (")
-    assert "busy or unavailable" in description
+def test_a_busy_gpu_0_does_not_disable_the_others(caplog):
+    """Each new thread begins on GPU 0."""
+
+    def in_new_thread(function):
+        with ThreadPoolExecutor(1) as executor:
+            return executor.submit(function).result()
+
+    with host_gpus(2, broken=(0,)):
+        backend = in_new_thread(open_backend)
+        in_new_thread(lambda: check_backend(backend))
+    assert backend.description.startswith("1 × host (sm_81); not GPU 0 (")
+    assert "busy or unavailable" in backend.description
     assert "Leaving out GPU 0" in caplog.text
+
+
+def test_long_launches_are_split_and_give_the_same_results(machine, monkeypatch):
+    backend = CudaBackend([Gpu(library.import_cupy(), 0)])
+
+    def launches():
+        machine.log.clear()
+        check_backend(backend)
+        return machine.costs()["launches"]
+
+    whole = launches()
+    monkeypatch.setattr("gpuloc.backends.cuda.gpu.TERMS_A_LAUNCH", 1)
+    split = {name for name, count in launches().items() if count > whole[name]}
+    gathers = {"gather_maximum", "gather_image", "sift_cells"}
+    assert split == gathers | {"scatter_samples", "misfit_minimum", "beams", "correlate"}
+
+
+@pytest.mark.slow
+def test_doctor_runs_every_variant_of_the_gather_kernel(monkeypatch):
+    variants, kernel = set(), Gpu.kernel
+
+    def noted(gpu, file, name, defines=()):
+        variants.add((name, defines))
+        return kernel(gpu, file, name, defines)
+
+    monkeypatch.setattr(Gpu, "kernel", noted)
+    with host_gpus(1, seek_races=False):
+        assert backend_statuses()[0].works
+    counts = Counter(name for name, _ in variants)
+    assert (counts["gather_maximum"], counts["gather_image"], counts["beams"]) == (12, 12, 2)
+
+
+@pytest.mark.slow
+def test_doctor_names_a_variant_that_is_wrong(kernels):
+    path = kernels / "gather.cu"
+    path.write_text(path.read_text().replace("WEIGHTED ? weight * ", "WEIGHTED ? weight + "))
+    with host_gpus(1, seek_races=False):
+        status = backend_statuses()[0]
+    assert not status.works
+    assert "weighted sum with 16-bit delays differs" in status.detail
 
 
 def test_a_kernel_that_is_wrong_keeps_auto_off_the_gpus(machine, kernels):

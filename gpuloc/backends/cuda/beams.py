@@ -53,13 +53,18 @@ def _launch(
     gpu: Gpu, work: Work, beams: Beams, first_node: int, keys: DeviceArray, energies: DeviceArray
 ) -> None:
     n_cells, n_rows, n_tensors = beams.patterns.shape
-    n_items = n_cells * math.ceil(beams.n_origins / TILE)
-    require_indexable(n_items, "tiles of the coherent stack", "Use a smaller grid.")
-    work.launch(
-        gpu.kernel("beams", "beams", (f"TENSORS={n_tensors}",)),
-        n_items,
-        THREADS,
-        *(work.upload(beams.traces), work.upload(beams.delays), work.upload(beams.patterns)),
-        work.upload(beams.cell_starts),
-        *(beams.n_origins, beams.traces.shape[1], n_rows, n_cells, first_node, keys, energies),
-    )
+    n_tiles, n_samples = math.ceil(beams.n_origins / TILE), beams.traces.shape[1]
+    require_indexable(n_cells * n_tiles, "tiles of the coherent stack", "Use a smaller grid.")
+    traces, delays = work.upload(beams.traces), work.upload(beams.delays)
+    patterns, cell_starts = work.upload(beams.patterns), work.upload(beams.cell_starts)
+    # A sample's multiply-adds take about as long as two terms of a plain sum.
+    terms_a_cell = 2 * int(np.diff(beams.cell_starts).max()) * n_rows * n_tiles * TILE
+    for cells in gpu.launches(n_cells, terms_a_cell):
+        count = cells.stop - cells.start
+        work.launch(
+            gpu.kernel("beams", "beams", (f"TENSORS={n_tensors}",)),
+            count * n_tiles,
+            THREADS,
+            *(traces, delays, patterns[cells], cell_starts[cells.start : cells.stop + 1]),
+            *(beams.n_origins, n_samples, n_rows, count, first_node, keys, energies),
+        )

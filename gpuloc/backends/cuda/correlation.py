@@ -35,12 +35,14 @@ class CudaCorrelator(CheckedCorrelator):
         for gpu, waveforms, scales, n_lags in self._shares:
             with gpu.work() as work:
                 sums = work.empty((n_rows, n_lags), np.float32)
-                work.launch(
-                    gpu.kernel("correlate", "correlate"),
-                    n_rows * math.ceil(n_lags / _TILE),
-                    THREADS,
-                    *(waveforms, scales, n_lags, work.upload(templates), work.upload(channels)),
-                    *(n_components, self._length, sums),
-                )
+                pulses, numbers = work.upload(templates), work.upload(channels)
+                for rows in gpu.launches(n_rows, n_components * self._length * n_lags):
+                    work.launch(
+                        gpu.kernel("correlate", "correlate"),
+                        (rows.stop - rows.start) * math.ceil(n_lags / _TILE),
+                        THREADS,
+                        *(waveforms, scales, n_lags, pulses[rows], numbers[rows]),
+                        *(n_components, self._length, sums[rows]),
+                    )
             results.append((work, sums))
         return np.concatenate([work.download(sums) for work, sums in results], axis=1)

@@ -23,6 +23,8 @@ from gpuloc.core.stack import Migration
 
 _BATCH = 128
 """Samples added by one launch. The ring has that many slots beyond its open frames."""
+_TERMS_A_SAMPLE = 16
+"""Gathered terms that take as long as one addition to the ring, which is in global memory."""
 _SORTED_AT_ONCE = 1 << 18
 """Delays. Putting them in order of arrival takes the host about 40 bytes each."""
 
@@ -95,18 +97,11 @@ class _Ring:
 
     def push(self, batches: list[Float32Array], by_node: bool = False) -> tuple[Work, DeviceArray]:
         """Queue samples. Return where the best keys of their finished frames, or nodes, will be."""
-        kernel = self._gpu.kernel("scatter", "scatter_samples")
         with self._gpu.work() as work:
             best = work.upload(_no_keys(sum(batch.shape[1] for batch in batches)))
             peaks = work.upload(_no_keys(self._n_nodes)) if by_node else None
             for index, samples in enumerate([work.upload(batch) for batch in batches]):
-                work.launch(
-                    kernel,
-                    self._gpu.blocks(self._n_nodes, WARPS),
-                    THREADS,
-                    *(samples, *samples.shape, self._n_nodes, *self._tables),
-                    *(*self._layout, self._head, self._ring),
-                )
+                self._scatter(work, samples)
                 self._reduce(
                     work, best[index * _BATCH : (index + 1) * _BATCH], peaks, finished=True
                 )
@@ -119,6 +114,18 @@ class _Ring:
             best = work.upload(_no_keys(n_frames))
             self._reduce(work, best, None, finished=False)
         return work, best
+
+    def _scatter(self, work: Work, samples: DeviceArray) -> None:
+        terms, weights, planes = self._tables
+        for nodes in self._gpu.launches(self._n_nodes, _TERMS_A_SAMPLE * samples.size):
+            count = nodes.stop - nodes.start
+            work.launch(
+                self._gpu.kernel("scatter", "scatter_samples"),
+                self._gpu.blocks(count, WARPS),
+                THREADS,
+                *(samples, *samples.shape, count, terms[nodes], weights[nodes], planes),
+                *(*self._layout, self._head, self._ring[nodes]),
+            )
 
     def _reduce(self, work: Work, best: DeviceArray, peaks: DeviceArray, *, finished: bool) -> None:
         work.launch(

@@ -1,10 +1,11 @@
 """One GPU and the work queued on it. Every call to CuPy's arrays and streams is made here."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -22,6 +23,33 @@ N_STREAMS = 2
 MOST_INDEX = 2**30
 """Samples in a row, slots in a ring or items in a work list: kernels add two such in an ``int``."""
 CONDITION_CODES = {"sum": 0, "product": 1, "semblance": 2}
+TERMS_A_LAUNCH = 2**31
+"""For each multiprocessor, which should add them in about 0.2 s. A display's watchdog ends a
+kernel after two."""
+
+
+class _Current:
+    """A context in which one device is this thread's.
+
+    It goes back to the previous device, which in a new thread is 0. That fails if GPU 0 is busy:
+    CuPy's own context then raises, and this one stays where it is.
+    """
+
+    _busy: ClassVar[set[int]] = set()
+
+    def __init__(self, runtime: ModuleType, index: int) -> None:
+        self._runtime, self._index = runtime, index
+
+    def __enter__(self) -> None:
+        self._previous = self._runtime.getDevice()
+        self._runtime.setDevice(self._index)
+
+    def __exit__(self, *error: object) -> None:
+        if self._previous != self._index and self._previous not in self._busy:
+            try:
+                self._runtime.setDevice(self._previous)
+            except self._runtime.CUDARuntimeError:
+                self._busy.add(self._previous)
 
 
 class Gpu:
@@ -30,36 +58,42 @@ class Gpu:
     def __init__(self, cupy: ModuleType, index: int) -> None:
         self.index = index
         self._cupy = cupy
-        self._device = cupy.cuda.Device(index)
+        self._current = partial(_Current, cupy.cuda.runtime, index)
         properties = cupy.cuda.runtime.getDeviceProperties(index)
         self._capability = 10 * properties["major"] + properties["minor"]
-        self._full_grid = 8 * properties["multiProcessorCount"]
+        self._multiprocessors = properties["multiProcessorCount"]
         self.description = f"{properties['name'].decode()} (sm_{self._capability})"
         self._kernels: dict[tuple[str, str, tuple[str, ...]], Kernel] = {}
-        with self._device:
+        with self._current():
             self._streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(N_STREAMS)]
 
     def free_bytes(self) -> int:
         """Return the memory that is free, counting what CuPy's pool holds for reuse."""
-        with self._device:
-            return self._device.mem_info[0] + self._cupy.get_default_memory_pool().free_bytes()
+        with self._current():
+            unused_bytes = self._cupy.get_default_memory_pool().free_bytes()
+            return self._cupy.cuda.runtime.memGetInfo()[0] + unused_bytes
 
     def blocks(self, n_items: int, per_block: int = 1) -> int:
         """Return a grid for a kernel that strides over its items: no more than fills the GPU."""
-        return min(math.ceil(n_items / per_block), self._full_grid)
+        return min(math.ceil(n_items / per_block), 8 * self._multiprocessors)
+
+    def launches(self, n_items: int, terms_each: int) -> list[slice]:
+        """Split some items into runs that are each short enough for one launch."""
+        step = max(1, self._multiprocessors * TERMS_A_LAUNCH // max(1, terms_each))
+        return [slice(first, min(first + step, n_items)) for first in range(0, n_items, step)]
 
     def kernel(self, file: str, name: str, defines: tuple[str, ...] = ()) -> Kernel:
         """Return a RawKernel, compiled on first use."""
         if (file, name, defines) not in self._kernels:
             path = compiled(self._cupy.cuda.nvrtc, file, defines, self._capability)
-            with self._device:
+            with self._current():
                 module = self._cupy.RawModule(path=str(path))
                 self._kernels[file, name, defines] = module.get_function(name)
         return self._kernels[file, name, defines]
 
     def pinned(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         """Return an unfilled host array that any GPU can copy from while the host goes on."""
-        with self._device:
+        with self._current():
             memory = self._cupy.cuda.alloc_pinned_memory(
                 math.prod(shape) * np.dtype(dtype).itemsize
             )
@@ -70,8 +104,8 @@ class Gpu:
         """Queue work, and do not wait for it. Consecutive turns can overlap."""
         stream = self._streams[turn % N_STREAMS]
         try:
-            with self._device, stream:
-                yield Work(self._cupy, self._device, stream)
+            with self._current(), stream:
+                yield Work(self._cupy, self._current, stream)
         except self._cupy.cuda.memory.OutOfMemoryError as error:
             raise InputError(
                 f"GPU {self.index}, {self.description}, is out of memory. {error}",
@@ -87,8 +121,8 @@ class Work:
     is safe, because CuPy's pool gives it again only to the stream that it was made on.
     """
 
-    def __init__(self, cupy: ModuleType, device: Any, stream: Any) -> None:
-        self._cupy, self._device, self._stream = cupy, device, stream
+    def __init__(self, cupy: ModuleType, current: Callable[[], _Current], stream: Any) -> None:
+        self._cupy, self._current, self._stream = cupy, current, stream
         self._sources: list[NDArray[Any]] = []
 
     def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
@@ -132,12 +166,12 @@ class Work:
         kernel(grid, (threads,), tuple(np.int32(a) if isinstance(a, int) else a for a in arguments))
 
     def wait(self) -> None:
-        with self._device:
+        with self._current():
             self._stream.synchronize()
 
     def download(self, array: DeviceArray) -> NDArray[Any]:
         """Wait for the work, and return one of its results."""
-        with self._device:
+        with self._current():
             return array.get(stream=self._stream)
 
 

@@ -12,6 +12,8 @@ from gpuloc.core.arrays import Float32Array, Int32Array
 from gpuloc.core.stack import Norm
 
 _THREADS = 128
+_TERMS_A_PICK = 64
+"""Gathered terms that take as long as a pick at a node, with the passes of a median."""
 
 
 class CudaMisfit:
@@ -53,17 +55,20 @@ class _Slab:
         self, arrivals: Float32Array, weights: Float32Array, norm: Norm
     ) -> tuple[Work, DeviceArray]:
         """Queue a batch. A block keeps its times in cache for as many events as it can."""
-        n_events = len(arrivals)
-        rows = math.ceil(self._gpu.blocks(self._blocks * n_events) / self._blocks)
         with self._gpu.work() as work:
-            best = work.zeros(n_events, np.uint64)
-            work.launch(
-                self._gpu.kernel("misfit", "misfit_minimum"),
-                (self._blocks, rows),
-                _THREADS,
-                *(self._times, self._first_node, self._n_nodes, norm == "l1", n_events),
-                *(work.upload(run_starts(weights > 0)), *_picks(work, arrivals, weights), best),
-            )
+            best = work.zeros(len(arrivals), np.uint64)
+            first_picks = work.upload(run_starts(weights > 0))
+            picks = _picks(work, arrivals, weights)
+            for run in self._gpu.launches(len(best), _TERMS_A_PICK * self._times.size):
+                n_events = run.stop - run.start
+                rows = math.ceil(self._gpu.blocks(self._blocks * n_events) / self._blocks)
+                work.launch(
+                    self._gpu.kernel("misfit", "misfit_minimum"),
+                    (self._blocks, rows),
+                    _THREADS,
+                    *(self._times, self._first_node, self._n_nodes, norm == "l1", n_events),
+                    *(first_picks[run.start :], *picks, best[run]),
+                )
         return work, best
 
     def volume(

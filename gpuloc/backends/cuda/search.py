@@ -16,7 +16,7 @@ from gpuloc.backends.cuda.gpu import (
     require_indexable,
 )
 from gpuloc.backends.cuda.keys import Keys
-from gpuloc.backends.cuda.layout import Shape, build_tree
+from gpuloc.backends.cuda.layout import BRICK, Shape, build_tree
 from gpuloc.core.arrays import Float32Array, Int32Array
 from gpuloc.core.device import ResidentRows
 
@@ -28,6 +28,8 @@ TILE = 128
 CHUNK_TILES = 32
 """The most tiles in one upload."""
 
+_TERMS_A_BOUND = 16 * TILE
+"""What a channel's bound over a tile costs: its two loads come from global memory."""
 _LARGEST_PAIRED = 2**13 - 1
 """In 256ths: four such samples add up within 16 bits."""
 _EXACT_IN_FLOAT = 2**24
@@ -104,12 +106,13 @@ class PrunedSearch:
         with self._gpu.work() as work:
             window = self._loaded(work, rows, work.empty(rows.shape, np.float32))
             peaks = work.empty(bricks.nodes.shape, np.float32)
-            work.launch(
-                self._gpu.kernel("gather", "gather_image", self._defines),
-                len(peaks),
-                THREADS,
-                *(window, rows.shape[1], n_samples, *_arguments(bricks), peaks),
-            )
+            for run in self._gpu.launches(len(peaks), BRICK * len(window) * n_samples):
+                work.launch(
+                    self._gpu.kernel("gather", "gather_image", self._defines),
+                    run.stop - run.start,
+                    THREADS,
+                    *(window, rows.shape[1], n_samples, *_arguments(bricks, run), peaks[run]),
+                )
         return work, peaks
 
     def place(self, peaks: Float32Array, image: Float32Array) -> None:
@@ -147,30 +150,35 @@ class PrunedSearch:
             work.launch(kernel, blocks, THREADS, maxima[k], 2**k, n_channels, width, maxima[k + 1])
 
     def _gather(self, work: Work, bricks: DeviceBricks, tiles: _Tiles, visit: WorkList) -> None:
-        n_tiles, n_bricks = len(tiles.starts), len(bricks.nodes)
-        work.launch(
-            self._gpu.kernel("gather", "gather_maximum", self._defines),
-            self._gpu.blocks(n_tiles * n_bricks),
-            THREADS,
-            *(tiles.maxima[0], *tiles.pairs, tiles.maxima.shape[2], tiles.starts),
-            *(*visit, n_tiles, n_bricks, bricks.nodes, *_arguments(bricks), tiles.best),
-        )
+        n_bricks, n_channels = bricks.delays.shape[:2]
+        for run in self._gpu.launches(len(tiles.starts) * n_bricks, BRICK * n_channels * TILE):
+            work.launch(
+                self._gpu.kernel("gather", "gather_maximum", self._defines),
+                self._gpu.blocks(run.stop - run.start),
+                THREADS,
+                *(tiles.maxima[0], *tiles.pairs, tiles.maxima.shape[2], tiles.starts, *visit),
+                *(run.start, run.stop, n_bricks, bricks.nodes, *_arguments(bricks), tiles.best),
+            )
 
     def _sift(self, work: Work, level: Level, tiles: _Tiles, visit: WorkList) -> WorkList:
         """Return the children of the cells that could hold a maximum."""
         n_tiles, n_cells, listed = len(tiles.starts), len(level.lowest_node), level.listed
         kept = work.empty(level.n_children * n_tiles, np.int32), work.zeros(1, np.int32)
-        work.launch(
-            self._gpu.kernel("prune", "sift_cells"),
-            self._gpu.blocks(n_tiles * n_cells, WARPS),
-            THREADS,
-            *(tiles.maxima, *tiles.maxima.shape[1:], tiles.starts, *visit, n_tiles, n_cells),
-            *(self._condition, level.lowest_node, listed.counts, listed.windows, listed.weights),
-            *(level.first_child, tiles.best, *kept),
-        )
+        for run in self._gpu.launches(n_tiles * n_cells, _TERMS_A_BOUND * tiles.maxima.shape[1]):
+            work.launch(
+                self._gpu.kernel("prune", "sift_cells"),
+                self._gpu.blocks(run.stop - run.start, WARPS),
+                THREADS,
+                *(tiles.maxima, *tiles.maxima.shape[1:], tiles.starts, *visit, run.start, run.stop),
+                *(n_cells, self._condition, level.lowest_node),
+                *(listed.counts, listed.windows, listed.weights),
+                *(level.first_child, tiles.best, *kept),
+            )
         return kept
 
 
-def _arguments(bricks: DeviceBricks) -> tuple[object, ...]:
-    """Return the fields of the gather kernel's ``Bricks``."""
-    return bricks.delays.shape[1], bricks.counts, bricks.windows, bricks.delays, bricks.weights
+def _arguments(bricks: DeviceBricks, run: slice | None = None) -> tuple[object, ...]:
+    """Return the fields of the gather kernel's ``Bricks``, for a run of them or for all."""
+    tables = bricks.counts, bricks.windows, bricks.delays, bricks.weights
+    parts = (table if run is None or table is None else table[run] for table in tables)
+    return bricks.delays.shape[1], *parts

@@ -56,11 +56,14 @@ class CudaStack:
     def image(self, features: Float32Array, start: int, stop: int) -> Float32Array:
         rows = self._checked(features, start, stop)
         largest = np.full(self._n_nodes, -np.inf, dtype=np.float32)
-        if stop > start:
-            window = self._window(rows, start, math.ceil((stop - start) / TILE))
-            results = [search.image(window, int(stop - start)) for search in self._searches]
+        image = np.empty_like(largest)
+        for first in range(start, stop, CHUNK_TILES * TILE):
+            count = int(min(CHUNK_TILES * TILE, stop - first))
+            window = self._window(rows, first, math.ceil(count / TILE))
+            results = [search.image(window, count) for search in self._searches]
             for search, (work, peaks) in zip(self._searches, results, strict=True):
-                search.place(work.download(peaks), largest)
+                search.place(work.download(peaks), image)
+            np.maximum(largest, image, out=largest)
         return largest
 
     def _checked(self, features: Rows, start: int, stop: int) -> Rows:

@@ -26,7 +26,7 @@ from gpuloc.pipeline.coherent.pictures import event_image, event_view
 from gpuloc.pipeline.coherent.reader import Window, WindowReader
 from gpuloc.pipeline.engine import Settings
 from gpuloc.pipeline.plan import ImagingPlan
-from gpuloc.pipeline.views import view_path
+from gpuloc.pipeline.views import view_name
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.parallel import Worker, threads_here
 
@@ -149,7 +149,7 @@ class CoherentEngine(Worker):
             if folder := self.settings.folder:
                 with stage("pictures"):
                     view = event_view(event, detection.fit, detector)
-                    files[view_path(Path(), event.id).as_posix()] = view.encode()
+                    files[view_name(event.id)] = view.encode()
                     self._save_volume(folder, event, detection, detector)
         return events, files
 

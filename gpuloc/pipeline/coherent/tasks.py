@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -12,13 +11,12 @@ from gpuloc.core.arrays import Float32Array
 from gpuloc.core.errors import GpulocError, InputError
 from gpuloc.core.event import Event
 from gpuloc.core.time import NS_PER_S
-from gpuloc.formats.atomic import write_bytes
 from gpuloc.formats.events.catalog import further_id, ids_from_times
 from gpuloc.pipeline.blocks import id_decimals
 from gpuloc.pipeline.coherent.engine import CoherentEngine, Imaged
 from gpuloc.pipeline.coherent.pictures import LABEL
 from gpuloc.pipeline.coherent.reader import Window
-from gpuloc.pipeline.views import timeline_path
+from gpuloc.pipeline.views import timeline_name
 from gpuloc.plotting.timeline import Timeline
 from gpuloc.runtime.part import Part
 from gpuloc.runtime.run import Run
@@ -56,7 +54,7 @@ class BlockScanner:
         others_per_s = (len(found) - 1) * clock.rate_hz / max(1, len(imaged.scores))
         events, files = engine.finish(imaged, named, others_per_s)
         if engine.settings.folder and (timeline := _timeline(imaged)):
-            files[timeline_path(Path(), timeline).as_posix()] = timeline.encode()
+            files[timeline_name(timeline)] = timeline.encode()
         return Part(events, files=files)
 
 
@@ -130,8 +128,7 @@ def coherent_movie(
     [event_id] = ids_from_times([imaged.origin_ns(best)], id_decimals(engine.clock))
     per_s = engine.clock.rate_hz / len(imaged.window.origins)
     [event], files = engine.finish(imaged, [(best, event_id)], per_s)
-    for name, content in files.items():
-        write_bytes(run.path(name), content)
+    run.save(files)
     return frames, LABEL, event
 
 

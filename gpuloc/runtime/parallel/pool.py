@@ -13,13 +13,18 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, Self
 
+from gpuloc.backends.choice import share_gpu
 from gpuloc.runtime.parallel.local import Outcomes, keep_parcel, run_in_process, start_process
 from gpuloc.runtime.parallel.worker import Outcome, Steps
 
 logger = logging.getLogger(__name__)
 
-_QUEUED = 4
+_QUEUED = 2
 """Tasks that a worker is sent ahead: it gets no more while this process is at one of its own."""
+_CONTEXT_BYTES = 1e9
+"""What a process takes of a GPU's memory beside its delays: the driver's share, and its rows."""
+_MOST_ON_A_GPU = 8
+"""Workers. The more contexts there are, the longer each waits for its turn."""
 
 
 @dataclass
@@ -35,6 +40,7 @@ class Pool:
 
     def __init__(self, workers: int, modules: Sequence[str] = ()) -> None:
         self._members: list[_Member] = []
+        self._gpu_room: int | None = None
         if workers > 0:
             import multiprocessing
 
@@ -61,6 +67,14 @@ class Pool:
         while len(self._members) > workers:
             self._members.pop().executor.shutdown(kill_workers=True)
 
+    def share_gpu(self, stack_bytes: float, device_bytes: int) -> None:
+        """Let as many workers use the job's GPU as its memory holds. The others use the CPU.
+
+        Each has a context and delays of its own, and the driver takes their launches in turn.
+        """
+        fitting = int((device_bytes - stack_bytes) // (_CONTEXT_BYTES + stack_bytes))
+        self._gpu_room = max(0, min(fitting, _MOST_ON_A_GPU))
+
     def share(self, steps: Steps, tasks: Sequence[Any]) -> Outcomes:
         """Yield each task's outcome, from here or from a worker.
 
@@ -69,7 +83,9 @@ class Pool:
         """
         own, members, parcel = deque(range(len(tasks))), list(self._members), steps.pack()
         runs = [own, *(member.waiting for member in members)]
-        for member in members:
+        for number, member in enumerate(members):
+            if self._gpu_room is not None:
+                _submit(member, share_gpu, number < self._gpu_room)
             member.ready = _submit(member, keep_parcel, parcel)
         while any(runs) or any(member.running for member in members):
             for member in members[:]:

@@ -25,6 +25,7 @@ def run_tasks(
     processes: int = 1,
     pool: Pool | None = None,
     logs: dict[int, RunLog] | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Iterator[tuple[int, Value]]:
     """Yield the index of each task and ``compute(prepare(task))``, in the order they finish.
 
@@ -32,13 +33,14 @@ def run_tasks(
     behind, in another. With a Dask ``scheduler``, several ``processes`` or a ``pool`` that has
     workers, the functions are pickled together and unpickled once in each process, so methods of
     one `Worker` share what it sets up. Warnings and stage times come back, and each task's own
-    are also put in ``logs``.
+    are also put in ``logs``. Progress counts each task as its entry in ``sizes``, or as one.
 
     >>> list(run_tasks(abs, [-2, 3], label="Rectifying"))
     [(0, 2), (1, 3)]
     """
     if not tasks:
         return
+    sizes = sizes or [1] * len(tasks)
     steps = Steps(prepare, compute, finish)
     processes = min(processes, len(tasks))
     if scheduler:
@@ -49,10 +51,11 @@ def run_tasks(
         outcomes = in_pool(steps, tasks, processes)
     else:
         outcomes = in_turn(steps, tasks)
-    with closing(outcomes), progress(label, len(tasks)) as advance:
+    with closing(outcomes), progress(label, sum(sizes)) as advance:
         for index, (result, log) in outcomes:
             absorb(log, announce=bool(scheduler or pool) or processes > 1)
-            advance()
+            for _ in range(sizes[index]):
+                advance()
             if logs is not None:
                 logs[index] = log
             yield index, result

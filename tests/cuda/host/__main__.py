@@ -29,7 +29,8 @@ def main():
     sys.argv[1:] = options.command
     memory_bytes = int(options.gigabytes * 1e9)
     with host_gpus(options.gpus, memory_bytes=memory_bytes, seek_races=options.races) as machine:
-        machine.setup.stand_ins = StandIns() if options.quick else None
+        if options.quick:  # A small card's count, which decides how launches are split.
+            machine.setup.stand_ins, machine.setup.multiprocessors = StandIns(), 40
         try:
             gpuloc()
         finally:

@@ -105,12 +105,16 @@ class Cuda:
         _put(device, self._machine.current.device)
 
     def cudaSetDevice(self, device):
+        """From CUDA 12 on this initialises the device."""
+        if device & _INT in self._machine.setup.broken:
+            raise Fault("the device is busy or unavailable")
         self._machine.current.device = device & _INT
 
     def cudaGetDeviceProperties(self, properties, device):
         ctypes.memmove(properties, b"host".ljust(_PROPERTIES["bytes"], b"\0"), _PROPERTIES["bytes"])
         major, minor = divmod(self._machine.setup.capability, 10)
-        for name, value in {"major": major, "minor": minor, "multiProcessorCount": 1}.items():
+        count = self._machine.setup.multiprocessors
+        for name, value in {"major": major, "minor": minor, "multiProcessorCount": count}.items():
             _put(properties + _PROPERTIES[name], value)
 
     def cudaMemGetInfo(self, free, total):

@@ -55,6 +55,7 @@ class Setup:
     memory_bytes: int = 2**30
     capability: int = 81
     """NVRTC knows no such GPU, so it gives PTX: that of sm_80."""
+    multiprocessors: int = 1
     broken: tuple[int, ...] = ()
     """Devices that are listed, but refuse all work."""
     seek_races: bool = True

@@ -63,15 +63,19 @@ class StandIns:
 
     def _beams(self, traces, delays, patterns, cell_starts, n_origins, *arguments):
         *_, first_node, keys, energies = arguments
-        beams = Beams(traces, delays, patterns, cell_starts, n_origins)
+        nodes = slice(cell_starts[0], cell_starts[-1])
+        beams = Beams(traces, delays[nodes], patterns, cell_starts - nodes.start, n_origins)
         if keys is None:
-            energies[:] = self._cpu.beam_energies(beams)
+            energies[nodes] = self._cpu.beam_energies(beams)
         else:
             value, node = self._cpu.beam_maxima(beams)
-            keys[:] = floor_keys(value) - (first_node + node + 1).astype(np.uint64)
+            numbers = (first_node + nodes.start + node + 1).astype(np.uint64)
+            np.maximum(keys, floor_keys(value) - numbers, out=keys)
 
     def _gather_maximum(self, rows, pairs, _, __, starts, *arguments):
-        *_, nodes, _, _, _, delays, _, best = arguments
+        _, _, first_item, _, _, nodes, _, _, _, delays, _, best = arguments
+        if first_item:
+            return  # The first launch has done the work of all.
         if pairs is None:
             raise Fault("the stand-in makes only plain sums")
         numbers, first = np.unique(nodes, return_index=True)
