@@ -101,10 +101,11 @@ class CatalogLocator:
     def _recording(self, features: CharacteristicFunctions) -> int:
         """Return how many stations have records when arrivals from the window are due."""
         layout, window = self.engine.plan.layout, self.window
-        first, last = (limit[:, None] for limit in layout.limits_samples)
-        columns = np.arange(features.live.shape[1])
-        is_due = (window[0] + first <= columns) & (columns < window[1] + last)
-        return len(set(layout.station_of[(features.live & is_due).any(axis=1)].tolist()))
+        first, last = layout.limits_samples
+        is_live = features.live[np.arange(len(first)), window[0] + first]
+        for row in np.flatnonzero(~is_live).tolist():
+            is_live[row] = features.live[row, window[0] + first[row] : window[1] + last[row]].any()
+        return len(set(layout.station_of[is_live].tolist()))
 
     def _detect(self, window: Window) -> list[Detection]:
         """An event nearer to another time of the catalogue is left to it, if there is a choice."""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from gpuloc.backends import open_backend
 from gpuloc.backends.scatter import in_form
+from gpuloc.core.block import Block
 from gpuloc.core.event import Event
 from gpuloc.core.records import Segment
 from gpuloc.core.stack import Backend
@@ -14,7 +15,7 @@ from gpuloc.imaging.assessment import as_event
 from gpuloc.imaging.detection import Detection, Detector
 from gpuloc.imaging.search import Search
 from gpuloc.pipeline.location import Located, located
-from gpuloc.pipeline.pictures import VolumeFormat, event_view, save_volume
+from gpuloc.pipeline.pictures import Viewer, VolumeFormat, save_volume
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.pipeline.views import view_name
 from gpuloc.runtime.log import stage
@@ -62,6 +63,10 @@ class Engine(Worker):
         search = self.detector.search
         return search if search.stride == search.time_stride == 1 else self._search(1, 1)
 
+    @cached_property
+    def _viewer(self) -> Viewer:
+        return Viewer(self.detector.search, self.plan.cf_maker)
+
     def locate(self, detection: Detection, segments: Sequence[Segment]) -> Located:
         """Time a detection's arrivals in the waveforms, and give it its hypocentre."""
         plan, is_fixed = self.plan, self.detector.is_fixed
@@ -96,8 +101,7 @@ class Engine(Worker):
         with stage("pictures"):
             if volumes := self.settings.volumes:
                 save_volume(folder, event, found.moved, self.full_search, plan, volumes)
-            records = plan.by_station(segments, as_imaged=True)
-            view = event_view(event, found.moved, search, plan, records)
+            view = self._viewer.view(event, found.moved, Block.of(segments))
             return event, {view_name(event.id): view.encode()}
 
     def _search(self, stride: int, time_stride: int) -> Search:

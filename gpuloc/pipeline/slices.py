@@ -1,72 +1,64 @@
-"""The three planes of the image through a hypocentre, from one small stack."""
+"""The three planes of the image through a hypocentre, each from a small stack."""
 
 import math
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gpuloc.backends.host import host_backend
-from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array
-from gpuloc.core.grid import WHOLE, Box, Grid
-from gpuloc.core.stack import Condition, Migration
+from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.device import padded_run
+from gpuloc.core.grid import Box, Grid
+from gpuloc.core.stack import Condition, Migration, Stack
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.out_of_core import Weigh
 from gpuloc.plotting.view import MAX_CELLS, Slices
 from gpuloc.traveltime.tabled import node_times
 
-_MOST_KEPT = 3_000_000
-"""The delays of a grid with no more than this are made once, for all its events."""
-_kept: WeakKeyDictionary[TravelTimes, dict[Clock, Int32Array]] = WeakKeyDictionary()
+_MOST_KEPT = 8_000_000
+"""Delays. Up to so many, a plane's are kept for the next event that lies in it."""
 
 
-def slices_through(
-    xyz_m: FloatArray,
-    rows: Float32Array,
-    origins: tuple[int, int],
-    times: TravelTimes,
-    clock: Clock,
-    *,
-    label: str,
-    condition: Condition = "sum",
-    groups: tuple[int, ...] = (),
-    weigh: Weigh | None = None,
-) -> Slices:
-    """Return the image's largest value over a half-open run of origin times, on three planes.
+@dataclass(eq=False)
+class Slicer:
+    """No more nodes are imaged than are drawn, and those few on the host: they repay no upload."""
 
-    Origin times are columns of the rows (station-phases, samples), past whose end lies a gap. No
-    more nodes are imaged than are drawn, and those few on the host: they repay no upload.
-    """
-    drawn, boxes = planes_through(times.grid, xyz_m)
-    if times.grid.size * len(rows) <= _MOST_KEPT:
-        whole = _all_delays(times, clock)
-        planes = [whole[box].reshape(-1, len(rows)) for box in boxes]
-    else:
-        planes = [_delays(times, box, clock).reshape(-1, len(rows)) for box in boxes]
-    delays, ends = np.concatenate(planes), np.cumsum([len(plane) for plane in planes])
-    weights = weigh(np.concatenate([times.grid.points(box) for box in boxes])) if weigh else None
-    count = origins[1] - origins[0]
-    needed = np.zeros((len(rows), count + int(delays.max())), np.float32)
-    known = rows[:, origins[0] : origins[0] + needed.shape[1]]
-    needed[:, : known.shape[1]] = known
-    stack = host_backend().stack(Migration(delays, None, weights, condition, groups))
-    return Slices.from_planes(np.split(stack.image(needed, 0, count), ends[:-1]), drawn, label)
+    times: TravelTimes
+    clock: Clock
+    label: str
+    condition: Condition = "sum"
+    groups: tuple[int, ...] = ()
+    weigh: Weigh | None = None
+    _kept: dict[str, tuple[Stack, int]] = field(default_factory=dict)
+    _room: int = _MOST_KEPT
 
+    def through(self, xyz_m: FloatArray, rows: Float32Array, origins: tuple[int, int]) -> Slices:
+        """Return the image's largest value over a half-open run of origin times, on three planes.
 
-def _delays(times: TravelTimes, box: Box, clock: Clock) -> Int32Array:
-    """Return whole samples: shape (x, y, depth, station-phases)."""
-    source = node_times(times, box)
-    delays = np.empty(source.shape, np.int32)
-    if not host_backend().fill_nodes(source, delays, clock.period_s):
-        raise ValueError("some travel times are not finite")
-    return delays
+        Origin times are columns of the rows (station-phases, samples), past whose end lies a gap.
+        """
+        drawn, boxes = planes_through(self.times.grid, xyz_m)
+        stacks, reaches = zip(*map(self._stack, boxes), strict=True)
+        needed = padded_run(rows, range(origins[0], origins[1] + max(reaches)))
+        planes = [stack.image(needed, 0, origins[1] - origins[0]) for stack in stacks]
+        return Slices.from_planes(planes, drawn, self.label)
 
-
-def _all_delays(times: TravelTimes, clock: Clock) -> Int32Array:
-    kept = _kept.setdefault(times, {})
-    if clock not in kept:
-        kept[clock] = _delays(times, WHOLE, clock)
-    return kept[clock]
+    def _stack(self, box: Box) -> tuple[Stack, int]:
+        """Return a plane's stack, and its longest delay."""
+        if kept := self._kept.get(repr(box)):
+            return kept
+        source = node_times(self.times, box)
+        delays = np.empty(source.shape, np.int32)
+        if not host_backend().fill_nodes(source, delays, self.clock.period_s):
+            raise ValueError("some travel times are not finite")
+        delays = delays.reshape(-1, source.shape[3])
+        weights = self.weigh(self.times.grid.points(box)) if self.weigh else None
+        migration = Migration(delays, None, weights, self.condition, self.groups)
+        made = host_backend().stack(migration), int(delays.max())
+        if delays.size <= self._room:
+            self._kept[repr(box)], self._room = made, self._room - delays.size
+        return made
 
 
 def planes_through(grid: Grid, xyz_m: FloatArray, most: int = MAX_CELLS) -> tuple[Grid, list[Box]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.time import NS_PER_S
 from gpuloc.plotting import stored
 from gpuloc.plotting.phase_trace import PhaseTrace
@@ -76,6 +77,14 @@ class CableSection:
         levels = stored.unpack(document["levels"], "i1").reshape(document["rows"], -1)
         limits = tuple(document["distances_m"]), tuple(document["times_s"])
         return cls(*limits, levels, document["arrivals_s"])
+
+
+def shown_channels(along_m: FloatArray) -> IntArray:
+    """Return the numbers of those distances along a cable that are nearest to a section's rows."""
+    if len(along_m) <= MAX_ROWS:
+        return np.arange(len(along_m))
+    rows_m = np.linspace(along_m.min(), along_m.max(), MAX_ROWS)
+    return np.unique(np.abs(rows_m[:, None] - along_m).argmin(axis=1))
 
 
 def _extremes(trace: PhaseTrace, origin_ns: int, times_s: NDArray[Any]) -> NDArray[Any]:

@@ -51,14 +51,16 @@ class Timeline:
             samples = np.broadcast_to(np.asarray(series, dtype=np.float32), len(value))
             return np.fmax.reduceat(np.where(np.isfinite(samples), samples, np.nan), bins)
 
-        live: dict[str, BoolArray] = {}
-        for station_phase, row in zip(station_phases, present[:, : len(value)], strict=True):
-            live[station_phase.station.name] = row | live.get(station_phase.station.name, False)
-        spans_ns = {}
-        for name, row in live.items():
-            edges = np.flatnonzero(np.diff(row, prepend=False, append=False)).tolist()
-            times_ns = [clock.time_ns(first_sample + edge) for edge in edges]
-            spans_ns[name] = list(zip(times_ns[::2], times_ns[1::2], strict=True))
+        names = [each.station.name for each in station_phases]
+        spans_ns: dict[str, Spans] = {name: [] for name in names}
+        changes = np.diff(present[:, : len(value)], prepend=False, append=False)
+        rows, edges = np.divmod(np.flatnonzero(changes), changes.shape[1])
+        times_ns = clock.time_ns(first_sample) + edges * clock.period_ns
+        for row, (start, end) in zip(
+            rows[::2].tolist(), times_ns.reshape(-1, 2).tolist(), strict=True
+        ):
+            spans_ns[names[row]].append((start, end))
+        spans_ns = {name: merge_spans(spans) for name, spans in spans_ns.items()}
         start_ns, end_ns = clock.time_ns(first_sample), clock.time_ns(first_sample + len(value))
         step_ns = step * clock.period_ns
         return cls(start_ns, end_ns, step_ns, maxima(value), maxima(threshold), spans_ns)

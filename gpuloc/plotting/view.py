@@ -3,13 +3,12 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
-from functools import lru_cache
+from dataclasses import dataclass, fields
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.cable import is_cable
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
@@ -75,7 +74,7 @@ class Slices:
         steps = [math.ceil(count / MAX_CELLS) for count in grid.shape]
         merged = []
         for plane, axes in zip(planes, PLANES, strict=True):
-            score = sign * np.reshape(plane, [grid.shape[axis] for axis in axes]).astype(float)
+            score = sign * np.reshape(plane, [grid.shape[axis] for axis in axes])
             for along, axis in enumerate(axes):
                 if steps[axis] > 1:
                     score = np.fmax.reduceat(score, range(0, grid.shape[axis], steps[axis]), along)
@@ -146,7 +145,7 @@ class EventView:
     def encode(self) -> bytes:
         """Return the stored form."""
         slices = self.slices and vars(self.slices) | {
-            "grid": asdict(self.slices.grid),
+            "grid": {f.name: getattr(self.slices.grid, f.name) for f in fields(Grid)},
             "planes": [stored.pack(plane, "u1") for plane in self.slices.planes],
         }
         outlines = [vars(o) | {"levels": stored.pack(o.levels, "i1")} for o in self.outlines]
@@ -183,60 +182,68 @@ def shown_stations(xyz: FloatArray, stations: Sequence[Station]) -> list[Station
     """Return as many stations as a figure has room for, spread from the nearest to the farthest."""
     if is_cable(stations):
         return list(stations)
-    order = np.argsort(np.linalg.norm(positions(stations) - xyz, axis=1), kind="stable")
-    ranks = np.linspace(0, len(order) - 1, min(len(order), MAX_STATIONS)).round().astype(int)
-    return [stations[index] for index in order[ranks]]
+    return [stations[index] for index in spread(xyz, positions(stations))]
 
 
-def shown_span_s(travel_times_s: Sequence[float]) -> tuple[float, float]:
+def spread(xyz: FloatArray, sites_m: FloatArray) -> IntArray:
+    """Return the numbers of the `shown_stations` among some positions."""
+    order = np.argsort(np.linalg.norm(sites_m - xyz, axis=1), kind="stable")
+    if len(order) <= MAX_STATIONS:
+        return order
+    return order[np.linspace(0, len(order) - 1, MAX_STATIONS).round().astype(int)]
+
+
+def shown_span_s(travel_times_s: ArrayLike) -> tuple[float, float]:
     """Return the times after the origin between which traces are drawn.
 
     >>> shown_span_s([2.0, 4.0])
     (1.0, 5.0)
     """
-    margin_s = max(travel_times_s) / 4
-    return min(travel_times_s) - margin_s, max(travel_times_s) + margin_s
+    first_s, last_s = float(np.min(travel_times_s)), float(np.max(travel_times_s))
+    return first_s - last_s / 4, last_s + last_s / 4
 
 
 def _outlines(
     traces: Sequence[PhaseTrace], origin_ns: int, xyz: FloatArray, span_s: tuple[float, float]
 ) -> Iterator[Outline]:
     """Yield the outline of each trace that has samples in a span. All are binned at once."""
-    cuts = []
-    for trace in traces:
-        offset_s = (trace.start_ns - origin_ns) / NS_PER_S
-        first, stop = (max(0, math.ceil((time_s - offset_s) * trace.rate_hz)) for time_s in span_s)
-        step = max(1, math.ceil((span_s[1] - span_s[0]) * trace.rate_hz / MAX_BINS))
-        if len(values := trace.values[first:stop]):
-            cuts.append((trace, values, step, offset_s + (first + (step - 1) / 2) / trace.rate_hz))
-    if not cuts:
-        return
-    # Shape (samples of a bin, traces, bins). A bin that is not full repeats its last sample.
-    depth = max(step for _, _, step, _ in cuts)
-    counts = [math.ceil(len(values) / step) for _, values, step, _ in cuts]
-    binned = np.zeros((depth, len(cuts), max(counts)))
-    for number, (_, values, step, _) in enumerate(cuts):
-        binned[:, number, : counts[number]] = values[_bins(len(values), step, depth)]
-    binned[~np.isfinite(binned)] = 0
-    extremes = np.stack([binned.min(axis=0), binned.max(axis=0)], axis=2)
-    peaks = np.abs(extremes).max(axis=(1, 2), keepdims=True)
-    levels = np.rint(extremes * (LEVELS / np.where(peaks > 0, peaks, 1))).astype(np.int8)
-    sites_m = positions([trace.station_phase.station for trace, *_ in cuts])
-    distances_m = np.linalg.norm(sites_m - xyz, axis=1).tolist()
-    for number, (trace, _, step, start_s) in enumerate(cuts):
-        yield Outline(
-            station=trace.station_phase.station.name,
-            phase=trace.station_phase.phase,
-            distance_m=distances_m[number],
-            travel_time_s=float(trace.travel_time_s),
-            start_s=float(start_s),
-            step_s=float(step / trace.rate_hz),
-            levels=levels[number, : counts[number]],
-        )
+    rates_hz = np.array([trace.rate_hz for trace in traces])
+    offsets_s = np.array([trace.start_ns - origin_ns for trace in traces]) / NS_PER_S
+    firsts, stops = np.ceil(np.subtract.outer(span_s, offsets_s) * rates_hz).clip(0).astype(int)
+    steps = np.ceil((span_s[1] - span_s[0]) * rates_hz / MAX_BINS).clip(1).astype(int)
+    cuts = [trace.values[a:b] for trace, a, b in zip(traces, firsts, stops, strict=True)]
+    counts = -(-np.array([len(cut) for cut in cuts]) // steps)
+
+    extremes = np.zeros((len(traces), counts.max(), 2), np.float32)
+    for step in set(steps.tolist()):
+        own = np.flatnonzero(steps == step)
+        extremes[own] = _extremes([cuts[number] for number in own], counts.max(), step)
+    peaks = np.abs(extremes).max(axis=(1, 2), keepdims=True, initial=0)
+    levels = np.rint(extremes / np.where(peaks > 0, peaks, 1) * LEVELS).astype(np.int8)
+
+    stations = [trace.station_phase.station for trace in traces]
+    distances_m = np.linalg.norm(positions(stations) - xyz, axis=1)
+    starts_s = offsets_s + (firsts + (steps - 1) / 2) / rates_hz
+    columns = (each.tolist() for each in (counts, distances_m, starts_s, steps / rates_hz))
+    for trace, row, count, distance_m, start_s, step_s in zip(
+        traces, levels, *columns, strict=True
+    ):
+        name, phase = trace.station_phase.station.name, trace.station_phase.phase
+        if count:
+            yield Outline(
+                name, phase, distance_m, float(trace.travel_time_s), start_s, step_s, row[:count]
+            )
 
 
-@lru_cache(maxsize=4)
-def _bins(count: int, step: int, depth: int) -> IntArray:
-    """Return the samples (depth, bins) of each bin. An event's traces mostly share them."""
-    within = np.minimum(np.arange(depth), step - 1)[:, None]
-    return np.minimum(within + np.arange(0, count, step), count - 1)
+def _extremes(cuts: Sequence[FloatArray], bins: int, step: int) -> Float32Array:
+    """Return the least and the greatest of every so many samples: shape (cuts, bins, 2).
+
+    Gaps play no part, and a bin with no samples is zero.
+    """
+    samples = np.full((len(cuts), bins * step), np.nan, np.float32)
+    for row, cut in zip(samples, cuts, strict=True):
+        row[: len(cut)] = cut
+    by_bin = samples.reshape(-1, step).T.copy()
+    extremes = np.stack([np.fmin.reduce(by_bin), np.fmax.reduce(by_bin)], axis=1)
+    extremes[~np.isfinite(extremes)] = 0
+    return extremes.reshape(len(cuts), bins, 2)

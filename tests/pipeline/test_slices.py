@@ -1,7 +1,7 @@
 import numpy as np
 
 from gpuloc.core.time import Clock
-from gpuloc.pipeline.slices import slices_through
+from gpuloc.pipeline.slices import Slicer
 from gpuloc.plotting.view import Slices
 from tests.picks.uniform import GRID, TIMES
 
@@ -15,6 +15,6 @@ def test_the_planes_are_those_of_the_whole_image():
     padded = np.pad(rows, ((0, 0), (0, 9)))
     image = np.max([padded[np.arange(len(rows)), t + delays].sum(axis=1) for t in (4, 5, 6)], 0)
     expected = Slices.through(image, GRID, xyz_m)
-    found = slices_through(xyz_m, rows, (4, 7), TIMES, CLOCK, label="stack")
+    found = Slicer(TIMES, CLOCK, "stack").through(xyz_m, rows, (4, 7))
     assert (found.grid, found.limits) == (expected.grid, expected.limits)
     assert all(map(np.array_equal, found.planes, expected.planes))
