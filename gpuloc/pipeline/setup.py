@@ -104,14 +104,9 @@ def batch_size(plan: ImagingPlan, samples: int, events: int) -> int:
 
 
 def open_pool(settings: Settings, events: int, module: str) -> Pool:
-    """Start as many workers as some events repay, on the threads that are allowed.
-
-    There are none beside a GPU, on which each would want its own delays.
-    """
+    """Start as many workers as some events repay, on the threads that are allowed."""
     processes = min(settings.threads or usable_cores(), usable_cores(), events // _EVENTS_A_PROCESS)
-    if processes < 2 or open_backend(settings.backend, settings.threads).name == "cuda":
-        return Pool(0)
-    return Pool(processes - 1, [module, "pymseed", "pyproj"])
+    return Pool(max(0, processes - 1), [module, "pymseed", "pyproj"])
 
 
 def fit_pool(pool: Pool, plan: ImagingPlan, settings: Settings) -> Settings:
@@ -121,8 +116,12 @@ def fit_pool(pool: Pool, plan: ImagingPlan, settings: Settings) -> Settings:
 
         times, stride = plan.layout.times, plan.layout.stride
         nodes = times.grid.size * (1 if settings.volumes else stride**-2)
-        each = _PROCESS_BYTES + nodes * node_bytes(len(times.station_phases), weighted=True)
+        delay_bytes = nodes * node_bytes(len(times.station_phases), weighted=True)
+        each = _PROCESS_BYTES + delay_bytes
         pool.shrink(max(0, int(psutil.virtual_memory().available / 4 / each) - 1))
+        device_bytes = open_backend(settings.backend, settings.threads).memory_bytes
+        if device_bytes is not None:
+            pool.share_gpu(delay_bytes, device_bytes)
     if not pool:
         return settings
     return replace(settings, threads=(settings.threads or usable_cores()) // (len(pool) + 1))

@@ -38,10 +38,6 @@ def view_path(folder: Path, event_id: str) -> Path:
     return folder / view_name(event_id)
 
 
-def timeline_path(folder: Path, block: Timeline) -> Path:
-    return folder / timeline_name(block)
-
-
 def save_timeline(folder: Path, block: Timeline) -> None:
     """Keep one block of the maximum-stack series. Saving the same time again replaces it."""
     save_files(folder, {timeline_name(block): block.encode()})

@@ -78,6 +78,11 @@ class Session:
         if self.checkpoint.needed_ns is None:
             self.checkpoint.needed_ns = self.buffer.start_ns = start_ns
         self.collect(wait=True)
+        if project.config.imaging.condition == "coherent" and self._engine is None:
+            logger.warning(
+                "live has no coherent stack, so the default detector is used. Run scan on the "
+                "records afterwards to find the smaller events."
+            )
         engine = Engine(default_plan(plan_imaging(project, self._settings), None), self._settings)
         used = set(engine.plan.all_channels)
         self._rates_hz = {c: held.rate_hz for c, held in project.coverage.items()}

@@ -146,6 +146,7 @@ class Run:
             scheduler=scheduler,
             pool=pool,
             logs=logs,
+            sizes=[len(numbers) for numbers in batches],
         )
 
         def in_turn() -> Generator[Part, None, None]:
