@@ -22,7 +22,17 @@ from gpuloc.core.beams import Beams
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.device import Resident, ResidentRows, on_host, padded_run
 from gpuloc.core.errors import GpulocError
-from gpuloc.core.model import Blurring, Evidence, Fit, PeakSearch, Ranking, Subtraction, Trials
+from gpuloc.core.model import (
+    NEAR_PEAKS,
+    Blurring,
+    ErrorFit,
+    Evidence,
+    Fit,
+    PeakSearch,
+    Ranking,
+    Subtraction,
+    Trials,
+)
 from gpuloc.core.onsets import OnsetSearch
 from gpuloc.core.powers import PowerRun
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
@@ -191,10 +201,16 @@ def _modelled(backend: Backend) -> Iterator[tuple[str, Any]]:
     numbers = _numbers(OnsetSearch, flat_samples=9)
     yield "pick", model.time_onsets(OnsetSearch(samples=rising, **window, **sought, **numbers))
 
-    by_candidate = dict.fromkeys(("times", "variances", "heights"), np.outer(pair, pair))
-    by_row = {"shares": pair, "slownesses": pair, "blurs_m": pair, "origins": pair}
-    evidence = Evidence(**by_candidate, **by_row, tail_power=3, delays=np.eye(2))
-    yield "likelihood of points", model.weigh_points(evidence)
+    values = np.outer(np.arange(1.0, NEAR_PEAKS + 1), pair)
+    by_candidate = dict.fromkeys(("times", "variances", "heights"), values)
+    by_row: dict[str, Any] = dict.fromkeys(("shares", "slownesses", "mean_weights"), pair)
+    evidence = Evidence(**by_candidate, **by_row, **_numbers(Evidence, tail_power=3))
+    yield "likelihood of points", model.weigher(evidence, times)(np.eye(3)[:2], pair)
+
+    by_candidate = dict.fromkeys(("times", "timing_variances", "rarities"), values)
+    by_row = {"model_variances": pair, "shares": pair, "is_s": pair > 1, "arrivals": values[:1]}
+    errors = ErrorFit(**by_candidate, **by_row, priors=np.ones(3), **_numbers(ErrorFit))
+    yield "fit of errors", [model.fit_errors(errors)]
 
 
 @dataclass(eq=False)

@@ -174,8 +174,6 @@ class Constants:
     """An onset within so many STAs of a peak is that peak's."""
 
     # The hypocentre.
-    candidates: int = 6
-    """The peaks round each predicted arrival that may be it."""
     location_tails: int = 5
     """The degrees of freedom of the residuals' t distribution: odd, and at most 13."""
     location_odds: float = 0.4

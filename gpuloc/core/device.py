@@ -1,6 +1,6 @@
 """Where the kernels run that the CPU and CUDA share, and the arrays that stay there."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
@@ -16,7 +16,7 @@ Array: TypeAlias = Any
 """NumPy's array, or a `Resident` one of the back end that made it."""
 
 
-class Device(Hashable, Protocol):
+class Device(Protocol):
     """Runs kernels in order. Their results do not depend on the device or the number of teams."""
 
     def teams(self, n_items: int, item_size: int) -> int:

@@ -23,7 +23,16 @@ def rows_holding(block: Block, numbers: IntArray, times_ns: IntArray) -> IntArra
 
 def end_to_end(block: Block, rows: IntArray, firsts: IntArray, lengths: IntArray) -> FloatArray:
     """Return a run of the samples of each of some segments, one after another."""
-    shifts = block.first[rows] + firsts - (np.cumsum(lengths) - lengths)
-    places = shifts.repeat(lengths)
-    places += np.arange(len(places))
+    places = places_of(block.first[rows] + firsts, lengths)
     return block.samples.take(places).astype(float, copy=False)
+
+
+def places_of(firsts: IntArray, lengths: IntArray) -> IntArray:
+    """Return the indices of some runs, one after another.
+
+    >>> places_of(np.array([7, 2]), np.array([2, 3])).tolist()
+    [7, 8, 2, 3, 4]
+    """
+    places = (firsts - (np.cumsum(lengths) - lengths)).repeat(lengths)
+    places += np.arange(len(places))
+    return places

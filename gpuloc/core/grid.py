@@ -52,7 +52,8 @@ class Grid:
 
     @property
     def high_m(self) -> FloatArray:
-        return self.positions(self.size - 1)
+        along = zip(self.origin_m, self.spacing_m, self.shape, strict=True)
+        return np.array([start + (count - 1) * step for start, step, count in along], float)
 
     def positions(self, nodes: ArrayLike) -> FloatArray:
         """Return x, y and depth of numbered nodes, in a last axis of three."""

@@ -169,7 +169,7 @@ class Trials(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evidence:
-    """One event's candidate arrivals (candidates, rows), and points at which they are weighed."""
+    """One event's candidate arrivals (`NEAR_PEAKS`, rows)."""
 
     times: FloatArray
     variances: FloatArray
@@ -181,20 +181,43 @@ class Evidence:
     """Of each row, in samples a metre."""
     tail_power: int
     """(ν + 1) / 2, for ν degrees of freedom: from 1 to 7."""
-    delays: FloatArray
-    """Travel times: shape (points, rows)."""
-    blurs_m: FloatArray
-    """How far each point may be from the place that it stands for."""
-    origins: FloatArray
-    """A guess at each point's origin time."""
+    mean_weights: FloatArray
+    mean_arrival: float
+    """Wherever the source is, its origin time is first guessed as the one that keeps this."""
+    period_s: float
 
     @property
-    def n_candidates(self) -> int:
-        return len(self.times)
+    def n_rows(self) -> int:
+        return len(self.shares)
+
+
+Weigher = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
+"""From points (n, 3), and how far each may be from the place that it stands for, to each one's
+log-likelihood at its best origin time, and that time."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ErrorFit:
+    """One event's candidate arrivals (candidates, rows), and draws from its posterior."""
+
+    times: FloatArray
+    timing_variances: FloatArray
+    rarities: FloatArray
+    """Their heights in `Evidence`, times σ."""
+    model_variances: FloatArray
+    shares: FloatArray
+    is_s: BoolArray
+    arrivals: FloatArray
+    """Predicted: shape (draws, rows)."""
+    priors: FloatArray
+    """The precisions of the three log factors."""
+    tail_power: int
+    steps: int
+    largest_step: float
 
     @property
-    def n_points(self) -> int:
-        return len(self.delays)
+    def n_draws(self) -> int:
+        return len(self.arrivals)
 
     @property
     def n_rows(self) -> int:
@@ -218,8 +241,10 @@ class Model(Protocol):
 
     def time_onsets(self, search: OnsetSearch) -> WindowOnsets: ...
 
-    def weigh_points(self, evidence: Evidence) -> tuple[FloatArray, FloatArray]:
-        """Return each point's log-likelihood at its best origin time, and that time."""
+    def weigher(self, evidence: Evidence, times: TravelTimes) -> Weigher: ...
+
+    def fit_errors(self, fit: ErrorFit) -> FloatArray:
+        """Return the logs of the factors on the variances of P, of S and of the timing."""
 
 
 def student_scale(tails: float) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.hypocentres import Hypocentres
-from gpuloc.core.model import Evidence, Model, student_scale
+from gpuloc.core.model import ErrorFit, Evidence, Model, Weigher, student_scale
 from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.candidates import Candidates
 from gpuloc.imaging.layout import Layout
@@ -40,7 +40,6 @@ class ArrivalLikelihood:
     slownesses: FloatArray
     mean_weights: FloatArray
     mean_arrival: float
-    """Wherever the source is, its origin time is first guessed as the one that keeps this."""
     delays: FloatArray
     """From where the event is thought to be. They give the size of the model's errors."""
     log_factors: FloatArray
@@ -67,7 +66,7 @@ class ArrivalLikelihood:
             layout=layout,
             rows=rows,
             times=times,
-            candidates=Candidates(*(array[:, rows] for array in vars(candidates).values())),
+            candidates=Candidates(*(each.take(rows, axis=1) for each in vars(candidates).values())),
             odds=odds,
             shares=1 / np.bincount(layout.direct[rows])[layout.direct[rows]],
             slownesses=np.linalg.norm(times.gradient(point_m)[0], axis=1) / layout.clock.period_s,
@@ -87,29 +86,20 @@ class ArrivalLikelihood:
         return np.array(self.layout.expected_errors) * np.exp(self.log_factors[:2] / 2)
 
     @cached_property
-    def variance_parts(self) -> FloatArray:
-        """What each of the three factors scales: shape (3, candidates, rows)."""
-        of_model = (self.wave_errors[:, None] * self.delays * [~self.is_s, self.is_s]) ** 2
-        of_timing = self.candidates.errors**2 * np.exp(self.log_factors[2])
-        return np.array(np.broadcast_arrays(*of_model, of_timing))
-
-    @cached_property
     def variances(self) -> FloatArray:
-        return self.variance_parts.sum(axis=0)
+        of_model = np.where(self.is_s, *self.wave_errors[::-1]) * self.delays
+        return of_model**2 + self.candidates.errors**2 * np.exp(self.log_factors[2])
 
     @cached_property
     def heights(self) -> FloatArray:
-        scale = student_scale(CONSTANTS.location_tails)
-        return self.odds * self.candidates.periods * scale / np.sqrt(self.variances)
+        return self._rarities / np.sqrt(self.variances)
 
-    def delays_from(self, points_m: FloatArray) -> FloatArray:
-        return self.times.at(points_m) / self.layout.clock.period_s
+    @property
+    def _rarities(self) -> FloatArray:
+        return self.odds * student_scale(CONSTANTS.location_tails) * self.candidates.periods
 
-    def at(
-        self, points_m: FloatArray, blurs_m: FloatArray | None = None
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return ln L and the origin time at points, or at best within some distance of them."""
-        delays = self.delays_from(points_m)
+    @cached_property
+    def _weigh(self) -> Weigher:
         evidence = Evidence(
             times=self.candidates.times,
             variances=self.variances,
@@ -117,11 +107,17 @@ class ArrivalLikelihood:
             shares=self.shares,
             slownesses=self.slownesses,
             tail_power=(CONSTANTS.location_tails + 1) // 2,
-            delays=delays,
-            blurs_m=np.zeros(len(delays)) if blurs_m is None else blurs_m,
-            origins=self.mean_arrival - delays @ self.mean_weights,
+            mean_weights=self.mean_weights,
+            mean_arrival=self.mean_arrival,
+            period_s=self.layout.clock.period_s,
         )
-        return self.model.weigh_points(evidence)
+        return self.model.weigher(evidence, self.times)
+
+    def at(
+        self, points_m: FloatArray, blurs_m: FloatArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return ln L and the origin time at points, or at best within some distance of them."""
+        return self._weigh(points_m, np.zeros(len(points_m)) if blurs_m is None else blurs_m)
 
     def associated(self, arrivals: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return each candidate's residual, and the probability that it is the arrival.
@@ -129,28 +125,24 @@ class ArrivalLikelihood:
         Predicted ``arrivals`` (..., rows) give the shape (..., candidates, rows).
         """
         tails, residuals = CONSTANTS.location_tails, self.candidates.times - arrivals[..., None, :]
-        terms = self.heights / (1 + residuals**2 / (tails * self.variances)) ** ((tails + 1) // 2)
+        terms = self.heights * (1 + residuals**2 / (tails * self.variances)) ** (-(tails + 1) / 2)
         return residuals, terms / (1 + terms.sum(axis=-2, keepdims=True))
 
     def with_fitted_errors(self, points_m: FloatArray) -> "ArrivalLikelihood":
-        """Return it with the errors that fit some draws from the posterior, by Newton's method.
-
-        A log variance that makes up the part f of σ² has the slope Σ f (w r² / σ² − 1) / 2 and the
-        curvature Σ f² / 2, where w is the residual's weight under Student's t.
-        """
-        delays, tails = self.delays_from(points_m), CONSTANTS.location_tails
-        arrivals, prior = (
-            delays + self.at(points_m)[1][:, None],
-            np.array([CONSTANTS.model_spread] * 2 + [CONSTANTS.timing_spread]) ** -2.0,
+        """Return it with the errors that fit some draws from the posterior."""
+        delays = self.times.at(points_m) / self.layout.clock.period_s
+        mean_delays, (of_p, of_s) = delays.mean(axis=0), self.layout.expected_errors
+        fit = ErrorFit(
+            times=self.candidates.times,
+            timing_variances=self.candidates.errors**2,
+            rarities=self._rarities,
+            model_variances=(np.where(self.is_s, of_s, of_p) * mean_delays) ** 2,
+            shares=self.shares,
+            is_s=self.is_s,
+            arrivals=delays + self.at(points_m)[1][:, None],
+            priors=np.array([CONSTANTS.model_spread] * 2 + [CONSTANTS.timing_spread]) ** -2.0,
+            tail_power=(CONSTANTS.location_tails + 1) // 2,
+            steps=_NEWTON_STEPS,
+            largest_step=CONSTANTS.largest_step,
         )
-        fitted = replace(self, delays=delays.mean(axis=0))
-        for _ in range(_NEWTON_STEPS):
-            residuals, shares = fitted.associated(arrivals)
-            squares, shares = residuals**2 / fitted.variances, shares * self.shares
-            misfits = np.mean(shares * ((tails + 1) * squares / (tails + squares) - 1), axis=0)
-            parts = fitted.variance_parts / fitted.variances
-            slopes = np.sum(parts * misfits, axis=(1, 2)) / 2 - prior * fitted.log_factors
-            curvatures = np.sum(parts**2 * shares.mean(axis=0), axis=(1, 2)) / 2 + prior
-            changes = np.clip(slopes / curvatures, -CONSTANTS.largest_step, CONSTANTS.largest_step)
-            fitted = replace(fitted, log_factors=fitted.log_factors + changes)
-        return fitted
+        return replace(self, delays=mean_delays, log_factors=self.model.fit_errors(fit))

@@ -15,7 +15,6 @@ from gpuloc.core.line import SLENDER
 from gpuloc.core.place import Projection
 from gpuloc.core.station import coverage
 from gpuloc.imaging.detection import Detection, mean_stack, stations_associated
-from gpuloc.imaging.ground import is_underground
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.posterior import Posterior
 from gpuloc.imaging.threshold import log_prior_odds
@@ -52,7 +51,8 @@ def as_event(
     layout, xyz_m, covariance = likelihood.layout, hypocentre.xyz_m, hypocentre.covariance
     is_recorded = likelihood.is_recorded(hypocentre.arrivals)
     rows = np.flatnonzero(is_recorded if is_recorded.any() else ~is_recorded)
-    stations = list(dict.fromkeys(layout.times.station_phases[row].station for row in rows))
+    numbers = np.flatnonzero(np.bincount(layout.station_of[rows]))
+    stations = [layout.stations[number] for number in numbers.tolist()]
     stack = float(mean_stack(likelihood, detection.hypocentre))
     noise = math.sqrt(likelihood.stacked.mean_squares[rows].sum())
     residuals_s = hypocentre.residuals[hypocentre.is_associated] * layout.clock.period_s
@@ -114,7 +114,7 @@ def _needs_no_delays(detection: Detection, rows: IntArray, stack: float) -> bool
     layout, first, last = likelihood.layout, int(arrivals.min()), int(arrivals.max())
     unshifted = likelihood.rows[:, max(0, first) : max(0, last) + 1]
     # On a fibre and in a well, P rows have the channels of S, and would count each peak again.
-    if layout.is_s.any() and (layout.fibre is not None or is_underground(layout.sites_m)):
+    if layout.is_s.any() and (layout.fibre is not None or layout.is_underground):
         unshifted = unshifted[layout.is_s]
     return bool(unshifted.sum(axis=0).max(initial=0) > stack * len(rows))
 

@@ -7,6 +7,7 @@ import numpy as np
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.hypocentres import Hypocentres
+from gpuloc.core.model import NEAR_PEAKS
 from gpuloc.core.peaks import at_times
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import Likelihood
@@ -25,7 +26,7 @@ class Candidates:
     def of(cls, likelihood: Likelihood, hypocentre: Hypocentres) -> "Candidates":
         """Return the peaks round each predicted arrival."""
         peaks = likelihood.peaks
-        near = peaks.near(hypocentre.arrivals, CONSTANTS.candidates).T
+        near = peaks.near(hypocentre.arrivals, NEAR_PEAKS).T.copy()
         return cls(*(each.take(near) for each in (peaks.times, peaks.errors, likelihood.periods)))
 
     def with_onsets(

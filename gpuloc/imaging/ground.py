@@ -1,6 +1,7 @@
 """The ground, above which no source lies."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,9 +35,15 @@ class Ground:
 
     def is_above(self, points_m: FloatArray) -> BoolArray:
         """Tell which of some points (n, 3) are in the air."""
+        if points_m[:, 2].min(initial=np.inf) >= self._lowest_m:
+            return np.zeros(len(points_m), bool)
         cells = np.rint((points_m - self.grid.low_m) / self.grid.spacing_m).astype(int)
         x, y, _ = cells.clip(0, np.array(self.grid.shape) - 1).T
         return points_m[:, 2] < self.depths_m[x, y]
+
+    @cached_property
+    def _lowest_m(self) -> float:
+        return float(self.depths_m.max())
 
 
 def columns_m(grid: Grid) -> FloatArray:

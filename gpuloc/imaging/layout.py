@@ -13,7 +13,7 @@ from gpuloc.core.grid import Grid, thinned
 from gpuloc.core.station import Station, positions
 from gpuloc.core.time import Clock
 from gpuloc.core.times import TravelTimes, crossing_s
-from gpuloc.imaging.ground import Ground
+from gpuloc.imaging.ground import Ground, is_underground
 
 _SURVEY_NODES = 500
 _FEWEST_NEAR = 12
@@ -86,17 +86,20 @@ class Layout:
         return directions(self.stations) if has_cable(self.stations) else None
 
     @cached_property
+    def is_underground(self) -> bool:
+        return is_underground(self.sites_m)
+
+    @cached_property
     def is_on_cable(self) -> BoolArray:
         return np.array([each.station.cable_m is not None for each in self.times.station_phases])
 
     @cached_property
     def siblings(self) -> IntArray:
         """Permutations (turns, rows) that pair each row with all of its station, itself first."""
-        turns = np.empty((np.bincount(self.station_of).max(), len(self.station_of)), int)
-        for station in range(len(self.sites_m)):
-            own = np.flatnonzero(self.station_of == station)
-            turns[:, own] = own[(np.arange(len(turns))[:, None] + np.arange(len(own))) % len(own)]
-        return turns
+        counts, order = np.bincount(self.station_of), np.argsort(self.station_of, kind="stable")
+        firsts = (np.cumsum(counts) - counts)[self.station_of]
+        places = np.argsort(order) - firsts + np.arange(counts.max())[:, None]
+        return order[firsts + places % counts[self.station_of]]
 
     @property
     def raised(self) -> IntArray:

@@ -6,7 +6,7 @@ kink in the travel times can hold it, and it finds mirror images and rings.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -33,15 +33,14 @@ class Octree:
         """Fill a grid with cells that are about cubes, and that grow smaller towards a point."""
         centres_m, sides_m = _first_cells(grid)
         for _ in range(_SEED_LEVELS):
-            outside_m = np.abs(centres_m - seed_m) - sides_m / 2
-            holder = int(np.argmin(outside_m.clip(0).sum(axis=1).round(9)))
-            is_other = np.arange(len(centres_m)) != holder
-            children_m, halves_m = _children(centres_m[[holder]], sides_m[[holder]])
-            centres_m = np.concatenate([centres_m[is_other], children_m])
-            sides_m = np.concatenate([sides_m[is_other], halves_m])
+            outside_m = np.maximum(np.abs(centres_m - seed_m) - sides_m / 2, 0)
+            holder = slice(first := outside_m.sum(axis=1).round(9).argmin(), first + 1)
+            children_m, halves_m = _children(centres_m[holder], sides_m[holder])
+            centres_m = np.concatenate([centres_m[:first], centres_m[holder.stop :], children_m])
+            sides_m = np.concatenate([sides_m[:first], sides_m[holder.stop :], halves_m])
         return cls(centres_m, sides_m, log_density(centres_m, sides_m) + log_volumes(sides_m))
 
-    @property
+    @cached_property
     def shares(self) -> FloatArray:
         masses = np.exp(self.log_masses - self.log_masses.max())
         return masses / masses.sum()
@@ -50,15 +49,15 @@ class Octree:
         """Split so many of the likeliest cells at a time, until none has over some share."""
         tree = self
         for _ in range(_MOST_ROUNDS):
-            if tree.shares.max() <= largest_share or not tree.sides_m.any():
+            if tree.shares.max() <= largest_share or not tree.sides_m[0].any():
                 break
             order = tree._order()
             parents, others = order[:count], order[count:]
             centres_m, sides_m = _children(tree.centres_m[parents], tree.sides_m[parents])
             log_masses = log_density(centres_m, sides_m) + log_volumes(sides_m)
             tree = Octree(
-                np.concatenate([tree.centres_m[others], centres_m]),
-                np.concatenate([tree.sides_m[others], sides_m]),
+                np.concatenate([tree.centres_m.take(others, axis=0), centres_m]),
+                np.concatenate([tree.sides_m.take(others, axis=0), sides_m]),
                 np.concatenate([tree.log_masses[others], log_masses]),
             )
         return tree
@@ -82,7 +81,7 @@ class Octree:
 
 
 def log_volumes(sides_m: FloatArray) -> FloatArray:
-    return np.log(sides_m[:, sides_m[0] > 0]).sum(axis=1)
+    return np.log(sides_m + (sides_m[0] == 0)) @ np.ones(3)
 
 
 @lru_cache(maxsize=4)
@@ -96,6 +95,11 @@ def _first_cells(grid: Grid) -> tuple[FloatArray, FloatArray]:
 
 
 def _children(centres_m: FloatArray, sides_m: FloatArray) -> tuple[FloatArray, FloatArray]:
-    offsets = np.array(list(product(*((-0.25, 0.25) if side else (0,) for side in sides_m[0]))))
+    offsets = _offsets(*(sides_m[0] > 0).tolist())
     children_m = centres_m[:, None] + offsets * sides_m[:, None]
-    return children_m.reshape(-1, 3), np.repeat(sides_m / 2, len(offsets), axis=0)
+    return children_m.reshape(-1, 3), (sides_m / 2).repeat(len(offsets), axis=0)
+
+
+@cache
+def _offsets(*is_split: bool) -> FloatArray:
+    return np.array(list(product(*((-0.25, 0.25) if each else (0.0,) for each in is_split))))

@@ -75,8 +75,11 @@ def _main_solution(arrivals: ArrivalLikelihood, tree: Octree, logs: FloatArray) 
     """Each cell belongs to the solution of the nearest draw. ``logs`` are the cells' ln L."""
     drawn = tree.drawn(_DRAWS)
     is_main = _is_main(arrivals, tree, drawn)
-    nearest = _distances_m(tree.centres_m, tree.centres_m[drawn]).argmin(axis=1)
-    shares, peak = tree.shares * is_main[nearest], drawn[is_main][logs[drawn[is_main]].argmax()]
+    shares, peak = tree.shares, drawn[is_main][logs[drawn[is_main]].argmax()]
+    if not is_main.all():
+        shares = (
+            shares * is_main[_distances_m(tree.centres_m, tree.centres_m[drawn]).argmin(axis=1)]
+        )
     return _MainSolution(
         shares=shares / shares.sum(),
         peak_m=tree.centres_m[peak],
@@ -92,7 +95,8 @@ def _middle_m(
     if not has_azimuth:
         return _median(*ring.section(arrivals, main.peak_m, partial(log_density, arrivals)))
     median_m = _median(tree.centres_m, main.shares)
-    return _median(ring.folded_m(arrivals, tree.centres_m, median_m), main.shares)
+    folded_m = ring.folded_m(arrivals, tree.centres_m, median_m)
+    return median_m if folded_m is None else _median(folded_m, main.shares)
 
 
 def _second_moment(tree: Octree, offsets: FloatArray) -> FloatArray:
@@ -122,7 +126,7 @@ def log_density(
 ) -> FloatArray:
     """Return the log posterior at points, or about the most that it is in cells round them."""
     sides_m = np.zeros_like(points_m) if sides_m is None else sides_m
-    logs = arrivals.at(points_m, np.linalg.norm(sides_m, axis=1) / 6)[0]
+    logs = arrivals.at(points_m, _lengths(sides_m) / 6)[0]
     return logs / CONSTANTS.temperature + _log_prior(arrivals, points_m + sides_m * [0, 0, 0.5])
 
 
@@ -145,9 +149,13 @@ def _is_main(arrivals: ArrivalLikelihood, tree: Octree, drawn: IntArray) -> Bool
 
 def _trimmed(offsets: FloatArray, shares: FloatArray) -> FloatArray:
     """Return shares without the farthest few per cent, which would rule a second moment."""
-    order, kept = np.argsort(np.linalg.norm(offsets[:, :3], axis=1)), np.empty_like(shares)
+    order, kept = np.argsort(_lengths(offsets[:, :3])), np.empty_like(shares)
     kept[order] = np.diff(np.cumsum(shares[order]).clip(max=1 - CONSTANTS.trimmed), prepend=0)
     return kept / kept.sum()
+
+
+def _lengths(vectors: FloatArray) -> FloatArray:
+    return np.sqrt(np.einsum("ni,ni->n", vectors, vectors))
 
 
 def _distances_m(points_m: FloatArray, others_m: FloatArray) -> FloatArray:
@@ -157,11 +165,13 @@ def _distances_m(points_m: FloatArray, others_m: FloatArray) -> FloatArray:
 def _median(points_m: FloatArray, shares: FloatArray) -> FloatArray:
     """Return the point of least mean distance from others, by Weiszfeld's method."""
     middle_m = shares @ points_m
-    least_m = 0.1 * np.sqrt(shares @ np.sum((points_m - middle_m) ** 2, axis=1)) + 1e-12
+    offsets_m, move_m = points_m - middle_m, np.zeros(3)
+    squares_m2 = _lengths(offsets_m) ** 2
+    squares_m2 += 0.01 * shares @ squares_m2 + 1e-24  # So no one point holds it.
     for _ in range(10):
-        weights = shares / np.hypot(np.linalg.norm(points_m - middle_m, axis=1), least_m)
-        middle_m = weights @ points_m / weights.sum()
-    return middle_m
+        weights = shares / np.sqrt(squares_m2 + move_m @ move_m - offsets_m @ (2 * move_m))
+        move_m = weights @ offsets_m / weights.sum()
+    return middle_m + move_m
 
 
 def _moved(arrivals: ArrivalLikelihood, found: Hypocentres, move: FloatArray) -> Hypocentres:

@@ -4,6 +4,7 @@ The median of a ring is its centre, and that of an arc lies inside it. So the po
 into one half-plane before its median is taken.
 """
 
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.grid import Grid
 from gpuloc.core.line import SLENDER, STRAIGHT, Line
 from gpuloc.imaging.arrivals import ArrivalLikelihood
+from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.octree import LogDensity, Octree
 
 _AZIMUTHS_RAD = np.radians(np.arange(0, 360, 3))
@@ -39,10 +41,10 @@ def has_azimuth(arrivals: ArrivalLikelihood, points_m: FloatArray, shares: Float
 
 def folded_m(
     arrivals: ArrivalLikelihood, points_m: FloatArray, towards_m: FloatArray
-) -> FloatArray:
-    """Return points at the azimuth of another. Away from a line of sensors, they stay."""
+) -> FloatArray | None:
+    """Return points at the azimuth of another, if the sensors are on a line."""
     line, grid = _line(arrivals, SLENDER), arrivals.times.grid
-    return line.folded_m(points_m, towards_m).clip(grid.low_m, grid.high_m) if line else points_m
+    return line.folded_m(points_m, towards_m).clip(grid.low_m, grid.high_m) if line else None
 
 
 def section(
@@ -73,5 +75,9 @@ def section(
 
 
 def _line(arrivals: ArrivalLikelihood, bend: float) -> Line | None:
-    layout = arrivals.layout
-    return Line.through(layout.sites_m[layout.station_of[arrivals.rows]], bend)
+    return _line_of_rows(arrivals.layout, arrivals.rows.tobytes(), bend)
+
+
+@lru_cache(maxsize=4)
+def _line_of_rows(layout: Layout, rows: bytes, bend: float) -> Line | None:
+    return Line.through(layout.sites_m[layout.station_of[np.frombuffer(rows, np.intp)]], bend)

@@ -2,28 +2,33 @@
 
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.block import Block
 from gpuloc.core.cable import is_cable
 from gpuloc.core.errors import EventError, InputError
 from gpuloc.core.event import Event
+from gpuloc.core.excerpts import rows_holding
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.response import Responses
 from gpuloc.core.station import Station, StationPhase, positions
-from gpuloc.core.time import to_ns
+from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.core.units import few
 from gpuloc.picks.search import coarsened
 from gpuloc.project.inputs import Project
 from gpuloc.project.responses import load_responses
+from gpuloc.signal.channels import phase_channels
 from gpuloc.signal.filters import Band
-from gpuloc.source.magnitude import LAWS, NOT_COUNTS, Attenuation, Scale
+from gpuloc.source.magnitude import LAWS, NOT_COUNTS, Attenuation, Paths, Scale
 from gpuloc.source.mechanism import TensorImager
 from gpuloc.source.moment import NO_PLATEAU, MomentScale
 from gpuloc.source.motion import PAD_PERIODS
@@ -41,7 +46,8 @@ AMBIGUOUS_DEG, POOR_FIT = 25.0, 0.3
 class MagnitudeEstimator:
     """Measures located events. It can be pickled, and no event's result depends on another's."""
 
-    stations: tuple[Station, ...]
+    channels: Mapping[Station, Sequence[ChannelId]]
+    """Of each station's usual sensor."""
     times: TravelTimes
     """P and then S, for each station in turn."""
     scale: Scale
@@ -75,36 +81,39 @@ class MagnitudeEstimator:
             )
         imager = _imager(project, times, band_hz, responses) if wanted else None
         moment = _moment_scale(project, responses) if config.moment else None
-        return cls(stations, times, scale, imager, moment)
+        return cls(dict(project.matched), times, scale, imager, moment)
 
     @cached_property
     def span_s(self) -> tuple[float, float]:
         """The waveform that `measure` may read, in seconds after an origin anywhere in the grid."""
         corners_m = coarsened(self.times.grid, 2).points()
-        paths = [(0.0, 0.0, 0.0)]
-        paths += [
-            (o.p_s, o.s_s, o.distance_m) for xyz in corners_m for o in self._observed(xyz, {})
-        ]
-        spans_s = [self.scale.span_s(*path) for path in paths]
+        offsets_m = corners_m[:, None] - self._sites_m
+        times_s = self.times.at(corners_m).reshape(-1, 2)
+        columns = np.c_[np.linalg.norm(offsets_m, axis=2).ravel(), times_s]
+        columns = np.r_[np.zeros((1, 3)), columns[np.isfinite(times_s).all(axis=1)]]
+        distances_m, p_s, s_s = columns.T
+        spans_s = [self.scale.span_s(Paths((), distances_m, p_s, s_s, np.zeros(0, int)))]
         if self.moment:
-            spans_s += [self.moment.span_s(*path) for path in paths]
+            spans_s += map(self.moment.span_s, p_s, s_s, distances_m)
         if self.imager:
             margin_s = max(self.imager.margin_s(xyz) for xyz in corners_m)
             margin_s += PAD_PERIODS / self.imager.band_hz[0]
-            spans_s.append((-margin_s, max(s_s for _, s_s, _ in paths) + margin_s))
+            spans_s.append((-margin_s, s_s.max() + margin_s))
         return min(span[0] for span in spans_s), max(span[1] for span in spans_s)
 
     def window_ns(self, first_ns: int, last_ns: int) -> tuple[int, int]:
         """Return the half-open stretch of waveform that events between two origin times need."""
         return first_ns + to_ns(self.span_s[0]) - 1, last_ns + to_ns(self.span_s[1]) + 1
 
-    def measure(self, event: Event, records: Mapping[Station, Sequence[Segment]]) -> Event:
-        """Return an event with its magnitudes and mechanism, from each station's raw waveforms."""
+    def measure(self, event: Event, segments: Any) -> Event:
+        """Return an event with its magnitudes and mechanism, from the raw waveforms."""
         if event.place is None:
             return event
-        xyz = event.place.xyz
-        observations = _one_a_station(self._observed(xyz, records), event.time_ns)
-        magnitude = self.scale.measure(event.time_ns, observations)
+        if isinstance(segments, Mapping):
+            segments = [segment for own in segments.values() for segment in own]
+        xyz, block = event.place.xyz, Block.of(segments)
+        rows, paths = self._paths(xyz, event.time_ns, block)
+        magnitude = self.scale.measure(event.time_ns, paths, block)
         event = replace(event, magnitude=magnitude)
         if unfit := [s.station for s in magnitude.stations if s.rejected == NOT_COUNTS]:
             logger.warning(
@@ -112,7 +121,13 @@ class MagnitudeEstimator:
                 "If they are ground motion already, give the raw records or a gain of one.",
                 few(unfit),
             )
+        records = self._by_station(block) if self.moment or self.imager else {}
         if self.moment:
+            columns = [self.stations[row] for row in rows], *paths[1:4]
+            observations = [
+                Observation(station.name, records[station], far_m, p_s, s_s, station.orientations)
+                for station, far_m, p_s, s_s in zip(*columns, strict=True)
+            ]
             slowness = np.linalg.norm(self.times.gradient(xyz[None])[0, 1::2], axis=1)
             source_m_s = float(1 / np.nanmedian(slowness))
             magnitude, source = self.moment.measure(
@@ -148,30 +163,66 @@ class MagnitudeEstimator:
             flags=event.flags + (("doubtful-mechanism",) if doubtful else ()),
         )
 
-    def _observed(
-        self, xyz: FloatArray, records: Mapping[Station, Sequence[Segment]]
-    ) -> list[Observation]:
-        distances_m = np.linalg.norm(positions(self.stations) - xyz, axis=1).tolist()
-        arrivals_s = self.times.at(xyz[None]).reshape(-1, 2).tolist()
-        return [
-            Observation(
-                station.name, records.get(station, ()), distance_m, p_s, s_s, station.orientations
-            )
-            for station, distance_m, (p_s, s_s) in zip(
-                self.stations, distances_m, arrivals_s, strict=True
-            )
-            if math.isfinite(p_s + s_s)
-        ]
+    def _paths(self, xyz: FloatArray, origin_ns: int, block: Block) -> tuple[list[int], Paths]:
+        """Return the stations that the waves reach, by their numbers, and the paths to them.
+
+        Of the positions that a station has had, the one that recorded the S wave is kept.
+        """
+        p_s, s_s = self.times.at(xyz[None]).reshape(-1, 2).T
+        is_reached, table = np.isfinite(p_s + s_s), self._table
+        numbers = np.append(block.numbers(table.channels), -1)
+        numbers[np.equal(*block.rows(numbers))] = -1
+        s_ns = origin_ns + np.rint(np.where(is_reached, s_s, 0) * NS_PER_S).astype(int)
+        has_s = (rows_holding(block, numbers[table.own], s_ns[:, None]) >= 0).any(axis=1).tolist()
+        kept: dict[str, int] = {}
+        for row in np.flatnonzero(is_reached).tolist():
+            if has_s[row] or table.names[row] not in kept:
+                kept[table.names[row]] = row
+
+        channels, is_recorded = numbers[table.of_s], np.asarray(numbers[table.own] >= 0)
+        for row in np.flatnonzero((is_recorded != (table.own >= 0)).any(axis=1)).tolist():
+            recorded = [table.channels[number] for number in table.own[row, is_recorded[row]]]
+            chosen = phase_channels(recorded, "S", None, self.stations[row].orientations)
+            channels[row], channels[row, : len(chosen)] = -1, block.numbers(chosen)
+        rows, distances_m = list(kept.values()), np.linalg.norm(self._sites_m - xyz, axis=1)
+        return rows, Paths(list(kept), distances_m[rows], p_s[rows], s_s[rows], channels[rows])
+
+    def _by_station(self, block: Block) -> dict[Station, list[Segment]]:
+        by_channel = defaultdict(list)
+        for segment in block:
+            by_channel[segment.channel].append(segment)
+        return {
+            station: [segment for channel in own for segment in by_channel[channel]]
+            for station, own in self.channels.items()
+        }
+
+    @cached_property
+    def stations(self) -> list[Station]:
+        return list(self.channels)
+
+    @cached_property
+    def _sites_m(self) -> FloatArray:
+        return positions(self.stations)
+
+    @cached_property
+    def _table(self) -> "_ChannelTable":
+        channels = [channel for own in self.channels.values() for channel in own]
+        numbers = {channel: number for number, channel in enumerate(channels)}
+        own, of_s = np.full((2, len(self.channels), max(map(len, self.channels.values()))), -1)
+        for row, (station, listed) in enumerate(self.channels.items()):
+            chosen = phase_channels(listed, "S", None, station.orientations)
+            own[row, : len(listed)] = [numbers[channel] for channel in listed]
+            of_s[row, : len(chosen)] = [numbers[channel] for channel in chosen]
+        return _ChannelTable([station.name for station in self.channels], channels, own, of_s)
 
 
-def _one_a_station(observations: Sequence[Observation], origin_ns: int) -> list[Observation]:
-    """Of the positions that a station has had, keep the one that recorded the S wave."""
-    kept: dict[str, Observation] = {}
-    for seen in observations:
-        s_ns = origin_ns + to_ns(seen.s_s)
-        if seen.station not in kept or any(s.start_ns <= s_ns < s.end_ns for s in seen.segments):
-            kept[seen.station] = seen
-    return list(kept.values())
+class _ChannelTable(NamedTuple):
+    names: list[str]
+    channels: list[ChannelId]
+    own: IntArray
+    """Each station's, as numbers among those or else -1: shape (stations, channels)."""
+    of_s: IntArray
+    """Those that S is read on, if all have recorded."""
 
 
 def _moment_scale(project: Project, responses: Responses) -> MomentScale:

@@ -1,21 +1,23 @@
 """Local magnitude (Richter, 1935) from Wood–Anderson amplitudes, and a relative one from counts."""
 
-import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
+from gpuloc.core.block import Block
 from gpuloc.core.event import Magnitude, StationMagnitude
-from gpuloc.core.records import ChannelId
-from gpuloc.core.response import Responses
-from gpuloc.signal.channels import phase_channels
+from gpuloc.core.excerpts import rows_holding
+from gpuloc.core.response import Responses, response_at
+from gpuloc.core.time import NS_PER_S
 from gpuloc.signal.filters import Band, passes
 from gpuloc.source.motion import PAD_PERIODS, Output, Stretches, reduced
-from gpuloc.source.screening import LG_END_M_S, Observation, clipped, unlike_counts
+from gpuloc.source.screening import FAULTY_RESPONSE, LG_END_M_S, NO_RESPONSE, clipped, unlike_counts
 
 WOOD_ANDERSON_GAIN = 2080
 NOISE_PERIODS = 4.0
@@ -28,16 +30,21 @@ OUTLIER = 0.7
 """A station is rejected this far from the median, if that is also over 3 standard deviations."""
 _CLIPPED_OVER_NOISE = 5.0
 """Clipping is sought where the counts range this many times farther than before the event."""
-FAINT, _ABSENT = "signal-to-noise ratio", "no records"
-NOT_COUNTS = "samples do not fit the response"
+FAINT, NOT_COUNTS = "signal-to-noise ratio", "samples do not fit the response"
+_ABSENT, _DEAD, _CLIPPED, _GAP = "no records", "dead channel", "clipped", "gap"
+_NOT_NUMBERS, _TOO_SLOW = "samples that are not numbers", "sampled too slowly for the band"
+_FAULTS = (
+    *("", _ABSENT, NO_RESPONSE, FAULTY_RESPONSE, _GAP, _TOO_SLOW),
+    *(_DEAD, _NOT_NUMBERS, NOT_COUNTS, FAINT, _CLIPPED),
+)
 
 
 @dataclass(frozen=True)
 class Attenuation:
     """``-log A0 = n log(r / 100) + k (r - 100) + c + d exp(-e r)``: r in km, A0 in mm.
 
-    >>> LAWS["hutton-boore"](100e3), round(LAWS["hutton-boore"](17e3), 1)
-    (3.0, 2.0)
+    >>> LAWS["hutton-boore"]([100e3, 17e3]).round(1).tolist()
+    [3.0, 2.0]
     """
 
     n: float
@@ -46,10 +53,10 @@ class Attenuation:
     d: float = 0.0
     e: float = 0.0
 
-    def __call__(self, distance_m: float) -> float:
-        r = max(distance_m, 1e-3) / 1000
-        far = self.n * math.log10(r / 100) + self.k * (r - 100) + self.c
-        return far + self.d * math.exp(-self.e * r)
+    def __call__(self, distance_m: ArrayLike) -> FloatArray:
+        r = np.maximum(distance_m, 1e-3) / 1000
+        far = self.n * np.log10(r / 100) + self.k * (r - 100) + self.c
+        return far + self.d * np.exp(-self.e * r)
 
 
 LAWS = {
@@ -59,11 +66,27 @@ LAWS = {
 }
 
 
-class _Amplitude(NamedTuple):
-    peak: float
-    snr: float
-    """The peak over the root mean square of the noise."""
-    fault: str = ""
+class Paths(NamedTuple):
+    """From a hypocentre to each station."""
+
+    stations: Sequence[str]
+    distances_m: FloatArray
+    p_s: FloatArray
+    s_s: FloatArray
+    channels: IntArray
+    """Those on which S is read, as numbers in a block or else -1: shape (stations, channels)."""
+
+
+class _Amplitudes(NamedTuple):
+    peaks: FloatArray
+    snrs: FloatArray
+    """The peaks over the root mean square of the noise."""
+    faults: IntArray
+    """Numbers in `_FAULTS`."""
+
+    def reason(self, station: int, channel: int) -> str:
+        fault = _FAULTS[self.faults[station, channel]]
+        return f"{FAINT} {self.snrs[station, channel]:.1f}" if fault == FAINT else fault
 
 
 @dataclass(frozen=True)
@@ -82,46 +105,61 @@ class Scale:
     distant one has its peak at the periods that the filter would cut.
     """
 
-    def span_s(self, p_s: float, s_s: float, distance_m: float) -> tuple[float, float]:
+    def span_s(self, paths: Paths) -> tuple[float, float]:
         """Return the waveform that is read, in seconds after the origin."""
-        start_s, _, end_s = self._edges_s(p_s, s_s, distance_m)
+        start_s, _, _, end_s = self._edges_s(paths)
         pad_s = PAD_PERIODS / self.band_hz[0]
-        return start_s - pad_s, end_s + pad_s
+        return float(start_s.min() - pad_s), float(end_s.max() + pad_s)
 
-    def measure(self, origin_ns: int, observations: Sequence[Observation]) -> Magnitude:
+    def measure(self, origin_ns: int, paths: Paths, block: Block) -> Magnitude:
         """Return the median of the stations' values, and their standard deviation."""
-        found: list[dict[ChannelId, _Amplitude]] = [{} for _ in observations]
-        stretches, times_s, owners = [], [], []
-        for own, seen in zip(found, observations, strict=True):
-            start_s, onset_s, end_s = self._edges_s(seen.p_s, seen.s_s, seen.distance_m)
-            for channel in phase_channels(seen.channels, "S", None, seen.orientations):
-                stretch = seen.stretch(channel, origin_ns, (start_s, end_s), self.responses)
-                if isinstance(stretch, str):
-                    own[channel] = _Amplitude(0, 0, stretch)
-                elif not passes(self.band_hz, stretch.segment.rate_hz):
-                    own[channel] = _Amplitude(0, 0, "sampled too slowly for the band")
-                else:
-                    stretches.append(stretch)
-                    times_s.append((start_s, onset_s, seen.s_s, end_s))
-                    owners.append((own, channel))
-        if stretches:
-            together = Stretches(stretches, origin_ns, PAD_PERIODS / self.band_hz[0])
-            amplitudes = self._amplitudes(together, np.array(times_s))
-            for (own, channel), amplitude in zip(owners, amplitudes, strict=True):
-                own[channel] = amplitude
-        stations = [self._station(*each) for each in zip(observations, found, strict=True)]
+        found = self._read(origin_ns, paths, block) if len(block) else _none(paths)
+        stations = self._stations(paths, found, block)
         return network_magnitude(stations, "ML" if self.responses else "Mrel")
 
-    def _edges_s(self, p_s: float, s_s: float, distance_m: float) -> tuple[float, float, float]:
-        """Return the start of the noise, the time just before P, and the end of S and Lg."""
-        period_s = 1 / self.band_hz[0]
+    def _edges_s(self, paths: Paths) -> FloatArray:
+        """Return the start of the noise, the time just before P, S, and the end of S and Lg."""
+        period_s, p_s, s_s = 1 / self.band_hz[0], paths.p_s, paths.s_s
         onset_s = 0.95 * p_s - period_s / 2
-        end_s = max(s_s + max(s_s - p_s, 0) / 2, distance_m / LG_END_M_S) + 2 * period_s
-        return onset_s - NOISE_PERIODS * period_s, onset_s, end_s
+        end_s = np.maximum(s_s + (s_s - p_s).clip(0) / 2, paths.distances_m / LG_END_M_S)
+        return np.array([onset_s - NOISE_PERIODS * period_s, onset_s, s_s, end_s + 2 * period_s])
 
-    def _amplitudes(self, stretches: Stretches, times_s: FloatArray) -> list[_Amplitude]:
-        """Read each stretch, given the times of its noise's start, its onset, S and its end."""
-        start_s, onset_s, s_s, end_s = times_s.T
+    def _read(self, origin_ns: int, paths: Paths, block: Block) -> _Amplitudes:
+        """Read the channels that have a response, and are unbroken from P to S."""
+        numbers, found = paths.channels, _none(paths)
+        p_ns, s_ns = origin_ns + np.rint(np.array([paths.p_s, paths.s_s]) * NS_PER_S).astype(int)
+        rows, is_listed = rows_holding(block, numbers, p_ns[:, None]), numbers >= 0
+        responses, is_faulty = np.full(numbers.shape, None), np.zeros(numbers.shape, bool)
+        if self.responses:
+            channels = (block.channels[number] for number in numbers[is_listed].tolist())
+            own = [response_at(self.responses, channel, origin_ns) for channel in channels]
+            responses[is_listed] = own
+            is_faulty[is_listed] = [bool(each and each.is_faulty) for each in own]
+        slow_hz = [rate for rate in set(block.rate_hz.tolist()) if not passes(self.band_hz, rate)]
+        found.faults[:] = _first_faults(
+            {
+                _ABSENT: ~is_listed,
+                NO_RESPONSE: ~responses.astype(bool) & bool(self.responses),
+                FAULTY_RESPONSE: is_faulty,
+                _GAP: (rows < 0) | (block.end_ns[rows] < s_ns[:, None]),
+                _TOO_SLOW: (block.rate_hz[rows][..., None] == slow_hz).any(axis=-1),
+            }
+        )
+        if (is_read := found.faults == 0).any():
+            times_s, pad_s = (
+                self._edges_s(paths)[:, is_read.nonzero()[0]],
+                PAD_PERIODS / self.band_hz[0],
+            )
+            stretches = Stretches.in_block(
+                block, rows[is_read], times_s[::3], responses[is_read].tolist(), origin_ns, pad_s
+            )
+            for column, values in zip(found, self._amplitudes(stretches, times_s), strict=True):
+                column[is_read] = values
+        return found
+
+    def _amplitudes(self, stretches: Stretches, times_s: FloatArray) -> _Amplitudes:
+        """Read each stretch, given the times of `_edges_s`."""
+        start_s, onset_s, s_s, end_s = times_s
         noise, signal = stretches.bounds(start_s, onset_s), stretches.bounds(onset_s, end_s)
         peaks, snrs = self._peaks(stretches, noise, signal)
         counts, half_s = stretches.counts, 0.5 / self.band_hz[0]
@@ -136,19 +174,14 @@ class Scale:
         is_rising |= reduced(np.maximum, counts, *last) == high
         is_cut = (stretches.ends_s < end_s) & (is_rising | (stretches.ends_s < 1.1 * s_s + half_s))
         faults = {
-            "dead channel": low == high,
-            "samples that are not numbers": ~(peaks > 0),
+            _DEAD: low == high,
+            _NOT_NUMBERS: ~(peaks > 0),
             NOT_COUNTS: unlike_counts(before, high - low, stretches.gains(self.band_hz)),
             FAINT: snrs < self.min_snr,
-            "clipped": is_clipped,
-            "gap": is_cut,
-            "": np.ones(len(peaks), bool),
+            _CLIPPED: is_clipped,
+            _GAP: is_cut,
         }
-        names, worst = list(faults), np.array([*faults.values()]).argmax(axis=0).tolist()
-        return [
-            _Amplitude(peak, snr, f"{FAINT} {snr:.1f}" if names[at] == FAINT else names[at])
-            for peak, snr, at in zip(peaks.tolist(), snrs.tolist(), worst, strict=True)
-        ]
+        return _Amplitudes(peaks, snrs, _first_faults(faults))
 
     def _peaks(
         self,
@@ -173,31 +206,49 @@ class Scale:
                 break
         return peaks, snrs
 
-    def _station(self, seen: Observation, found: dict[ChannelId, _Amplitude]) -> StationMagnitude:
-        """Average the logarithms of the sound channels' peaks."""
-        faults = {channel: own.fault for channel, own in found.items() if own.fault}
-        least = DEAD_SHARE * max((own.peak for own in found.values() if not own.fault), default=0)
-        for channel, own in found.items():
-            if 0 < own.peak < least:
-                faults[channel] = "dead channel"
-        used, rejected = [channel for channel in found if channel not in faults], ""
-        if "clipped" in faults.values():  # The other channel is the weaker, and would read low.
-            used, rejected = [], "clipped"
-        elif not used:  # A value in the noise is still listed.
-            used = [channel for channel in found if faults[channel].startswith(FAINT)]
-            rejected = faults[max(used or found, key=lambda c: found[c].snr)] if found else _ABSENT
-        if not used:
-            return StationMagnitude(seen.station, None, rejected=rejected)
-        amplitude = math.prod(found[channel].peak for channel in used) ** (1 / len(used))
-        drawn_mm = amplitude * (1000 if self.responses else 1e-6) * WOOD_ANDERSON_GAIN
-        return StationMagnitude(
-            station=seen.station,
-            value=math.log10(drawn_mm) + self.law(seen.distance_m) + self.offset,
-            amplitude=amplitude,
-            rejected=rejected,
-            channels=" ".join(channel.code for channel in used),
-            left_out="; ".join(f"{c.code}: {why}" for c, why in faults.items() if c not in used),
-        )
+    def _stations(self, paths: Paths, found: _Amplitudes, block: Block) -> list[StationMagnitude]:
+        """Average the logarithms of each station's sound channels."""
+        peaks, snrs, faults = found
+        least = DEAD_SHARE * np.where(faults == 0, peaks, 0).max(axis=1, keepdims=True)
+        faults[(peaks > 0) & (peaks < least)] = _FAULTS.index(_DEAD)
+        is_listed, is_sound = paths.channels >= 0, (faults == 0).any(axis=1, keepdims=True)
+        # Beside a clipped channel the other is the weaker, and would read low.
+        is_clipped = (faults == _FAULTS.index(_CLIPPED)).any(axis=1, keepdims=True)
+        # With no sound channel, a value in the noise is still listed.
+        is_used = (faults == np.where(is_sound, 0, _FAULTS.index(FAINT))) & ~is_clipped
+        counts = is_used.sum(axis=1)
+        is_blamed = np.where(counts[:, None], is_used, is_listed)
+        blamed = np.where(is_blamed, snrs, -1).argmax(axis=1).tolist()
+
+        logs = np.log10(np.where(is_used, peaks, 1)).sum(axis=1) / counts.clip(1)
+        log_drawn_mm = logs + np.log10((1000 if self.responses else 1e-6) * WOOD_ANDERSON_GAIN)
+        values = log_drawn_mm + self.law(paths.distances_m) + self.offset
+        stations = []
+        columns = paths.channels, is_used, values, 10**logs, is_sound[:, 0], is_clipped[:, 0]
+        for row, each in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+            (numbers, uses, value, amplitude, sound, clipping), name = each, paths.stations[row]
+            rejected = _CLIPPED if clipping else "" if sound else found.reason(row, blamed[row])
+            if not any(uses):
+                stations.append(StationMagnitude(name, None, rejected=rejected))
+                continue
+            codes = [block.channels[number].code for number in numbers if number >= 0]
+            left_out = [f"{c}: {found.reason(row, n)}" for n, c in enumerate(codes) if not uses[n]]
+            notes = rejected, " ".join(compress(codes, uses)), "; ".join(left_out)
+            stations.append(StationMagnitude(name, value, amplitude, *notes))
+        return stations
+
+
+def _none(paths: Paths) -> _Amplitudes:
+    shape = paths.channels.shape
+    return _Amplitudes(np.zeros(shape), np.zeros(shape), np.full(shape, _FAULTS.index(_ABSENT)))
+
+
+def _first_faults(marks: dict[str, BoolArray]) -> IntArray:
+    """Return the number of the first fault that each channel is marked with, or zero."""
+    faults = np.zeros(next(iter(marks.values())).shape, int)
+    for fault, is_marked in reversed(marks.items()):
+        faults[is_marked] = _FAULTS.index(fault)
+    return faults
 
 
 def network_magnitude(stations: Sequence[StationMagnitude], kind: str) -> Magnitude:

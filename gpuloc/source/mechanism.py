@@ -135,7 +135,7 @@ class TensorImager:
                 if known and self._is_live(segment, *window_ns):
                     stretches.append(Stretch(segment, span_s, response))
                     owners.append((column, self.axes[segment.channel]))
-        together = Stretches(stretches, origin_ns, PAD_PERIODS * period_s)
+        together = Stretches.of(stretches, origin_ns, PAD_PERIODS * period_s)
         motions: dict[int, list[Motion]] = defaultdict(list)
         axes = np.zeros((len(self.times.station_phases), 3, 3))
         for motion, (column, axis) in zip(

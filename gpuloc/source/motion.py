@@ -1,14 +1,17 @@
 """Ground motion in a band, from short stretches of waveform."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import compress
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuloc.core.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gpuloc.core.block import Block
+from gpuloc.core.excerpts import end_to_end, places_of
 from gpuloc.core.records import Segment
 from gpuloc.core.response import Response
 from gpuloc.core.time import NS_PER_S
@@ -50,6 +53,27 @@ class Stretch(NamedTuple):
     response: Response | None
 
 
+_Sensor = tuple[float, Response | None, str]
+"""A rate, a response, and the middle letter of a channel's code."""
+
+
+class _Table(NamedTuple):
+    """Of each stretch: its segment's start after the origin, rate and length, and its span."""
+
+    zero_s: FloatArray
+    rates_hz: FloatArray
+    held: IntArray
+    spans_s: FloatArray
+    kinds: IntArray
+    sensors: list[_Sensor]
+    """Of each kind."""
+
+
+def _numbered(sensors: Iterable[_Sensor]) -> tuple[IntArray, list[_Sensor]]:
+    kinds: dict[_Sensor, int] = {}
+    return np.array([kinds.setdefault(each, len(kinds)) for each in sensors], int), list(kinds)
+
+
 class Stretches:
     """The samples of some stretches, laid end to end so that all are worked on at once.
 
@@ -57,13 +81,11 @@ class Stretches:
     ``pad_s`` on either side are read, so nothing depends on how the waveforms were cut.
     """
 
-    def __init__(self, stretches: Sequence[Stretch], origin_ns: int, pad_s: float) -> None:
-        self._stretches = stretches
-        described = [
-            ((s.start_ns - origin_ns) / NS_PER_S, s.rate_hz, len(s.data), *span_s)
-            for s, span_s, _ in stretches
-        ]
-        zero_s, self.rates_hz, held, from_s, to_s = np.array(described).reshape(-1, 5).T
+    def __init__(
+        self, table: _Table, samples: Callable[[IntArray, IntArray], FloatArray], pad_s: float
+    ) -> None:
+        """``samples`` gives a run of each stretch's segment, from their firsts and lengths."""
+        zero_s, self.rates_hz, held, (from_s, to_s), self._kinds, self._sensors = table
         limits_s = np.array([from_s - pad_s, to_s + pad_s])
         firsts, stops = (
             np.ceil((limits_s - zero_s) * self.rates_hz - 1e-6).clip(0, held).astype(int)
@@ -75,10 +97,9 @@ class Stretches:
         self._offsets = (lengths[order].cumsum() - lengths[order])[order.argsort()]
         self.counts = np.zeros(lengths.sum(), np.float32)
         """Each stretch less its first sample, and then zeros."""
-        places = zip(self._offsets.tolist(), firsts.tolist(), stops.tolist(), strict=True)
-        for (segment, _, _), (at, first, stop) in zip(stretches, places, strict=True):
-            data = segment.data[first:stop]
-            self.counts[at : at + stop - first] = data - float(data[0]) if len(data) else 0
+        values = samples(firsts, self._sizes)
+        values -= values[(self._sizes.cumsum() - self._sizes).repeat(self._sizes)]
+        self.counts[places_of(self._offsets, self._sizes)] = values
 
         # A waveform that stops early is still tapered, for a step would ring into the noise.
         spare_s = np.array([from_s - self.starts_s, np.maximum(self.ends_s - to_s, pad_s / 4)])
@@ -102,6 +123,37 @@ class Stretches:
             padded[:, : len(steps)] = tapered
             self._groups.append((length, rows, np.fft.rfft(padded, norm="ortho")))
 
+    @classmethod
+    def of(cls, stretches: Sequence[Stretch], origin_ns: int, pad_s: float) -> "Stretches":
+        def samples(firsts: IntArray, sizes: IntArray) -> FloatArray:
+            runs = zip(stretches, firsts.tolist(), sizes.tolist(), strict=True)
+            return np.concatenate([[], *(each.segment.data[at:][:n] for each, at, n in runs)])
+
+        described = [
+            ((s.start_ns - origin_ns) / NS_PER_S, s.rate_hz, len(s.data), *span_s)
+            for s, span_s, _ in stretches
+        ]
+        zero_s, rates_hz, held, *spans_s = np.array(described).reshape(-1, 5).T
+        sensors = _numbered((s.rate_hz, own, s.channel.code[1:-1]) for s, _, own in stretches)
+        return cls(_Table(zero_s, rates_hz, held, np.array(spans_s), *sensors), samples, pad_s)
+
+    @classmethod
+    def in_block(
+        cls,
+        block: Block,
+        rows: IntArray,
+        spans_s: FloatArray,
+        responses: Sequence[Response | None],
+        origin_ns: int,
+        pad_s: float,
+    ) -> "Stretches":
+        """Take a span (2, stretches) of each of some segments of a block."""
+        zero_s, rates_hz = (block.start_ns[rows] - origin_ns) / NS_PER_S, block.rate_hz[rows]
+        letters = (block.channels[number].code[1:-1] for number in block.channel[rows].tolist())
+        sensors = _numbered(zip(rates_hz.tolist(), responses, letters, strict=True))
+        table = _Table(zero_s, rates_hz, block.length[rows], spans_s, *sensors)
+        return cls(table, partial(end_to_end, block, rows), pad_s)
+
     def _group(self, values: FloatArray, length: int, rows: IntArray) -> FloatArray:
         """Return a view, shape (rows, length), of the stretches that are padded to one length."""
         return values[self._offsets[rows[0]] :][: len(rows) * length].reshape(-1, length)
@@ -114,7 +166,7 @@ class Stretches:
 
     def gains(self, band_hz: Band) -> FloatArray:
         """Return the counts for a metre a second in the middle of a band; NaN with no response."""
-        return np.array([_gain(response, band_hz) for _, _, response in self._stretches])
+        return np.array([_gain(response, band_hz) for _, response, _ in self._sensors])[self._kinds]
 
     def filtered(self, band_hz: Band, output: Output, wanted: BoolArray) -> FloatArray:
         """Return the motion through a causal band-pass, and zeros where it is not wanted.
@@ -124,12 +176,14 @@ class Stretches:
         """
         motion = np.zeros_like(self.counts)
         for length, rows, spectra in self._groups:
-            if chosen := [self._stretches[row] for row in rows[wanted[rows]]]:
+            if len(chosen := self._kinds[rows[wanted[rows]]]):
+                is_needed = np.bincount(chosen) > 0
                 transfers = [
-                    _transfer(length, s.rate_hz, band_hz, output, response, s.channel.code[1:-1])
-                    for s, _, response in chosen
+                    _transfer(length, band_hz, output, *sensor)
+                    for sensor in compress(self._sensors, is_needed.tolist())
                 ]
-                product = spectra[wanted[rows]] * np.array(transfers)
+                product = np.array(transfers)[is_needed.cumsum()[chosen] - 1]
+                product *= spectra[wanted[rows]]
                 self._group(motion, length, rows)[wanted[rows]] = np.fft.irfft(
                     product, norm="ortho"
                 )
@@ -137,7 +191,7 @@ class Stretches:
 
     def motions(self, band_hz: Band, output: Output) -> list[Motion]:
         """Return `filtered`, a stretch at a time."""
-        motion = self.filtered(band_hz, output, np.ones(len(self._stretches), bool)).astype(float)
+        motion = self.filtered(band_hz, output, np.ones(len(self._kinds), bool)).astype(float)
         each = zip(self.starts_s, self.rates_hz, self._offsets, self._sizes, strict=True)
         return [Motion(start_s, rate_hz, motion[at : at + n]) for start_s, rate_hz, at, n in each]
 
@@ -162,9 +216,9 @@ def _gain(response: Response | None, band_hz: Band) -> float:
 @lru_cache(maxsize=1024)
 def _transfer(
     n_fft: int,
-    rate_hz: float,
     band_hz: Band,
     output: Output,
+    rate_hz: float,
     response: Response | None,
     instrument: str,
 ) -> ComplexArray:

@@ -14,6 +14,7 @@ from gpuloc.source.motion import Stretch, covering, reduced
 
 LG_END_M_S = 2800.0
 """The group velocity at which Lg has passed. At regional distances it is the strongest wave."""
+NO_RESPONSE, FAULTY_RESPONSE = "no response", "faulty response"
 
 _LEAST_COUNTS, _QUIETEST_M_S, _STRONGEST_M_S = 0.2, 1e-9, 20.0
 """From trough to peak: less than rounding to counts leaves, and the limits of ground velocity."""
@@ -52,9 +53,9 @@ class Observation:
         """Return a channel's unbroken waveform from P to S, or the reason that there is none."""
         response = response_at(responses, channel, origin_ns)
         if responses and response is None:
-            return "no response"
+            return NO_RESPONSE
         if response and response.is_faulty:
-            return "faulty response"
+            return FAULTY_RESPONSE
         own = [segment for segment in self.segments if segment.channel == channel]
         segment = covering(own, origin_ns + to_ns(self.p_s), origin_ns + to_ns(self.s_s))
         return "gap" if segment is None else Stretch(segment, span_s, response)

@@ -66,6 +66,7 @@ void bind_shared(nb::module_& module) {
   bind(module, "fit_trials", shared::fit_trials);
   bind(module, "time_onsets", shared::time_onsets);
   bind(module, "weigh_points", shared::weigh_points);
+  bind(module, "fit_errors", shared::fit_errors);
 }
 
 }  // namespace gpuloc

@@ -71,11 +71,18 @@ struct OnsetSearch {
 };
 
 struct Evidence {
-    const double *times, *variances, *heights;  // [candidate][row]
-    const double *shares, *slownesses;          // [row]
-    const double* delays;                       // [point][row]
-    const double *blurs_m, *origins;            // [point]
-    Index n_candidates, n_points, n_rows, tail_power;
+    const double *times, *variances, *heights;         // [candidate][row]
+    const double *shares, *slownesses, *mean_weights;  // [row]
+    Index n_rows, tail_power;
+    double mean_arrival, period_s;
+};
+
+struct ErrorFit {
+    const double *times, *timing_variances, *rarities;  // [candidate][row]
+    const double *model_variances, *shares, *is_s;      // [row]
+    const double *arrivals, *priors;                    // [draw][row], and [3]
+    Index n_rows, n_draws, tail_power, steps;
+    double largest_step;
 };
 
 #endif

@@ -108,6 +108,7 @@ def steps(backend, layout=LAYOUT):
             likelihood, solutions[0], Candidates.of(likelihood, solutions[0])
         )
         results["logs"], results["origins"] = arrivals.at(starts[0], np.array([0.0, 500]))
+        results["factors"] = arrivals.with_fitted_errors(starts[0]).log_factors
         found |= {(name, moves): result for name, result in results.items()}
         likelihood = likelihood.without(solutions.origin[:1], solutions.observed[:1], [0.02])
     assert found["log_bayes", True][0] > found["log_bayes", False][0] + 5

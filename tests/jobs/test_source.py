@@ -79,7 +79,7 @@ def measured(project, mechanism=True, off_m=(0, 0, 0)):
     place = project.projection.complete(FRAME.place(XYZ + off_m))
     event = Event(id="a", time_ns=to_ns(8.04), place=place)
     window_ns = magnitudes.window_ns(event.time_ns, event.time_ns)
-    records = {s: project.archive.read(*window_ns, own) for s, own in project.matched.items()}
+    records = project.archive.read(*window_ns, project.channels)
     return magnitudes.measure(event, records)
 
 
@@ -181,7 +181,7 @@ def test_regional_ml_is_that_of_obspys_unfiltered_wood_anderson(real_data):
     project, event = Project.open(case / "gpuloc.toml"), read_catalog(case / "reference.csv")[2]
     magnitudes = MagnitudeEstimator.of(project, (1.0, 8.0))
     window_ns = magnitudes.window_ns(event.time_ns, event.time_ns)
-    records = {s: project.archive.read(*window_ns, own) for s, own in project.matched.items()}
+    records = project.archive.read(*window_ns, project.channels)
     placed = replace(event, place=project.projection.complete(event.place))
     stations = magnitudes.measure(placed, records).magnitude.stations
     origin = obspy.UTCDateTime(ns=event.time_ns)
@@ -202,7 +202,7 @@ def test_regional_ml_is_that_of_obspys_unfiltered_wood_anderson(real_data):
 def test_an_event_with_no_waveforms_gets_reasons(caplog):
     project = project_of(count=4, gain=1e8, magnitude={"moment": True})
     event = Event(id="a", time_ns=0, place=project.projection.complete(FRAME.place(XYZ)))
-    event = MagnitudeEstimator.of(project, (2.0, 20.0), True).measure(event, {})
+    event = MagnitudeEstimator.of(project, (2.0, 20.0), True).measure(event, [])
     assert (event.magnitude.value, event.measures) == (None, {})
     assert {(s.rejected, s.mw_rejected) for s in event.magnitude.stations} == {("no records",) * 2}
     assert "has no mechanism" in caplog.text
@@ -210,7 +210,7 @@ def test_an_event_with_no_waveforms_gets_reasons(caplog):
 
 def test_a_failed_event_passes_through():
     lost = Event(id="a", time_ns=0, reason="no data")
-    assert MagnitudeEstimator.of(project_of(count=4), (2.0, 20.0), True).measure(lost, {}) is lost
+    assert MagnitudeEstimator.of(project_of(count=4), (2.0, 20.0), True).measure(lost, []) is lost
 
 
 def test_locate_reads_what_a_band_below_that_of_imaging_needs():

@@ -11,6 +11,7 @@ from gpuloc.core.time import to_ns
 from gpuloc.source.magnitude import LAWS, Scale
 from gpuloc.source.moment import MomentScale
 from gpuloc.source.screening import Observation
+from tests.source.observed import paths_of
 
 VP_M_S, VS_M_S, DENSITY_KG_M3 = 6000.0, 3500.0, 2700.0
 ORIGIN_S, DURATION_S, COUNTS_PER_M_S = 30.0, 80.0, 1e9
@@ -69,4 +70,4 @@ def measured(seen, site_m_s=VS_M_S, is_faulty=False):
     local = Scale((1.0, 30.0), LAWS["hutton-boore"], responses, 3, 0, (0.4, 0.1))
     sites_m_s = {station.station: site_m_s for station in seen}
     scale, origin_ns = MomentScale(responses, sites_m_s, DENSITY_KG_M3, 2), to_ns(ORIGIN_S)
-    return scale.measure(origin_ns, seen, local.measure(origin_ns, seen), VS_M_S)
+    return scale.measure(origin_ns, seen, local.measure(origin_ns, *paths_of(seen)), VS_M_S)

@@ -8,6 +8,7 @@ from gpuloc.core.response import Response
 from gpuloc.core.time import to_ns
 from gpuloc.source.magnitude import LAWS, Scale
 from gpuloc.source.screening import Observation
+from tests.source.observed import paths_of
 
 ORIGIN_NS = to_ns(20)
 TIME_S = np.arange(6000) / 100 - 20
@@ -38,7 +39,7 @@ def test_a_millimetre_on_the_wood_anderson_at_100_km_is_magnitude_three(law):
     magnification = 2080 * ratio**2 / np.hypot(1 - ratio**2, 2 * 0.7 * ratio)
     station = seen(4e8 * burst(1e-3 / magnification))
     scale = replace(RELATIVE, law=LAWS[law], responses=flat_responses(station, 4e8))
-    magnitude = scale.measure(ORIGIN_NS, [station])
+    magnitude = scale.measure(ORIGIN_NS, *paths_of([station]))
     assert (magnitude.kind, magnitude.value) == ("ML", pytest.approx(3, abs=0.01))
 
 
@@ -58,7 +59,7 @@ def test_the_laws_are_the_published_ones(r_km):
 
 def test_the_relative_magnitude_is_the_logarithm_of_displacement():
     def size(counts, **options):
-        return RELATIVE.measure(ORIGIN_NS, [seen(counts, **options)]).value
+        return RELATIVE.measure(ORIGIN_NS, *paths_of([seen(counts, **options)])).value
 
     base = size(burst(100))
     assert size(burst(1000)) == pytest.approx(base + 1)
@@ -70,9 +71,11 @@ def test_the_relative_magnitude_is_the_logarithm_of_displacement():
 
 def test_only_the_stated_span_matters():
     whole = seen(burst(100) + np.random.default_rng(0).normal(size=TIME_S.size))
-    start_ns, end_ns = (ORIGIN_NS + to_ns(t) for t in RELATIVE.span_s(3, 6, whole.distance_m))
+    start_ns, end_ns = (ORIGIN_NS + to_ns(t) for t in RELATIVE.span_s(paths_of([whole])[0]))
     part = replace(whole, segments=[s.within(start_ns, end_ns) for s in whole.segments])
-    assert RELATIVE.measure(ORIGIN_NS, [part]) == RELATIVE.measure(ORIGIN_NS, [whole])
+    assert RELATIVE.measure(ORIGIN_NS, *paths_of([part])) == RELATIVE.measure(
+        ORIGIN_NS, *paths_of([whole])
+    )
 
 
 def test_each_rejected_station_keeps_its_reason():
@@ -87,10 +90,10 @@ def test_each_rejected_station_keeps_its_reason():
         "+2.0 from the median": seen(100 * good),
         "samples that are not numbers": seen(np.where(TIME_S == 6, np.nan, good)),
     }
-    magnitude = RELATIVE.measure(ORIGIN_NS, [*bad.values(), *[seen(good)] * 4])
+    magnitude = RELATIVE.measure(ORIGIN_NS, *paths_of([*bad.values(), *[seen(good)] * 4]))
     for reason, station in zip(bad, magnitude.stations, strict=False):
         assert station.rejected.startswith(reason)
-    assert magnitude.value == RELATIVE.measure(ORIGIN_NS, [seen(good)]).value
+    assert magnitude.value == RELATIVE.measure(ORIGIN_NS, *paths_of([seen(good)])).value
     assert magnitude.uncertainty == 0
 
 
@@ -98,7 +101,7 @@ def test_a_nearly_dead_horizontal_is_left_out():
     live = seen(burst(100))
     faint = replace(live.segments[0], data=burst(3))
     magnitude = RELATIVE.measure(
-        ORIGIN_NS, [live, replace(live, segments=[faint, live.segments[1]])]
+        ORIGIN_NS, *paths_of([live, replace(live, segments=[faint, live.segments[1]])])
     )
     whole, half = magnitude.stations
     assert (half.channels, half.left_out) == ("HHE", "HHN: dead channel")
@@ -116,14 +119,14 @@ def test_clipping_that_the_digitisers_filter_has_rounded(frequency_hz, rail):
     station = seen(counts)
     # The other horizontal is weaker and whole, but alone it would read low.
     station.segments[1] = replace(station.segments[1], data=resample_poly(ground, 1, 5) * rail)
-    (found,) = RELATIVE.measure(ORIGIN_NS, [station]).stations
+    (found,) = RELATIVE.measure(ORIGIN_NS, *paths_of([station])).stations
     assert found.rejected == ("clipped" if rail < 1 else "")
 
 
 def test_a_small_event_on_strong_hum_is_not_clipped():
     counts = np.rint(burst(100) + 2e4 * np.sin(2 * np.pi * 47 * TIME_S))
     narrow = replace(RELATIVE, band_hz=(1.0, 10.0))
-    assert narrow.measure(ORIGIN_NS, [seen(counts)]).stations[0].rejected == ""
+    assert narrow.measure(ORIGIN_NS, *paths_of([seen(counts)])).stations[0].rejected == ""
 
 
 def test_a_short_cut_will_do_once_s_has_begun_to_fade():
@@ -131,7 +134,7 @@ def test_a_short_cut_will_do_once_s_has_begun_to_fade():
         whole = seen(counts)
         span_ns = ORIGIN_NS + to_ns(start_s), ORIGIN_NS + to_ns(end_s)
         short = replace(whole, segments=[s.within(*span_ns) for s in whole.segments])
-        return RELATIVE.measure(ORIGIN_NS, [short]).stations[0]
+        return RELATIVE.measure(ORIGIN_NS, *paths_of([short])).stations[0]
 
     counts = burst(100) + 5e4
     assert station(1.5, 7.5, counts).value == pytest.approx(
@@ -154,7 +157,7 @@ def test_ml_reads_long_periods_and_late_lg_where_the_noise_allows():
         scale = replace(
             RELATIVE, responses=flat_responses(station, 1e9), lower_corners_hz=(0.4, 0.1)
         )
-        return scale.measure(ORIGIN_NS, [station]).stations[0].amplitude
+        return scale.measure(ORIGIN_NS, *paths_of([station])).stations[0].amplitude
 
     pendulum = ratio**2 / np.hypot(1 - ratio**2, 2 * 0.7 * ratio)
     assert amplitude_m(lg) == pytest.approx(1e-5 * pendulum, rel=0.03)
@@ -164,5 +167,5 @@ def test_ml_reads_long_periods_and_late_lg_where_the_noise_allows():
 def test_a_response_of_another_epoch_is_not_used():
     station = seen(burst(100))
     expired = {c: [replace(r, end_ns=1)] for c, [r] in flat_responses(station, 1.0).items()}
-    magnitude = replace(RELATIVE, responses=expired).measure(ORIGIN_NS, [station])
+    magnitude = replace(RELATIVE, responses=expired).measure(ORIGIN_NS, *paths_of([station]))
     assert (magnitude.value, magnitude.stations[0].rejected) == (None, "no response")

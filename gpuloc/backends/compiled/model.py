@@ -13,7 +13,9 @@ from gpuloc.core.device import Device, Resident
 from gpuloc.core.hypocentres import Hypocentres
 from gpuloc.core.model import (
     HISTOGRAM_RANGE,
+    NEAR_PEAKS,
     Blurring,
+    ErrorFit,
     Evidence,
     Fit,
     PeakSearch,
@@ -21,9 +23,11 @@ from gpuloc.core.model import (
     StackedRows,
     Subtraction,
     Trials,
+    Weigher,
 )
 from gpuloc.core.onsets import OnsetSearch, WindowOnsets
 from gpuloc.core.peaks import Peaks
+from gpuloc.core.times import TravelTimes
 
 _BATCH_CELLS = 200_000
 """Trials times rows, in one launch."""
@@ -91,14 +95,26 @@ class CompiledModel:
     def time_onsets(self, search: OnsetSearch) -> WindowOnsets:
         return time_onsets(self.device, search)
 
-    def weigh_points(self, evidence: Evidence) -> tuple[FloatArray, FloatArray]:
-        device = self.device
-        teams = device.teams(evidence.n_points, 2 * evidence.n_rows)
-        scratch = device.empty((teams, 3, evidence.n_rows), float)
-        results = device.empty((2, evidence.n_points), float)
-        device.run("points.weigh_points", teams, packed(device, evidence), scratch, results)
-        logs, origins = device.download(results)
-        return logs, origins
+    def weigher(self, evidence: Evidence, times: TravelTimes) -> Weigher:
+        device, n_rows = self.device, evidence.n_rows
+        struct, look_up = packed(device, evidence), lookup(device, times)
+
+        def weigh(points_m: FloatArray, blurs_m: FloatArray) -> tuple[FloatArray, FloatArray]:
+            points, count = device.upload(np.column_stack([points_m, blurs_m])), len(points_m)
+            teams, results = device.teams(count, 2 * n_rows), device.empty((2, count), float)
+            given = struct, count, points, look_up.times_s(points)
+            scratch = device.empty((teams, 4, n_rows), float)
+            device.run("points.weigh_points", teams, *given, scratch, results)
+            logs, origins = device.download(results)
+            return logs, origins
+
+        return weigh
+
+    def fit_errors(self, fit: ErrorFit) -> FloatArray:
+        device, log_factors = self.device, self.device.empty(3, float)
+        scratch = device.empty((4 * NEAR_PEAKS + 2, fit.n_rows), float)
+        device.run("points.fit_errors", 1, packed(device, fit), scratch, log_factors)
+        return device.download(log_factors)
 
     def _fit(self, fit: Fit, struct: Struct, trials: Trials, batch: slice) -> Hypocentres:
         device, n_trials, n_rows = self.device, len(trials.origins[batch]), fit.peaks.n_rows

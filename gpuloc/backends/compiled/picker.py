@@ -1,6 +1,6 @@
 """Onsets as a kernel, kernels/cuda/picker.cu, and the tables of its transforms and bands."""
 
-from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from gpuloc.core.device import Device, DeviceArray
 from gpuloc.core.onsets import OnsetSearch, WindowOnsets, bands_of
 
 _FEWEST_OCTAVES, _MOST_BANDS = 3, 64
+_uploaded: WeakKeyDictionary[Device, tuple[DeviceArray, ...]] = WeakKeyDictionary()
 
 
 def time_onsets(device: Device, search: OnsetSearch) -> WindowOnsets:
@@ -18,12 +19,14 @@ def time_onsets(device: Device, search: OnsetSearch) -> WindowOnsets:
     team_size = 7 * 2**octaves + 4 * _MOST_BANDS + 8
     scratch = device.empty((teams, team_size), float)
     results = device.zeros((search.n_windows, len(WindowOnsets._fields)), float)
-    given = packed(device, search), *_tables(device, octaves)
+    tables = _uploaded.get(device)
+    if tables is None or len(tables[-1]) <= octaves:
+        tables = _uploaded[device] = _tables(device, octaves)
+    given = packed(device, search), *tables
     device.run("picker.time_onsets", teams, *given, scratch, team_size, results)
     return WindowOnsets(*device.download(results).T)
 
 
-@lru_cache(maxsize=4)
 def _tables(device: Device, most_octaves: int) -> tuple[DeviceArray, ...]:
     """Return the turns and bands of each size up to one, their orders, and where each starts."""
     tables, orders, places = list[FloatArray](), list[IntArray](), np.zeros((most_octaves + 1, 3))

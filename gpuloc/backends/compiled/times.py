@@ -1,7 +1,7 @@
 """The travel times of trials, where their states are: kernels/cuda/times.cu."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,8 +11,15 @@ from gpuloc.core.device import Device, DeviceArray
 from gpuloc.core.radial import RadialTable
 from gpuloc.core.times import TravelTimes
 
-Lookup = Callable[[DeviceArray], tuple[DeviceArray, DeviceArray]]
-"""From states (n, k) that begin with a point: seconds (n, rows) and gradients (n, rows, 3)."""
+
+class Lookup(Protocol):
+    """Takes states (n, k) that begin with a point."""
+
+    def __call__(self, states: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        """Return seconds (n, rows) and gradients (n, rows, 3)."""
+
+    def times_s(self, states: DeviceArray) -> DeviceArray: ...
+
 
 _uploaded: WeakKeyDictionary[TravelTimes, dict[Device, Lookup]] = WeakKeyDictionary()
 
@@ -40,13 +47,15 @@ class DeviceTimes:
         )
 
     def __call__(self, states: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        gradients = self._device.empty((len(states), self._n_rows, 3), float)
+        return self.times_s(states, gradients), gradients
+
+    def times_s(self, states: DeviceArray, gradients: DeviceArray | None = None) -> DeviceArray:
         device, (count, stride), n_rows = self._device, states.shape, self._n_rows
-        found = device.empty((count, n_rows), float), device.empty((count, n_rows, 3), float)
-        teams = device.teams(count, 4 * n_rows)
-        device.run(
-            "times.radial_times", teams, states, stride, count, n_rows, *self._arguments, *found
-        )
-        return found
+        teams, times_s = device.teams(count, 4 * n_rows), device.empty((count, n_rows), float)
+        given = states, stride, count, n_rows, *self._arguments
+        device.run("times.radial_times", teams, *given, times_s, gradients)
+        return times_s
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +69,9 @@ class HostTimes:
         points_m, upload = points_of(self.device, states), self.device.upload
         times_s, gradients = self.times.at(points_m), self.times.gradient(points_m)
         return upload(np.asarray(times_s, float)), upload(np.asarray(gradients, float))
+
+    def times_s(self, states: DeviceArray) -> DeviceArray:
+        return self.device.upload(np.asarray(self.times.at(points_of(self.device, states)), float))
 
 
 def points_of(device: Device, states: DeviceArray) -> FloatArray:

@@ -32,7 +32,7 @@ def test_the_wood_anderson_trace_matches_obspy(example):
     assert len(responses[CHANNEL]) == 1  # Of three epochs.
     segment = Segment(CHANNEL, start_ns, 100.0, trace.data.copy())
     response = response_at(responses, CHANNEL, start_ns)
-    stretches = Stretches([Stretch(segment, (3, 20), response)], start_ns, PAD_PERIODS)
+    stretches = Stretches.of([Stretch(segment, (3, 20), response)], start_ns, PAD_PERIODS)
     [ours] = stretches.motions((1.0, 30.0), "wood-anderson")
 
     trace.remove_response(inventory, output="VEL", pre_filt=(0.1, 0.2, 40, 45))
