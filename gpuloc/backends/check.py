@@ -201,14 +201,14 @@ def _modelled(backend: Backend) -> Iterator[tuple[str, Any]]:
     numbers = _numbers(OnsetSearch, flat_samples=9)
     yield "pick", model.time_onsets(OnsetSearch(samples=rising, **window, **sought, **numbers))
 
-    values = np.outer(np.arange(1.0, NEAR_PEAKS + 1), pair)
-    by_candidate = dict.fromkeys(("times", "variances", "heights"), values)
+    cells = np.outer(np.arange(1.0, NEAR_PEAKS + 1), pair)
+    by_candidate: dict[str, Any] = dict.fromkeys(("times", "variances", "heights"), cells)
     by_row: dict[str, Any] = dict.fromkeys(("shares", "slownesses", "mean_weights"), pair)
     evidence = Evidence(**by_candidate, **by_row, **_numbers(Evidence, tail_power=3))
     yield "likelihood of points", model.weigher(evidence, times)(np.eye(3)[:2], pair)
 
-    by_candidate = dict.fromkeys(("times", "timing_variances", "rarities"), values)
-    by_row = {"model_variances": pair, "shares": pair, "is_s": pair > 1, "arrivals": values[:1]}
+    by_candidate = dict.fromkeys(("times", "timing_variances", "rarities"), cells)
+    by_row = {"model_variances": pair, "shares": pair, "is_s": pair > 1, "arrivals": cells[:1]}
     errors = ErrorFit(**by_candidate, **by_row, priors=np.ones(3), **_numbers(ErrorFit))
     yield "fit of errors", [model.fit_errors(errors)]
 

@@ -171,9 +171,10 @@ class MagnitudeEstimator:
         p_s, s_s = self.times.at(xyz[None]).reshape(-1, 2).T
         is_reached, table = np.isfinite(p_s + s_s), self._table
         numbers = np.append(block.numbers(table.channels), -1)
-        numbers[np.equal(*block.rows(numbers))] = -1
+        first, stop = block.rows(numbers)
+        numbers[first == stop] = -1
         s_ns = origin_ns + np.rint(np.where(is_reached, s_s, 0) * NS_PER_S).astype(int)
-        has_s = (rows_holding(block, numbers[table.own], s_ns[:, None]) >= 0).any(axis=1).tolist()
+        has_s = rows_holding(block, numbers[table.own], s_ns[:, None]).max(axis=1) >= 0
         kept: dict[str, int] = {}
         for row in np.flatnonzero(is_reached).tolist():
             if has_s[row] or table.names[row] not in kept:

@@ -38,9 +38,11 @@ SHARED_CODE double from_bits(Key bits) { return load<double>(&bits); }
 template <class Term>
 double total(int count, Term term) {
   double sums[LANES] = {};
-  for (Index first = 0; first < count; first += LANES) {
-    EACH(lane, std::min<Index>(LANES, count - first)) sums[lane] += term(first + lane);
+  Index first = 0;
+  for (; first + LANES <= count; first += LANES) {
+    EACH(lane, LANES) sums[lane] += term(first + lane);
   }
+  EACH(lane, count - first) sums[lane] += term(first + lane);
   UNROLL
   for (int half = LANES / 2; half; half /= 2) {
     UNROLL
@@ -56,6 +58,18 @@ inline int list_set(const unsigned char* flags, int count, int* places) {
   return listed;
 }
 
-inline void sort_keys(Key* keys, int count) { std::sort(keys, keys + count); }
+// The keys differ. While they are few, counting the lower ones beats a sort's missed branches.
+inline void sort_keys(Key* keys, int count) {
+  constexpr int kFew = 2 * kLanes<Floats> * kLanes<Floats>;
+  if (count > kFew) return std::sort(keys, keys + count);
+  int64_t given[kFew + 8];
+  const int padded = (count + 7) / 8 * 8;
+  std::fill(std::copy(keys, keys + count, given), given + padded, INT64_MAX);
+  for (int i = 0; i < count; ++i) {
+    int64_t lower = 0;
+    for (int j = 0; j < padded; ++j) lower += given[j] < given[i];
+    keys[lower] = given[i];
+  }
+}
 
 }  // namespace gpuloc::shared

@@ -42,7 +42,7 @@ struct Rows {
     double *period, *residual, *timing, *term;  // [peak][row]
     double* design;                             // [4][row]
     double *delay, *counts, *log_distance, *model, *odds, *sum, *inverse_sum, *spare, *first, *second;
-    // These seven are summed over a row's peaks, at first without the division by 1 + `sum`.
+    // These seven are sums over a row's peaks. Only the first two are divided by 1 + `sum`.
     double *weight, *pull, *slopes, *curvatures, *precision;
 
     SHARED_CODE Rows(double* next, Index n) {
@@ -87,25 +87,41 @@ SHARED_CODE void look_up(const Fit& fit, const Rows& rows, const State& state, c
                          const double* gradient, const float* weights) {
     const Peaks& peaks = fit.peaks;
     const Index n = peaks.n_rows;
-    double* is_recorded = rows.spare;
+    const double *times = peaks.times, *periods = fit.periods, *errors = peaks.errors;
+    const double origin = state.place[3], length = peaks.length, t_scale = fit.t_scale;
+    const Index width = peaks.width;
+    double *is_recorded = rows.spare, *sought = rows.first, *first = rows.second;
     EACH(r, n) {
-        const double delay = rows.delay[r] = time_s[r] / fit.period_s;
-        const double arrival = state.place[3] + delay, column = nearest_whole(arrival);
-        const double lag = delay - time_s[fit.direct[r]] / fit.period_s;
-        const bool counts =
-            column >= 0 && column < peaks.length && peaks.live[r * peaks.length + int(column)] &&
-            (fit.direct[r] == r ||
-             lag > fit.parted_errors * fit.model_error * delay + fit.short_window);
+        rows.delay[r] = time_s[r] / fit.period_s;
+        sought[r] = clipped(origin + rows.delay[r], -length, 2 * length), first[r] = 0;
+    }
+    // This is first_near, a step at a time for all rows, so that their reads of memory overlap.
+    for (int left = width; left > 1; left -= left / 2) {
+        const double half = left / 2, *middle = times + (left / 2 - 1);
+        EACH(r, n) first[r] += half * (middle[r * width + int(first[r])] < sought[r]);
+    }
+    EACH(r, n) {
+        const int low = first[r], past = low + (times[r * width + low] < sought[r]);
+        const Index row = r * width, near = greatest(past - NEAR_PEAKS / 2, 0);
+        const double arrival = origin + rows.delay[r];
+        UNROLL for (int k = 0; k < NEAR_PEAKS; ++k) {
+            const Index peak = row + least<Index>(near + k, width - 1);
+            rows.period[k * n + r] = periods[peak] * t_scale;
+            rows.residual[k * n + r] = times[peak] - arrival;
+            rows.timing[k * n + r] = errors[peak] * errors[peak];
+        }
+    }
+    EACH(r, n) {
+        const double column = nearest_whole(origin + rows.delay[r]);
+        const bool is_within = (column >= 0) & (column < length);
+        is_recorded[r] = peaks.live[r * peaks.length + int(is_within ? column : 0.0)] & is_within;
+    }
+    EACH(r, n) {
+        const double delay = rows.delay[r], lag = delay - time_s[fit.direct[r]] / fit.period_s;
+        const bool is_parted = lag > fit.parted_errors * fit.model_error * delay + fit.short_window;
+        const double counts = is_recorded[r] * ((fit.direct[r] == r) | is_parted);
         rows.counts[r] = counts * (weights ? weights[r] : 1.0);
         is_recorded[r] = rows.counts[r] > 0;
-        const Index row = r * peaks.width;
-        const int first = first_near(peaks.times + row, peaks.width, peaks.length, arrival, NEAR_PEAKS);
-        for (int k = 0; k < NEAR_PEAKS; ++k) {
-            const Index peak = row + least<Index>(first + k, peaks.width - 1);
-            rows.period[k * n + r] = fit.periods[peak] * fit.t_scale;
-            rows.residual[k * n + r] = peaks.times[peak] - arrival;
-            rows.timing[k * n + r] = peaks.errors[peak] * peaks.errors[peak];
-        }
     }
     EACH(r, n) {
         double square = 0;
@@ -126,7 +142,16 @@ SHARED_CODE void look_up(const Fit& fit, const Rows& rows, const State& state, c
     }
 }
 
+// nearness^((nu + 1) / 2) / sqrt(variance). The usual nu needs no logarithm.
+template <bool kEightTails>
+SHARED_CODE double density(double nearness, double inverse_variance, double nu) {
+    const double square = nearness * nearness;
+    if (kEightTails) return sqrt(nearness * inverse_variance) * (square * square);
+    return raised(nearness, (nu + 1) / 2) * sqrt(inverse_variance);
+}
+
 // Shares each arrival among its peaks, and sums over them all that the other steps need.
+template <bool kEightTails>
 SHARED_CODE void associate(const Fit& fit, const Rows& rows, const State& state, double blur,
                            const double* leverage) {
     const Index n = fit.peaks.n_rows;
@@ -134,55 +159,35 @@ SHARED_CODE void associate(const Fit& fit, const Rows& rows, const State& state,
     const double of_model = exponential(state.traits[MODEL_VARIANCE]);
     const double of_timing = exponential(state.traits[TIMING_VARIANCE]);
     const double of_p = state.traits[ODDS_OF_P], of_s = state.traits[ODDS_OF_S];
-    const double fall = state.traits[FALL] - 1, odds = fit.odds;
-    const int whole = least((nu + 1) / 2, 8.0);
-    const double rest = (nu + 1) / 2 - whole;
-    double *inverses = rows.first, *nearness = rows.second;
+    const double fall = state.traits[FALL] - 1, odds = fit.odds, heaviest = (nu + 1) / nu;
     EACH(r, n) {
         const double log_odds = (is_s[r] > 0 ? of_s : of_p) + fall * rows.log_distance[r];
-        rows.odds[r] = rows.counts[r] * odds * exponential(log_odds), rows.sum[r] = 0;
-    }
-    for (int i = 0; i < 7; ++i) {
-        EACH(r, n) rows.weight[i * n + r] = 0;
-    }
-    for (Index at = 0; at < NEAR_PEAKS * n; at += n) {
-        double* density = rows.term + at;
-        const double *residual = rows.residual + at, *timing = rows.timing + at;
-        EACH(r, n) {
-            const double variance =
-                rows.model[r] * of_model + timing[r] * of_timing + blur * start_variances[r];
-            const double wider = nu * variance + residual[r] * residual[r];
-            const double both = 1 / (variance * wider);
-            inverses[r] = both * wider, nearness[r] = both * (nu * variance * variance);
-        }
-        // nearness^((nu + 1) / 2) / sqrt(variance), by products as far as they go.
-        if (rest == 0.5) {
-            EACH(r, n) density[r] = sqrt(nearness[r] * inverses[r]);
-        } else {
-            EACH(r, n) density[r] = raised(nearness[r], rest) * sqrt(inverses[r]);
-        }
-        for (int i = 0; i < whole; ++i) {
-            EACH(r, n) density[r] *= nearness[r];
-        }
-        EACH(r, n) {
-            const double inverse = inverses[r], weight = nearness[r] * ((nu + 1) / nu);
-            const double model_part = rows.model[r] * of_model * inverse;
-            const double timing_part = timing[r] * of_timing * inverse;
-            const double term = rows.odds[r] * rows.period[at + r] * density[r];
-            const double misfit = weight * (residual[r] * residual[r] + leverage[r]) * inverse - 1;
-            density[r] = term, rows.sum[r] += term;
-            rows.weight[r] += term * weight * inverse;
-            rows.pull[r] += term * weight * inverse * residual[r];
-            rows.slopes[r] += term * misfit * model_part;
-            rows.slopes[n + r] += term * misfit * timing_part;
-            rows.curvatures[r] += term * model_part * model_part;
-            rows.curvatures[n + r] += term * timing_part * timing_part;
-            rows.precision[r] += term * term * inverse;
-        }
+        rows.odds[r] = rows.counts[r] * odds * exponential(log_odds);
     }
     EACH(r, n) {
-        const double inverse = rows.inverse_sum[r] = 1 / (1 + rows.sum[r]);
-        rows.weight[r] *= inverse, rows.pull[r] *= inverse;
+        const double model = rows.model[r] * of_model, shared = model + blur * start_variances[r];
+        double sum = 0, weights = 0, pull = 0, precision = 0, slopes[2] = {}, curvatures[2] = {};
+        UNROLL for (int k = 0; k < NEAR_PEAKS; ++k) {
+            const Index at = k * n + r;
+            const double timing = rows.timing[at] * of_timing, residual = rows.residual[at];
+            const double variance = shared + timing, wider = nu * variance + residual * residual;
+            const double both = 1 / (variance * wider), inverse = both * wider;
+            const double nearness = both * (nu * variance * variance);
+            const double height = rows.odds[r] * rows.period[at];
+            const double term = height * density<kEightTails>(nearness, inverse, nu);
+            const double weight = nearness * heaviest * inverse;
+            const double misfit = term * (weight * (residual * residual + leverage[r]) - 1);
+            const double model_part = model * inverse, timing_part = timing * inverse;
+            rows.term[at] = term, sum += term, precision += term * term * inverse;
+            weights += term * weight, pull += term * weight * residual;
+            slopes[0] += misfit * model_part, curvatures[0] += term * model_part * model_part;
+            slopes[1] += misfit * timing_part, curvatures[1] += term * timing_part * timing_part;
+        }
+        const double inverse = 1 / (1 + sum);
+        rows.sum[r] = sum, rows.inverse_sum[r] = inverse, rows.precision[r] = precision;
+        rows.weight[r] = weights * inverse, rows.pull[r] = pull * inverse;
+        rows.slopes[r] = slopes[0], rows.slopes[n + r] = slopes[1];
+        rows.curvatures[r] = curvatures[0], rows.curvatures[n + r] = curvatures[1];
     }
 }
 
@@ -297,7 +302,11 @@ extern "C" __global__ void fit_trials(Fit fit, int n_trials, int turn, const dou
         look_up(fit, rows, state, times_s + trial * n, gradients + 3 * trial * n,
                 weights ? weights + trial * n : weights);
         for (int step = 0; step < fit.steps; ++step, blur *= fit.annealing) {
-            associate(fit, rows, state, blur, leverage);
+            if (fit.tails == 8) {
+                associate<true>(fit, rows, state, blur, leverage);
+            } else {
+                associate<false>(fit, rows, state, blur, leverage);
+            }
             const bool is_end = is_last && step == fit.steps - 1;
             if (turn || is_end) newton_step(fit, rows, state, change, curvature);
             if (is_end) break;

@@ -15,16 +15,20 @@ SHARED_CODE void invert_three(double* x) {
     x[0] = of_pair * x[1], x[1] = of_pair * first, x[2] = whole * pair;
 }
 
-// For each row: the likelihood ratio, and its parts of the curvature and the slope in origin time.
-SHARED_CODE void weigh_rows(const Evidence& evidence, int power, const double* delay, double origin,
-                            double blur_m, double* ratios, double* weights, double* slopes) {
+constexpr int TILE_ROWS = 256;
+
+// For each row of a tile: the likelihood ratio, and its parts of the curvature and the slope in
+// origin time.
+SHARED_CODE void weigh_rows(const Evidence& evidence, int power, Index tile, int count,
+                            const double* time_s, double origin, double blur_m, double* ratios) {
     static_assert(NEAR_PEAKS % 3 == 0, "inverses are taken by threes");
     const Index n = evidence.n_rows;
-    const double *times = evidence.times, *variances = evidence.variances;
-    const double *heights = evidence.heights, *slownesses = evidence.slownesses;
-    const double tails = 2 * power - 1, *shares = evidence.shares;
-    EACH(r, n) {
-        const double blur = blur_m * slownesses[r], arrival = delay[r] + origin;
+    const double *times = evidence.times + tile, *variances = evidence.variances + tile;
+    const double *heights = evidence.heights + tile, *slownesses = evidence.slownesses + tile;
+    const double tails = 2 * power - 1, rate_hz = 1 / evidence.period_s, *shares = evidence.shares + tile;
+    double *weights = ratios + TILE_ROWS, *slopes = weights + TILE_ROWS;
+    EACH(r, count) {
+        const double blur = blur_m * slownesses[r], arrival = time_s[tile + r] * rate_hz + origin;
         double ratio = 1, weight = 0, slope = 0;
         UNROLL for (int first = 0; first < NEAR_PEAKS; first += 3) {
             double width[3], residual[3], inverse[3];
@@ -45,34 +49,59 @@ SHARED_CODE void weigh_rows(const Evidence& evidence, int power, const double* d
     }
 }
 
-// An item is a point: points[point][4] have its blur last, and times_s[point][row] are from it.
-// results[2][point] gets the log-likelihoods and the origin times. A team has four doubles a row.
-extern "C" __global__ void weigh_points(Evidence evidence, int n_points, const double* points,
-                                        const double* times_s, double* scratch, double* results) {
+// The sums over one point's rows.
+struct Sums {
+    double origin, slope, weight, logs;
+};
+
+// points[point][4] have their blurs last, and times_s[point][row] are from them. results[2][point]
+// gets the log-likelihoods and the origin times. An item is a group of points, which take each tile
+// of rows in turn while it is in the cache. A team has 3 TILE_ROWS + 4 group doubles.
+extern "C" __global__ void weigh_points(Evidence evidence, int n_points, int group,
+                                        const double* points, const double* times_s,
+                                        double* scratch, double* results) {
     const Index n = evidence.n_rows;
-    const double *shares = evidence.shares, *mean_weights = evidence.mean_weights;
-    const double rate_hz = 1 / evidence.period_s;
     const int power = evidence.tail_power;
-    double *delay = scratch + team() * n * 4, *ratio = delay + n, *weight = ratio + n;
-    double* slopes = weight + n;
-    EACH_ITEM(point, n_points) {
-        const double *time_s = times_s + point * n, blur_m = points[4 * point + 3];
-        EACH(r, n) delay[r] = time_s[r] * rate_hz;
-        const double mean_delay = total(n, [=](Index r) { return delay[r] * mean_weights[r]; });
-        double origin = evidence.mean_arrival - mean_delay, slope = 0, step = 0;
-        for (int turn = 0; turn < 2; ++turn) {
-            if (power == 3) {  // The usual power is the faster for being known.
-                weigh_rows(evidence, 3, delay, origin, blur_m, ratio, weight, slopes);
-            } else {
-                weigh_rows(evidence, power, delay, origin, blur_m, ratio, weight, slopes);
-            }
-            slope = total(n, [=](Index r) { return slopes[r]; });
-            step = slope / (total(n, [=](Index r) { return weight[r]; }) + 1e-30);
-            origin += step;
+    double* ratios = scratch + team() * Index(3 * TILE_ROWS + 4 * group);
+    const double *weights = ratios + TILE_ROWS, *slopes = weights + TILE_ROWS;
+    Sums* sums = reinterpret_cast<Sums*>(ratios + 3 * TILE_ROWS);
+    EACH_ITEM(item, (n_points + group - 1) / group) {
+        const Index first = item * group, count = least<Index>(group, n_points - first);
+        for (Index k = 0; k < count; ++k) {
+            const double *time_s = times_s + (first + k) * n, *mean_weights = evidence.mean_weights;
+            const double mean_s = total(n, [=](Index r) { return time_s[r] * mean_weights[r]; });
+            if (leads()) sums[k] = {evidence.mean_arrival - mean_s / evidence.period_s, 0, 0, 0};
         }
-        EACH(r, n) ratio[r] = shares[r] * logarithm(ratio[r]);
-        const double sum = total(n, [=](Index r) { return ratio[r]; });
-        if (leads()) results[point] = sum + power * slope * step, results[n_points + point] = origin;
+        for (int turn = 0; turn < 2; ++turn) {
+            meet();
+            for (Index tile = 0; tile < n; tile += TILE_ROWS) {
+                const int rows = least<Index>(TILE_ROWS, n - tile);
+                const double* shares = evidence.shares + tile;
+                for (Index k = 0; k < count; ++k) {
+                    const double *time_s = times_s + (first + k) * n, origin = sums[k].origin;
+                    const double blur_m = points[4 * (first + k) + 3];
+                    if (power == 3) {  // The usual power is the faster for being known.
+                        weigh_rows(evidence, 3, tile, rows, time_s, origin, blur_m, ratios);
+                    } else {
+                        weigh_rows(evidence, power, tile, rows, time_s, origin, blur_m, ratios);
+                    }
+                    const double slope = total(rows, [=](Index r) { return slopes[r]; });
+                    const double weight = total(rows, [=](Index r) { return weights[r]; });
+                    if (leads()) sums[k].slope += slope, sums[k].weight += weight;
+                    if (!turn) continue;
+                    EACH(r, rows) ratios[r] = shares[r] * logarithm(ratios[r]);
+                    const double logs = total(rows, [=](Index r) { return ratios[r]; });
+                    if (leads()) sums[k].logs += logs;
+                }
+            }
+            meet();
+            EACH(k, count) {
+                const double step = sums[k].slope / (sums[k].weight + 1e-30);
+                results[first + k] = sums[k].logs + power * sums[k].slope * step;
+                results[n_points + first + k] = sums[k].origin + step;
+                sums[k] = {sums[k].origin + step, 0, 0, 0};
+            }
+        }
     }
 }
 

@@ -65,7 +65,7 @@ extern "C" __global__ void return_periods(Ranking ranking, double* scratch, doub
 
 // Each peak adds a Gaussian out to four sigmas, which `pad` exceeds by eight. statistics[row] gets
 // the mean, the mean square and the means of exp(tilt × row), the last from a histogram and from
-// tilted[tilt][n_bins]. A team has `length + 6 pad` doubles and n_bins counts.
+// tilted[tilt][n_bins]. A team has `length + 6 pad` doubles and `n_bins + length` counts.
 extern "C" __global__ void stacked_rows(Blurring blurring, int pad, const double* tilted, int n_bins,
                                         double* scratch, int* counts, float* rows,
                                         double* statistics) {
@@ -73,12 +73,14 @@ extern "C" __global__ void stacked_rows(Blurring blurring, int pad, const double
     const Index width = peaks.width, length = peaks.length, n_tilts = blurring.n_tilts;
     const double *times = peaks.times, *periods = blurring.periods, steps = blurring.steps;
     double *taps = scratch + team() * (length + Index(6) * pad) + 1, *blurred = taps + 3 * pad;
-    counts += Index(team()) * n_bins;
+    counts += team() * (n_bins + length);
+    int* bins = counts + n_bins;
     EACH_ITEM(row, peaks.n_rows) {
         const double sigma = blurring.sigmas[row], scale = blurring.odds / (sigma * sqrt(2 * PI));
         const int radius = int(4 * sigma) + (int(4 * sigma) < 4 * sigma);
         const int n_taps = (2 * radius + 9) / 8 * 8;  // in whole vectors
         const Flag* is_live = peaks.live + row * length;
+        const double n_live = total(length, [=](Index t) { return int(is_live[t]); });
         EACH(j, n_taps + 1) {
             const double offset = int(j) - 1 - radius, z = offset / sigma;
             const double tap = scale * exponential(-0.5 * z * z);
@@ -99,7 +101,6 @@ extern "C" __global__ void stacked_rows(Blurring blurring, int pad, const double
         meet();
         EACH(t, length) blurred[t] = logarithm(1 + blurred[t]);
         EACH(t, length) blurred[t] *= is_live[t];
-        const double n_live = total(length, [=](Index t) { return is_live[t]; });
         const double divisor = greatest(n_live, 1.0), step = 1 / steps;
         const double mean = total(length, [=](Index t) { return blurred[t]; }) / divisor;
         float* own = rows + row * length;
@@ -107,16 +108,20 @@ extern "C" __global__ void stacked_rows(Blurring blurring, int pad, const double
         const double squares = total(length, [=](Index t) { return double(own[t]) * own[t]; });
 
         const float middle = n_bins / 2 + 0.5f, stretch = blurring.bins;
+        EACH(t, length) bins[t] = clipped(int(own[t] * stretch + middle), 0, n_bins - 1);
         for (int t = first_lane(); t < length; t += lanes()) {
-            const int bin = clipped(int(own[t] * stretch + middle), 0, n_bins - 1);
-            if (is_live[t]) count_one(counts + bin);
+            if (is_live[t]) count_one(counts + bins[t]);
         }
         meet();
+        int low = 0, high = n_bins;
+        const auto is_empty = [=](int first) { return !total(LANES, [=](Index i) { return counts[first + i]; }); };
+        while (low < high && is_empty(low)) low += LANES;
+        while (low < high && is_empty(high - LANES)) high -= LANES;
         double* out = statistics + row * (2 + n_tilts);
         if (leads()) out[0] = mean, out[1] = squares / divisor;
         for (int tilt = 0; tilt < n_tilts; ++tilt) {
-            const double* factors = tilted + tilt * n_bins;
-            const double sum = total(n_bins, [=](Index bin) { return counts[bin] * factors[bin]; });
+            const double* factors = tilted + tilt * n_bins + low;
+            const double sum = total(high - low, [=](Index i) { return counts[low + i] * factors[i]; });
             if (leads()) out[2 + tilt] = sum / divisor;
         }
     }

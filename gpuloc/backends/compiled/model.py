@@ -33,6 +33,8 @@ _BATCH_CELLS = 200_000
 """Trials times rows, in one launch."""
 _FIT_ARRAYS, _UNKNOWNS = 45, 9
 """As in fit.cu: the doubles of scratch for a row, and those of a trial's state."""
+_TILE_ROWS, _MOST_GROUPED = 256, 24
+"""As in points.cu, and the most points that share a tile of rows."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class CompiledModel:
         tilted = _tilted(tuple(blurring.tilts), blurring.bins)
         n_bins = tilted.shape[1]
         scratch = device.empty((teams, length + 6 * pad), float)
-        counts = device.empty((teams, n_bins), np.int32)
+        counts = device.empty((teams, n_bins + length), np.int32)
         rows = device.empty((n_rows, length), np.float32)
         statistics = device.empty((n_rows, 2 + blurring.n_tilts), float)
         given = packed(device, blurring), pad, device.upload(tilted), n_bins
@@ -102,8 +104,9 @@ class CompiledModel:
         def weigh(points_m: FloatArray, blurs_m: FloatArray) -> tuple[FloatArray, FloatArray]:
             points, count = device.upload(np.column_stack([points_m, blurs_m])), len(points_m)
             teams, results = device.teams(count, 2 * n_rows), device.empty((2, count), float)
-            given = struct, count, points, look_up.times_s(points)
-            scratch = device.empty((teams, 4, n_rows), float)
+            group = min(-(-count // teams), _MOST_GROUPED)
+            given = struct, count, group, points, look_up.times_s(points)
+            scratch = device.empty((teams, 3 * _TILE_ROWS + 4 * group), float)
             device.run("points.weigh_points", teams, *given, scratch, results)
             logs, origins = device.download(results)
             return logs, origins
