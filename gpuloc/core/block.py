@@ -86,6 +86,21 @@ class Block(Sequence[Segment]):
         steps = ((ns - self.start_ns - 1) / NS_PER_S * self.rate_hz for ns in (start_ns, end_ns))
         return self.cut(*(np.ceil(step).astype(np.int64) for step in steps))
 
+    def finite(self) -> "Block":
+        """Return the segments cut wherever a sample is NaN or infinite."""
+        holes = np.flatnonzero(~np.isfinite(self.samples))
+        return self.without(holes, holes + 1) if len(holes) else self
+
+    def without(self, starts: IntArray, stops: IntArray) -> "Block":
+        """Return the segments less some sorted, disjoint, half-open ranges of ``samples``."""
+        starts, stops = np.append(starts, len(self.samples)), np.append(0, stops)
+        lows, highs = stops[stops < starts], starts[stops < starts]  # What is kept.
+        earliest = np.searchsorted(highs, self.first, "right")
+        counts = np.searchsorted(lows, self.first + self.length) - earliest
+        rows = np.repeat(np.arange(len(self)), counts)
+        kept = np.arange(len(rows)) + (earliest + counts - np.cumsum(counts))[rows]
+        return self.take(rows).cut(lows[kept] - self.first[rows], highs[kept] - self.first[rows])
+
     def __len__(self) -> int:
         return len(self.channel)
 

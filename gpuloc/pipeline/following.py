@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuloc.core.arrays import ComplexArray, FloatArray
+from gpuloc.core.block import Block
 from gpuloc.core.records import Archive, ChannelId, Coverage, Segment
 from gpuloc.core.response import Response, Responses
 from gpuloc.core.spans import ALWAYS, Spans, intersect
@@ -117,7 +118,9 @@ class FollowedArchive:
             for channel, own in self.components.items()
         }
 
-    def read(self, start_ns: int, end_ns: int, channels: Collection[ChannelId]) -> list[Segment]:
+    def read(self, start_ns: int, end_ns: int, channels: Collection[ChannelId]) -> Block:
+        if self._unchanged.issuperset(channels):
+            return self.archive.read(start_ns, end_ns, channels)
         components = [self.components[channel] for channel in sorted(channels)]
         recorded = defaultdict(list)
         wanted = {leg.channel for own in components for leg in own.legs}
@@ -130,7 +133,11 @@ class FollowedArchive:
             for segment in recorded[leg.channel]
             for piece in _within(segment, leg, own)
         ]
-        return sorted(found, key=lambda segment: (segment.channel, segment.start_ns))
+        return Block.of(found)
+
+    @cached_property
+    def _unchanged(self) -> set[ChannelId]:
+        return {channel for channel, own in self.components.items() if len(own.legs) == 1}
 
     def _as_first(self, segment: Segment, leg: _Leg, component: _Component) -> Segment:
         """Return samples as the component's first channel would have recorded them."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.config.root import Config
+from gpuloc.core.block import Block
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.errors import InputError
 from gpuloc.core.features import CharacteristicFunctions
@@ -142,9 +143,7 @@ class ImagingPlan:
         first_ns, last_ns = self.magnitudes.window_ns(*map(self.clock.time_ns, origins))
         return min(start_ns, first_ns), max(end_ns, last_ns)
 
-    def read(
-        self, archive: Archive, start: int, stop: int, origins: tuple[int, int]
-    ) -> list[Segment]:
+    def read(self, archive: Archive, start: int, stop: int, origins: tuple[int, int]) -> Block:
         """Return the records of `window_ns`."""
         with stage("read"):
             return archive.read(*self.window_ns(start, stop, origins), self.all_channels)

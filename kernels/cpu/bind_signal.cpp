@@ -1,11 +1,38 @@
-// The Python binding of the filters, the mean powers and the correlation.
+// The Python binding of the decoder, the filters, the mean powers and the correlation.
 #include "binding.hpp"
 #include "correlate.hpp"
 #include "filter.hpp"
+#include "miniseed.hpp"
 #include "powers.hpp"
 
 namespace gpuloc {
 namespace {
+
+// Calls `body` with the data of an array of int32, float32 or float64.
+template <class Array, class Body>
+void with_samples(const Array& samples, const Body& body) {
+  void* data = const_cast<void*>(static_cast<const void*>(samples.data()));
+  if (samples.dtype() == nb::dtype<int32_t>()) return body(static_cast<int32_t*>(data));
+  if (samples.dtype() == nb::dtype<float>()) return body(static_cast<float*>(data));
+  body(static_cast<double*>(data));
+}
+
+// A row of `parts` is a run, its first sample and the one after its last, and where they go.
+void read_records(const Input<uint8_t>& paths, const Input<int64_t>& offsets,
+                  const Input<uint8_t>& runs, const Input<int64_t>& parts, const AnyOutput& samples,
+                  const Output<bool>& is_read) {
+  miniseed::Reader reader(reinterpret_cast<const char*>(paths.data()), offsets.data());
+  for (size_t row = 0; row < parts.shape(0); ++row) {
+    const int64_t* part = parts.data() + 4 * row;
+    const auto run = load<miniseed::RecordRun>(runs.data() + part[0] * sizeof(miniseed::RecordRun));
+    try {
+      with_samples(samples, [&](auto* to) { reader.read(run, part[1], part[2], to + part[3]); });
+      is_read.data()[row] = true;
+    } catch (const miniseed::Refused&) {
+      is_read.data()[row] = false;
+    }
+  }
+}
 
 void filter_sections(const Input<double>& sections, const Output<double>& samples,
                      const Output<double>& state) {
@@ -58,6 +85,7 @@ void correlate(const Input<float>& waveforms, const Input<float>& scales,
 }  // namespace
 
 void bind_signal(nb::module_& module) {
+  module.def("read_records", read_records, WithoutGil());
   module.def("filter_sections", filter_sections);
   module.def("fill_powers", fill_powers, WithoutGil());
   module.def("correlate", correlate, WithoutGil());

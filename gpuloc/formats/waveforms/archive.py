@@ -6,17 +6,18 @@ import os
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
+from gpuloc.core.block import Block
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Coverage, Segment
-from gpuloc.core.spans import Spans, intersect
+from gpuloc.core.spans import ALWAYS, Spans, intersect
 from gpuloc.formats.waveforms import streams
-from gpuloc.formats.waveforms.ahead import ReadAhead, SampleSource
+from gpuloc.formats.waveforms.ahead import SampleSource
 from gpuloc.formats.waveforms.index import index_files
+from gpuloc.formats.waveforms.links import LinkTable, with_nans
 from gpuloc.formats.waveforms.overlaps import warn_of_overlaps
 from gpuloc.formats.waveforms.receivers import number_receivers
 from gpuloc.formats.waveforms.runs import (
@@ -50,13 +51,18 @@ class IndexedArchive:
     """An `Archive` that holds no open file and never changes, so threads may share it."""
 
     def __init__(self, name: str, found: Sequence[tuple[SampleSource, list[SampleRun]]]) -> None:
-        self.name, self._ahead = name, ReadAhead()
+        self.name = name
         self._sources = [source for source, _ in found]
         by_channel: dict[ChannelId, list[tuple[int, SampleRun]]] = defaultdict(list)
         for number, runs in enumerate(number_receivers([runs for _, runs in found])):
             for run in runs:
-                if run.count:
+                if run.count and not _has_possible_times(run):
+                    where = getattr(self._sources[number], "path", name)
+                    logger.warning("%s: left out %s: its times are impossible.", where, run.channel)
+                elif run.count:
                     by_channel[run.channel].append((number, run))
+        if not by_channel:
+            raise InputError("no waveforms have possible times.", file=name)
         if len(by_channel) > MAX_CHANNELS:
             raise InputError(
                 f"{len(by_channel):,} channels are over the limit of {MAX_CHANNELS:,}.",
@@ -86,6 +92,7 @@ class IndexedArchive:
     def narrowed(self, parts: Mapping[ChannelId, Spans]) -> "IndexedArchive":
         """Return the archive with some channels, which may be `numbered`, cut to some times."""
         other = copy.copy(self)
+        vars(other).pop("_table", None)
         cut = {c: list(_within(self._chains[c.as_recorded], own)) for c, own in parts.items()}
         other._chains = self._chains | cut
         other._channels = self._channels | {
@@ -93,29 +100,13 @@ class IndexedArchive:
         }
         return other
 
-    def read(self, start_ns: int, end_ns: int, channels: Collection[ChannelId]) -> list[Segment]:
-        """Return the samples in a half-open window, sorted by channel and time."""
-        start_ns, end_ns = int(start_ns), int(end_ns)
-        wanted: dict[int, list[FilePart]] = defaultdict(list)
-        plans = []
-        for channel in sorted(self._chains.keys() & channels):
-            laid = self._chains[channel]
-            for chain in laid[bisect_right(laid, start_ns, key=lambda c: c.sampling.end_ns) :]:
-                if chain.sampling.start_ns >= end_ns:
-                    break
-                first, stop = chain.sampling.index(start_ns), chain.sampling.index(end_ns)
-                links = list(_links(chain, first, stop))
-                for source, part in links:
-                    wanted[source].append(part)
-                plans.append((channel, chain.sampling, first, [source for source, _ in links]))
-        # Each file is opened once, and hands back its parts in the order that they were asked for.
-        got = {n: iter(own) for n, own in self._ahead.read(self._sources, wanted).items()}
-        return [
-            segment
-            for channel, sampling, first, sources in plans
-            if sources
-            for segment in _segments(channel, sampling, first, [next(got[s]) for s in sources])
-        ]
+    def read(self, start_ns: int, end_ns: int, channels: Collection[ChannelId]) -> Block:
+        """Return the samples in a half-open window."""
+        return self._table.read(int(start_ns), int(end_ns), channels)
+
+    @cached_property
+    def _table(self) -> LinkTable:
+        return LinkTable(self._chains, self._sources)
 
 
 def open_archive(source: "str | os.PathLike[str] | Stream") -> IndexedArchive:
@@ -141,12 +132,13 @@ def packet_segments(packets: "Trace | Stream") -> list[Segment]:
     if not all(hasattr(trace, "stats") for trace in traces):
         raise InputError(f"packets are an ObsPy Trace or Stream, not {type(packets).__name__}.")
     (runs, _), data = streams.from_stream(traces)
-    return [
-        segment
-        for run in runs
-        if run.count
-        for segment in _segments(run.channel, run, 0, [data[run.number]])
-    ]
+    whole = (Segment(r.channel, r.start_ns, r.rate_hz, with_nans(data[r.number])) for r in runs)
+    return [segment for each in whole for segment in Block.of([each]).finite()]
+
+
+def _has_possible_times(run: SampleRun) -> bool:
+    """Tell whether 64 bits hold its start, its end and its duration."""
+    return ALWAYS[0] <= run.start_ns <= run.end_ns < ALWAYS[1] + min(run.start_ns, 0)
 
 
 def _coverage(laid: Sequence[Chain]) -> Coverage:
@@ -179,18 +171,3 @@ def _links(chain: Chain, first: int, stop: int) -> Iterator[tuple[int, FilePart]
         count = min(part.stop - start, stop - first)
         yield source, FilePart(part.run, start, start + count)
         first, link = first + count, link + 1
-
-
-def _segments(
-    channel: ChannelId, sampling: Sampling, first: int, pieces: Sequence[Samples]
-) -> Iterator[Segment]:
-    """Join pieces into a new array, and cut it wherever samples are masked or not finite."""
-    data = np.concatenate([np.ma.getdata(piece) for piece in pieces])
-    data = data.astype(data.dtype.newbyteorder("="), copy=False)
-    edges = [0, len(data)]
-    if data.dtype.kind == "f" or any(np.ma.is_masked(piece) for piece in pieces):
-        good = np.isfinite(data) & ~np.concatenate([np.ma.getmaskarray(piece) for piece in pieces])
-        if not good.all():
-            edges = np.flatnonzero(np.diff(good, prepend=False, append=False)).tolist()
-    for start, stop in zip(edges[::2], edges[1::2], strict=True):
-        yield Segment(channel, sampling.time_ns(first + start), sampling.rate_hz, data[start:stop])

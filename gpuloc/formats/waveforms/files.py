@@ -111,7 +111,8 @@ def _load_member(path: Path) -> streams.Loaded | None:
         if module.recognises(start):
             runs, notes = module.scan(path)
             data = module.read(path, [FilePart(run, 0, run.count) for run in runs])
-            return Contents([replace(run, number=n) for n, run in enumerate(runs)], notes), data
+            runs = [replace(run, number=n, sample_type="") for n, run in enumerate(runs)]
+            return Contents(runs, notes), data
     return streams.load(path) if start else None
 
 

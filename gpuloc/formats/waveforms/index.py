@@ -24,7 +24,7 @@ from gpuloc.formats.waveforms.files import File
 from gpuloc.formats.waveforms.runs import Contents, Damaged, SampleRun
 
 _VERSION = 1
-_STORED_FROM_BYTES = 50_000_000
+_STORED_FROM_BYTES = 1_000_000
 _WAVEFORM_NAME = re.compile(
     r"\.(?:m(?:ini)?seed3?|msd|ms|sac|se?gy|seg2|sg2|gse2?|gcf)(?:\.gz|\.bz2)?$|\.D\.\d{4}\.\d{3}$",
     re.IGNORECASE,
@@ -78,7 +78,7 @@ class _Store:
     """What was found in each file, kept in the cache folder if the archive is large."""
 
     def __init__(self, source: Path, paths: Sequence[Path]) -> None:
-        self._name = f"archives/{hashlib.sha256(os.fsencode(source)).hexdigest()[:24]}.json"
+        self._name = f"archives/{hashlib.sha256(os.fsencode(source)).hexdigest()[:24]}.runs.json"
         self._known: dict[str, tuple[File, Contents]] = {}
         self._is_changed = False
         present = set(map(str, paths))

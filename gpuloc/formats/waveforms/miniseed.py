@@ -1,15 +1,17 @@
-"""miniSEED 2 and 3, through libmseed. A window costs a short search and its own records."""
+"""miniSEED 2 and 3 through libmseed: the index, and what the compiled decoder refuses."""
 
 import logging
 import re
 import struct
 from array import array
-from collections.abc import Callable, Sequence
+from bisect import bisect_right
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
+from gpuloc.backends.cpu.miniseed import SAMPLE_TYPES
 from gpuloc.core.arrays import IntArray
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import NS_PER_S
@@ -28,7 +30,6 @@ _SOURCE_ID = re.compile(r"FDSN:([^_]*)_(.*?)_([^_]*)_(?:(.?)_(.?)_(.?)|([^_]*_[^
 _BLOCK_BYTES = 1 << 22
 _TEXT_ENCODING = 0
 _WORTH_A_BATCH = 8
-_GUESSES = 4
 _STAMP_NS = 100_000
 """Version 2 stamps records this finely, or with an optional blockette to a microsecond."""
 _MICROSECONDS_BLOCKETTE = 1001
@@ -47,11 +48,11 @@ def recognises(start: bytes) -> bool:
 class _Growing:
     """A run whose last record has not been seen yet."""
 
-    def __init__(self, start_ns: int, rate_hz: float) -> None:
+    def __init__(self, start_ns: int, rate_hz: float, encoding: int) -> None:
         self.start_ns, self.rate_hz, self.period_ns = start_ns, rate_hz, NS_PER_S / rate_hz
         self.count = self.record_bytes = 0
         self.offsets, self.firsts = array("q"), array("q")
-        self.is_timed = True
+        self.is_timed, self.encoding = True, encoding
 
     def takes(self, start_ns: int, rate_hz: float, count: int) -> bool:
         """Tell whether a record comes next, as nearly as its time stamp can say."""
@@ -105,6 +106,7 @@ class _Growing:
             offsets=even if is_even else self.offsets,
             record_bytes=self.record_bytes,
             firsts=() if self.is_timed else self.firsts,
+            sample_type=SAMPLE_TYPES.get(self.encoding, "") if self.is_timed else "",
         )
 
 
@@ -179,7 +181,7 @@ def _scan_block(
         if record.encoding != _TEXT_ENCODING and 0 < rate_hz <= NS_PER_S and record.samplecnt > 0:
             runs = growing.setdefault(source_id, [])
             if not runs or not runs[-1].takes(start_ns, rate_hz, record.samplecnt):
-                runs.append(_Growing(start_ns, rate_hz))
+                runs.append(_Growing(start_ns, rate_hz, record.encoding))
             runs[-1].add(offset + at, length, record.samplecnt)
             if record.formatversion == 2:
                 at += length * runs[-1].add_following(view[at:], length, start_ns)
@@ -253,29 +255,13 @@ def _samples(file: BinaryIO, path: Path, part: FilePart) -> Samples:
         return np.full(count, np.nan)
 
     try:
-        size = run.count / len(run.offsets)
-        low = _holder(first, span, range(len(run.offsets)), int(first / size))
-        guess = low + int((stop - span(low).start) / size)
-        high, start = _holder(stop - 1, span, range(low, len(run.offsets)), guess), span(low).start
-        return decoded(range(low, high + 1))[first - start : stop - start]
+        low, high = (
+            bisect_right(range(1, len(run.offsets)), sample, key=lambda number: span(number).start)
+            for sample in (first, stop - 1)
+        )
+        return decoded(range(low, high + 1))[first - span(low).start : stop - span(low).start]
     except MiniSEEDError as error:
         raise Damaged("it has changed since it was indexed") from error
-
-
-def _holder(sample: int, span: Callable[[int], range], numbers: range, guess: int) -> int:
-    """Return which of some records holds a sample.
-
-    Neighbours hold about as many samples, so each record that is read tells where to try next.
-    Where that fails, the rest is halved.
-    """
-    low, high, tries = numbers[0], numbers[-1], 0
-    while low < high:
-        number = min(max(guess, low), high) if tries < _GUESSES else (low + high) // 2
-        if sample in (held := span(number)):
-            return number
-        low, high = (number + 1, high) if held.start <= sample else (low, number - 1)
-        guess, tries = number + (sample - held.start) // max(len(held), 1), tries + 1
-    return low
 
 
 def _decode(raw: bytes) -> Samples | None:

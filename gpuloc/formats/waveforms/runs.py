@@ -60,6 +60,8 @@ class SampleRun(Sampling):
     record_bytes: int = 0
     firsts: Sequence[int] = ()
     """The first sample of each record, where time stamps are too coarse to tell."""
+    sample_type: str = ""
+    """NumPy's code for the samples, if they are miniSEED that the compiled decoder may try."""
     place: Place | None = None
     orientation_deg: tuple[float, float] | None = None
 
