@@ -15,7 +15,6 @@ from gpuloc.core.event import Event
 from gpuloc.core.spans import Spans
 from gpuloc.core.time import NS_PER_S, format_time
 from gpuloc.core.units import round_to_digits, with_unit
-from gpuloc.formats.atomic import write_bytes
 from gpuloc.formats.events.catalog import further_id, ids_from_times, read_catalog
 from gpuloc.formats.times import parse_time
 from gpuloc.picks.matching import name_events
@@ -31,9 +30,10 @@ from gpuloc.pipeline.match_setup import (
     write_templates,
 )
 from gpuloc.pipeline.matcher import Candidate, Matcher
-from gpuloc.pipeline.views import view_path
+from gpuloc.pipeline.views import view_name
 from gpuloc.project.inputs import ConfigSource, Project
 from gpuloc.project.picked import in_coordinates
+from gpuloc.runtime.files import Views, save_files
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.result import Result
 from gpuloc.runtime.run import Run
@@ -257,6 +257,5 @@ def _measure(
 def _copy_views(templates: Any, catalog: Sequence[Event], folder: Path) -> None:
     """Let the report show the given events as their own run's does."""
     if isinstance(source := getattr(templates, "folder", templates), str | PathLike):
-        for event in catalog:
-            if (path := view_path(Path(source), event.id)).is_file():
-                write_bytes(view_path(folder, event.id), path.read_bytes())
+        views, names = Views(Path(source)), (view_name(event.id) for event in catalog)
+        save_files(folder, {name: views[name] for name in names if name in views})

@@ -7,7 +7,6 @@ process holds more than a batch or two, however many templates there are.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
 from gpuloc.core.records import Archive
 from gpuloc.core.stack import Backend
-from gpuloc.pipeline.views import view_path
+from gpuloc.pipeline.views import view_name
 from gpuloc.plotting.view import EventView, PhaseTrace, Slices
 from gpuloc.runtime.log import stage
 from gpuloc.runtime.parallel import Worker, threads_here
@@ -149,8 +148,7 @@ class Matcher(Worker):
                 if self._is_echo(candidate, correlations, found):
                     continue
                 events.append(as_event(correlations, found, self.projection, event_id))
-            path = view_path(Path(), event_id).as_posix()
-            files[path] = _view(events[-1], correlations, found).encode()
+            files[view_name(event_id)] = _view(events[-1], correlations, found).encode()
         return Part(events=events, files=files)
 
     def _is_echo(
