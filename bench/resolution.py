@@ -5,6 +5,7 @@ Parts: wells, pairs, tenth, coda, coverage.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,22 @@ from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 _FOOT_M = 0.3048
 _CHI2 = {68: 3.506, 95: 7.815}
 """For three degrees of freedom."""
+_PAIR_S = 0.6
+"""From one pair to the next."""
+_PAIR_SETTINGS = """\
+[grid]
+x_m = [-130, 130]
+y_m = [-130, 130]
+depth_m = [1880, 2120]
+spacing_m = 10
+
+[signal]
+band_hz = [50, 400]
+function = "envelope"
+
+[imaging]
+model_error = 0.01
+"""
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
@@ -90,28 +107,40 @@ def _pairs(folder: Path) -> Iterator[Figure]:
     Half are 60 m apart. The others are 45 m and up to 0.015 s apart, so their arrivals mingle.
     """
     rng, pairs, resolved = np.random.default_rng(0), [], {"sum": [], "groups": []}
-    for time_s in range(1, 49):
-        apart_m, most_s = (60, 0.05) if time_s <= 24 else (45, 0.015)
+    for number in range(1, 49):
+        time_s, (apart_m, most_s) = _PAIR_S * number, (60, 0.05) if number <= 24 else (45, 0.015)
         first, way = rng.uniform([-60, -60, 1950], [60, 60, 2050]), rng.normal(size=3)
         second = first + apart_m * way / np.linalg.norm(way)
         later = SyntheticSource(tuple(second), time_s + rng.uniform(0, most_s), 10)
         pairs.append([SyntheticSource(tuple(first), time_s, 10), later])
-    sources = [source for pair in pairs for source in pair]
+    sources, others = [source for pair in pairs for source in pair], {}
+    example = replace(EXAMPLES["wells"](), sources=sources, duration_s=_PAIR_S * (len(pairs) + 2))
+    write_project(replace(example, settings=_PAIR_SETTINGS), folder)
+    config = (folder / "gpuloc.toml").read_text()
     for condition, outcomes in resolved.items():
-        example = replace(EXAMPLES["wells"](), sources=sources, duration_s=len(pairs) + 1.5)
-        settings = example.settings.replace('"groups"', f'"{condition}"')
-        settings += '\n[signal]\nband_hz = [50, 400]\nfunction = "envelope"\n'
-        write_project(replace(example, settings=settings), folder / condition)
-        events = gpuloc.scan(folder / condition).events
-        for pair in pairs:
-            own = [e for e in events if round((e.time_ns - START_NS) / 1e9) == pair[0].time_s]
+        (folder / "gpuloc.toml").write_text(f'{config}condition = "{condition}"\n')
+        events = gpuloc.scan(folder).events
+        numbers = np.rint([(event.time_ns - START_NS) / 1e9 / _PAIR_S for event in events])
+        for number, pair in enumerate(pairs, 1):
+            own = list(compress(events, numbers == number))
             errors_m = [[np.linalg.norm(e.place.xyz - s.xyz_m) for e in own] for s in pair]
             outcomes.append(len(own) == 2 and np.min(errors_m, axis=1).max() <= 20)
+        others[condition] = sum(
+            min(
+                np.linalg.norm(event.place.xyz - source.xyz_m)
+                for source in pairs[int(np.clip(number, 1, len(pairs))) - 1]
+            )
+            > 20
+            for event, number in zip(events, numbers, strict=True)
+        )
     by_sum, by_groups = map(np.array, resolved.values())
     note = f"of {len(pairs)}; groups resolves {by_groups.sum()} and sum {by_sum.sum()}"
     yield Figure(
         "Wells: pairs that only groups resolves", np.sum(by_groups & ~by_sum), at_least=1, note=note
     )
+    yield Figure("Wells: pairs that only sum resolves", np.sum(by_sum & ~by_groups))
+    for condition, count in others.items():
+        yield Figure(f"Wells: events over two cells from a source, by {condition}", count)
 
 
 def _read_image(path: Path) -> np.ndarray:
