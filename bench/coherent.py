@@ -1,7 +1,7 @@
 """How faint an event the coherent stack finds, how rarely it errs, and how well it locates.
 
-The parts are faint, noise, disturbed, located and toc2me. No constant was chosen on the sites of
-the first four.
+The parts are faint, noise, disturbed, unattenuated, located and toc2me. No constant was chosen on
+the sites of the first five.
 """
 
 import math
@@ -26,7 +26,7 @@ _WINDOW_NS, _RADIUS_M = 100_000_000, 150
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
-    parts = _faint, _noise, _disturbed, _located, _toc2me
+    parts = _faint, _noise, _disturbed, _unattenuated, _located, _toc2me
     yield from run_parts(arguments, {part.__name__[1:]: part for part in parts})
 
 
@@ -54,6 +54,16 @@ def _disturbed(folder: Path) -> Iterator[Figure]:
     disturb(folder / "noise", site=17, seed=17)
     events = _scan(coherent_config(folder / "noise", folder / "events/out/calibration.json"))
     yield Figure(f"{name}: events in an hour", len(events), at_most=1)
+
+
+def _unattenuated(folder: Path) -> Iterator[Figure]:
+    """The ground takes nothing from the knocks or the vehicle: they are over 5 at every station."""
+    for vehicle, most_ratio in ((False, 0.5), (True, None)):
+        own = folder / str(vehicle)
+        write_array(own, RATIOS, 10, site=17, seed=16, statics=0.25)
+        disturb(own, site=17, seed=16, fade_m=math.inf, vehicle=vehicle)
+        name = f"Unattenuated: bursts, a pump, {'a vehicle, ' * vehicle}5% reversed"
+        yield from _sensitivity(name, own, most_ratio)
 
 
 def _located(folder: Path) -> Iterator[Figure]:
@@ -96,7 +106,7 @@ def _toc2me(folder: Path) -> Iterator[Figure]:
         yield Figure(name, halves[0] - halves[1], "units", at_least=0.3, note=note)
 
 
-def _sensitivity(name: str, folder: Path, most_ratio: float) -> Iterator[Figure]:
+def _sensitivity(name: str, folder: Path, most_ratio: float | None) -> Iterator[Figure]:
     truth, events = read_catalog(folder / "reference.csv"), _scan(coherent_config(folder))
     is_found = np.array([_match(true, events) is not None for true in truth])
     ratio = 10 ** _half_found(np.array([true.magnitude.value for true in truth]), is_found)

@@ -46,13 +46,13 @@ def coherent_config(folder: Path, calibration: Path | None = None) -> Path:
     return path
 
 
-def disturb(folder: Path, site: int, seed: int) -> None:
+def disturb(folder: Path, site: int, seed: int, fade_m: float = 400, vehicle: bool = True) -> None:
     """Add bursts, a pump and a vehicle to a project of `write_array`, and reverse 5% of it.
 
     Sizes are in deviations of its noise. A burst of 10 to 100 comes every 10 s on average, at 3 to
     12 neighbouring stations. The pump hums at three harmonics, with 20 at 100 m and 5 at 1.6 km,
     and knocks twice a second. The vehicle keeps crossing the array at 15 m/s. Knocks and
-    vehicle are 30 at 100 m, and fade by a factor e in every 400 m besides, as with a Q of 20.
+    vehicle are 30 at 100 m, and fade by a factor e in every ``fade_m`` besides: 400 m is a Q of 20.
     """
     script, paths = shared_script("dense_array"), sorted((folder / "waveforms").iterdir())
     with (folder / "stations.csv").open() as file:
@@ -78,8 +78,9 @@ def disturb(folder: Path, site: int, seed: int) -> None:
 
     for path, site_m, sign, own in zip(paths, sites_m, signs, bursts, strict=True):
         to_pump_m = np.linalg.norm(site_m - pump_m)
-        added = 20 * arriving(hum, to_pump_m, np.inf) + 30 * arriving(knocks, to_pump_m, 400)
-        added += 30 * arriving(rumble, np.hypot(vehicle_m - site_m[0], 500 - site_m[1]), 400)
+        added = 20 * arriving(hum, to_pump_m, np.inf) + 30 * arriving(knocks, to_pump_m, fade_m)
+        if vehicle:
+            added += 30 * arriving(rumble, np.hypot(vehicle_m - site_m[0], 500 - site_m[1]), fade_m)
         for first, burst in own:
             added[first : first + len(burst)] += burst
         [trace] = obspy.read(path)

@@ -7,17 +7,12 @@ import numpy as np
 import scipy
 
 from gpuloc.coherent.array import Array
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.traces import Traces
 from gpuloc.coherent.wavelet import centre_period_s
 from gpuloc.core.arrays import FloatArray
 
-STATIC_PERIODS = 3
-"""Of the band's centre: the largest static that can be learnt."""
 _ROUNDS = 5
-_MOST_EVIDENCE = 10.0
-"""The log-likelihood that one event may give one row's arrival, however loud it is."""
-_DOUBT_PERIODS = 0.5
-"""How far an arrival may lie from its prediction while an event is moved."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +31,7 @@ def align(
 ) -> tuple[Array, list[Source]]:
     """Alternate between the statics that all events share and each event's own position."""
     clock, period_s = traces[0].clock, centre_period_s(array.band_hz)
-    reach = clock.samples(STATIC_PERIODS * period_s)
+    reach = clock.samples(COHERENT.static_periods * period_s)
     lags_s = clock.period_s * np.arange(-reach, reach + 1)
     evidence = [_evidence(each) for each in traces]
 
@@ -79,7 +74,7 @@ def _evidence(traces: Traces) -> Traces:
     quadrature = scipy.fft.irfft(-1j * scipy.fft.rfft(traces.values))
     energy = (traces.values**2 + quadrature**2) / 4
     highest = energy.max(axis=1, keepdims=True)
-    return replace(traces, values=energy / np.maximum(1, highest / _MOST_EVIDENCE))
+    return replace(traces, values=energy / np.maximum(1, highest / COHERENT.most_evidence))
 
 
 def _posterior(
@@ -96,7 +91,7 @@ def _relocated(
     array: Array, source: Source, log_likelihood: FloatArray, lags_s: FloatArray, period_s: float
 ) -> Source:
     """Take a Newton step on the rows' lags, each weighted by how far it has narrowed its prior."""
-    doubt_s = _DOUBT_PERIODS * period_s
+    doubt_s = COHERENT.doubt_periods * period_s
     late_s, variance_s2 = _posterior(log_likelihood, lags_s, np.zeros(len(array)), doubt_s)
     narrowing = np.clip(1 - variance_s2 / doubt_s**2, 0.1, 1)
     derivatives = array.derivatives(source.xyz_m) * [*np.greater(array.grid.shape, 1), 1]

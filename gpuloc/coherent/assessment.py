@@ -6,23 +6,18 @@ import numpy as np
 
 from gpuloc.coherent.array import Array
 from gpuloc.coherent.calibration import Calibration
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.detection import Detection
 from gpuloc.coherent.fit import Fit, covariance
 from gpuloc.coherent.resolution import Resolution
 from gpuloc.coherent.traces import Traces
 from gpuloc.core.arrays import IntArray
+from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.ellipsoid import error_measures, standard_errors_m
 from gpuloc.core.event import Event, Magnitude, Pick
 from gpuloc.core.place import Projection
 from gpuloc.core.station import coverage, stations_of
 from gpuloc.source.tensor import describe
-
-_QUIET_PER_S = 0.5 / 3600
-"""The rate of barely detectable events that is expected where no event has been found."""
-_GOOD_ERROR = 0.05
-"""Of the distance to the stations: the largest standard error of grade A."""
-_LEAST_PICK = 2.0
-"""The peak of a trace that is picked, in deviations of its noise and misfit."""
 
 
 def as_event(
@@ -39,7 +34,7 @@ def as_event(
     stations = stations_of(array.station_phases[row] for row in np.flatnonzero(fit.weights))
     picks = _picks(array, traces, fit)
     distance_m = float(np.median(np.linalg.norm(array.sites_m - fit.xyz_m, axis=1)))
-    looseness = float(max(standard_errors_m(errors[:3, :3]))) / (_GOOD_ERROR * distance_m)
+    looseness = float(max(standard_errors_m(errors[:3, :3]))) / (COHERENT.good_error * distance_m)
     flags = {
         "edge": array.grid.on_edge(fit.xyz_m),
         "ambiguous": looseness > 5,
@@ -79,7 +74,7 @@ def probability(score: float, resolution: Resolution, events_per_s: float) -> fl
     Noise gives about the rate above u. With a b-value of one, the rate of events above u falls as
     1 / √u, so a share 1 / u of those that are found lies in the step.
     """
-    real_per_s = _QUIET_PER_S + events_per_s / max(score, 1)
+    real_per_s = CONSTANTS.quiet_per_hour / 3600 + events_per_s / max(score, 1)
     return real_per_s / (real_per_s + resolution.chance_per_s(score))
 
 
@@ -125,7 +120,7 @@ def _clearest_rows(array: Array, fit: Fit) -> IntArray:
     """Return a row for each station-phase with a clear peak, but for those near a nodal plane."""
     deviations = np.sqrt(fit.weights)
     observed, predicted = np.abs(fit.observed) * deviations, np.abs(fit.predicted) * deviations
-    is_lit = predicted >= min(_LEAST_PICK / 2, np.median(predicted[fit.weights > 0]))
-    clear = np.flatnonzero(is_lit & (observed >= _LEAST_PICK))
+    is_lit = predicted >= min(COHERENT.least_pick / 2, np.median(predicted[fit.weights > 0]))
+    clear = np.flatnonzero(is_lit & (observed >= COHERENT.least_pick))
     clearest = {array.station_phases[row].name: row for row in clear[np.argsort(predicted[clear])]}
     return np.array(sorted(clearest.values()), int)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.coherent.array import Array
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.wavelet import Wavelet
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import InputError
@@ -16,8 +17,6 @@ from gpuloc.formats.atomic import write_text
 from gpuloc.formats.stored_json import read_stored_json
 
 FORMAT, FORMAT_VERSION = "gpuloc array calibration", 1
-ENOUGH_EVENTS, _ENOUGH_SHARE = 5, 0.75
-"""The clear events that must cohere, in number and as a share, for no other detector to be run."""
 _REMEDY = "Leave out [imaging] calibration to have it learnt again."
 
 
@@ -43,7 +42,9 @@ class Calibration:
 
     @property
     def is_sufficient(self) -> bool:
-        return self.events_cohering >= max(ENOUGH_EVENTS, _ENOUGH_SHARE * self.events_tried)
+        return self.events_cohering >= max(
+            COHERENT.enough_events, COHERENT.enough_share * self.events_tried
+        )
 
     @property
     def has_failed(self) -> bool:

@@ -16,19 +16,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gpuloc.coherent.array import Array
-from gpuloc.coherent.fit import WINDOW_PERIODS, Fit, fit_source
+from gpuloc.coherent.constants import COHERENT
+from gpuloc.coherent.fit import Fit, fit_source
 from gpuloc.coherent.traces import Traces
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
 
-PROPOSAL_SHARE = 0.65
-"""Of the threshold: what a marginal event keeps at the nearest node and sample, at worst."""
-_LEAST_COHERENCE = 0.4
-SURROUNDINGS_PERIODS = 10
-"""Either side of an arrival: how far its surroundings are read."""
-_PULSE_PERIODS = 4
-"""Either side of an arrival: the samples that are its own."""
-_LEAST_RISE = 25.0
-"""Of the score, over the beam's mean energy just before."""
 _NULL_STEP = 3
 """Samples between the origin times that measure a beam's noise. Nearer ones tell little more."""
 _NULL_CUT, _NULL_KEPT = 3.0, 0.9733
@@ -62,7 +54,7 @@ class Detector:
     def detect(self, scores: Float32Array, points_m: FloatArray, first: int) -> list[Detection]:
         """Return the events among the stack's maxima, which begin at column ``first``."""
         events: list[Detection] = []
-        for peak in self.peaks(scores, PROPOSAL_SHARE * self.threshold):
+        for peak in self.peaks(scores, COHERENT.proposal_share * self.threshold):
             origin_s = (first + peak) * self.traces.clock.period_s
             usable = self._unclaimed(points_m[peak], origin_s, events)
             if usable.mean() < 0.5:
@@ -86,8 +78,8 @@ class Detector:
         share, rise = surroundings(self.traces, fit, self.period_s)
         # The energy of N rows of noise scatters by √(2 N). Twice that is not held against a fit.
         doubt = 2 * np.sqrt(2 * np.count_nonzero(fit.weights))
-        is_coherent = fit.score * (1 - share / _LEAST_COHERENCE) <= share * doubt
-        is_plausible = bool(is_coherent and rise >= _LEAST_RISE)
+        is_coherent = fit.score * (1 - share / COHERENT.least_coherence) <= share * doubt
+        is_plausible = bool(is_coherent and rise >= COHERENT.least_rise)
         score = fit.score / self._null_variance(fit) if is_plausible else fit.score
         return Detection(fit, score, share, is_plausible and score >= self.threshold)
 
@@ -96,7 +88,7 @@ class Detector:
     ) -> BoolArray:
         """Mark the rows whose arrival is clear of the P and the S of some events."""
         arrivals_s = origin_s + self.array.travel_s(xyz_m[None])[0]
-        clear, pulse_s = np.ones(len(arrivals_s), bool), _PULSE_PERIODS * self.period_s
+        clear, pulse_s = np.ones(len(arrivals_s), bool), COHERENT.pulse_periods * self.period_s
         for known in (event.fit for event in events):
             if abs(known.origin_s - origin_s) < 2 * np.max(arrivals_s - origin_s) + pulse_s:
                 other_s = known.origin_s + self.array.other_wave.at(known.xyz_m[None])[0]
@@ -130,10 +122,13 @@ def surroundings(traces: Traces, fit: Fit, period_s: float) -> tuple[float, floa
     if not fit.score:
         return 0.0, 0.0
     reach, own = (
-        traces.clock.samples(n * period_s) for n in (SURROUNDINGS_PERIODS, _PULSE_PERIODS)
+        traces.clock.samples(n * period_s)
+        for n in (COHERENT.surroundings_periods, COHERENT.pulse_periods)
     )
     gather = traces.gather(fit.arrivals_s, reach).astype(float)
-    before = np.mean(gather[:, : reach - traces.clock.samples(WINDOW_PERIODS * period_s)] ** 2, 1)
+    before = np.mean(
+        gather[:, : reach - traces.clock.samples(COHERENT.window_periods * period_s)] ** 2, 1
+    )
     usual = np.minimum(fit.weights * before, 1)
     unexplained = np.sum(fit.weights * (fit.observed - fit.predicted) ** 2 - usual)
     coherence = fit.score / (fit.score + max(0.0, float(unexplained)))

@@ -5,17 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuloc.coherent.array import Array
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.traces import Traces
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.source.image import orthonormal
 
-WINDOW_PERIODS = 3
-"""Either side of an arrival: the time over which a row's misfit is measured."""
 _ITERATIONS = 12
 _CONVERGED = 0.05
 """The score that a further step would gain."""
-_LOUD_MISFIT = 2.0
-"""Times the usual row's: a misfit under this is chance, and one over it lowers the row's weight."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +71,7 @@ def fit_source(
     usable: BoolArray | bool = True,
 ) -> Fit:
     """Climb to the highest score near a point, with weights that follow each row's misfit."""
-    reach, grid = traces.clock.samples(WINDOW_PERIODS * period_s), array.grid
+    reach, grid = traces.clock.samples(COHERENT.window_periods * period_s), array.grid
     xyz_m, fit = xyz_m.clip(grid.low_m, grid.high_m), None
     scales = (array.gains * traces.sensitivities)[:, None]
     for iteration in range(_ITERATIONS):
@@ -125,7 +122,7 @@ def _weights(gather: FloatArray, last: Fit | None, used: BoolArray) -> FloatArra
         misfit = gather - np.outer(last.predicted, last.pulse)
         power = np.minimum(power, np.mean(misfit**2, axis=1))
     usual = max(1.0, float(np.median(power[used]))) if used.any() else 1.0
-    return used / np.where(power > _LOUD_MISFIT * usual, power, usual)
+    return used / np.where(power > COHERENT.loud_misfit * usual, power, usual)
 
 
 def _beams(

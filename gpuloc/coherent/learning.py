@@ -10,31 +10,24 @@ from functools import reduce
 import numpy as np
 import scipy
 
-from gpuloc.coherent.alignment import STATIC_PERIODS, Source, align
+from gpuloc.coherent.alignment import Source, align
 from gpuloc.coherent.array import Array
-from gpuloc.coherent.detection import SURROUNDINGS_PERIODS, surroundings
+from gpuloc.coherent.constants import COHERENT
+from gpuloc.coherent.detection import surroundings
 from gpuloc.coherent.fit import Fit, fit_source
 from gpuloc.coherent.resolution import Resolution
 from gpuloc.coherent.statics import Correlation, Gauge, Terms
 from gpuloc.coherent.traces import Traces
-from gpuloc.coherent.wavelet import TAIL_PERIODS, Wavelet, centre_period_s
+from gpuloc.coherent.wavelet import Wavelet, centre_period_s
 from gpuloc.coherent.whitening import Whitened
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.event import Event
 
 _ROUNDS = 5
-_CUT_PERIODS = 2 * STATIC_PERIODS + 2 * SURROUNDINGS_PERIODS
+_CUT_PERIODS = 2 * COHERENT.static_periods + 2 * COHERENT.surroundings_periods
 """Of the band's centre, either side of an arrival: what is kept of a clear event."""
-_ONSET_PERIODS = 3
-"""How long before its strongest part a wavelet may begin."""
 _FEWEST_TO_CHECK = 3
 """With fewer events, none can be left out to check the rest."""
-_LEAST_COHERENCE = 0.5
-"""Of a clear event, with the terms that the other events alone give."""
-_LEAST_PHASE_SHARE = 0.05
-"""A phase that gives less of the events' energy is not worth stacking."""
-_CHANCES_PER_HOUR = 1.0
-"""A clear event must score what noise would reach so rarely."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +86,10 @@ def learn(array: Array, events: Sequence[ClearEvent]) -> Learnt:
     trust, kept = _cross_validated(before, correlations, period_s)
     array = replace(array, gains=array.gains * trust)
     fits = _fits(array, traces, sources)
-    threshold = Resolution.of(before).threshold(_CHANCES_PER_HOUR)
+    threshold = Resolution.of(before).threshold(COHERENT.chances_per_hour)
     coherences = [surroundings(*pair, period_s)[0] for pair in zip(traces, fits, strict=True)]
     is_significant = np.array([fit.score >= threshold for fit in fits])
-    coheres = is_significant & (kept * coherences >= _LEAST_COHERENCE)
+    coheres = is_significant & (kept * coherences >= COHERENT.clear_coherence)
     return Learnt(array, gauge.covariance, fits, coheres)
 
 
@@ -139,7 +132,7 @@ def _stacked_wavelets(
 ) -> dict[str, Wavelet]:
     """A row of amplitude a holds V = a W / N, so W = Σ w a V / Σ (w a² / N) over all of them."""
     clock, period_s = events[0].cut.clock, centre_period_s(array.band_hz)
-    reach = clock.samples((TAIL_PERIODS + 2 * _ONSET_PERIODS) * period_s)
+    reach = clock.samples((COHERENT.tail_periods + 2 * COHERENT.onset_periods) * period_s)
     stacks = {phase: np.zeros(2 * reach + 1) for phase in array.rows_of_phase}
     norms = {phase: np.zeros(events[0].cut.inverse_noise.shape[1]) for phase in stacks}
     for event, fit in zip(events, fits, strict=True):
@@ -152,8 +145,8 @@ def _stacked_wavelets(
 
     frequencies_hz = scipy.fft.rfftfreq(2 * reach + 1, clock.period_s)
     noise_hz = events[0].cut.noise_frequencies_hz
-    first = reach - clock.samples(_ONSET_PERIODS * period_s)
-    stop, wavelets = reach + clock.samples(TAIL_PERIODS * period_s), {}
+    first = reach - clock.samples(COHERENT.onset_periods * period_s)
+    stop, wavelets = reach + clock.samples(COHERENT.tail_periods * period_s), {}
     for phase, stack in stacks.items():
         # So short a stack shows the noise's lines no sharper than its own frequencies are apart.
         smoothed = scipy.ndimage.uniform_filter1d(norms[phase], 1 + len(noise_hz) // reach)
@@ -189,7 +182,7 @@ def _cross_validated(
     found, predicted = left_out.sum(axis=0)
     trust = np.zeros(len(array))
     for rows in array.rows_of_phase.values():
-        if found[rows].sum() > _LEAST_PHASE_SHARE * abs(found.sum()):
+        if found[rows].sum() > COHERENT.least_phase_share * abs(found.sum()):
             trust[rows] = min(1, found[rows].sum() / predicted[rows].sum())
 
     def scores(explained: FloatArray) -> FloatArray:

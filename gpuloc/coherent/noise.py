@@ -8,22 +8,14 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 
-FRAME_PERIODS = 36
-"""Of the band's lower corner: a long frame. It sets how narrow a line can be."""
 _SHORTS_A_HALF = 2
 """Short frames in half of a long one."""
 _FEWEST_HALVES, _FEWEST_SHORTS = 6, 3
-_LOUD = 1.5
-"""Times the median short frame's power: one that has more is turned down."""
 _BROKEN_FRAME = 1e-4
 """The weight of a long frame with a gap, whose edges smear a line. It tells if none is whole."""
-_SMOOTHED_BINS = 15
-_LINE = 2.0
-"""A bin this many times above the median of those round it is a line. The others are smoothed."""
-_SHORT_DOUBT = 1.3
-"""The short frames' estimate is raised by this, since it scatters more."""
 
 
 def noise_spectra(
@@ -35,7 +27,7 @@ def noise_spectra(
     shorts = samples[:, : samples.shape[1] // length * length].reshape(len(samples), -1, length)
     energies = np.einsum("cnk,cnk->cn", shorts, shorts)
     counts = np.count_nonzero(energies, axis=1)
-    most = _LOUD * _median_frame(energies, counts)[:, None]
+    most = COHERENT.loud_frame * _median_frame(energies, counts)[:, None]
     shares = np.divide(most, energies, out=np.ones_like(energies), where=energies > most)
 
     cycles = frequencies_hz * length / rate_hz
@@ -43,7 +35,8 @@ def noise_spectra(
     coarse = _median_frame(_periodograms(shorts), counts) / np.float32(np.log(2))
     coarse = scipy.ndimage.uniform_filter1d(coarse, 3)
     lower = np.minimum(
-        interpolated(fine, 2 * _SHORTS_A_HALF * cycles), _SHORT_DOUBT * interpolated(coarse, cycles)
+        interpolated(fine, 2 * _SHORTS_A_HALF * cycles),
+        COHERENT.short_doubt * interpolated(coarse, cycles),
     )
     return lower * ((counts >= _FEWEST_SHORTS) / rate_hz).astype(np.float32)[:, None]
 
@@ -65,9 +58,11 @@ def _with_lines(shorts: Float32Array, is_moving: BoolArray) -> Float32Array:
     weights = np.where(held == 1, 1, _BROKEN_FRAME)
     weights /= np.maximum(np.sum(weights * held, axis=1, keepdims=True), _BROKEN_FRAME**2)
     powers = (weights.astype(np.float32)[:, None] @ _periodograms(frames))[:, 0]
-    padded = np.pad(powers, ((0, 0), (_SMOOTHED_BINS // 2,) * 2), "reflect")
-    smooth = np.sort(sliding_window_view(padded, _SMOOTHED_BINS, axis=1))[..., _SMOOTHED_BINS // 2]
-    return np.where(powers > _LINE * smooth, powers, smooth)
+    padded = np.pad(powers, ((0, 0), (COHERENT.smoothed_bins // 2,) * 2), "reflect")
+    smooth = np.sort(sliding_window_view(padded, COHERENT.smoothed_bins, axis=1))[
+        ..., COHERENT.smoothed_bins // 2
+    ]
+    return np.where(powers > COHERENT.line * smooth, powers, smooth)
 
 
 def _periodograms(frames: Float32Array) -> Float32Array:

@@ -7,14 +7,11 @@ import numpy as np
 import scipy
 
 from gpuloc.coherent.array import Array
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.wavelet import band_pass
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.grid import Grid, thinned
 
-SAMPLES_A_PERIOD = 7
-"""Of the stack. Rounding a delay, or the origin time, then loses 7% of the energy on average."""
-_CELL_LOSS = 0.04
-"""The mean share of the energy that is lost, for each axis, by taking the nearest node."""
 _SURVEY_NODES = 64
 
 
@@ -55,7 +52,7 @@ class Resolution:
 
     def grid(self, volume: Grid) -> Grid:
         """Return nodes across a volume, as far apart as the focus allows."""
-        cells = np.ceil(self.extent_m * self.wavenumbers_per_m / math.sqrt(12 * _CELL_LOSS))
+        cells = np.ceil(self.extent_m * self.wavenumbers_per_m / math.sqrt(12 * COHERENT.cell_loss))
         spacing_m = np.where(cells > 0, self.extent_m / np.maximum(cells, 1), volume.spacing_m)
         return Grid.spanning(volume.low_m, volume.high_m, spacing_m)
 

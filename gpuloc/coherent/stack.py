@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuloc.coherent.array import Array
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
 from gpuloc.core.beams import Beams
 from gpuloc.core.errors import InputError
@@ -17,10 +18,6 @@ from gpuloc.core.stack import Backend
 from gpuloc.core.time import Clock
 from gpuloc.source.image import orthonormal
 
-_CELL_ANGLE = 0.1
-"""Radians: the width of a cell whose nodes share their patterns, seen from the near stations."""
-_LONGEST_CELL = 8
-"""Nodes along an axis."""
 _VALUES_AT_ONCE = 250_000
 """Pairs of a point and a row whose times or patterns are worked out together."""
 _MOST_ENERGIES = 2**24
@@ -113,7 +110,9 @@ class CoherentStack:
         grid, sites_m = self.grid, self.array.sites_m
         middle_m = (grid.low_m + grid.high_m) / 2
         near_m = np.percentile(np.linalg.norm(sites_m - middle_m, axis=1), 25)
-        sizes = np.rint(_CELL_ANGLE * near_m / np.array(grid.spacing_m)).clip(1, _LONGEST_CELL)
+        sizes = np.rint(COHERENT.cell_angle * near_m / np.array(grid.spacing_m)).clip(
+            1, COHERENT.longest_cell
+        )
         counts = np.ceil(grid.shape / sizes).astype(int)
         boxes = [np.arange(grid.size).reshape(grid.shape)]
         for axis, count in enumerate(counts):

@@ -7,18 +7,13 @@ import numpy as np
 
 from gpuloc.coherent.alignment import Source, phase_means
 from gpuloc.coherent.array import Array
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.fit import Fit
 from gpuloc.coherent.traces import Traces
 from gpuloc.core.arrays import FloatArray, IntArray
 
 _STATES = np.array([1.0, -1.0, 0.0])
-_STATE_ODDS = np.array([0.94, 0.04, 0.02])
-"""A channel's gain if it is sound, reversed or dead, and how likely each is beforehand."""
-_GAIN_SPREAD = 0.3
-_SEARCH_PERIODS = 1.5
-"""Either side of a static: where a better one is sought."""
-_LEAST_SPREAD_PERIODS = 0.15
-"""Of the statics' prior, while the cycle is chosen."""
+"""A channel's gain if it is sound, reversed or dead."""
 _SUBSAMPLES = 3
 
 
@@ -36,7 +31,10 @@ class Correlation:
 
     @classmethod
     def of(cls, array: Array, traces: Traces, fit: Fit, period_s: float) -> "Correlation":
-        reach, step_s = traces.clock.samples(_SEARCH_PERIODS * period_s), traces.clock.period_s
+        reach, step_s = (
+            traces.clock.samples(COHERENT.search_periods * period_s),
+            traces.clock.period_s,
+        )
         offsets_s = step_s * np.arange(_SUBSAMPLES) / _SUBSAMPLES
         lags_s = (step_s * np.arange(-reach, reach + 1)[:, None] + offsets_s).ravel()
         gathers = [traces.gather(fit.arrivals_s + offset_s, reach) for offset_s in offsets_s]
@@ -65,12 +63,16 @@ class Terms:
 
         ln L = (C + μ / σ²)² / (2 (E + 1 / σ²)) − μ² / 2σ², at g = (C + μ / σ²) / (E + 1 / σ²).
         """
-        rows, products, precision = np.arange(len(array)), correlation.products, _GAIN_SPREAD**-2
+        rows, products, precision = (
+            np.arange(len(array)),
+            correlation.products,
+            COHERENT.gain_spread**-2,
+        )
         information = (correlation.energies + precision)[:, None]
         gains = (products + precision * _STATES[:, None, None]) / information
-        log_odds = np.log(_STATE_ODDS) - precision * _STATES**2 / 2
+        log_odds = np.log(COHERENT.state_odds) - precision * _STATES**2 / 2
         away_s = array.statics_s - phase_means(array, array.statics_s)
-        spread_s = max(float(np.std(away_s)), _LEAST_SPREAD_PERIODS * period_s)
+        spread_s = max(float(np.std(away_s)), COHERENT.least_spread_periods * period_s)
         log_prior = -0.5 * ((away_s[:, None] + correlation.lags_s) / spread_s) ** 2
         merit = information * gains**2 / 2 + log_odds[:, None, None] + log_prior
         columns = merit.max(axis=0).argmax(axis=1)

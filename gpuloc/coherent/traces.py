@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from gpuloc.core.time import NS_PER_S, Clock
-
-_LOUD = 1.5
-"""The running power above which a trace is turned down."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,5 +66,5 @@ class Traces:
         runs = self.values[:, : n_runs * run].reshape(n_rows, n_runs, run)
         energy = np.pad(np.einsum("rnk,rnk->rn", runs, runs), ((0, 0), (1, 1)))
         power = (energy[:, :-2] + energy[:, 1:-1] + energy[:, 2:]) / (3 * run)
-        factors = 1 / np.sqrt(np.maximum(power / _LOUD, 1))
+        factors = 1 / np.sqrt(np.maximum(power / COHERENT.loud_trace, 1))
         return (runs * factors[..., None]).reshape(n_rows, -1)

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.core.arrays import ComplexArray, FloatArray
 from gpuloc.signal.filters import Band
 from gpuloc.source.wavelet import FIRST_SWING
 
-LEAD_PERIODS, TAIL_PERIODS = 1.0, 5.0
-"""Of the band's centre: how much of a wavelet is kept before its onset, and after."""
 _ONSET = 0.25
 """The onset is where the first swing reaches this share of the least that it may have."""
 
@@ -71,7 +70,7 @@ class Wavelet:
     def trimmed(self, onset_s: float, band_hz: Band) -> "Wavelet":
         """Return the part round an onset, timed from it, and tapered over a period at each end."""
         periods = (self.times_s - onset_s) / centre_period_s(band_hz)
-        inside = np.minimum(periods + LEAD_PERIODS, TAIL_PERIODS - periods)
+        inside = np.minimum(periods + COHERENT.lead_periods, COHERENT.tail_periods - periods)
         kept = inside > 0
         taper = np.sin(np.pi / 2 * np.minimum(inside[kept], 1)) ** 2
         start_s = float(self.times_s[kept][0]) - onset_s

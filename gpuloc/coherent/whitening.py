@@ -15,7 +15,8 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gpuloc.coherent.array import Array
-from gpuloc.coherent.noise import FRAME_PERIODS, interpolated, noise_spectra
+from gpuloc.coherent.constants import COHERENT
+from gpuloc.coherent.noise import interpolated, noise_spectra
 from gpuloc.coherent.traces import Traces
 from gpuloc.coherent.wavelet import band_pass
 from gpuloc.core.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
@@ -25,10 +26,6 @@ from gpuloc.signal.filters import HIGHEST_CORNER, Band
 
 _LENGTH_STEP = 320
 """A multiple of this many samples is a whole number of them at the other usual rates too."""
-_MOST_SENSITIVE = 3.0
-"""Times the median. A channel that seems quieter still is more likely dead than good."""
-_RAMP_PERIODS = 6
-"""Of the band's lower corner: the taper at a gap. A hum that stopped dead would be a pulse."""
 _BATCH = 32
 """Channels that are transformed at once, and so stay in the cache."""
 
@@ -70,7 +67,10 @@ class Whitened:
         cls, segments: Sequence[Segment], array: Array, clock: Clock, start: int, length: int
     ) -> "Whitened":
         """Whiten a `fast_length` of an array's channels, each by its own noise then."""
-        n_channels, frame = len(array.channels), clock.samples(FRAME_PERIODS / array.band_hz[0])
+        n_channels, frame = (
+            len(array.channels),
+            clock.samples(COHERENT.frame_periods / array.band_hz[0]),
+        )
         whitened = cls(
             clock,
             array.band_hz,
@@ -197,7 +197,9 @@ def _differences(
     """Return each channel's first differences, where it has any, and how many samples late."""
     differences = np.zeros((len(records), length), np.float32)
     live, late = np.zeros(differences.shape, bool), np.zeros(len(records))
-    ramp = np.sin(np.linspace(0, np.pi / 2, round(_RAMP_PERIODS * rate_hz / band_hz[0]))) ** 2
+    ramp = (
+        np.sin(np.linspace(0, np.pi / 2, round(COHERENT.ramp_periods * rate_hz / band_hz[0]))) ** 2
+    )
     for row, segments in enumerate(records):
         places = [(each.start_ns - start_ns) / NS_PER_S * rate_hz for each in segments]
         late[row] = places[0] - round(places[0])
@@ -225,5 +227,5 @@ def _tapered(samples: FloatArray, ramp: FloatArray) -> FloatArray:
 def _capped(sensitivities: FloatArray) -> FloatArray:
     recording = sensitivities[sensitivities > 0]
     return np.minimum(
-        sensitivities, _MOST_SENSITIVE * np.median(recording) if len(recording) else 0
+        sensitivities, COHERENT.most_sensitive * np.median(recording) if len(recording) else 0
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpuloc
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.core.errors import InputError
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.pipeline.coherent.tasks import BlockScanner
@@ -45,6 +46,8 @@ def test_faint_events_are_found_and_a_loud_one_leaves_no_side_lobes(scanned):
     site, result = scanned
     assert [source.among(result.events) for source in site.sources] == list(result.events)
     assert not result.choices["coherent"]["with_default"]
+    saved = json.loads((result.folder / "run.json").read_text())["choices"]["coherent"]
+    assert saved["constants"]["least_rise"] == COHERENT.least_rise
     for source, event in zip(site.sources, result.events, strict=True):
         error_m = event.place.xyz - source.xyz_m
         assert np.linalg.norm(error_m) < (40 if source.size > 2 else 80)

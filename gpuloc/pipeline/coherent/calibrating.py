@@ -10,6 +10,7 @@ import numpy as np
 from gpuloc.coherent.array import Array
 from gpuloc.coherent.assessment import log_amplitude
 from gpuloc.coherent.calibration import Calibration, MagnitudeTie
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.learning import ClearEvent, Learnt, learn
 from gpuloc.coherent.whitening import clock_for
 from gpuloc.core.event import Event
@@ -27,16 +28,11 @@ from gpuloc.runtime.run import Run
 
 logger = logging.getLogger(__name__)
 
-MOST_EVENTS = 30
 _FIRST_BLOCKS, _MOST_BLOCKS = 16, 128
 """Of the default detector. The search doubles until it has enough events."""
-_LEAST_PROBABILITY = 0.9
-_STRONG_LOG_BAYES, _MOST_FAILURES, _MOST_ROUNDS = 20.0, 2, 2
-_CLEAR_SCORE = 1.5
-"""Times the threshold: a score that noise does not reach."""
+_MOST_ROUNDS = 2
 _SAMPLES_A_TOP_PERIOD = 5
 """Of the band's upper corner, while the wavelet is not known."""
-_MAGNITUDE_EVENTS = 3
 
 
 def clearest_events(
@@ -60,7 +56,7 @@ def clearest_events(
     hinted = sorted({plan.clock.sample(t) // reader.block for t in hints_ns}.intersection(recorded))
     blocks = list(dict.fromkeys(_spread(hinted) + _spread(recorded)))[:_MOST_BLOCKS]
     found, clear, done = list[tuple[int, Event]](), list[Event](), 0
-    while done < len(blocks) and len(clear) < MOST_EVENTS:
+    while done < len(blocks) and len(clear) < COHERENT.most_events:
         batch = sorted(blocks[done : max(_FIRST_BLOCKS, 2 * done)])
         tasks, label = [(block,) for block in batch], "Finding clear events"
         parts = run.parts(
@@ -69,7 +65,7 @@ def clearest_events(
         found += [(block, e) for block, part in zip(batch, parts, strict=True) for e in part.events]
         clear, done = list(filter(_is_clear, once_each(found, plan.layout))), done + len(batch)
     clear.sort(key=lambda event: ("edge" in event.flags, -float(event.measures["log_bayes"])))
-    return clear[:MOST_EVENTS]
+    return clear[: COHERENT.most_events]
 
 
 def self_calibrated(
@@ -88,8 +84,10 @@ def self_calibrated(
     calibration, cohering = _calibrate(project, plan, array, events)
     for number in range(1, _MOST_ROUNDS + 1):
         others = (event for event in events if event not in cohering)
-        failures = [e for e in others if float(e.measures.get("log_bayes", 0)) >= _STRONG_LOG_BAYES]
-        if calibration.is_sufficient or len(failures) > _MOST_FAILURES:
+        failures = [
+            e for e in others if float(e.measures.get("log_bayes", 0)) >= COHERENT.strong_log_bayes
+        ]
+        if calibration.is_sufficient or len(failures) > COHERENT.most_failures:
             break
         known, label = cohering + failures, f"Finding more events ({number})"
         if not (more := _further(run, project, engine_for(calibration), known, label, scheduler)):
@@ -115,8 +113,8 @@ def _further(
     parts = run.parts(scanner.scan, blocks, label=label, prepare=scanner.read, scheduler=scheduler)
     found = distinct(engine, [*known, *(event for part in parts for event in part.events)])
     scores = {event: float(event.measures["stack"]) for event in found if event not in known}
-    clear = [event for event in scores if scores[event] >= _CLEAR_SCORE * engine.threshold]
-    return sorted(clear, key=scores.__getitem__, reverse=True)[: MOST_EVENTS - len(known)]
+    clear = [event for event in scores if scores[event] >= COHERENT.clear_score * engine.threshold]
+    return sorted(clear, key=scores.__getitem__, reverse=True)[: COHERENT.most_events - len(known)]
 
 
 def _calibrate(
@@ -151,7 +149,7 @@ def _spread(blocks: Sequence[int]) -> list[int]:
 
 
 def _is_clear(event: Event) -> bool:
-    is_real = float(event.measures["probability"]) >= _LEAST_PROBABILITY
+    is_real = float(event.measures["probability"]) >= COHERENT.least_probability
     return is_real and "ambiguous" not in event.flags
 
 
@@ -166,7 +164,7 @@ def _magnitude_tie(
         for n in np.flatnonzero(learnt.coheres).tolist()
     }
     offsets, kind = [], ""
-    for number in sorted(sizes, key=sizes.__getitem__)[-_MAGNITUDE_EVENTS:]:
+    for number in sorted(sizes, key=sizes.__getitem__)[-COHERENT.magnitude_events :]:
         event = events[number]
         with stage("source"):
             window_ns = estimator.window_ns(event.time_ns, event.time_ns)

@@ -1,7 +1,7 @@
 """What the jobs do with a window of waveforms, in whichever process they run."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from gpuloc.backends import open_backend
 from gpuloc.coherent.assessment import as_event
 from gpuloc.coherent.calibration import Calibration
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.detection import Detection, Detector
 from gpuloc.coherent.resolution import Resolution
 from gpuloc.coherent.stack import CoherentStack
@@ -100,6 +101,7 @@ class CoherentEngine(Worker):
             "events_tried": self.calibration.events_tried,
             "events_cohering": self.calibration.events_cohering,
             "with_default": not self.calibration.is_sufficient,
+            "constants": asdict(COHERENT),
         }
 
     def stack_on(self, grid: Grid) -> CoherentStack:

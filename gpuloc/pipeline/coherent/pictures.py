@@ -3,7 +3,8 @@
 import numpy as np
 
 from gpuloc.backends.host import host_backend
-from gpuloc.coherent.detection import SURROUNDINGS_PERIODS, Detector
+from gpuloc.coherent.constants import COHERENT
+from gpuloc.coherent.detection import Detector
 from gpuloc.coherent.fit import Fit
 from gpuloc.coherent.stack import CoherentStack
 from gpuloc.core.arrays import Float32Array
@@ -59,7 +60,7 @@ def _shown_traces(fit: Fit, detector: Detector) -> list[PhaseTrace]:
 
 def _aligned(fit: Fit, detector: Detector) -> AlignedGather:
     array, clock = detector.array, detector.traces.clock
-    reach = clock.samples(SURROUNDINGS_PERIODS * detector.period_s)
+    reach = clock.samples(COHERENT.surroundings_periods * detector.period_s)
     deviations = np.sqrt(fit.weights)
     gather = detector.traces.gather(fit.arrivals_s, reach) * deviations[:, None]
     predicted = fit.predicted * deviations

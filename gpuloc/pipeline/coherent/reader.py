@@ -9,17 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from gpuloc.coherent.array import Array
-from gpuloc.coherent.noise import FRAME_PERIODS
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.whitening import Whitened, fast_length
 from gpuloc.core.records import Archive
 from gpuloc.core.time import Clock
 from gpuloc.picks.search import coarsened
 from gpuloc.runtime.log import stage
 
-_BLOCK_FRAMES = 12
-"""At least: so many frames tell each channel's noise well enough to lose 2% of the energy."""
-_FILTER_PERIODS = 12
-"""Of the band's lower corner: how far the filters, and the fit, reach from an arrival."""
 _MARGINS_A_BLOCK = 16
 _SURVEY_NODES = 8
 
@@ -42,12 +38,15 @@ class WindowReader:
     def margin(self) -> int:
         """Samples: more than any travel time, and than the filters' reach."""
         latest_s = self.array.travel_s(coarsened(self.array.grid, _SURVEY_NODES).points()).max()
-        return self.clock.samples(1.05 * latest_s) + self._periods(_FILTER_PERIODS)
+        return self.clock.samples(1.05 * latest_s) + self._periods(COHERENT.filter_periods)
 
     @cached_property
     def length(self) -> int:
         """The samples that a block needs: a margin before its origin times, and two after."""
-        least = self._periods(_BLOCK_FRAMES * FRAME_PERIODS), _MARGINS_A_BLOCK * self.margin
+        least = (
+            self._periods(COHERENT.block_frames * COHERENT.frame_periods),
+            _MARGINS_A_BLOCK * self.margin,
+        )
         return fast_length(max(least))
 
     @property

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from gpuloc.coherent.array import Array
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.wavelet import Wavelet
 from gpuloc.core.cable import is_cable
 from gpuloc.core.records import ChannelId
@@ -17,9 +18,6 @@ from gpuloc.signal.channels import matching
 from gpuloc.source.radiation import RayPaths, sensor_axis
 from gpuloc.source.tensor import BASIS
 
-FEWEST_STATIONS = 20
-"""With fewer, the five or six elements of a tensor fit too much of whatever is there."""
-
 
 def obstacle(plan: ImagingPlan) -> str | None:
     """Return why a project's waveforms cannot be stacked coherently, if they cannot."""
@@ -28,10 +26,10 @@ def obstacle(plan: ImagingPlan) -> str | None:
     if is_cable(list(plan.channels)):
         return "a fibre measures strain, and the radiation patterns are those of motion"
     oriented = {station.name for station in plan.channels if _oriented(plan, station)}
-    if len(oriented) < FEWEST_STATIONS:
+    if len(oriented) < COHERENT.fewest_stations:
         return (
-            f"that needs {FEWEST_STATIONS} stations with a channel of known orientation, and "
-            f"there are {len(oriented)}"
+            f"that needs {COHERENT.fewest_stations} stations with a channel of known orientation, "
+            f"and there are {len(oriented)}"
         )
     return None
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from gpuloc.coherent.array import Array
 from gpuloc.coherent.calibration import (
-    ENOUGH_EVENTS,
     Calibration,
     read_calibration,
     write_calibration,
 )
-from gpuloc.coherent.resolution import SAMPLES_A_PERIOD, Resolution
+from gpuloc.coherent.constants import COHERENT
+from gpuloc.coherent.resolution import Resolution
 from gpuloc.coherent.whitening import clock_for
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
@@ -99,7 +99,7 @@ def suggest_coherent(project: Project, plan: ImagingPlan, events: Sequence[Event
     if (
         project.config.imaging.condition == "geometric"
         and is_dense
-        and len(events) >= ENOUGH_EVENTS
+        and len(events) >= COHERENT.enough_events
     ):
         logger.info(
             'With %d stations and %d events to calibrate on, [imaging] condition = "coherent" '
@@ -173,7 +173,9 @@ def _engine(
         np.flatnonzero(array.gains) if calibration.events_cohering else first_phase
     )
     resolution = Resolution.of(array)
-    clock = clock_for(SAMPLES_A_PERIOD / resolution.period_s, usual_rate_hz(project, array))
+    clock = clock_for(
+        COHERENT.samples_a_period / resolution.period_s, usual_rate_hz(project, array)
+    )
     reader, grid = WindowReader(project.archive, array, clock), resolution.grid(array.grid)
     working = int(_PROCESS_BYTES + _BYTES_A_SAMPLE * len(array) * reader.length)
     if memory_bytes is not None and memory_bytes < 1.1 * working:

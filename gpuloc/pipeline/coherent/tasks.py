@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.detection import Detection
 from gpuloc.coherent.fit import fit_source
 from gpuloc.core.arrays import Float32Array
@@ -20,11 +21,6 @@ from gpuloc.pipeline.views import timeline_name
 from gpuloc.plotting.timeline import Timeline
 from gpuloc.runtime.part import Part
 from gpuloc.runtime.run import Run
-
-_SAME_PERIODS = 2
-"""Two solutions whose arrivals are mostly within this of each other are one event."""
-_CHANCE_A_WINDOW = 0.01
-"""That noise alone gives a catalogue's time an event."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +65,7 @@ def distinct(engine: CoherentEngine, events: Iterable[Event]) -> list[Event]:
         apart_s = (one.time_ns - other.time_ns) / NS_PER_S + travel_s[0] - travel_s[1]
         return (
             one.id == other.id
-            or np.median(abs(apart_s)) < _SAME_PERIODS * engine.resolution.period_s
+            or np.median(abs(apart_s)) < COHERENT.same_periods * engine.resolution.period_s
         )
 
     for event in events:
@@ -100,7 +96,9 @@ class WindowLocator:
         if window is None:
             return Part()
         per_s = NS_PER_S / (2 * self.half_ns)
-        imaged = engine.image(window, engine.resolution.threshold(3600 * per_s * _CHANCE_A_WINDOW))
+        imaged = engine.image(
+            window, engine.resolution.threshold(3600 * per_s * COHERENT.chance_a_window)
+        )
         inside = imaged.inside()
         # An event nearer to another time of the catalogue is left to it, if there is a choice.
         own = [each for each in inside if self._is_nearest(given, imaged.origin_ns(each))] or inside
