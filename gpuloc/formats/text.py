@@ -67,7 +67,8 @@ def decode(data: bytes, path: str | os.PathLike[str]) -> str:
         )
     if "\0" in text:
         raise _not_text(path)
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
 def is_xml(data: bytes) -> bool:

@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from gpuloc.formats.events.catalog import read_catalog
+from gpuloc.formats.picks import read_run
 from gpuloc.runtime.manifest import read_record
 from gpuloc.runtime.result import Result
 
@@ -17,9 +17,8 @@ def read(folder: str | os.PathLike[str]) -> Result:
     folder = Path(folder).expanduser().absolute()
     record = read_record(folder)
     has_events = (folder / "events.csv").is_file()
-    events = tuple(
+    events = [
         replace(event, place=event.place and record.projection.complete(event.place))
-        for event in (read_catalog(folder, with_picks=True) if has_events else ())
-        if event.place or event.reason
-    )
+        for event in (read_run(folder) if has_events else ())
+    ]
     return Result(events, folder, record.choices, record.warnings, record.projection)

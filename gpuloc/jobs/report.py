@@ -6,14 +6,17 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
+from gpuloc.core.picks import Picks
 from gpuloc.formats.atomic import atomic_path
-from gpuloc.formats.events.catalog import read_catalog
-from gpuloc.formats.picks import read_picks
+from gpuloc.formats.picks import read_run
 from gpuloc.picks.matching import StationNames
 from gpuloc.pipeline.views import TIMELINE, view_name
 from gpuloc.pipeline.well_paths import well_paths
@@ -66,22 +69,20 @@ def report(folder: str | os.PathLike[str] | Result) -> Path:
 
 def _events(folder: Path, record: RunRecord) -> list[Event]:
     """Return the catalogue in the run's frame, with picks under their stations' full names."""
-    events = read_picks(folder) if (folder / "picks.csv").is_file() else read_catalog(folder)
-    stations = StationNames(record.stations)
-    found = {name: stations.find(name) for name in {p.station for e in events for p in e.picks}}
-    renamed = {name: own.name for name, own in found.items() if own and own.name != name}
-    return [
-        replace(
-            event,
-            place=event.place and record.projection.complete(event.place),
-            picks=tuple(
-                replace(pick, station=renamed[pick.station]) if pick.station in renamed else pick
-                for pick in event.picks
-            ),
+    names = StationNames(record.stations)
+
+    @cache
+    def full_name(name: str) -> str:
+        return station.name if (station := names.find(name)) else name
+
+    def completed(event: Event) -> Event:
+        picks = Picks.of(event.picks)
+        picks = replace(picks, station=np.array([*map(full_name, picks.station)], object))
+        return replace(
+            event, place=event.place and record.projection.complete(event.place), picks=picks
         )
-        for event in events
-        if event.place or event.reason  # Not picks of a row that was deleted from events.csv.
-    ]
+
+    return [completed(event) for event in read_run(folder)]
 
 
 def _read(stored: Views, name: str, decode: Callable[[bytes], T]) -> T | None:

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gpuloc.backends.cpu import usable_cores
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.station import Station, positions
@@ -14,7 +13,6 @@ from gpuloc.formats.atomic import safe_name, write_bytes
 from gpuloc.plotting.timeline import Timeline
 from gpuloc.plotting.view import EventView
 from gpuloc.runtime.files import Views, save_files
-from gpuloc.runtime.parallel import run_tasks
 
 if TYPE_CHECKING:
     from gpuloc.plotting.canvas import Canvas
@@ -56,6 +54,9 @@ def draw_figures(
     threads: int | None = None,
 ) -> None:
     """Draw each located event from its stored view, into the folder ``figures``."""
+    from gpuloc.backends.cpu import usable_cores  # The report needs neither.
+    from gpuloc.runtime.parallel import run_tasks
+
     processes = max(1, min(threads or usable_cores(), len(events) // _FIGURES_A_PROCESS))
     draw, save = partial(_draw, Views(folder), positions(stations)), partial(_save, folder)
     for _ in run_tasks(draw, events, label="Drawing", finish=save, processes=processes):

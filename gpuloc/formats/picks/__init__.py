@@ -54,7 +54,15 @@ def read_events(source: Any, from_table: TableReader, joins_run: bool = True) ->
         events = from_table(FRAME, frame_text(source))
     else:
         events = from_objects(source)
-    return with_distinct_ids([without_strays(event) for event in events])
+    plain = (e if type(e.picks) is tuple else replace(e, picks=tuple(e.picks)) for e in events)
+    return with_distinct_ids([without_strays(event) for event in plain])
+
+
+def read_run(folder: Path) -> list[Event]:
+    """Return a run's events with their picks as columns, but for rows deleted from events.csv."""
+    return [
+        event for event in map(without_strays, _read_run(folder)) if event.place or event.reason
+    ]
 
 
 def write_picks(events: Iterable[Event], path: str | os.PathLike[str]) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from statistics import median_low
 
 from gpuloc.core.event import Event
+from gpuloc.core.picks import Picks
 from gpuloc.core.time import NS_PER_S, format_time
 
 logger = logging.getLogger(__name__)
@@ -15,6 +16,9 @@ _LONGEST_NS = 1800 * NS_PER_S
 
 def without_strays(event: Event) -> Event:
     """Leave out picks far from the others, and an origin far from its picks, with a warning."""
+    picks = event.picks
+    if isinstance(picks, Picks) and (abs(picks.time_ns - event.time_ns) <= _LONGEST_NS).all():
+        return event
     times_ns = [pick.time_ns for pick in event.picks if pick.phase[:1].upper() in ("P", "S")]
     if not times_ns or max(abs(at - event.time_ns) for at in times_ns) <= _LONGEST_NS:
         return event

@@ -6,17 +6,15 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from gpuloc.core.event import POLARITIES, Event, Pick
+from gpuloc.core.event import POLARITIES, Event
 from gpuloc.core.picks import Picks
 from gpuloc.formats.column_text import number_texts, time_texts
 from gpuloc.formats.events.ids import ids_from_times
-from gpuloc.formats.picks.lines import first_time_ns
 from gpuloc.formats.tabular.cells import DURATION, is_missing, protect, whole_ids, words
-from gpuloc.formats.tabular.table import Table, or_none, read_table, write_table
+from gpuloc.formats.tabular.table import Table, read_table, write_table
 from gpuloc.formats.tabular.time_columns import TIME_COLUMNS, read_times
 
 _COLUMNS = {
@@ -57,10 +55,12 @@ def read(path: Path, text: str) -> list[Event]:
     if "station" not in table and "id" in table.header:
         table = read_table(path, _GAMMA_COLUMNS, text)
     table.require("station", "phase")
-    stations = [
-        f"{network}.{code}" if network and not code.startswith(f"{network}.") else code
-        for network, code in zip(table.texts("network", ""), table.texts("station"), strict=True)
-    ]
+    stations = table.texts("station")
+    if "network" in table:
+        stations = [
+            f"{network}.{code}" if network and not code.startswith(f"{network}.") else code
+            for network, code in zip(table.texts("network", ""), stations, strict=True)
+        ]
     uncertainties_s = table.quantities("uncertainty", DURATION, math.nan)
     weights = table.numbers("weight", 1.0)
     for key, values in (("uncertainty", uncertainties_s), ("weight", weights)):
@@ -74,47 +74,46 @@ def read(path: Path, text: str) -> list[Event]:
             path,
             table.label("weight"),
         )
-    fields: dict[str, list[Any]] = {
-        "station": stations,
-        "phase": table.texts("phase"),
-        "time_ns": read_times(table),
-        "uncertainty_s": or_none(uncertainties_s),
-        "weight": weights.tolist(),
-        "snr": or_none(table.numbers("snr", math.nan)),
-        "channel": table.texts("channel", ""),
-        "residual_s": or_none(table.quantities("residual", DURATION, math.nan)),
-        "polarity": [_SIGNS.get(cell.lower(), 0) for cell in table.texts("polarity", "")],
-    }
-    picks = [Pick(**{k: cells[row] for k, cells in fields.items()}) for row in range(len(table))]
+    polarities = [_SIGNS.get(cell.lower(), 0) for cell in table.texts("polarity", "")]
+    picks = Picks(
+        station=np.array(stations, object),
+        phase=np.array(table.texts("phase"), object),
+        time_ns=np.array(read_times(table), np.int64),
+        uncertainty_s=uncertainties_s,
+        weight=weights,
+        snr=table.numbers("snr", math.nan),
+        channel=np.array(table.texts("channel", ""), object),
+        residual_s=table.quantities("residual", DURATION, math.nan),
+        polarity=np.array(polarities, np.int64),
+    )
     groups = _by_event(table, picks) if "event_id" in table else _by_time(picks, path)
-    return [Event(id=k, time_ns=first_time_ns(own), picks=tuple(own)) for k, own in groups.items()]
+    return [Event(id=k, time_ns=int(own.time_ns.min()), picks=own) for k, own in groups.items()]
 
 
-def _by_event(table: Table, picks: Sequence[Pick]) -> dict[str, list[Pick]]:
+def _by_event(table: Table, picks: Picks) -> dict[str, Picks]:
     # An associator gives the index -1, or none, to the picks that fit no event.
     is_index = words(table.label("event_id"))[-1] in ("index", "idx")
     groups, unassociated = defaultdict(list), 0
-    ids = whole_ids(table.texts("event_id", "" if is_index else None))
-    for name, pick in zip(ids, picks, strict=True):
+    for row, name in enumerate(whole_ids(table.texts("event_id", "" if is_index else None))):
         if is_index and (name == "-1" or is_missing(name)):
             unassociated += 1
         else:
-            groups[name].append(pick)
+            groups[name].append(row)
     if unassociated:
         message = "%s: left out %d pick(s) of event -1, which means none, or of no event."
         logger.warning(message, table.path, unassociated)
-    return groups
+    return {name: picks.take(np.array(rows)) for name, rows in groups.items()}
 
 
-def _by_time(picks: Sequence[Pick], path: Path) -> dict[str, list[Pick]]:
+def _by_time(picks: Picks, path: Path) -> dict[str, Picks]:
     """Part a picker's output at its longest pauses, until no part has a station's phase twice."""
-    picks = sorted(picks, key=lambda pick: pick.time_ns)
+    picks = picks.take(np.argsort(picks.time_ns, kind="stable"))
     latest: dict[tuple[str, str], int] = {}
     before = np.empty(len(picks), int)
-    for row, pick in enumerate(picks):
-        before[row] = latest.get((pick.station, pick.phase), -1)
-        latest[pick.station, pick.phase] = row
-    pauses_ns = np.diff([pick.time_ns for pick in picks])
+    for row, station_phase in enumerate(zip(picks.station, picks.phase, strict=True)):
+        before[row] = latest.get(station_phase, -1)
+        latest[station_phase] = row
+    pauses_ns = np.diff(picks.time_ns)
     parts, todo = [], [(0, len(picks))] if picks else []
     while todo:
         first, stop = todo.pop()

@@ -5,7 +5,8 @@ import logging
 import os
 import re
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 from gpuloc.core.errors import InputError
@@ -21,6 +22,7 @@ _HEADER_WITHIN_LINES = 200
 _CONTINUES = re.compile(
     r"[(\[].*[)\]]|\d\d?:\d\d(?::\d\d?(?:[.,]\d*)?)?(?:Z|[+-][\d:]+)?|[AP]M|UTC|GMT|[+-]\d\d:\d\d"
 )
+_ROWS_AT_ONCE = 1000
 
 logger = logging.getLogger(__name__)
 
@@ -29,8 +31,12 @@ class TableLayout(NamedTuple):
     separator: str
     header_line: int
     header: list[str]
-    rows: list[tuple[int, list[str]]]
-    """Each with its line number."""
+    lines: Sequence[int]
+    """The number of each row's line."""
+    columns: list[list[str]]
+    """As many as the header has."""
+    ragged: dict[int, list[str]]
+    """The rows that have more cells or fewer, by their numbers."""
 
 
 def split_table(
@@ -52,13 +58,46 @@ def split_table(
         return None
     number, separator = found
     header = _split(_uncommented(lines[number]), separator)
+    if plain := _plain_table(lines, number, separator, header):
+        return plain
     rows = [row for row in _rows(lines, number + 1, separator, header, path) if row[1] != header]
     if rows and _is_units_row(rows[0][1]):
         units = dict(enumerate(rows.pop(0)[1]))
         header = [_with_unit(label, units.get(i, ""), keys) for i, label in enumerate(header)]
-    if rows and _TOTAL.fullmatch(next(filter(None, rows[-1][1]), "")):
+    if rows and _is_totals_row(rows[-1][1]):
         logger.warning("%s, line %d: skipped as a row of totals.", path, rows.pop()[0])
-    return TableLayout(separator, number + 1, header, rows)
+    columns = [[row[i] if i < len(row) else "" for _, row in rows] for i in range(len(header))]
+    ragged = {index: row for index, (_, row) in enumerate(rows) if len(row) != len(header)}
+    return TableLayout(separator, number + 1, header, [line for line, _ in rows], columns, ragged)
+
+
+def _plain_table(
+    lines: list[str], first: int, separator: str, header: list[str]
+) -> TableLayout | None:
+    """Split many rows at once, if they are as a program writes them. If not, return None.
+
+    That is a cell for each column in every line, and no quotes, comments, units or totals.
+    """
+    body, width = lines[first + 1 : len(lines) - (not lines[-1])], len(header)
+    if separator == " " or set(map(str.count, body, repeat(separator))) != {width - 1}:
+        return None
+    if not all(start.isalnum() for start in {line[:1] for line in body}):
+        return None
+    if _is_units_row(_split(body[0], separator)) or _is_totals_row(_split(body[-1], separator)):
+        return None
+    columns: list[list[str]] = [[] for _ in header]
+    for start in range(0, len(body), _ROWS_AT_ONCE):
+        if '"' in (text := separator.join(body[start : start + _ROWS_AT_ONCE])):
+            return None
+        found = list(map(str.strip, text.split(separator)))
+        for index, column in enumerate(columns):
+            own = found[index::width]
+            column += [own[0]] * len(own) if own.count(own[0]) == len(own) else own  # Held once.
+    if header[0] in columns[0]:
+        return None
+    return TableLayout(
+        separator, first + 1, header, range(first + 2, first + 2 + len(body)), columns, {}
+    )
 
 
 def _header_score(
@@ -85,6 +124,10 @@ def _is_units_row(row: list[str]) -> bool:
     filled = [cell for cell in row if cells.words(cell)]
     units = sum(cells.unit_named(cell) is not None for cell in filled)
     return units > len(filled) / 2 and not any(char.isdigit() for char in "".join(filled))
+
+
+def _is_totals_row(row: list[str]) -> bool:
+    return bool(_TOTAL.fullmatch(next(filter(None, row), "")))
 
 
 def _with_unit(label: str, cell: str, keys: Mapping[str, str]) -> str:

@@ -62,7 +62,9 @@ def write_table(
 
 def or_none(values: FloatArray) -> list[float | None]:
     """Return a column's numbers, with None in place of NaN."""
-    return [None if math.isnan(value) else value for value in values.tolist()]
+    numbers: Any = values.astype(object)
+    numbers[np.isnan(values)] = None
+    return numbers.tolist()
 
 
 class Table:
@@ -83,7 +85,7 @@ class Table:
         self._check_widths()
 
     def __len__(self) -> int:
-        return len(self._layout.rows)
+        return len(self._layout.lines)
 
     def __contains__(self, key: str) -> bool:
         return key in self._found
@@ -94,7 +96,7 @@ class Table:
         return InputError(cause, file=self.path, place=f"line {line}", remedy=remedy)
 
     def line(self, row: int) -> int:
-        return self._layout.rows[row][0]
+        return self._layout.lines[row]
 
     def require(self, *keys: str) -> None:
         """Raise unless the table has these columns."""
@@ -119,16 +121,20 @@ class Table:
         """Return a column as text: ``0012`` and ``NA`` are names like any other."""
         if default is not None and key not in self:
             return [default] * len(self)
-        found = [cells.unprotect(cell) for cell in self._cells(self._column(key)[0])]
+        found = self._cells(self._column(key)[0])
+        if "'" in (joined := "".join(found)) or "=" in joined:
+            found = [cells.unprotect(cell) for cell in found]
         if default is None and "" in found:
             raise self.error(f"{self.label(key)} is empty.", found.index(""), "Fill it in.")
-        return [text or default or "" for text in found]
+        return [text or default for text in found] if default else list(found)
 
     def numbers(self, key: str, default: float | None = None) -> FloatArray:
         """Return a column of finite numbers, as they are written."""
         if default is not None and key not in self:
             return np.full(len(self), default, dtype=float)
         found = self._cells(self._column(key)[0])
+        if (values := self._plain_numbers(found, default)) is not None:
+            return values
         return np.array([self._number(key, row, cell, default) for row, cell in enumerate(found)])
 
     def decimals(self, key: str) -> list[Decimal]:
@@ -152,16 +158,19 @@ class Table:
         """
         if default is not None and key not in self:
             return np.full(len(self), default, dtype=float)
-        values, named = np.empty(len(self)), np.empty(len(self))
         heading = self.unit(key)
         if heading and heading not in units.factors:
             raise self._unit_error(key, units, f"is in {heading!r}, which is not a unit of it")
-        for row, cell in enumerate(self._cells(self._column(key)[0])):
-            suffix = re.search(r"(?<=\d)\s*([a-z/]+)$", cell)
-            own = (cells.unit_named(suffix[1]) or "") if suffix else ""
-            number = cell[: suffix.start()] if suffix and own in units.factors else cell
-            values[row] = self._number(key, row, number, None if default is None else math.nan)
-            named[row] = units.factors.get(own or heading or unit, math.nan)
+        found, missing = self._cells(self._column(key)[0]), None if default is None else math.nan
+        named = np.full(len(self), units.factors.get(heading or unit, math.nan))
+        if (values := self._plain_numbers(found, missing)) is None:
+            values = np.empty(len(self))
+            for row, cell in enumerate(found):
+                suffix = re.search(r"(?<=\d)\s*([a-z/]+)$", cell)
+                own = (cells.unit_named(suffix[1]) or "") if suffix else ""
+                number = cell[: suffix.start()] if suffix and own in units.factors else cell
+                values[row] = self._number(key, row, number, missing)
+                named[row] = units.factors.get(own or heading or unit, math.nan)
         bare = np.isnan(named) & ~np.isnan(values)
         named[bare] = self._only_factor(key, units, values[bare], plausible)
         scaled = np.round(values * named, 9)
@@ -205,12 +214,26 @@ class Table:
         return index, unit
 
     def _cells(self, index: int) -> list[str]:
-        return [row[index] if index < len(row) else "" for _, row in self._layout.rows]
+        return self._layout.columns[index]
 
     @cached_property
     def _mark(self) -> str:
-        shown = cells.decimal_mark(cell for _, row in self._layout.rows for cell in row)
+        written = [*self._layout.columns, *self._layout.ragged.values()]
+        if self._layout.separator == "," and not any("," in "".join(own) for own in written):
+            return "."
+        shown = cells.decimal_mark(chain.from_iterable(written))
         return shown or {";": ",", ",": "."}.get(self._layout.separator, "")
+
+    def _plain_numbers(self, found: list[str], default: float | None) -> FloatArray | None:
+        """Read a whole column at once, if it is as a program writes it. If not, return None."""
+        if self._mark != "." or not re.fullmatch(r"[-+.0-9eE]*", "".join(found)):
+            return None
+        try:
+            filled = found if default is None or "" not in found else [c or default for c in found]
+            values = np.fromiter(map(float, filled), float, len(found))
+        except ValueError:
+            return None
+        return None if np.isinf(values).any() else values
 
     def _number(self, key: str, row: int, cell: str, default: float | None) -> float:
         if default is not None and cells.is_missing(cell):
@@ -255,7 +278,7 @@ class Table:
         needed = max(index for found in self._found.values() for _, index, _ in found) + 1
         if self._layout.separator == " ":
             needed = width
-        for row, (_, found) in enumerate(self._layout.rows):
+        for row, found in self._layout.ragged.items():
             extra = [cell for cell in found[len(self.header) :] if cell]
             if len(found) < needed or (extra and not extra[0].startswith("#")):
                 raise self.error(

@@ -3,6 +3,8 @@
 import logging
 import re
 
+import numpy as np
+
 from gpuloc.core.errors import InputError
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.formats.tabular.cells import is_missing
@@ -22,6 +24,7 @@ TIME_COLUMNS: Columns = {
     "time_zone": ("tz", "utc_offset"),
 }
 
+_STANDARD = re.compile(r"(?:1[7-9]|2[01])\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,9})?Z", re.ASCII)
 _IS_CLOCK = re.compile(r"\d\d?:|\d{6}(?!\d)")
 _FORMAT = re.compile("yy|hh|iso")
 _ZONE = re.compile(
@@ -37,6 +40,8 @@ def read_times(table: Table) -> list[int]:
     if "time" in table and table.unit("time") == "s":
         return _counted_ns(table)
     texts = _texts(table)
+    if "millisecond" not in table and (standard_ns := _standard_ns(texts)):
+        return standard_ns
     day_first, zone = day_comes_first(texts), _heading_zone(table)
     if day_first is None:
         day_first = _heading_has_day_first(table)
@@ -61,6 +66,16 @@ def read_times(table: Table) -> list[int]:
         finer = zip(times_ns, _later_ns(table, "millisecond", 1e-3), strict=True)
         times_ns = [time_ns + more * (time_ns % NS_PER_S == 0) for time_ns, more in finer]
     return times_ns
+
+
+def _standard_ns(texts: list[str]) -> list[int] | None:
+    """Read a whole column at once, if it is all ISO 8601 in UTC. If not, return None."""
+    if not all(map(_STANDARD.fullmatch, texts)):
+        return None
+    try:
+        return np.array([text[:-1] for text in texts], "datetime64[ns]").astype(np.int64).tolist()
+    except ValueError:
+        return None
 
 
 def _counted_ns(table: Table) -> list[int]:

@@ -25,7 +25,11 @@ def render(
     parts = (folder.joinpath(f"{name}.js").read_text("utf-8") for name in _SCRIPTS.split())
     script = '(() => {\n"use strict";\n' + "\n".join(parts) + "})();"
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.policies["json.dumps_kwargs"] = {
+        "separators": (",", ":"),
+        "allow_nan": False,
+        "check_circular": False,
+    }
     return environment.from_string(folder.joinpath("page.html").read_text("utf-8")).generate(
         summary=summary,
         style=folder.joinpath("page.css").read_text("utf-8"),

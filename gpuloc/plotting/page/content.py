@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
+from gpuloc.core.picks import Picks
 from gpuloc.core.place import Projection
 from gpuloc.core.station import Station, positions
 from gpuloc.core.time import NS_PER_S, format_time
@@ -69,21 +70,29 @@ def overview(summary: Summary, events: Sequence[Event]) -> dict[str, Any]:
 
 def detail(event: Event) -> dict[str, Any]:
     """Return an event's picks, station magnitudes and mechanism."""
-    picks = [
-        [p.station, p.phase, (p.time_ns - event.time_ns) / NS_PER_S, _number(p.residual_s, 4)]
-        for p in event.picks
-    ]
+    picks = Picks.of(event.picks)
+    after_s, residuals_s = (picks.time_ns - event.time_ns) / NS_PER_S, _numbers(picks.residual_s, 4)
     readings = event.magnitude.stations if event.magnitude else ()
+    values = _numbers(np.array([reading.value for reading in readings], float), 3)
     mechanism = event.mechanism
     return {
-        "picks": picks,
-        "magnitudes": [[s.station, _number(s.value, 3), s.rejected] for s in readings],
+        "picks": list(zip(picks.station, picks.phase, after_s.tolist(), residuals_s, strict=True)),
+        "magnitudes": [[s.station, v, s.rejected] for s, v in zip(readings, values, strict=True)],
         "mechanism": mechanism and vars(mechanism) | {"fit": _number(mechanism.fit)},
     }
 
 
 def _number(value: float | None, digits: int = 6) -> float | None:
     return round_to_digits(value, digits) if value is not None and math.isfinite(value) else None
+
+
+def _numbers(values: FloatArray, digits: int) -> list[Any]:
+    """Return lists of so many significant digits, or of whole numbers; None for NaN."""
+    with np.errstate(all="ignore"):
+        scales = 10 ** (digits - 1 - np.floor(np.log10(np.abs(values)))).clip(0, 22)
+    rounded: Any = (np.rint(values * scales) / scales).astype(object)
+    rounded[~np.isfinite(values)] = None
+    return rounded.tolist()
 
 
 def _event(event: Event, zero_ns: int, measures: Sequence[str]) -> dict[str, Any]:
@@ -109,23 +118,24 @@ def _event(event: Event, zero_ns: int, measures: Sequence[str]) -> dict[str, Any
 
 def _stations(summary: Summary, events: Sequence[Event], zero_ns: int) -> list[dict[str, Any]]:
     """Return each station's position, availability, and how it differs from the others."""
-    residuals_s = defaultdict[tuple[str, str], list[float]](list)
-    offsets = defaultdict[str, list[float]](list)
-    picked = Counter[str]()
-    for event in events:
-        picked.update({pick.station for pick in event.picks})
-        for pick in event.picks:
-            if pick.residual_s is not None:
-                residuals_s[pick.station, pick.phase].append(pick.residual_s)
-        if event.magnitude and (middle := event.magnitude.value) is not None:
-            for reading in event.magnitude.stations:
-                if reading.value is not None:
-                    offsets[reading.station].append(reading.value - middle)
-
-    def quantiles(values: list[float]) -> list[float | None] | None:
-        shares = [0.05, 0.25, 0.5, 0.75, 0.95]
-        return [_number(value, 4) for value in np.quantile(values, shares)] if values else None
-
+    numbers = {name: n for n, name in enumerate(dict.fromkeys(s.name for s in summary.stations))}
+    picks = [Picks.of(event.picks) for event in events] or [Picks.of(())]
+    picked = Counter(name for own in picks for name in set(own.station))
+    stations = np.array([numbers.get(name, -1) for own in picks for name in own.station], int)
+    phases = np.concatenate([own.phase for own in picks])
+    residuals_s = np.concatenate([own.residual_s for own in picks])
+    quantiles = {
+        phase: _quantiles(stations[phases == phase], residuals_s[phases == phase]) for phase in "PS"
+    }
+    offsets = [
+        (numbers.get(reading.station, -1), reading.value - magnitude.value)
+        for event in events
+        if (magnitude := event.magnitude) and magnitude.value is not None
+        for reading in magnitude.stations
+        if reading.value is not None
+    ]
+    measured, offset = np.reshape(offsets, (-1, 2)).T
+    quantiles["magnitude"] = _quantiles(measured.astype(int), offset)
     spans_ns, shares = _availability(summary.timeline, events)
     return [
         {
@@ -133,9 +143,7 @@ def _stations(summary: Summary, events: Sequence[Event], zero_ns: int) -> list[d
             "xyz": station.place.xyz.tolist(),
             "available": shares.get(station.name, 0) if shares else None,
             "picked": picked[station.name],
-            "P": quantiles(residuals_s[station.name, "P"]),
-            "S": quantiles(residuals_s[station.name, "S"]),
-            "magnitude": quantiles(offsets[station.name]),
+            **{name: own.get(numbers[station.name]) for name, own in quantiles.items()},
             "spans": [
                 [(time_ns - zero_ns) / NS_PER_S for time_ns in span]
                 for span in spans_ns.get(station.name, ())
@@ -143,6 +151,22 @@ def _stations(summary: Summary, events: Sequence[Event], zero_ns: int) -> list[d
         }
         for station in summary.stations
     ]
+
+
+def _quantiles(groups: IntArray, values: FloatArray) -> dict[int, list[float | None]]:
+    """Return the 5, 25, 50, 75 and 95% points of each numbered group's values, but for NaN.
+
+    >>> _quantiles(np.array([3, 1, 3, 3]), np.array([20.0, 7.0, np.nan, 0.0]))
+    {1: [7.0, 7.0, 7.0, 7.0, 7.0], 3: [1.0, 5.0, 10.0, 15.0, 19.0]}
+    """
+    groups, values = groups[np.isfinite(values)], values[np.isfinite(values)]
+    if not len(values):
+        return {}
+    order = np.lexsort((values, groups))
+    found, firsts, counts = np.unique(groups[order], return_index=True, return_counts=True)
+    ranks = firsts[:, None] + np.outer(counts - 1, [0.05, 0.25, 0.5, 0.75, 0.95])
+    points = np.interp(ranks, np.arange(len(values)), values[order])
+    return dict(zip(found.tolist(), _numbers(points, 4), strict=True))
 
 
 def _availability(
@@ -160,7 +184,7 @@ def _availability(
     located = sorted((event for event in events if event.place), key=lambda event: event.time_ns)
     for event in located:
         readings = event.magnitude.stations if event.magnitude else ()
-        now = {p.station for p in event.picks} | {
+        now = set(Picks.of(event.picks).station) | {
             s.station for s in readings if s.value is not None
         }
         for name in now:
