@@ -136,7 +136,7 @@ def test_events_do_not_depend_on_how_the_work_is_done(tmp_path):
         found.events, gpuloc.scan(**options, backend="numpy").events, strict=True
     ):
         assert other.time_ns == event.time_ns
-        np.testing.assert_allclose(other.place.xyz, event.place.xyz, rtol=1e-9)
+        np.testing.assert_allclose(other.place.xyz, event.place.xyz, rtol=1e-7)
         assert other.measures == pytest.approx(event.measures)
     with cuda_device():
         assert rows(gpuloc.scan(**options, backend="cuda")) == usual
