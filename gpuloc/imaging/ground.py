@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuloc.core.arrays import BoolArray, FloatArray
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.grid import Grid
 
 _NEAREST_STATIONS = 3
 _STEEPEST_SLOPE, _STEEP_SHARE = 0.7, 0.25
 _MOST_COMPARED = 500
+_MOST_PAIRS = 4_000_000
+"""Up to here, comparing all pairs takes less time than importing a k-d tree."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +29,7 @@ class Ground:
 
         So one station in a borehole or a valley does not lower it.
         """
-        from scipy.spatial import KDTree
-
-        nearest = list(range(1, min(_NEAREST_STATIONS, len(stations_m)) + 1))
-        numbers = KDTree(stations_m[:, :2]).query(columns_m(grid), nearest)[1]
+        numbers = _nearest(stations_m[:, :2], columns_m(grid), _NEAREST_STATIONS)
         return cls(grid, stations_m[numbers, 2].min(axis=-1, initial=0))
 
     def is_above(self, points_m: FloatArray) -> BoolArray:
@@ -44,6 +43,17 @@ class Ground:
     @cached_property
     def _lowest_m(self) -> float:
         return float(self.depths_m.max())
+
+
+def _nearest(sites_m: FloatArray, points_m: FloatArray, count: int) -> IntArray:
+    """Return the numbers (..., count) of the sites nearest to each of some points (..., 2)."""
+    count = min(count, len(sites_m))
+    if len(sites_m) * points_m[..., 0].size > _MOST_PAIRS:
+        from scipy.spatial import KDTree
+
+        return KDTree(sites_m).query(points_m, range(1, count + 1))[1]
+    east, north = (points_m[..., axis, None] - sites_m[:, axis] for axis in range(2))
+    return np.argpartition(east**2 + north**2, count - 1)[..., :count]
 
 
 def columns_m(grid: Grid) -> FloatArray:

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from gpuloc.core.arrays import BoolArray, Float32Array
+from gpuloc.core.arrays import Float32Array, IntArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.imaging.layout import Layout
 from gpuloc.imaging.likelihood import TILTS, Likelihood
@@ -35,10 +35,14 @@ def trial_level(likelihood: Likelihood, n_samples: int) -> Float32Array:
     With none it is infinite.
     """
     cumulants = np.log(np.maximum(likelihood.stacked.moments, 1))
-    present = contributing(likelihood, n_samples)
-    starts = np.flatnonzero(np.r_[True, np.any(present[:, 1:] != present[:, :-1], axis=0)])
-    bounds = (_surprise(likelihood.layout) + present[:, starts].T @ cumulants) / TILTS
-    levels = np.where(present[:, starts].any(axis=0), bounds.min(axis=1), np.inf)
+    rows, firsts, stops = _contributions(likelihood, n_samples)
+    # Σ over the rows that contribute, and their number, change only where one starts or stops.
+    starts, places = np.unique(np.r_[0, firsts, stops], return_inverse=True)
+    changes, terms = np.zeros((len(starts), len(TILTS) + 1)), np.c_[cumulants[rows], 0 * rows + 1]
+    np.add.at(changes, places[1:], np.r_[terms, -terms])
+    sums = changes.cumsum(axis=0)
+    bounds = (_surprise(likelihood.layout) + sums[:, :-1]) / TILTS
+    levels = np.where(sums[:, -1] > 0, bounds.min(axis=1), np.inf)
     return np.repeat(levels, np.diff(starts, append=n_samples)).astype(np.float32)
 
 
@@ -51,13 +55,15 @@ def _surprise(layout: Layout) -> float:
     return max(1.0, math.log(places * moments / CONSTANTS.trials))
 
 
-def contributing(likelihood: Likelihood, n_samples: int) -> BoolArray:
-    """Tell for each row and origin time whether some node's arrival falls in its waveforms."""
+def _contributions(likelihood: Likelihood, n_samples: int) -> tuple[IntArray, IntArray, IntArray]:
+    """Return rows, and runs of origin times at which some node's arrival is in their waveforms."""
     live, (earliest, latest) = likelihood.live, likelihood.layout.limits_samples
-    present, length = np.ones((len(live), n_samples), bool), live.shape[1]
-    held = np.zeros(max(length, n_samples + latest.max()) + 1, np.int32)  # Before each column.
-    for row in np.flatnonzero(~live.all(axis=1)):
-        np.cumsum(live[row], out=held[1 : length + 1])
-        held[length + 1 :] = held[length]
-        present[row] = held[latest[row] + 1 :][:n_samples] > held[earliest[row] :][:n_samples]
-    return present
+    is_whole = live.all(axis=1)
+    broken, whole = np.flatnonzero(~is_whole), np.flatnonzero(is_whole)
+    edges = np.flatnonzero(np.diff(live[broken], axis=1, prepend=False, append=False))
+    numbers, columns = np.divmod(edges.reshape(-1, 2).T, live.shape[1] + 1)
+    rows = broken[numbers[0]]
+    firsts, stops = columns[0] - latest[rows], columns[1] - earliest[rows]
+    firsts[1:] = np.where(rows[1:] == rows[:-1], np.maximum(firsts[1:], stops[:-1]), firsts[1:])
+    runs = np.c_[[firsts, stops], np.tile([[0], [n_samples]], len(whole))].clip(0, n_samples)
+    return np.r_[rows, whole], runs[0], runs[1]

@@ -160,14 +160,14 @@ def _are_buried(project: Project) -> BoolArray:
     Those are on a line that lies within the grid and does not mark the ground, or have a neighbour
     steeply overhead, or their nearest one steeply below.
     """
-    from scipy.spatial import KDTree
-
     sites_m = positions(list(project.matched))
     is_buried = np.zeros(len(sites_m), bool)
     is_under_top = sites_m[:, 2].min() > project.grid.low_m[2] + project.grid.spacing_m[2]
     if is_under_top and Line.through(sites_m, SLENDER) and ground_of(project) is None:
         return np.ones(len(sites_m), bool)
     if project.is_downhole:
+        from scipy.spatial import KDTree
+
         count = min(_NEIGHBOURS, len(sites_m))
         offsets_m = sites_m[KDTree(sites_m).query(sites_m, count)[1]] - sites_m[:, None]
         is_steep = np.abs(offsets_m[..., 2]) > np.linalg.norm(offsets_m[..., :2], axis=2)

@@ -30,6 +30,8 @@ OUTLIER = 0.7
 """A station is rejected this far from the median, if that is also over 3 standard deviations."""
 _CLIPPED_OVER_NOISE = 5.0
 """Clipping is sought where the counts range this many times farther than before the event."""
+_BATCH = 400
+"""Channels that are filtered together: so many stay in the cache."""
 FAINT, NOT_COUNTS = "signal-to-noise ratio", "samples do not fit the response"
 _ABSENT, _DEAD, _CLIPPED, _GAP = "no records", "dead channel", "clipped", "gap"
 _NOT_NUMBERS, _TOO_SLOW = "samples that are not numbers", "sampled too slowly for the band"
@@ -145,16 +147,15 @@ class Scale:
                 _TOO_SLOW: (block.rate_hz[rows][..., None] == slow_hz).any(axis=-1),
             }
         )
-        if (is_read := found.faults == 0).any():
-            times_s, pad_s = (
-                self._edges_s(paths)[:, is_read.nonzero()[0]],
-                PAD_PERIODS / self.band_hz[0],
+        read, pad_s = np.flatnonzero(found.faults == 0), PAD_PERIODS / self.band_hz[0]
+        for batch in (read[first : first + _BATCH] for first in range(0, len(read), _BATCH)):
+            times_s = self._edges_s(paths)[:, batch // numbers.shape[1]]
+            given = rows.take(batch), times_s[::3], responses.take(batch).tolist()
+            amplitudes = self._amplitudes(
+                Stretches.in_block(block, *given, origin_ns, pad_s), times_s
             )
-            stretches = Stretches.in_block(
-                block, rows[is_read], times_s[::3], responses[is_read].tolist(), origin_ns, pad_s
-            )
-            for column, values in zip(found, self._amplitudes(stretches, times_s), strict=True):
-                column[is_read] = values
+            for column, values in zip(found, amplitudes, strict=True):
+                column.put(batch, values)
         return found
 
     def _amplitudes(self, stretches: Stretches, times_s: FloatArray) -> _Amplitudes:

@@ -52,11 +52,13 @@ class Stack {
   }
 
  private:
-  // Made at first need. There are none if the running maxima would take too much memory.
+  // Made at first need. There are none if the running maxima would take too much memory, or
+  // longer to make than so few nodes take to stack.
   const Bounds* bounds() {
     std::call_once(bounds_made_, [&] {
       constexpr size_t kMostPlaces = size_t(1) << 28;
-      if ((plane_for(widest_spread_) + 1) * layout_.plane_size > kMostPlaces) return;
+      const size_t n_planes = plane_for(widest_spread_) + 1;
+      if (n_planes * layout_.plane_size > kMostPlaces || migration_.n_nodes < 4 * n_planes) return;
       auto make = [&](auto d) { bounds_.emplace(migration_, d, layout_, survey_, threads_); };
       std::visit(make, migration_.delays);
     });
