@@ -11,9 +11,10 @@ from typing import Literal
 
 import numpy as np
 
-from gpuloc.core.arrays import Float32Array, FloatArray
+from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.stack import Condition
+from gpuloc.core.windows import running_maximum
 from gpuloc.imaging.likelihood import Likelihood
 
 ConditionName = Literal["geometric", "sum", "groups", "semblance", "coherent"]
@@ -58,11 +59,23 @@ def _peak_means(likelihood: Likelihood) -> Float32Array:
 
 
 def _envelopes(likelihood: Likelihood) -> Float32Array:
-    """Return the envelopes in units of the noise. A known event's waves count as noise."""
+    """Return the envelopes in units of the noise. A known event's arrivals count as noise."""
     floor = CONSTANTS.ratio_floor
     powers = (1 + floor) * np.exp(likelihood.functions.values, dtype=float) - floor
-    envelopes = np.sqrt(powers.clip(0, np.where(likelihood.in_coda, 1, np.inf)))
+    envelopes = np.sqrt(powers.clip(0, np.where(_explained(likelihood), 1, np.inf)))
     return (envelopes * likelihood.live).astype(np.float32)
+
+
+def _explained(likelihood: Likelihood) -> BoolArray:
+    """Mark the pulses of the peaks that known events explain, but not their codas.
+
+    So a second source, whose waves come among the first's, keeps its place in the image.
+    """
+    peaks = likelihood.peaks
+    rows, numbers = np.nonzero(~peaks.unexplained & (peaks.times < peaks.length))
+    is_peak = np.zeros(peaks.live.shape, bool)
+    is_peak[rows, peaks.times[rows, numbers].clip(0).astype(int)] = True
+    return running_maximum(is_peak, likelihood.layout.short_samples)
 
 
 def _envelope_factors(likelihood: Likelihood) -> Float32Array:

@@ -179,11 +179,22 @@ class Detector:
         """Return solutions from the peaks of the stack that rival their neighbours, best first."""
         layout = image.likelihood.layout
         columns = _tops(image.maxima[0], layout.peak_samples, layout.overlap_samples // 2)
+        if self.is_fixed and len(columns):
+            columns = self._plausible(image, columns)
         if not len(columns):
             return None
         trials = self._fitted(image, columns)
         order = np.argsort(-merit(layout, trials), kind="stable")
         return trials if self.is_fixed else trials[order]
+
+    def _plausible(self, image: Image, columns: IntArray) -> IntArray:
+        """Return the peaks at whose nodes a source is likelier than none.
+
+        These conditions have no level that noise stays under, and a search off the grid is dear.
+        """
+        points_m = self.search.times.grid.positions(image.maxima[1][columns])
+        origins = (image.start + columns).astype(float)
+        return columns[image.likelihood.fit(points_m, origins, moves=False).log_bayes > 0]
 
     def _fitted(self, image: Image, columns: IntArray) -> Hypocentres:
         likelihood, node = image.likelihood, image.maxima[1]
