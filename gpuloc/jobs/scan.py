@@ -138,7 +138,7 @@ def _scan_peaks(
     parts = run.stream(
         scanner.detect if overlaps else scanner.scan,
         chunks,
-        label="Scanning",
+        label=reader.label,
         prepare=scanner.read,
         finish=scanner.finish if overlaps else None,
         scheduler=scheduler,

@@ -33,8 +33,10 @@ from gpuloc.plotting.timeline import Timeline
 from gpuloc.project.inputs import Project
 from gpuloc.runtime.part import Part
 
-_LEAST_BLOCK = 4096
-"""At least: so many show how often each station has peaks."""
+_USUAL_BLOCK = 4096
+"""Samples: so many show how often each station has peaks."""
+_BLOCK_CELLS = 8_000_000
+"""Station-phases times samples. Many rows have evidence to spare, so their blocks are shorter."""
 _MARGINS_A_BLOCK = 12
 
 Span = tuple[int, int]
@@ -51,7 +53,15 @@ class BlockReader:
 
     @property
     def block(self) -> int:
-        return max(_LEAST_BLOCK, _MARGINS_A_BLOCK * self.plan.layout.overlap_samples)
+        layout = self.plan.layout
+        samples = min(_USUAL_BLOCK, _BLOCK_CELLS // len(layout.is_s))
+        return max(samples, _MARGINS_A_BLOCK * layout.overlap_samples)
+
+    @property
+    def label(self) -> str:
+        """Names the work, and with that its parts: those of other lengths must not be resumed."""
+        is_usual = self.block == _USUAL_BLOCK
+        return "Scanning" if is_usual else f"Scanning blocks of {self.block} samples"
 
     @property
     def length(self) -> int:
@@ -138,7 +148,7 @@ class Scanner:
         near = [
             e for e in imaged.detections if low_ns - reach_ns <= origin_ns(e) < high_ns + reach_ns
         ]
-        located = self.engine.locate_all([(detection, segments) for detection in near])
+        located = [self.engine.locate(detection, segments) for detection in near]
         times_ns = [origin_ns(each.moved) for each in located]
         first = layout.overlap_samples + layout.repeat_samples
         stop = first + self.reader.block - 2 * layout.repeat_samples

@@ -3,7 +3,6 @@
 from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from gpuloc.imaging.assessment import origin_ns
 from gpuloc.imaging.detection import Detection, subtract
 from gpuloc.imaging.likelihood import Likelihood
 from gpuloc.pipeline.engine import Engine
-from gpuloc.pipeline.location import Located
 from gpuloc.pipeline.plan import FEWEST_STATIONS, ImagingPlan
 from gpuloc.runtime.part import Part
 
@@ -64,23 +62,15 @@ class CatalogLocator:
         return [self._read(event) for event in events]
 
     def locate(self, windows: Sequence[Window]) -> list[Part]:
-        """Return a part for each window. An event that fails costs the others only time."""
+        return [self._locate(window) for window in windows]
+
+    def _locate(self, window: Window) -> Part:
         try:
-            found = [self._detect(window) for window in windows]
-            pairs = zip(windows, found, strict=True)
-            located = iter(
-                self.engine.locate_all([(d, w.segments) for w, own in pairs for d in own])
-            )
-            return [
-                self._finish(window, own, list(islice(located, len(own))))
-                for window, own in zip(windows, found, strict=True)
-            ]
+            return self._finish(window, self._detect(window))
         except (EventError, ArithmeticError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
-            if len(windows) == 1:
-                return [Part([replace(windows[0].given, reason=str(error))])]
-        return [part for window in windows for part in self.locate([window])]
+            return Part([replace(window.given, reason=str(error))])
 
     def _read(self, event: Event) -> Window:
         plan = self.engine.plan
@@ -144,14 +134,13 @@ class CatalogLocator:
                 break
         return kept
 
-    def _finish(
-        self, window: Window, detections: Sequence[Detection], located: Sequence[Located]
-    ) -> Part:
+    def _finish(self, window: Window, detections: Sequence[Detection]) -> Part:
         events, files = list[Event](), dict[str, bytes]()
         events_per_s = self.engine.plan.clock.rate_hz / (2 * self.half)
-        for rank, (detection, each) in enumerate(zip(detections, located, strict=True), 1):
+        for rank, detection in enumerate(detections, 1):
+            located = self.engine.locate(detection, window.segments)
             event_id = further_id(window.given.id, rank, self.taken)
-            event, view = self.engine.finish(each, window.segments, event_id, events_per_s)
+            event, view = self.engine.finish(located, window.segments, event_id, events_per_s)
             if not self.window[0] + 1 < detection.hypocentre.origin < self.window[1] - 2:
                 event = replace(event, flags=(*event.flags, "window"))
             events.append(event)

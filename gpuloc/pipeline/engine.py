@@ -75,10 +75,6 @@ class Engine(Worker):
             detection, segments, plan.cf_maker, plan.motion, least_snr=least_snr, is_fixed=is_fixed
         )
 
-    def locate_all(self, found: Sequence[tuple[Detection, Sequence[Segment]]]) -> list[Located]:
-        """Locate some detections, each in its waveforms."""
-        return [self.locate(detection, segments) for detection, segments in found]
-
     def finish(
         self, found: Located, segments: Sequence[Segment], event_id: str, events_per_s: float
     ) -> tuple[Event, dict[str, bytes]]:
@@ -95,7 +91,7 @@ class Engine(Worker):
         event = replace(event, picks=found.picks)
         if plan.magnitudes:
             with stage("source"):
-                event = plan.magnitudes.measure(event, plan.by_station(segments))
+                event = plan.magnitudes.measure(event, segments)
         if not (folder := self.settings.folder):
             return event, {}
         with stage("pictures"):

@@ -38,8 +38,9 @@ def _strings(stations: Sequence[Station]) -> Iterator[FloatArray]:
     """Yield cables, and steep lines of stations that share a group or a place on the map."""
     yield from (positions(stations)[own] for own in cables(stations))
     groups = defaultdict(list)
-    for station in (each for each in stations if each.cable_m is None):
-        groups[station.group or tuple(station.place.xyz[:2].round(3))].append(station)
+    for station, xy_m in zip(stations, positions(stations)[:, :2].round(3).tolist(), strict=True):
+        if station.cable_m is None:
+            groups[station.group or tuple(xy_m)].append(station)
     for points_m in (positions(own) for own in groups.values() if len(own) > 1):
         if (line := Line.through(points_m, SLENDER)) and abs(line.axis[2]) > 0.7:
             yield points_m[np.argsort(line.along_m(points_m))]

@@ -74,7 +74,8 @@ def read(path: Path, text: str) -> list[Event]:
             path,
             table.label("weight"),
         )
-    polarities = [_SIGNS.get(cell.lower(), 0) for cell in table.texts("polarity", "")]
+    polarities = table.texts("polarity", "")
+    signs = {cell: _SIGNS.get(cell.lower(), 0) for cell in set(polarities)}
     picks = Picks(
         station=np.array(stations, object),
         phase=np.array(table.texts("phase"), object),
@@ -84,7 +85,7 @@ def read(path: Path, text: str) -> list[Event]:
         snr=table.numbers("snr", math.nan),
         channel=np.array(table.texts("channel", ""), object),
         residual_s=table.quantities("residual", DURATION, math.nan),
-        polarity=np.array(polarities, np.int64),
+        polarity=np.array([*map(signs.get, polarities)], np.int64),
     )
     groups = _by_event(table, picks) if "event_id" in table else _by_time(picks, path)
     return [Event(id=k, time_ns=int(own.time_ns.min()), picks=own) for k, own in groups.items()]

@@ -69,30 +69,28 @@ def overview(summary: Summary, events: Sequence[Event]) -> dict[str, Any]:
 
 
 def detail(event: Event) -> dict[str, Any]:
-    """Return an event's picks, station magnitudes and mechanism."""
-    picks = Picks.of(event.picks)
-    after_s, residuals_s = (picks.time_ns - event.time_ns) / NS_PER_S, _numbers(picks.residual_s, 4)
+    """Return an event's mechanism, and the columns of its picks and station magnitudes."""
+    picks, mechanism = Picks.of(event.picks), event.mechanism
     readings = event.magnitude.stations if event.magnitude else ()
-    values = _numbers(np.array([reading.value for reading in readings], float), 3)
-    mechanism = event.mechanism
+    after_s = (picks.time_ns - event.time_ns) / NS_PER_S
     return {
-        "picks": list(zip(picks.station, picks.phase, after_s.tolist(), residuals_s, strict=True)),
-        "magnitudes": [[s.station, v, s.rejected] for s, v in zip(readings, values, strict=True)],
+        "picks": [
+            picks.station.tolist(),
+            picks.phase.tolist(),
+            stored.pack(after_s, "<f8"),
+            stored.pack(picks.residual_s, "<f8"),
+        ],
+        "magnitudes": [
+            [reading.station for reading in readings],
+            stored.pack(np.array([reading.value for reading in readings], float), "<f8"),
+            [reading.rejected for reading in readings],
+        ],
         "mechanism": mechanism and vars(mechanism) | {"fit": _number(mechanism.fit)},
     }
 
 
 def _number(value: float | None, digits: int = 6) -> float | None:
     return round_to_digits(value, digits) if value is not None and math.isfinite(value) else None
-
-
-def _numbers(values: FloatArray, digits: int) -> list[Any]:
-    """Return lists of so many significant digits, or of whole numbers; None for NaN."""
-    with np.errstate(all="ignore"):
-        scales = 10 ** (digits - 1 - np.floor(np.log10(np.abs(values)))).clip(0, 22)
-    rounded: Any = (np.rint(values * scales) / scales).astype(object)
-    rounded[~np.isfinite(values)] = None
-    return rounded.tolist()
 
 
 def _event(event: Event, zero_ns: int, measures: Sequence[str]) -> dict[str, Any]:
@@ -137,23 +135,24 @@ def _stations(summary: Summary, events: Sequence[Event], zero_ns: int) -> list[d
     measured, offset = np.reshape(offsets, (-1, 2)).T
     quantiles["magnitude"] = _quantiles(measured.astype(int), offset)
     spans_ns, shares = _availability(summary.timeline, events)
+    names, sites_m = [s.name for s in summary.stations], positions(summary.stations).tolist()
     return [
         {
-            "name": station.name,
-            "xyz": station.place.xyz.tolist(),
-            "available": shares.get(station.name, 0) if shares else None,
-            "picked": picked[station.name],
-            **{name: own.get(numbers[station.name]) for name, own in quantiles.items()},
+            "name": name,
+            "xyz": xyz,
+            "available": shares.get(name, 0) if shares else None,
+            "picked": picked[name],
+            **{key: own.get(numbers[name]) for key, own in quantiles.items()},
             "spans": [
                 [(time_ns - zero_ns) / NS_PER_S for time_ns in span]
-                for span in spans_ns.get(station.name, ())
+                for span in spans_ns.get(name, ())
             ],
         }
-        for station in summary.stations
+        for name, xyz in zip(names, sites_m, strict=True)
     ]
 
 
-def _quantiles(groups: IntArray, values: FloatArray) -> dict[int, list[float | None]]:
+def _quantiles(groups: IntArray, values: FloatArray) -> dict[int, list[float]]:
     """Return the 5, 25, 50, 75 and 95% points of each numbered group's values, but for NaN.
 
     >>> _quantiles(np.array([3, 1, 3, 3]), np.array([20.0, 7.0, np.nan, 0.0]))
@@ -166,7 +165,8 @@ def _quantiles(groups: IntArray, values: FloatArray) -> dict[int, list[float | N
     found, firsts, counts = np.unique(groups[order], return_index=True, return_counts=True)
     ranks = firsts[:, None] + np.outer(counts - 1, [0.05, 0.25, 0.5, 0.75, 0.95])
     points = np.interp(ranks, np.arange(len(values)), values[order])
-    return dict(zip(found.tolist(), _numbers(points, 4), strict=True))
+    scales = 10 ** (3 - np.floor(np.log10(abs(points).clip(1e-15)))).clip(0)  # For four digits.
+    return dict(zip(found.tolist(), (np.rint(points * scales) / scales).tolist(), strict=True))
 
 
 def _availability(

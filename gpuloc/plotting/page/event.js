@@ -3,12 +3,20 @@
 const IMAGE_RAMP = ramp(["#f7f9f4", "#dcefd9", "#a3d8c5", "#55b0c2", "#2673ad", "#1c2f6b"]);
 const PLANE_OF = { "0,1": 0, "0,2": 1, "2,1": 2 };
 
+/** Return the rows of some columns. One that is a text holds packed numbers, with NaN for none. */
+function rowsOf(columns) {
+  const numbers = (text) => Array.from(new Float64Array(bytes(text).buffer), (v) => (Number.isFinite(v) ? v : null));
+  const lists = columns.map((column) => (typeof column === "string" ? numbers(column) : column));
+  return lists[0].map((_, row) => lists.map((list) => list[row]));
+}
+
 /** Return an event's detail and view, which come at the end of the file. */
 async function loadEvent({ row }) {
   if (document.readyState === "loading") {
     await new Promise((resolve) => document.addEventListener("DOMContentLoaded", resolve));
   }
-  const [detail, packed] = [JSON.parse($(`detail-${row}`).textContent), $(`view-${row}`)];
+  const { picks, magnitudes, mechanism } = JSON.parse($(`detail-${row}`).textContent);
+  const [detail, packed] = [{ picks: rowsOf(picks), magnitudes: rowsOf(magnitudes), mechanism }, $(`view-${row}`)];
   if (!packed) return { detail, view: null };
   const unzipped = new Blob([bytes(packed.textContent)]).stream().pipeThrough(new DecompressionStream("gzip"));
   return { detail, view: await new Response(unzipped).json() };
