@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from gpuloc.core.arrays import Float32Array, IntArray
 from gpuloc.core.errors import InputError
-from gpuloc.core.powers import PowerRun
+from gpuloc.core.powers import PowerRuns
 from gpuloc.core.stack import Condition, Migration, Norm
 
 _INT32_MAX = 2**31 - 1
-_SAMPLE_TYPES = {np.dtype(np.int32), np.dtype(np.float32), np.dtype(np.float64)}
+SAMPLE_TYPES = np.dtype(np.int32), np.dtype(np.float32), np.dtype(np.float64)
 
 
 def checked_migration(migration: Migration) -> tuple[Migration, int]:
@@ -78,31 +78,25 @@ def checked_floor(floor: ArrayLike | None, n_samples: int) -> Float32Array:
     return checked
 
 
-def checked_runs(
-    runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
-) -> list[PowerRun]:
-    """Return runs that fit an output, with samples of int32, float32 or float64."""
+def check_runs(runs: PowerRuns, exponents: Sequence[int], shape: tuple[int, int, int]) -> None:
+    """Refuse runs that do not fit their samples, their filters or an output."""
     if not set(exponents) <= {1, 2, 4}:
         raise InputError(f"the exponents are {list(exponents)}; each must be 1, 2 or 4.")
-    checked = []
-    for run in runs:
-        samples, n_bands, end = run.samples, len(run.sections), run.edge + run.step * run.intervals
-        if not (
-            0 <= run.edge < end <= len(samples)
-            and 0 <= run.resume <= end
-            and 0 <= run.channel < shape[0]
-            and 0 <= run.column < run.column + run.intervals <= shape[2]
-            and n_bands == (len(runs[0].sections) and shape[1])
-            and (n_bands or 1) == shape[1]
-            and (run.sections.shape, run.state.shape) == ((n_bands, 3, 6), (n_bands, 3, 2))
-        ):
-            raise InputError(f"a run of channel {run.channel} does not fit its samples or {shape}.")
-        if samples.dtype not in _SAMPLE_TYPES or not (
-            samples.flags.c_contiguous and samples.flags.aligned
-        ):
-            run = run._replace(samples=samples.astype(float))
-        checked.append(run)
-    return checked
+    (n_filters, n_bands), end = runs.sections.shape[:2], runs.edge + runs.step * runs.intervals
+    shapes = runs.sections.shape[2:], runs.state.shape, n_bands or 1, runs.samples.ndim
+    fits = (runs.edge >= 0) & (runs.edge < end) & (runs.resume >= 0) & (runs.resume <= end)
+    for start, count, size in (
+        (runs.first, end, len(runs.samples)),
+        (runs.filter, 1, n_filters),
+        (runs.channel, 1, shape[0]),
+        (runs.column, runs.intervals, shape[2]),
+    ):
+        fits &= (start >= 0) & (count > 0) & (count <= size - start)
+    is_typed = runs.samples.dtype in SAMPLE_TYPES
+    if not (
+        is_typed and fits.all() and shapes == ((3, 6), (len(fits), n_bands, 3, 2), shape[1], 1)
+    ):
+        raise InputError(f"a run does not fit its samples, its filters or {shape}.")
 
 
 def checked_times(times_s: ArrayLike, shape: tuple[int, int, int]) -> Float32Array:

@@ -34,7 +34,7 @@ from gpuloc.core.model import (
     Trials,
 )
 from gpuloc.core.onsets import OnsetSearch
-from gpuloc.core.powers import PowerRun
+from gpuloc.core.powers import PowerRuns
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.stack import Backend, Migration, Stack
 from gpuloc.core.tabled import TabledStacker
@@ -86,7 +86,7 @@ def _results(backend: Backend) -> Iterator[tuple[str, Any]]:
     stepped = np.rint(1000 * rows) / 256
 
     runs = _runs()
-    yield "filter", [backend.mean_powers(runs, [2], (len(runs), 1, 40)), runs[0].state]
+    yield "filter", [backend.mean_powers(runs, [2], (2, 1, 40)), runs.state]
 
     stack = backend.stack(migration)
     yield "stack", stack.maximum(rows, _SAMPLES)
@@ -139,13 +139,21 @@ def _table(n_phases: int) -> RadialTable:
     return RadialTable(stations_m, np.zeros(n_phases), shares, first_rows, slowness_s_m, 2.0, 3)
 
 
-def _runs() -> list[PowerRun]:
-    sections = np.tile([0.5, 0, -0.5, 1, -0.3, 0.2], (1, 3, 1))
-    samples = np.sin(np.arange(200.0) ** 2).reshape(2, -1)
-    return [
-        PowerRun(own, sections, np.zeros((1, 3, 2)), 0.25, 2.4, 40, 90, channel, 0)
-        for channel, own in enumerate(samples)
-    ]
+def _runs() -> PowerRuns:
+    both = np.ones(2, int)
+    return PowerRuns(
+        samples=np.sin(np.arange(200.0) ** 2),
+        sections=np.tile([0.5, 0, -0.5, 1, -0.3, 0.2], (1, 1, 3, 1)),
+        state=np.zeros((2, 1, 3, 2)),
+        edge=0.25 * both,
+        step=2.4 * both,
+        first=np.array([0, 100]),
+        filter=0 * both,
+        intervals=40 * both,
+        resume=90 * both,
+        channel=np.arange(2),
+        column=0 * both,
+    )
 
 
 def _modelled(backend: Backend) -> Iterator[tuple[str, Any]]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any, overload
 
 import numpy as np
@@ -34,7 +35,7 @@ class Block(Sequence[Segment]):
     start_ns: IntArray
     rate_hz: FloatArray
     first: IntArray
-    """Where each segment starts in ``samples``."""
+    """Where each segment starts in ``samples``. They lie in order, and do not overlap."""
     length: IntArray
 
     @classmethod
@@ -63,7 +64,13 @@ class Block(Sequence[Segment]):
 
     def numbers(self, channels: Iterable[ChannelId]) -> IntArray:
         """Return the index of each of some channels in ``channels``, or -1."""
-        return np.array([self._numbers.get(channel, -1) for channel in channels], np.int64)
+        return np.fromiter(map(self._numbers.get, channels, repeat(-1)), np.int64)
+
+    def places_among(self, channels: Sequence[ChannelId]) -> IntArray:
+        """Return the index of each of ``channels`` among some others, or -1."""
+        places = np.full(len(self.channels) + 1, -1)
+        places[self.numbers(channels)] = np.arange(len(channels))
+        return places[:-1]
 
     def rows(self, numbers: IntArray) -> tuple[IntArray, IntArray]:
         """Return the first row of each numbered channel, and the row after its last."""
@@ -85,6 +92,24 @@ class Block(Sequence[Segment]):
         """Return the samples in a half-open window of time."""
         steps = ((ns - self.start_ns - 1) / NS_PER_S * self.rate_hz for ns in (start_ns, end_ns))
         return self.cut(*(np.ceil(step).astype(np.int64) for step in steps))
+
+    def joined(self) -> "Block":
+        """Return segments that follow each other as one, which keeps the timing of the last."""
+        goes_on = self.channel[1:] == self.channel[:-1]
+        if goes_on.any():
+            goes_on &= follows(
+                self.end_ns[:-1], self.rate_hz[:-1], self.start_ns[1:], self.rate_hz[1:]
+            )
+        if not goes_on.any():
+            return self
+        samples = np.concatenate([segment.data for segment in self])
+        block = replace(self, samples=samples, first=np.cumsum(self.length) - self.length)
+        heads, lasts = np.append(True, ~goes_on), block.take(np.append(~goes_on, True))
+        earlier = lasts.first - block.first[heads]
+        start_ns = lasts.start_ns - durations_ns(earlier, lasts.rate_hz)
+        return replace(
+            lasts, start_ns=start_ns, first=block.first[heads], length=lasts.length + earlier
+        )
 
     def finite(self) -> "Block":
         """Return the segments cut wherever a sample is NaN or infinite."""
@@ -126,6 +151,12 @@ class Block(Sequence[Segment]):
 def durations_ns(samples: IntArray, rate_hz: FloatArray) -> IntArray:
     """Return how long so many samples last, in whole nanoseconds."""
     return np.rint(samples / rate_hz * NS_PER_S).astype(np.int64)
+
+
+def follows(end_ns: Any, earlier_hz: Any, start_ns: Any, rate_hz: Any) -> Any:
+    """Tell whether samples go on from others that end at an instant. It takes arrays too."""
+    is_alike = abs(rate_hz - earlier_hz) <= 1e-4 * rate_hz
+    return is_alike & (abs(start_ns - end_ns) * earlier_hz <= 0.51 * NS_PER_S)
 
 
 def sample_type(kinds: Iterable[np.dtype[Any]]) -> np.dtype[Any]:

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from gpuloc.core.powers import PowerRun
+from gpuloc.core.powers import PowerRuns
 
 DeviceArray: TypeAlias = Any
 """NumPy's array on the CPU, and CuPy's on a GPU."""
@@ -33,7 +33,7 @@ class Device(Protocol):
         """Return an array on the host, which may be the one given."""
 
     def mean_powers(
-        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+        self, runs: PowerRuns, exponents: Sequence[int], shape: tuple[int, int, int]
     ) -> DeviceArray:
         """Do as `core.stack.Backend.mean_powers` does, but the states need not be moved on."""
 

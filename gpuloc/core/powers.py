@@ -1,47 +1,59 @@
 """The first step of the pipeline, as a back end sees it: raw samples to mean powers."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import FloatArray, IntArray
 
 MeanPowers = NDArray[np.floating[Any]]
 """Shape (exponents, channels, bands, samples of the clock), with NaN in gaps."""
 
 
-class PowerRun(NamedTuple):
-    """Unbroken samples of one channel, and the intervals that they are averaged over.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PowerRuns:
+    """Runs of unbroken samples, and the intervals that they are averaged over.
 
-    In each band the samples are filtered in float64, and raised to each exponent by squaring.
+    In each band a run's samples are filtered in float64, and raised to each exponent by squaring.
     Sample ``j`` then holds from ``j`` to ``j + 1``, and interval ``k`` runs from
     ``edge + step * k`` to ``edge + step * (k + 1)``. Its mean is the sum, in order, of each sample
     times its overlap with the interval, multiplied by ``1 / step``. No operation is fused.
     """
 
     samples: NDArray[Any]
-    """They cover all the intervals."""
+    """Of all runs: int32, float32 or float64."""
     sections: FloatArray
-    """Shape (bands, 3, 6): rows of b0, 0, -b0, 1, a1, a2, run in transposed direct form II.
-    They are NaN for a band that the rate cannot hold. With no bands nothing is filtered."""
+    """Shape (filters, bands, 3, 6): rows of b0, 0, -b0, 1, a1, a2, in transposed direct form II.
+    They are NaN for a band that a rate cannot hold. With no bands nothing is filtered."""
     state: FloatArray
-    """Shape (bands, 3, 2): the filters' state before the first sample. It is replaced by that
-    before sample `resume`."""
-    edge: float
-    step: float
-    intervals: int
-    resume: int
+    """Shape (runs, bands, 3, 2): the filters' state before the first sample. It is replaced by
+    that before sample `resume`."""
+    edge: FloatArray
+    step: FloatArray
+    first: IntArray
+    """Where each run starts in the samples."""
+    filter: IntArray
+    intervals: IntArray
+    resume: IntArray
     """Not after the end of the intervals."""
-    channel: int
-    column: int
+    channel: IntArray
+    column: IntArray
     """Where the mean of the first interval goes."""
 
+    @property
+    def length(self) -> IntArray:
+        """The samples that each run's intervals take in."""
+        return np.ceil(self.edge + self.step * self.intervals).astype(np.int64)
 
-def blank_powers(exponents: Sequence[int], shape: tuple[int, int, int]) -> MeanPowers:
-    """Return the powers of (channels, bands, samples) with no waveforms.
+    def tables(self) -> tuple[IntArray, FloatArray]:
+        """Return the columns from ``first`` on, and ``edge`` and ``step``, as rows of runs."""
+        whole = self.first, self.filter, self.intervals, self.resume, self.channel, self.column
+        return np.array(whole, np.int64).T.copy(), np.array([self.edge, self.step], float).T.copy()
 
-    They are float32, unless a fourth power is among them: in SI units that would underflow.
-    """
-    return np.full((len(exponents), *shape), np.nan, np.float64 if 4 in exponents else np.float32)
+
+def power_type(exponents: Sequence[int]) -> type[np.floating[Any]]:
+    """Return float32, unless there is a fourth power: in SI units that would underflow."""
+    return np.float64 if 4 in exponents else np.float32

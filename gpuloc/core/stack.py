@@ -9,7 +9,7 @@ from gpuloc.core.beams import Beams
 from gpuloc.core.correlator import Correlator
 from gpuloc.core.device import Device
 from gpuloc.core.model import Model
-from gpuloc.core.powers import MeanPowers, PowerRun
+from gpuloc.core.powers import MeanPowers, PowerRuns
 
 Condition = Literal["sum", "product", "semblance"]
 
@@ -126,7 +126,7 @@ class Backend(Protocol):
         """The steps of the statistical model: peaks, rows, the fit and subtraction."""
 
     def mean_powers(
-        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+        self, runs: PowerRuns, exponents: Sequence[int], shape: tuple[int, int, int]
     ) -> MeanPowers:
         """Return the means of runs that do not overlap, in (channels, bands, samples).
 

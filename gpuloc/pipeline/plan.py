@@ -153,9 +153,10 @@ class ImagingPlan:
     ) -> CharacteristicFunctions:
         """Return a run of characteristic functions, and warn of channels that hold no motion."""
         with stage("features"):
+            block = Block.of(segments)
             if self.cf.band_hz:
-                _warn_of_dead(segments)
-            return self.cf_maker.from_segments(segments, start, stop, backend)
+                _warn_of_dead(block)
+            return self.cf_maker.from_segments(block, start, stop, backend)
 
     def by_station(
         self, segments: Sequence[Segment], *, as_imaged: bool = False
@@ -251,11 +252,16 @@ def _with_learnt_errors(
     return replace(layout, wave_errors=errors, model_error=model_error)
 
 
-def _warn_of_dead(segments: Sequence[Segment]) -> None:
-    moving: dict[ChannelId, bool] = defaultdict(bool)
-    for segment in segments:
-        if len(segment.data) > 100:
-            moving[segment.channel] |= bool(segment.data.min() < segment.data.max())
+def _warn_of_dead(block: Block) -> None:
+    block = block.take(block.length > 100)
+    # A few samples show nearly all channels to move.
+    probes = block.samples[block.first[:, None] + block.length[:, None] * np.arange(8) // 8]
+    moves = np.any(probes != probes[:, :1], axis=1)
+    moves[~moves] = [segment.data.min() < segment.data.max() for segment in block.take(~moves)]
+    if moves.all():
+        return
+    is_moving = np.bincount(block.channel, moves) > 0
+    moving = {block.channels[number]: is_moving[number] for number in block.channel}
     by_station = defaultdict(list)
     for channel in moving:
         by_station[channel.station_name].append(channel)

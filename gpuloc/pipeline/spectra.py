@@ -7,13 +7,13 @@ import numpy as np
 
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.constants import CONSTANTS
+from gpuloc.core.onsets import chance_ratio
 from gpuloc.core.records import Archive
 from gpuloc.imaging.layout import Layout
 from gpuloc.pipeline.clear_events import ClearEvent
 from gpuloc.signal.features import CfMaker, CfSettings
 from gpuloc.signal.functions import onset
 from gpuloc.signal.meter import mean_powers
-from gpuloc.signal.whitening import chance_ratio
 
 
 def arrival_ratios(

@@ -10,7 +10,8 @@ import numpy as np
 
 from gpuloc.backends.compiled.envelope import EnvelopeRows
 from gpuloc.backends.host import host_backend
-from gpuloc.core.arrays import FloatArray, Int32Array
+from gpuloc.core.arrays import FloatArray
+from gpuloc.core.block import Block
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.features import CharacteristicFunctions, ResidentFunctions
 from gpuloc.core.records import ChannelId, Segment
@@ -37,10 +38,11 @@ class EnvelopeMaker(CfMaker):
         assert cf.band_hz
         reach = cf.short("P")
         sigma, floor = (reach - 0.5) / 3, CONSTANTS.ratio_floor
-        within = [each.within(*window_ns) for each in segments if each.channel in self.noise]
+        within = Block.of(segments).within(*window_ns)
+        within = within.take(within.places_among(list(self.noise))[within.channel] >= 0)
         recipe = within, self.channels, cf.clock, [cf.band_hz], [2], start - reach, stop + reach
         inverse_noise = np.array([1 / self.noise.get(each, np.inf) for each in self.channels])
-        feeds = self._numbered_feeds()
+        feeds = self.numbered_feeds
         if (device := backend.device) and stop > start:
             taper = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
             rows = EnvelopeRows(
@@ -65,10 +67,3 @@ class EnvelopeMaker(CfMaker):
         )
         ranked = np.sort(whole.mean(axis=2))
         return ranked[np.arange(len(ranked)), np.isfinite(ranked).sum(axis=1) // 2]
-
-    def _numbered_feeds(self) -> Int32Array:
-        numbers = {channel: number for number, channel in enumerate(self.channels)}
-        feeds = np.full((len(self.feeds), max(map(len, self.feeds))), -1, np.int32)
-        for row, feed in zip(feeds, self.feeds, strict=True):
-            row[: len(feed)] = [numbers[channel] for channel in feed]
-        return feeds

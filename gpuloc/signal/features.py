@@ -1,18 +1,20 @@
 """The second step to characteristic functions: from channels' powers to a row a station-phase."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from gpuloc.backends.compiled.onset import OnsetRows
 from gpuloc.backends.host import host_backend
-from gpuloc.core.arrays import Float32Array, FloatArray, IntArray
+from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
+from gpuloc.core.block import Block
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.features import CharacteristicFunctions, ResidentFunctions
+from gpuloc.core.powers import MeanPowers
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.stack import Backend
 from gpuloc.core.station import StationPhase
@@ -125,20 +127,15 @@ class CfMaker:
         """Return the functions of a run of samples. Records outside `window_ns` play no part."""
         first, length = start - self.cf.behind, self.cf.behind + stop - start
         length += self.cf.ahead
-        window_ns = self.window_ns(start, stop)
-        cf, within = self.cf, [segment.within(*window_ns) for segment in segments]
+        cf, within = self.cf, Block.of(segments).within(*self.window_ns(start, stop))
         backend = backend or host_backend()
         recipe = cf.clock, cf.bands_hz, FUNCTIONS[cf.function].powers
         if (device := backend.device) and cf.function == "onset" and stop > start:
             energy = mean_powers(within, self.channels, *recipe, first, first + length, device)[0]
             made = self._onset_rows.of(device, energy, cf.behind, int(stop - start))
             return ResidentFunctions(start, *made)
-        channels = sorted({segment.channel for segment in within}.intersection(self.channels))
-        powers = mean_powers(within, channels, *recipe, first, first + length)
-        by_channel = dict(zip(channels, powers.swapaxes(0, 1), strict=True))
-        blank = cf.blank(length).astype(powers.dtype)
-        features = self._features(lambda c: by_channel.get(c, blank), set(channels), first, length)
-        return features.cut(start, stop)
+        powers = mean_powers(within, self.channels, *recipe, first, first + length)
+        return self._features(powers, first).cut(start, stop)
 
     def from_powers(
         self, powers: Mapping[ChannelId, FloatArray], start: int
@@ -147,38 +144,42 @@ class CfMaker:
 
         The first `CfSettings.behind` and the last `CfSettings.ahead` samples lack whole windows.
         """
-        length = next(iter(powers.values())).shape[-1]
-        return self._features(powers.__getitem__, powers.keys(), start, length)
+        return self._features(np.stack([powers[c] for c in self.channels], axis=1), start)
 
-    def _features(
-        self,
-        powers_of: Callable[[ChannelId], FloatArray],
-        recorded: Set[ChannelId],
-        start: int,
-        length: int,
-    ) -> CharacteristicFunctions:
-        values = np.full((len(self.station_phases), length), np.nan, np.float32)
-        is_fed = np.array([not recorded.isdisjoint(feed) for feed in self.feeds])
+    def _features(self, powers: MeanPowers, start: int) -> CharacteristicFunctions:
+        values = np.full((len(self.feeds), powers.shape[-1]), np.nan, np.float32)
+        is_recorded = np.append(np.isfinite(powers[0]).any(axis=(1, 2)), False)
+        is_fed = np.any(is_recorded[self.numbered_feeds], axis=1)
         for alike in self._alike:
-            size = length * self.cf.blank(1).size * max(len(self.feeds[r]) for r in alike[0])
+            size = powers[:, 0].size * max(len(self.feeds[row]) for row in alike[0])
             stations, count = alike[is_fed[alike].any(axis=1)], max(1, _BATCH // size)
             for rows in (stations[at : at + count] for at in range(0, len(stations), count)):
                 with np.errstate(all="ignore"):
-                    values[rows.T] = self._of_stations(powers_of, rows)
+                    values[rows.T] = self._of_stations(powers, rows)
         live = np.isfinite(values)
         return CharacteristicFunctions(start, np.where(live, values, np.float32(0)), live)
 
     @cached_property
+    def numbered_feeds(self) -> Int32Array:
+        """Each row's channels as indices into `channels`, filled up with -1."""
+        numbers = {channel: number for number, channel in enumerate(self.channels)}
+        sizes = np.array([len(feed) for feed in self.feeds])
+        feeds = np.full((len(sizes), sizes.max()), -1, np.int32)
+        is_used = np.arange(sizes.max()) < sizes[:, None]
+        feeds[is_used] = [numbers[channel] for feed in self.feeds for channel in feed]
+        return feeds
+
+    @cached_property
     def _onset_rows(self) -> OnsetRows:
-        cf, numbers = self.cf, {channel: number for number, channel in enumerate(self.channels)}
-        feeds = np.full((len(self.feeds), 2, max(map(len, self.feeds))), -1, np.int32)
-        for rows in (rows for alike in self._alike for rows in alike):
-            distinct = {self.feeds[row] for row in rows}
-            for row in rows:
-                others = distinct - {self.feeds[row]} if len(distinct) == 2 and cf.band_hz else ()
-                for side, feed in enumerate([self.feeds[row], *others]):
-                    feeds[row, side, : len(feed)] = [numbers[channel] for channel in feed]
-        shorts = np.array([[cf.short(each.phase), cf.short("P")] for each in self.station_phases])
+        cf, own = self.cf, self.numbered_feeds
+        feeds = np.stack([own, np.full_like(own, -1)], axis=1)
+        for rows in self._alike:
+            distinct = [self.feeds[row] for row in rows[0]]
+            if len(set(distinct)) == 2 and cf.band_hz:
+                others = [[other == feed for other in distinct].index(False) for feed in distinct]
+                feeds[rows, 1] = own[rows[:, others]]
+        is_s = np.array([[each.is_s, False] for each in self.station_phases])
+        shorts = np.where(is_s, cf.short("S"), cf.short("P"))
         long = cf.clock.samples(cf.long_s)
         recent = np.minimum(long, np.rint(CONSTANTS.recent_windows * shorts)).astype(int)
         return OnsetRows(
@@ -205,16 +206,13 @@ class CfMaker:
             alike[phases, tuple((feeds.index(feed), len(feed)) for feed in feeds)].append(rows)
         return [np.array(rows) for rows in alike.values()]
 
-    def _of_stations(
-        self, powers_of: Callable[[ChannelId], FloatArray], rows: IntArray
-    ) -> list[Float32Array]:
+    def _of_stations(self, of_channels: MeanPowers, rows: IntArray) -> list[Float32Array]:
         """Return the functions (stations, samples) of each phase of stations that are alike."""
-        cf, powers_of = self.cf, cache(powers_of)
-        feeds = [tuple(self.feeds[row] for row in column) for column in rows.T]
-        powers = {}  # Each is (powers, stations, channels, bands, samples).
-        for own in dict.fromkeys(feeds):
-            by_station = np.array([[powers_of(channel) for channel in feed] for feed in own])
-            powers[own] = np.moveaxis(by_station, 2, 0)
+        cf, feeds = self.cf, [self.feeds[row] for row in rows[0]]
+        powers = {  # Each is (powers, stations, channels, bands, samples).
+            own: of_channels[:, self.numbered_feeds[rows[:, feeds.index(own)], : len(own)]]
+            for own in dict.fromkeys(feeds)
+        }
         ratio, long = FUNCTIONS[cf.function].ratio, cf.clock.samples(cf.long_s)
         of_p = {own: ratio(powers[own], cf.short("P"), long) for own in powers}
         shares = dict(zip(powers, self._shares(list(powers.values())), strict=False))

@@ -4,16 +4,16 @@ Averaging over each tick of the clock does away with resampling, so any rates an
 This module finds the unbroken runs of samples and their ticks. A back end does the arithmetic.
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from gpuloc.backends.host import host_backend
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.block import Block, follows
 from gpuloc.core.device import Device
-from gpuloc.core.powers import MeanPowers, PowerRun
+from gpuloc.core.powers import MeanPowers, PowerRuns
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.stack import Backend
 from gpuloc.core.time import NS_PER_S, Clock, to_ns
@@ -40,23 +40,17 @@ def mean_powers(
 ) -> MeanPowers:
     """Return what a `Meter` would read of each channel, over a half-open run of the clock.
 
-    Each channel's segments come in order of time, and those of other channels are passed over.
-    The shape is (powers, channels, bands, samples), with NaN in gaps.
+    The shape is (powers, channels, bands, samples), with NaN in gaps. Segments of other channels
+    are passed over.
     """
-    unbroken: dict[ChannelId, list[Segment]] = {channel: [] for channel in channels}
-    for segment in segments:
-        if (own := unbroken.get(segment.channel)) is not None and len(segment.data):
-            if own and _follows(segment, own[-1]):
-                segment = _after(own.pop(), segment)
-            own.append(segment)
-    runs = []
-    for row, channel in enumerate(channels):
-        for whole in unbroken[channel]:
-            for part in _moving_parts(whole)[0] if bands_hz else [whole]:
-                tick = max(start, _first_tick(part, clock, bands_hz))
-                runs.append(_run(part, clock, bands_hz, tick, stop - tick, None, row, tick - start))
+    block = Block.of(segments)
+    rows = block.places_among(channels)
+    block = block.take(rows[block.channel] >= 0).joined()
+    block = _moving_parts(block)[0] if bands_hz else block
+    ticks = np.maximum(start, _first_ticks(block, clock, bands_hz))
+    runs = _runs(block, clock, bands_hz, ticks, rows[block.channel], start, stop)
     shape = len(channels), len(bands_hz) or 1, stop - start
-    return (backend or host_backend()).mean_powers([r for r in runs if r.intervals], powers, shape)
+    return (backend or host_backend()).mean_powers(runs, powers, shape)
 
 
 class Meter:
@@ -81,84 +75,99 @@ class Meter:
         """Take a segment; return the readings that it completes."""
         if not len(segment.data):
             return []
-        parts = [segment]
-        if self._bands_hz:
-            if self._held and _follows(segment, self._held):
-                segment = _after(self._held, segment)
-            (parts, last), size = _moving_parts(segment), len(segment.data)
-            self._held = segment.cut(max(last, size - FLAT_SAMPLES), size)
-        return [reading for part in parts if (reading := self._read(part))]
+        if not self._bands_hz:
+            return self._read(segment)
+        if self._held and _follows(segment, self._held):
+            segment = _after(self._held, segment)
+        (parts, last), size = _moving_parts(Block.of([segment])), len(segment.data)
+        self._held = segment.cut(max(last, size - FLAT_SAMPLES), size)
+        return [reading for part in parts for reading in self._read(part)]
 
-    def _read(self, part: Segment) -> Reading | None:
-        if self._left and _follows(part, self._left):
-            part = _after(self._left, part)
-        else:
-            self._tick, self._state = _first_tick(part, self._clock, self._bands_hz), None
-        first = self._tick
-        run = _run(part, self._clock, self._bands_hz, first, math.inf, self._state)
-        self._tick, self._state = first + run.intervals, run.state
-        self._left = part.cut(run.resume, len(part.data))
-        if not run.intervals:
-            return None
-        shape = 1, len(self._bands_hz) or 1, run.intervals
-        return first, host_backend().mean_powers([run], self._powers, shape)[:, 0]
-
-
-def _moving_parts(segment: Segment) -> tuple[list[Segment], int]:
-    """Return the parts between flat stretches, which stop where the last equal samples begin."""
-    flat = b"\1" * (FLAT_SAMPLES - 1)
-    repeats = (segment.data[1:] == segment.data[:-1]).tobytes()  # Bytes are searched fastest.
-    last, start, parts = repeats.rfind(0) + 1, 0, []
-    while start < last:
-        stop = found if (found := repeats.find(flat, start, last)) >= 0 else last
-        if stop > start:
-            parts.append(segment.cut(start, stop))
-        start = repeats.find(0, stop) + 1 or last
-    return parts, last
+    def _read(self, part: Segment) -> list[Reading]:
+        goes_on = self._left and _follows(part, self._left)
+        part = _after(self._left, part) if self._left and goes_on else part
+        block = Block.of([part])
+        if not goes_on:
+            self._tick = int(_first_ticks(block, self._clock, self._bands_hz)[0])
+            self._state = None
+        first, stop = self._tick, self._clock.sample(part.end_ns) + 1
+        runs = _runs(
+            block, self._clock, self._bands_hz, np.array([first]), block.channel, first, stop
+        )
+        self._left = part.cut(int(runs.resume.sum()), len(part.data))
+        if not len(runs.intervals):
+            return []
+        if self._state is not None:
+            runs.state[:] = self._state
+        self._tick, self._state = first + int(runs.intervals[0]), runs.state
+        shape = 1, len(self._bands_hz) or 1, self._tick - first
+        return [(first, host_backend().mean_powers(runs, self._powers, shape)[:, 0])]
 
 
-def _first_tick(part: Segment, clock: Clock, bands_hz: Sequence[Band]) -> int:
+def _moving_parts(block: Block) -> tuple[Block, int]:
+    """Return the parts between flat stretches, and where the very last equal samples begin.
+
+    Each segment stops before its own last equal samples, which may begin a flat stretch.
+    """
+    starts, stops = host_backend().flat_stretches(block, np.full(len(block), FLAT_SAMPLES)).T
+    return block.without(starts, stops), int(starts.max(initial=0))
+
+
+def _first_ticks(block: Block, clock: Clock, bands_hz: Sequence[Band]) -> IntArray:
     settle_s = SETTLE_PERIODS / bands_hz[0][0] if bands_hz else 0.0
-    return clock.sample(part.start_ns + to_ns(settle_s) + clock.period_ns // 2)
+    return -(-(block.start_ns + to_ns(settle_s) + clock.period_ns // 2) // clock.period_ns)
 
 
-def _run(
-    part: Segment,
+def _runs(
+    block: Block,
     clock: Clock,
     bands_hz: Sequence[Band],
-    tick: int,
-    most: float,
-    state: FloatArray | None,
-    channel: int = 0,
-    column: int = 0,
-) -> PowerRun:
-    """Return the run for the whole ticks in a part, from one on. Filters may start at rest."""
-    size, step = len(part.data), clock.period_s * part.rate_hz
+    ticks: IntArray,
+    channels: IntArray,
+    start: int,
+    stop: int,
+) -> PowerRuns:
+    """Return the runs for each segment's whole ticks from one on, within a run of the clock.
+
+    Filters start as if a segment's first sample had always been there.
+    """
+    step = clock.period_s * block.rate_hz
     # Each sample spans half a sampling interval either side, and so does each tick.
-    centre = (tick * clock.period_ns - part.start_ns) / NS_PER_S * part.rate_hz
-    edge = max(0.0, centre + 0.5 - step / 2)
-    count = max(0, math.floor(min((size - edge) / step, most)))
-    count -= count > 0 and edge + step * count > size  # By rounding.
-    sections, rest = _filters(tuple(bands_hz), part.rate_hz)
-    state = rest * float(part.data[0]) if state is None else state
-    resume = max(0, int(edge + step * count) - 1) if count else 0
-    return PowerRun(part.data, sections, state, edge, step, count, resume, channel, column)
+    centre = (ticks * clock.period_ns - block.start_ns) / NS_PER_S * block.rate_hz
+    edge = np.maximum(0.0, centre + 0.5 - step / 2)
+    count = np.minimum(np.floor((block.length - edge) / step).astype(np.int64), stop - ticks)
+    count -= edge + step * count > block.length  # By rounding.
+    kept, rates_hz = count > 0, sorted(set(block.rate_hz.tolist()))
+    sections, rest = _filters(tuple(bands_hz), tuple(rates_hz))
+    first, filters = block.first[kept], np.searchsorted(rates_hz, block.rate_hz[kept])
+    return PowerRuns(
+        samples=block.samples,
+        sections=sections,
+        state=rest[filters] * block.samples[first, None, None, None],
+        edge=edge[kept],
+        step=step[kept],
+        first=first,
+        filter=filters,
+        intervals=count[kept],
+        resume=np.maximum(0, (edge + step * count)[kept].astype(np.int64) - 1),
+        channel=channels[kept],
+        column=ticks[kept] - start,
+    )
 
 
 @lru_cache(maxsize=256)
-def _filters(bands_hz: tuple[Band, ...], rate_hz: float) -> tuple[FloatArray, FloatArray]:
-    """Return the sections of each band, and their state after a constant input of one."""
-    sections = np.tile([np.nan, 0, np.nan, 1, 0, 0], (len(bands_hz), ORDER, 1))
-    rest = np.zeros((len(bands_hz), ORDER, 2))
-    for number, band_hz in enumerate(bands_hz):
-        if passes(band_hz, rate_hz):
-            sections[number], rest[number] = design(band_hz, rate_hz)
+def _filters(bands_hz: tuple[Band, ...], rates_hz: tuple[float, ...]) -> tuple[FloatArray, ...]:
+    """Return the sections for each rate and band, and their state after a constant input of one."""
+    shape = len(rates_hz), len(bands_hz), ORDER
+    sections, rest = np.tile([np.nan, 0, np.nan, 1, 0, 0], (*shape, 1)), np.zeros((*shape, 2))
+    for rate, band in np.ndindex(shape[:2]):
+        if passes(bands_hz[band], rates_hz[rate]):
+            sections[rate, band], rest[rate, band] = design(bands_hz[band], rates_hz[rate])
     return sections, rest
 
 
 def _follows(segment: Segment, earlier: Segment) -> bool:
-    same_rate = math.isclose(segment.rate_hz, earlier.rate_hz, rel_tol=1e-4)
-    return same_rate and abs(segment.start_ns - earlier.end_ns) * earlier.rate_hz <= 0.51 * NS_PER_S
+    return bool(follows(earlier.end_ns, earlier.rate_hz, segment.start_ns, segment.rate_hz))
 
 
 def _after(earlier: Segment, segment: Segment) -> Segment:

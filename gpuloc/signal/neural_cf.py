@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from gpuloc.core.block import Block
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.stack import Backend
@@ -41,7 +42,7 @@ class NeuralCfMaker(CfMaker):
     def from_segments(
         self, segments: Iterable[Segment], start: int, stop: int, backend: Backend | None = None
     ) -> CharacteristicFunctions:
-        records, segments = defaultdict(list), list(segments)
+        records, segments = defaultdict(list), Block.of(segments)
         for segment in segments:
             records[segment.channel].append(segment)
         chosen = [sensor for own in self._sensors.values() for sensor in own]

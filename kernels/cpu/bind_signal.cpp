@@ -46,26 +46,35 @@ void filter_sections(const Input<double>& sections, const Output<double>& sample
   }
 }
 
-// The fields of gpuloc.core.powers.PowerRun.
-using PowerRun = std::tuple<AnyInput, Input<double>, Output<double>, double, double, size_t, size_t,
-                             size_t, size_t>;
+// A row of `segments` is where one starts and stops, and the fewest samples of a flat stretch.
+std::vector<int64_t> flat_stretches(const AnyInput& samples, const Input<int64_t>& segments) {
+  std::vector<int64_t> edges;
+  with_samples(samples, [&](const auto* from) {
+    for (size_t row = 0; row < segments.shape(0); ++row) {
+      const int64_t* own = segments.data() + 3 * row;
+      list_flat_stretches(from, own[0], own[1], own[2], edges);
+    }
+  });
+  return edges;
+}
 
-void fill_powers(const std::vector<PowerRun>& runs, std::vector<int> exponents,
-                 const AnyOutput& powers, int threads) {
+// The arguments are those of gpuloc.core.powers.PowerRuns, with its `tables`.
+void fill_powers(const AnyInput& samples, const Input<int64_t>& runs, const Input<double>& timing,
+                 const Input<double>& sections, const Output<double>& state,
+                 std::vector<int> exponents, const AnyOutput& powers, int threads) {
   const size_t n_bands = powers.shape(2), n_columns = powers.shape(3);
   std::vector<BandRun> lanes;
-  for (const auto& [samples, sections, state, edge, step, count, resume, channel, column] : runs) {
+  for (size_t run = 0; run < runs.shape(0); ++run) {
+    const auto [first, filter, count, resume, channel, column] =
+        load<std::array<size_t, 6>>(runs.data() + 6 * run);
+    const double edge = timing.data()[2 * run], step = timing.data()[2 * run + 1];
+    decltype(BandRun::samples) own;
+    with_samples(samples, [&own, at = first](const auto* from) { own = from + at; });
     for (size_t band = 0; band < n_bands; ++band) {
-      BandRun& lane = lanes.emplace_back(
-          BandRun{static_cast<const double*>(samples.data()), samples.size(),
-                  sections.size() ? sections.data() + band * kSections * 6 : nullptr,
-                  state.data() + band * kSections * 2, edge, step, count, resume,
-                  (channel * n_bands + band) * n_columns + column});
-      if (samples.dtype() == nb::dtype<float>()) {
-        lane.samples = static_cast<const float*>(samples.data());
-      } else if (samples.dtype() == nb::dtype<int32_t>()) {
-        lane.samples = static_cast<const int32_t*>(samples.data());
-      }
+      const double* bank = sections.data() + (filter * n_bands + band) * kSections * 6;
+      lanes.push_back({own, size_t(std::ceil(edge + step * count)), sections.size() ? bank : nullptr,
+                       state.data() + (run * n_bands + band) * kSections * 2, edge, step, count,
+                       resume, (channel * n_bands + band) * n_columns + column});
     }
   }
   PowerOutput output{static_cast<float*>(powers.data()), powers.shape(1) * n_bands * n_columns,
@@ -87,6 +96,7 @@ void correlate(const Input<float>& waveforms, const Input<float>& scales,
 void bind_signal(nb::module_& module) {
   module.def("read_records", read_records, WithoutGil());
   module.def("filter_sections", filter_sections);
+  module.def("flat_stretches", flat_stretches, WithoutGil());
   module.def("fill_powers", fill_powers, WithoutGil());
   module.def("correlate", correlate, WithoutGil());
   module.attr("CORRELATION_TILE") = Correlation::kTile;

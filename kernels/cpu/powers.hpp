@@ -197,7 +197,23 @@ class PowerLanes {
   Doubles edge_, gain_[kSections] = {}, feedback_[kSections][2] = {}, state_[kSections][2] = {};
 };
 
+// Writes NaN wherever no run has a mean.
+inline void blank_gaps(const std::vector<BandRun>& runs, const PowerOutput& output) {
+  std::vector<std::pair<size_t, size_t>> filled{{output.exponent_stride, 0}};
+  for (const BandRun& run : runs) filled.emplace_back(run.place, run.place + run.count);
+  std::sort(filled.begin(), filled.end());
+  for (size_t e = 0; e < output.exponents.size(); ++e) {
+    size_t done = 0;
+    for (const auto& [first, stop] : filled) {
+      const size_t at = e * output.exponent_stride + done, count = std::max(first, done) - done;
+      std::visit([&](auto* to) { std::fill_n(to + at, count, NAN); }, output.values);
+      done = std::max(done, stop);
+    }
+  }
+}
+
 inline void mean_powers(std::vector<BandRun> runs, const PowerOutput& output, int threads) {
+  blank_gaps(runs, output);
   std::stable_sort(runs.begin(), runs.end(), [](const BandRun& a, const BandRun& b) {
     return std::tuple(a.kind(), b.count) < std::tuple(b.kind(), a.count);
   });
@@ -213,6 +229,25 @@ inline void mean_powers(std::vector<BandRun> runs, const PowerOutput& output, in
   parallel_for(vectors.size(), threads_for(operations, threads), [&](size_t task) {
     PowerLanes(&runs[vectors[task].first], vectors[task].size()).write(output);
   });
+}
+
+// Adds where equal samples start and stop: the last ones, and any others of at least `fewest`.
+// Those hold two of the samples that are looked at, which are half as far apart.
+template <class T>
+void list_flat_stretches(const T* samples, int64_t first, int64_t stop, int64_t fewest,
+                         std::vector<int64_t>& edges) {
+  int64_t last = stop - 1;
+  while (last > first && samples[last - 1] == samples[last]) --last;
+  for (int64_t at = first, apart = fewest / 2; at + apart < last; at += apart) {
+    if (samples[at] != samples[at + apart] || samples[at] != samples[at + 1]) continue;
+    int64_t low = at, high = at + 1;
+    while (low > first && samples[low - 1] == samples[at]) --low;
+    while (high < last && samples[high] == samples[at]) ++high;
+    if (high - low < fewest) continue;
+    edges.insert(edges.end(), {low, high});
+    at = high - apart;
+  }
+  edges.insert(edges.end(), {last, stop});
 }
 
 }  // namespace gpuloc

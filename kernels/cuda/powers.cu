@@ -4,25 +4,29 @@
 
 constexpr int SECTIONS = 3;
 
-// runs[run][6] is where its samples begin in the array of their type, that type (0 to 2, in the
-// order of the arrays), its intervals, the sample at which its state is wanted, its channel and its
-// column. timing[run][2] is its edge and step. filters[run][band][section][5] is b0, a1, a2 and the
-// state; there are none if samples are taken as they are. states[run][band][section][2] gets the
-// wanted state. Means go to whichever of floats and doubles [channel][band][n_columns] there is.
+// The samples are in whichever of the first three arrays there is. runs[run][6] and timing[run][2]
+// are as PowerRuns.tables gives them. There are no sections if samples are taken as they are.
+// `states` gets each state that is wanted. Means go to whichever of floats and doubles
+// [channel][band][n_columns] there is.
 extern "C" __global__ void mean_powers(const int* whole, const float* single, const double* twice,
                                        const Index* runs, const double* timing, int n_runs,
-                                       int n_bands, const double* filters, int squarings,
-                                       int n_columns, double* states, float* floats,
-                                       double* doubles) {
+                                       int n_bands, const double* sections,
+                                       const double* first_states, int squarings, int n_columns,
+                                       double* states, float* floats, double* doubles) {
     for (Index i = thread_number(); i < (Index)n_runs * n_bands; i += thread_count()) {
         const Index* run = runs + i / n_bands * 6;
-        const Index first = run[0], type = run[1], count = run[2], resume = run[3];
+        const Index first = run[0], count = run[2], resume = sections ? run[3] : -1;
         const Index place = (run[4] * n_bands + i % n_bands) * n_columns + run[5];
         const double edge = timing[i / n_bands * 2], step = timing[i / n_bands * 2 + 1];
-        double c[SECTIONS][5] = {};
+        double c[SECTIONS][5] = {};  // b0, a1, a2 and the state
+        if (sections) {
 #pragma unroll
-        for (int j = 0; j < 5 * SECTIONS; ++j) {
-            if (filters) c[j / 5][j % 5] = filters[5 * SECTIONS * i + j];
+            for (int s = 0; s < SECTIONS; ++s) {
+                const double* own = sections + ((run[1] * n_bands + i % n_bands) * SECTIONS + s) * 6;
+                const double* state = first_states + (i * SECTIONS + s) * 2;
+                c[s][0] = own[0], c[s][1] = own[4], c[s][2] = own[5];
+                c[s][3] = state[0], c[s][4] = state[1];
+            }
         }
         const auto keep_state = [&] {
 #pragma unroll
@@ -40,8 +44,8 @@ extern "C" __global__ void mean_powers(const int* whole, const float* single, co
             for (Index t = low; t < high; ++t) {
                 while (next <= t) {
                     const Index at = first + next;
-                    value = type == 0 ? whole[at] : type == 1 ? (double)single[at] : twice[at];
-                    if (filters) {
+                    value = whole ? whole[at] : single ? (double)single[at] : twice[at];
+                    if (sections) {
 #pragma unroll
                         for (int s = 0; s < SECTIONS; ++s) {
                             const double x = c[s][0] * value;

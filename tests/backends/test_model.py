@@ -93,9 +93,12 @@ def steps(backend, layout=LAYOUT):
     weights = np.random.default_rng(0).uniform(0.2, 1, (len(rays), 2))
     maker = CfMaker(CfSettings("onset", (3, 18), CLOCK, 0.16, 2.0), rays, feeds, weights=weights)
     functions = maker.from_segments(segments, 0, SAMPLES, backend)
+    found = {"functions": functions.values, "is_live": functions.live}
+    if backend.device is None:  # The kernel's are in single precision: go on from the same bits.
+        functions = maker.from_segments(segments, 0, SAMPLES, CpuBackend(1))
     search = Search(backend, layout, time_stride=2)
     likelihood = search.likelihood(functions)
-    found = {"values": functions.values, **vars(likelihood.peaks)}
+    found |= vars(likelihood.peaks)
     starts = np.array([[0.0, -3000, 4000], [6000, 6000, 7000]]), np.array([226.0, 400])
     for moves in (True, False):
         level, solutions = trial_level(likelihood, 450), likelihood.fit(*starts, moves=moves)
@@ -124,7 +127,8 @@ def portable():
 def assert_close(found, expected):
     for name, value in expected.items():
         size = np.abs(np.nan_to_num(value, neginf=0)).max() + 0.0
-        np.testing.assert_allclose(found[name], value, rtol=0, atol=1e-9 * size, err_msg=str(name))
+        error = size * (3e-7 if name == "functions" else 1e-9)
+        np.testing.assert_allclose(found[name], value, rtol=0, atol=error, err_msg=str(name))
 
 
 def test_all_kernels_have_the_same_bits_and_differ_from_numpy_by_rounding(backend, monkeypatch):
@@ -156,7 +160,7 @@ def test_kernels_follow_every_constant(monkeypatch):
         monkeypatch.setitem(vars(CONSTANTS), name, value)
     expected = steps(NumpyBackend(), replace(LAYOUT))
     assert_close(steps(CpuBackend(1), replace(LAYOUT)), expected)
-    assert not np.array_equal(expected["values"], before["values"])
+    assert not np.array_equal(expected["functions"], before["functions"])
 
 
 def test_a_field_that_the_struct_lacks_is_refused():

@@ -1,12 +1,16 @@
 """Mean powers: every back end against NumPy's bits, and NumPy against a plain version."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt, sosfilt_zi
 
+from gpuloc.backends.cpu import CpuBackend
 from gpuloc.backends.numpy import NumpyBackend
+from gpuloc.core.block import Block
 from gpuloc.core.errors import InputError
-from gpuloc.core.powers import PowerRun
+from gpuloc.core.powers import PowerRuns
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.time import Clock
 from gpuloc.signal.meter import Meter, mean_powers
@@ -15,23 +19,26 @@ CLOCK, BANDS_HZ = Clock.from_rate(25), [(2.0, 6.0), (9.0, 20.0)]
 CHANNELS = [ChannelId("XX", f"S{number}", "", "HHZ") for number in range(30)]
 
 
-def ragged_segments(seed):
+def ragged_segments(seed, kinds=("i4", "f4", "f8", ">i2")):
     """Return channels of mixed rates, types, starts and lengths, with gaps and flat stretches."""
     rng, segments = np.random.default_rng(seed), []
     for channel in CHANNELS[1:]:
         rate_hz = float(rng.choice([100, 100, 100, 49.9986, 20, 6000]))
         data = 5000 + 100 * rng.normal(size=round(rng.uniform(3, 14) * rate_hz))
         data[(flat := rng.integers(len(data))) : flat + rng.choice([0, 23, 24, 90])] = 7
-        data = data.astype(rng.choice(["i4", "f4", "f8", ">i2"]))
+        data = data.astype(rng.choice(kinds))
         whole = Segment(channel, int(rng.uniform(-2e9, 2e9)), rate_hz, data)
         gap = rng.integers(len(data))
         segments += [whole.cut(0, gap), whole.cut(gap + rng.choice([0, 5]), len(data))]
     return segments
 
 
-@pytest.mark.parametrize(("bands_hz", "powers"), [(BANDS_HZ, [2]), (BANDS_HZ, [2, 4]), ([], [1])])
-def test_every_back_end_gives_the_bits_of_numpy(backend, bands_hz, powers):
-    given = ragged_segments(0), CHANNELS, CLOCK, bands_hz, powers, 3, 300
+@pytest.mark.parametrize(
+    ("bands_hz", "powers", "kinds"),
+    [(BANDS_HZ, [2], ["i4", ">i2"]), (BANDS_HZ, [2, 4], ["f4"]), ([], [1], ["i4", "f4", "f8"])],
+)
+def test_every_back_end_gives_the_bits_of_numpy(backend, bands_hz, powers, kinds):
+    given = ragged_segments(0, kinds), CHANNELS, CLOCK, bands_hz, powers, 3, 300
     expected = mean_powers(*given, NumpyBackend())
     assert 0.3 < np.isfinite(expected).mean() < 0.8
     np.testing.assert_array_equal(mean_powers(*given, backend), expected, strict=True)
@@ -67,11 +74,24 @@ def test_fourth_powers_of_strain_do_not_underflow():
     assert (mean_powers([segment], CHANNELS[:1], CLOCK, BANDS_HZ, [2, 4], 30, 200) > 0).all()
 
 
-@pytest.mark.parametrize(
-    "change", [{"edge": 0.5}, {"edge": -1.0}, {"column": 1}, {"channel": 1}, {"resume": 11}]
-)
-def test_a_run_that_does_not_fit_is_refused(backend, change):
-    run = PowerRun(np.ones(10), np.ones((0, 3, 6)), np.ones((0, 3, 2)), 0.0, 2.0, 5, 0, 0, 0)
-    assert backend.mean_powers([run], [1], (1, 1, 5)).tolist() == [[[[1] * 5]]]
+@pytest.mark.parametrize("change", ["edge", "column", "channel", "resume", "first", "filter"])
+@pytest.mark.parametrize("by", [-1, 11])
+def test_a_run_that_does_not_fit_is_refused(backend, change, by):
+    zeros = dict.fromkeys(["edge", "column", "channel", "resume", "first", "filter"], np.array([0]))
+    filters = {"sections": np.ones((1, 0, 3, 6)), "state": np.ones((1, 0, 3, 2))}
+    timing = {"step": np.array([2.0]), "intervals": np.array([5])}
+    runs = PowerRuns(samples=np.ones(10), **filters, **timing, **zeros)
+    assert backend.mean_powers(runs, [1], (1, 1, 5)).tolist() == [[[[1] * 5]]]
     with pytest.raises(InputError, match="does not fit"):
-        backend.mean_powers([run._replace(**change)], [1], (1, 1, 5))
+        backend.mean_powers(replace(runs, **{change: np.array([by])}), [1], (1, 1, 5))
+
+
+@pytest.mark.parametrize("fewest", [2, 3, 7, 24])
+def test_flat_stretches_are_found_wherever_they_lie(fewest):
+    rng = np.random.default_rng(fewest)
+    data = np.repeat(rng.integers(3, size=3000), rng.geometric(2 / (1 + fewest), 3000))
+    whole, cuts = Segment(CHANNELS[0], 0, 1.0, data), np.sort(rng.integers(len(data), size=(40, 2)))
+    block = Block.of(whole.cut(*cut) for cut in cuts)
+    expected = NumpyBackend().flat_stretches(block, least := np.full(len(block), fewest))
+    np.testing.assert_array_equal(CpuBackend(1).flat_stretches(block, least), expected)
+    assert len(expected) > 200 and not any(np.ptp(block.samples[a:b]) for a, b in expected)

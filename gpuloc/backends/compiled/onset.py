@@ -57,9 +57,9 @@ class OnsetRows:
         tile, n_levels = max(_TILE, 4 * long), max(long, ahead).bit_length()
         n_tiles = self.n_rows * math.ceil(n_samples / tile)
         teams = device.teams(n_tiles, tile * n_bands * self.most_channels)
-        floats = device.empty((teams, 2 * n_levels + 2, long + tile + ahead), np.float32)
-        doubles, shape = device.empty((teams, 11, tile), float), (self.n_rows, n_samples)
+        room, shape = 16 * math.ceil((long + tile + ahead) / 16), (self.n_rows, n_samples)
+        floats = device.empty((teams, 2 * n_levels + 12, room), np.float32)
         values, live = device.empty(shape, np.float32), device.empty(shape, np.uint8)
-        given = packed(device, self), powers, length, first, n_samples, tile, n_levels
-        device.run("onset.onset_rows", teams, *given, floats, doubles, values, live)
+        given = packed(device, self), powers, length, first, n_samples, tile, n_levels, room
+        device.run("onset.onset_rows", teams, *given, floats, values, live)
         return Resident(device, values), ResidentMask(device, live)

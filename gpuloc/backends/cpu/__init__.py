@@ -13,9 +13,10 @@ from gpuloc.backends.cpu.beams import beam_energies, beam_maxima
 from gpuloc.backends.cpu.builds import instruction_sets, kernels
 from gpuloc.backends.cpu.correlation import CpuCorrelator
 from gpuloc.backends.cpu.device import CpuDevice
-from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array
+from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
 from gpuloc.core.beams import Beams
-from gpuloc.core.powers import MeanPowers, PowerRun
+from gpuloc.core.block import Block
+from gpuloc.core.powers import MeanPowers, PowerRuns
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.stack import Migration
 
@@ -50,9 +51,18 @@ class CpuBackend:
         self.description = f"{instruction_set}, {self._threads} thread{plural}"
 
     def mean_powers(
-        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+        self, runs: PowerRuns, exponents: Sequence[int], shape: tuple[int, int, int]
     ) -> MeanPowers:
         return self.device.mean_powers(runs, exponents, shape)
+
+    def flat_stretches(self, block: Block, fewest: IntArray) -> IntArray:
+        """Do as `gpuloc.backends.numpy.powers.flat_stretches` does."""
+        segments = np.array([block.first, block.first + block.length, fewest], np.int64).T.copy()
+        is_inside = (block.first >= 0) & (segments[:, 1] <= len(block.samples))
+        if not np.all(is_inside & (block.length > 0) & (fewest > 1)):
+            raise ValueError("the segments do not fit the samples")
+        found = self._kernels.flat_stretches(block.samples, segments)
+        return np.array(found, np.int64).reshape(-1, 2)
 
     def fill_nodes(self, times: NodeTimes, output: NDArray[Any], period_s: float = 1.0) -> bool:
         """Write float32 seconds, or uint16 or int32 delays; return False if one does not fit."""

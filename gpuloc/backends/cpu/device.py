@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from gpuloc.backends.arguments import checked_runs
-from gpuloc.core.powers import MeanPowers, PowerRun, blank_powers
+from gpuloc.backends.arguments import check_runs
+from gpuloc.core.powers import MeanPowers, PowerRuns, power_type
 
 _VALUES_A_THREAD = 50_000
 """Fewer do not repay a thread's start."""
@@ -34,10 +34,12 @@ class CpuDevice:
         return array
 
     def mean_powers(
-        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+        self, runs: PowerRuns, exponents: Sequence[int], shape: tuple[int, int, int]
     ) -> MeanPowers:
-        runs, powers = checked_runs(runs, exponents, shape), blank_powers(exponents, shape)
-        self._kernels.fill_powers(runs, exponents, powers, self._threads)
+        check_runs(runs, exponents, shape)
+        powers = np.empty((len(exponents), *shape), power_type(exponents))
+        given = runs.samples, *runs.tables(), runs.sections, runs.state, exponents
+        self._kernels.fill_powers(*given, powers, self._threads)
         return powers
 
     def run(self, kernel: str, teams: int, *arguments: Any) -> None:

@@ -22,7 +22,7 @@ from gpuloc.backends.cuda.stack import CudaStack
 from gpuloc.core.arrays import Float32Array, Int32Array, IntArray
 from gpuloc.core.beams import Beams
 from gpuloc.core.errors import GpulocError
-from gpuloc.core.powers import MeanPowers, PowerRun
+from gpuloc.core.powers import MeanPowers, PowerRuns
 from gpuloc.core.radial import NodeTimes, RadialNodes
 from gpuloc.core.stack import Condition, Migration
 
@@ -51,11 +51,10 @@ class CudaBackend:
         return min(gpu.free_bytes() for gpu in self._gpus) * len(self._gpus) // 2
 
     def mean_powers(
-        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+        self, runs: PowerRuns, exponents: Sequence[int], shape: tuple[int, int, int]
     ) -> MeanPowers:
         powers, states = queue_powers(self._gpus[0], runs, exponents, shape)
-        for run, state in zip(runs, self.device.download(states), strict=True):
-            run.state[:] = state[: len(run.state)]
+        runs.state[:] = self.device.download(states)
         return self.device.download(powers)
 
     def stack(self, migration: Migration) -> CudaStack:

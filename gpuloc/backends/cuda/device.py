@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 from gpuloc.backends.cuda.gpu import LANES, Gpu
 from gpuloc.backends.cuda.powers import queue_powers
 from gpuloc.core.device import DeviceArray
-from gpuloc.core.powers import PowerRun
+from gpuloc.core.powers import PowerRuns
 
 
 class CudaDevice:
@@ -39,7 +39,7 @@ class CudaDevice:
             return work.download(array)
 
     def mean_powers(
-        self, runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+        self, runs: PowerRuns, exponents: Sequence[int], shape: tuple[int, int, int]
     ) -> DeviceArray:
         return queue_powers(self.gpu, runs, exponents, shape)[0]
 

@@ -7,7 +7,7 @@ from gpuloc.backends.numpy.correlation import NumpyCorrelator
 from gpuloc.backends.numpy.frames import NumpyFrames
 from gpuloc.backends.numpy.misfit import NumpyMisfit
 from gpuloc.backends.numpy.model import NumpyModel
-from gpuloc.backends.numpy.powers import mean_powers
+from gpuloc.backends.numpy.powers import flat_stretches, mean_powers
 from gpuloc.backends.numpy.stack import NumpyStack
 from gpuloc.backends.numpy.times import fill_nodes, radial_at
 from gpuloc.core.arrays import Float32Array
@@ -24,6 +24,7 @@ class NumpyBackend:
     model = NumpyModel()
 
     mean_powers = staticmethod(mean_powers)
+    flat_stretches = staticmethod(flat_stretches)
     beam_energies = staticmethod(beam_energies)
     beam_maxima = staticmethod(beam_maxima)
     fill_nodes = staticmethod(fill_nodes)

@@ -5,36 +5,56 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuloc.backends.arguments import checked_runs
-from gpuloc.core.arrays import FloatArray
-from gpuloc.core.powers import MeanPowers, PowerRun, blank_powers
+from gpuloc.backends.arguments import check_runs
+from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.block import Block
+from gpuloc.core.powers import MeanPowers, PowerRuns, power_type
 
 _FEW_SAMPLES = 100
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def mean_powers(
-    runs: Sequence[PowerRun], exponents: Sequence[int], shape: tuple[int, int, int]
+    runs: PowerRuns, exponents: Sequence[int], shape: tuple[int, int, int]
 ) -> MeanPowers:
-    powers = blank_powers(exponents, shape)
-    for run in checked_runs(runs, exponents, shape):
-        bands = _filtered(run)
+    check_runs(runs, exponents, shape)
+    powers = np.full((len(exponents), *shape), np.nan, power_type(exponents))
+    for run, length in enumerate(runs.length):
+        samples = runs.samples[runs.first[run] :][:length]
+        bands = _filtered(
+            samples, runs.sections[runs.filter[run]], runs.state[run], runs.resume[run]
+        )
+        columns = slice(runs.column[run], runs.column[run] + runs.intervals[run])
         for power, exponent in zip(powers, exponents, strict=True):
             raised = bands
             for _ in range(exponent // 2):
                 raised = raised * raised
-            power[run.channel, :, run.column : run.column + run.intervals] = _means(raised, run)
+            means = _means(raised, runs.edge[run], runs.step[run], runs.intervals[run])
+            power[runs.channel[run], :, columns] = means
     return powers
 
 
-def _filtered(run: PowerRun) -> FloatArray:
-    """Return the samples in each band, shape (bands, samples), and move the state on."""
-    bands = np.tile(run.samples.astype(float), (len(run.sections) or 1, 1))
-    for band, sections, state in zip(bands, run.sections, run.state, strict=False):
-        if run.resume:
-            band[: run.resume], state[:] = _sosfilt(sections, band[: run.resume], state)
-        if run.resume < len(band):
-            band[run.resume :] = _sosfilt(sections, band[run.resume :], state)[0]
+def flat_stretches(block: Block, fewest: IntArray) -> IntArray:
+    """Return where equal samples start and stop in a block's samples, shape (stretches, 2).
+
+    They are those at the end of each segment, and any others of at least its ``fewest``.
+    """
+    found = [np.empty((0, 2), np.int64)]
+    for segment, first, least in zip(block, block.first, fewest, strict=True):
+        edges = np.flatnonzero(np.r_[True, segment.data[1:] != segment.data[:-1], True])
+        kept = np.flatnonzero(np.append(np.diff(edges[:-1]) >= least, True))
+        found.append(first + np.c_[edges[kept], edges[kept + 1]])
+    return np.concatenate(found)
+
+
+def _filtered(samples: FloatArray, bank: FloatArray, states: FloatArray, resume: int) -> FloatArray:
+    """Return the samples in each band, shape (bands, samples), and move the states on."""
+    bands = np.tile(samples.astype(float), (len(bank) or 1, 1))
+    for band, sections, state in zip(bands, bank, states, strict=False):
+        if resume:
+            band[:resume], state[:] = _sosfilt(sections, band[:resume], state)
+        if resume < len(band):
+            band[resume:] = _sosfilt(sections, band[resume:], state)[0]
     return bands
 
 
@@ -54,12 +74,12 @@ def _sosfilt(
     return np.array(values), np.array(states)
 
 
-def _means(values: FloatArray, run: PowerRun) -> FloatArray:
-    edges = run.edge + run.step * np.arange(run.intervals + 1)
+def _means(values: FloatArray, edge: float, step: float, intervals: int) -> FloatArray:
+    edges = edge + step * np.arange(intervals + 1)
     low, high = edges[:-1], edges[1:]
-    total = np.zeros((len(values), run.intervals))
-    for offset in range(math.ceil(run.step) + 2):
+    total = np.zeros((len(values), intervals))
+    for offset in range(math.ceil(step) + 2):
         sample = low.astype(int) + offset
         share = np.minimum(sample + 1, high) - np.maximum(sample, low)
         total += np.where(share > 0, share * values.take(sample, axis=1, mode="clip"), 0)
-    return total * (1 / run.step)
+    return total * (1 / step)

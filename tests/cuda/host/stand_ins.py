@@ -14,7 +14,7 @@ from gpuloc.backends.cpu import CpuBackend
 from gpuloc.backends.cuda.keys import floor_keys, split_keys
 from gpuloc.backends.cuda.search import TILE
 from gpuloc.core.beams import Beams
-from gpuloc.core.powers import PowerRun
+from gpuloc.core.powers import PowerRuns
 from gpuloc.core.stack import Migration
 from tests.cuda.host.ptx import Fault
 
@@ -47,18 +47,19 @@ class StandIns:
         return name in self._kernels
 
     def _mean_powers(self, *arguments):
-        *samples, places, timing, _, _, filters, squarings, _, states, floats, doubles = arguments
-        if filters is None:
+        *samples, table, timing, _, _, sections, before, squarings, _, states, floats, doubles = (
+            arguments
+        )
+        if sections is None:
             raise Fault("the stand-in always filters")
-        output, sections = doubles if floats is None else floats, np.zeros((*filters.shape[:3], 6))
-        sections[..., [0, 4, 5]], sections[..., 2] = filters[..., :3], -filters[..., 0]
-        states[:] = filters[..., 3:]
-        runs = [
-            PowerRun(samples[kind][first:], own, state, *times, *rest)
-            for (first, kind, *rest), times, own, state in zip(
-                places.tolist(), timing.tolist(), sections, states, strict=True
-            )
-        ]
+        output, states[:] = doubles if floats is None else floats, before
+        names = "first", "filter", "intervals", "resume", "channel", "column", "edge", "step"
+        runs = PowerRuns(
+            samples=next(own for own in samples if own is not None),
+            sections=sections,
+            state=states,
+            **dict(zip(names, [*table.T, *timing.T], strict=True)),
+        )
         output[:] = self._cpu.mean_powers(runs, [2**squarings], output.shape)[0]
 
     def _beams(self, traces, delays, patterns, cell_starts, n_origins, *arguments):

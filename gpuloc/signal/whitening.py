@@ -1,1 +1,0 @@
-from gpuloc.core.onsets import chance_ratio as chance_ratio
