@@ -91,6 +91,7 @@ class OnnxPicker:
                 file=path,
                 remedy="Export it with its last softmax or sigmoid.",
             )
+        _announce_provider(session)
         return picker
 
     def probabilities(self, windows: Float32Array) -> Float32Array:
@@ -148,6 +149,19 @@ def _session(path: Path, modified_ns: int) -> Any:
     except Exception as error:
         cause = f"this is no ONNX model that can be run: {_last_clause(error)}"
         raise InputError(cause, file=path, remedy=_EXPORT) from error
+
+
+def _announce_provider(session: Any) -> None:
+    """onnxruntime lists a GPU that it cannot use, and then quietly takes the CPU."""
+    provider = session.get_providers()[0]
+    if provider != _GPU and _GPU in require("onnxruntime", "neural").get_available_providers():
+        logger.warning(
+            "the picker runs on onnxruntime's %s, as its %s could not start. Check that the CUDA "
+            "and cuDNN libraries are those that onnxruntime-gpu needs.",
+            *(provider, _GPU),
+        )
+    else:
+        logger.info("The picker runs on onnxruntime's %s.", provider)
 
 
 def _last_clause(error: Exception) -> str:

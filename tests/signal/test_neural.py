@@ -173,3 +173,16 @@ def test_a_missing_file_or_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
     with pytest.raises(InputError, match=r"^this needs onnxruntime.*pip install .*\[neural\]'$"):
         OnnxPicker.open(tmp_path / "a.pt")
+
+
+@pytest.mark.parametrize("has_gpu", [False, True])
+def test_the_provider_that_really_runs_is_named(tmp_path, monkeypatch, caplog, has_gpu):
+    runtime = pytest.importorskip("onnxruntime")
+    write_picker(path := tmp_path / "picker.onnx")
+    OnnxPicker.open(path)  # Its session is kept, and is the CPU's.
+    listed = ["CUDAExecutionProvider"] * has_gpu + ["CPUExecutionProvider"]
+    monkeypatch.setattr(runtime, "get_available_providers", lambda: listed)
+    with caplog.at_level("INFO", "gpuloc"):
+        OnnxPicker.open(path)
+    assert "runs on onnxruntime's CPUExecutionProvider" in caplog.messages[-1]
+    assert ("CUDAExecutionProvider could not start" in caplog.text) == has_gpu
