@@ -73,7 +73,7 @@ class ImagingPlan:
     def cf(self) -> CfSettings:
         return self.cf_maker.cf
 
-    @property
+    @cached_property
     def all_channels(self) -> list[ChannelId]:
         usual = (channel for own in self.channels.values() for channel in own)
         return list(dict.fromkeys([*usual, *self.cf_maker.channels]))
@@ -158,24 +158,15 @@ class ImagingPlan:
                 _warn_of_dead(block)
             return self.cf_maker.from_segments(block, start, stop, backend)
 
-    def by_station(
-        self, segments: Sequence[Segment], *, as_imaged: bool = False
-    ) -> dict[Station, list[Segment]]:
-        """Return the waveforms of each station's usual sensor, or of the one that is imaged."""
-        by_channel, channels = defaultdict(list), self._imaged if as_imaged else self.channels
+    def by_station(self, segments: Sequence[Segment]) -> dict[Station, list[Segment]]:
+        """Return the waveforms of each station's usual sensor."""
+        by_channel = defaultdict(list)
         for segment in segments:
             by_channel[segment.channel].append(segment)
         return {
             station: [segment for channel in own for segment in by_channel[channel]]
-            for station, own in channels.items()
+            for station, own in self.channels.items()
         }
-
-    @cached_property
-    def _imaged(self) -> dict[Station, list[ChannelId]]:
-        channels: dict[Station, list[ChannelId]] = defaultdict(list)
-        for each, feed in zip(self.cf_maker.station_phases, self.cf_maker.feeds, strict=True):
-            channels[each.station] += [c for c in feed if c not in channels[each.station]]
-        return dict(channels)
 
     def announce(self) -> None:
         """Log the choices, and what is left out."""
