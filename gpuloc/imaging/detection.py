@@ -166,14 +166,27 @@ class Detector:
         with self.search.timer("likelihood"):
             rows = self.search.rows(likelihood)
             level = self.level(likelihood, rows, start, start + len(is_active))
-        floor = np.where(is_active, level, np.inf).astype(np.float32)
-        if not known:
-            return Image(likelihood, rows, start, self.search.maxima(rows, start, floor)), floor
-        (known_value, known_node), holds = known
-        value, node = self.search.maxima(rows, start, np.where(holds, np.float32(np.inf), floor))
-        is_known = holds & (known_value > floor)
-        value[is_known], node[is_known] = known_value[is_known], known_node[is_known]
-        return Image(likelihood, rows, start, (value, node)), floor
+        level = floor = np.where(is_active, level, np.inf).astype(np.float32)
+        if known:
+            floor = np.where(known[1], np.float32(np.inf), floor)
+        elif self.search.is_large:
+            floor = np.maximum(floor, self._least_competing(rows, start, is_active))
+        value, node = self.search.maxima(rows, start, floor)
+        if known:
+            (known_value, known_node), holds = known
+            is_known = holds & (known_value > level)
+            value[is_known], node[is_known] = known_value[is_known], known_node[is_known]
+        return Image(likelihood, rows, start, (value, node)), level
+
+    def _least_competing(self, rows: Rows, start: int, is_active: BoolArray) -> Float32Array:
+        """Return a value under which no peak is fitted, for a higher one that is near it.
+
+        Pruning then spares the side lobes of a strong event, which are most of the work.
+        """
+        sketched = self.search.sketch(rows, start, start + len(is_active))
+        reach = self.search.layout.overlap_samples // 2
+        nearby = running_maximum(np.where(is_active, sketched, -np.inf), reach)
+        return np.where(nearby > 0, CONSTANTS.rival_share * nearby, -np.inf).astype(np.float32)
 
     def _trials(self, image: Image) -> Hypocentres | None:
         """Return solutions from the peaks of the stack that rival their neighbours, best first."""

@@ -19,7 +19,7 @@ from gpuloc.imaging.octree import Octree, log_volumes
 from gpuloc.imaging.shared_errors import shared_errors
 
 _IN_THE_AIR = -1e6
-_SPLIT_ROWS, _SPLIT_CELLS = 2000, (6, 16)
+_SPLIT_ROWS, _FEWEST_SPLIT, _MOST_SPLIT = 2000, 6, 16
 """Cells times rows that are split at a time, and the fewest and the most cells."""
 _MORE_FOR_MOTION = 3
 _KEPT_SPLITS, _DRAWS = 30, 32
@@ -42,7 +42,8 @@ class Posterior:
 
 def posterior_of(arrivals: ArrivalLikelihood, found: Hypocentres, *, is_fixed: bool) -> Posterior:
     """Locate a detection. If it ``is_fixed`` it keeps its place, and gains only its errors."""
-    arrivals, tree = _explored(arrivals, ring.likeliest_m(arrivals, found.xyz_m))
+    arrivals, tree = roughly_sampled(arrivals, ring.likeliest_m(arrivals, found.xyz_m))
+    tree = _refined(arrivals, tree)
     logs, origins = arrivals.at(tree.centres_m)
     tree = tree.weighed(logs / CONSTANTS.temperature + _log_prior(arrivals, tree.centres_m))
     main = _main_solution(arrivals, tree, logs)
@@ -105,20 +106,30 @@ def _second_moment(tree: Octree, offsets: FloatArray) -> FloatArray:
     return offsets.T * shares @ offsets + np.diag(np.r_[shares @ tree.sides_m**2 / 12, 0])
 
 
-def _explored(arrivals: ArrivalLikelihood, seed_m: FloatArray) -> tuple[ArrivalLikelihood, Octree]:
-    """Sample the posterior roughly, fit the errors to it, and go on more finely."""
-    count = int(np.clip(_SPLIT_ROWS // len(arrivals.rows), *_SPLIT_CELLS))
-    if arrivals.further:  # Times then leave a long ridge, which takes more cells to follow.
-        count *= _MORE_FOR_MOTION
+def roughly_sampled(
+    arrivals: ArrivalLikelihood, seed_m: FloatArray
+) -> tuple[ArrivalLikelihood, Octree]:
+    """Sample the posterior roughly, and fit the errors to it."""
+    count = _split_count(arrivals)
     tree = Octree.over(arrivals.times.grid, seed_m, partial(log_density, arrivals))
     tree = tree.split(partial(log_density, arrivals), count, 1 / count)
     # The temperature is for comparing places. It would make every residual look larger.
     log_densities = tree.log_masses - log_volumes(tree.sides_m)
     cold = tree.weighed(CONSTANTS.temperature * log_densities)
-    arrivals = arrivals.with_fitted_errors(tree.centres_m[cold.drawn(count)])
+    return arrivals.with_fitted_errors(tree.centres_m[cold.drawn(count)]), tree
+
+
+def _split_count(arrivals: ArrivalLikelihood) -> int:
+    """Beside further evidence times leave a long ridge, which takes more cells to follow."""
+    count = min(max(_SPLIT_ROWS // len(arrivals.rows), _FEWEST_SPLIT), _MOST_SPLIT)
+    return count * _MORE_FOR_MOTION if arrivals.further else count
+
+
+def _refined(arrivals: ArrivalLikelihood, tree: Octree) -> Octree:
+    count = _split_count(arrivals)
     tree = tree.likeliest(_KEPT_SPLITS * count)
     tree = tree.weighed(log_density(arrivals, tree.centres_m, tree.sides_m))
-    return arrivals, tree.split(partial(log_density, arrivals), count, 0.3 / count)
+    return tree.split(partial(log_density, arrivals), count, 0.3 / count)
 
 
 def log_density(

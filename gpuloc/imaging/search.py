@@ -58,6 +58,11 @@ class Search:
     def times(self) -> TravelTimes:
         return every(self.layout.times, self.stride)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether a `sketch` costs next to nothing beside the whole stack."""
+        return self.times.grid.size > 10 * _SKETCH_NODES
+
     @cached_property
     def stack(self) -> GridStack:
         with self.timer("delays"):
@@ -92,7 +97,7 @@ class Search:
         return np.where(value > floor, value, -np.inf), np.where(value > floor, node, -1)
 
     def sketch(self, rows: Rows, start: int, stop: int) -> Float32Array:
-        """Return the maxima over a few hundred nodes: a lower bound that costs next to nothing."""
+        """Return the maxima over a few hundred nodes, which are a lower bound."""
         count = len(range(start, stop, self.time_stride))
         found = self._sketch.maximum(self._cut(rows, start, count), count)
         return self._filled(found, stop - start)[0]

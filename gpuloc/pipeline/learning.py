@@ -18,10 +18,11 @@ from gpuloc.core.time import NS_PER_S
 from gpuloc.core.times import TravelTimes
 from gpuloc.imaging.layout import Layout, typical_times_s
 from gpuloc.imaging.likelihood import Likelihood
+from gpuloc.imaging.posterior import roughly_sampled
 from gpuloc.picks.picker import Onsets
 from gpuloc.pipeline.clear_events import ClearEvent, Span, clear_events, spread_windows
 from gpuloc.pipeline.feeds import feed_of, other_sensors, recorded_spans, usual_rate_hz
-from gpuloc.pipeline.location import onsets_of, posterior_with
+from gpuloc.pipeline.location import arrivals_of, onsets_of
 from gpuloc.pipeline.spectra import arrival_ratios, best_run, freedom, signal_shapes
 from gpuloc.project.inputs import Project
 from gpuloc.signal.band import band_around, expected_band, wide_bank
@@ -132,12 +133,13 @@ def learn_wave_errors(
         return None
     periods_s = None if layout.periods_s is None else layout.periods_s[rows]
     layout = replace(layout, times=layout.times.select(rows), periods_s=periods_s, groups=())
-    fitted = [_fitted(event, cf_maker.of_rows(rows), layout, project.archive) for event in events]
+    cf_maker = cf_maker.of_rows(rows)
+    fitted = [_fitted(event, cf_maker, layout, project.archive) for event in events]
     for _ in range(2):
         errors = [[layout.model_error] * 2]
         for likelihood, found, onsets in fitted:
-            posterior = posterior_with(replace(likelihood, layout=layout), found, onsets)
-            errors.append(posterior.arrivals.wave_errors.tolist())
+            arrivals = arrivals_of(replace(likelihood, layout=layout), found, onsets)
+            errors.append(roughly_sampled(arrivals, found.xyz_m)[0].wave_errors.tolist())
         of_p, of_s = np.exp(np.log(errors).mean(axis=0)).round(4).tolist()
         layout = replace(layout, wave_errors=(of_p, of_s))
     return layout.wave_errors

@@ -1,12 +1,11 @@
 """From a detection to a hypocentre and picks, by way of the waveforms round its arrivals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from gpuloc.core.arrays import FloatArray
 from gpuloc.core.block import Block
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.hypocentres import Hypocentres
@@ -56,7 +55,8 @@ def located(
         further = None
         if motion:
             further = motion.evidence(found.xyz_m, found.covariance, onsets.origin_ns, segments)
-        posterior = posterior_with(likelihood, found, onsets, further, is_fixed=is_fixed)
+        arrivals = replace(arrivals_of(likelihood, found, onsets), further=further)
+        posterior = posterior_of(arrivals, found, is_fixed=is_fixed)
     predicted_s = (posterior.hypocentre.arrivals - found.origin) * likelihood.layout.clock.period_s
     return Located(detection, posterior, _picker(cf_maker).picks(onsets, least_snr, predicted_s))
 
@@ -91,20 +91,12 @@ def onsets_of(
     return replace(onsets, snr=np.where(is_taken, 0, onsets.snr))
 
 
-def posterior_with(
-    likelihood: Likelihood,
-    found: Hypocentres,
-    onsets: Onsets,
-    further: Callable[[FloatArray], FloatArray] | None = None,
-    *,
-    is_fixed: bool = False,
-) -> Posterior:
-    """Return the posterior of a solution's peaks and onsets. A picker's peaks need none."""
+def arrivals_of(likelihood: Likelihood, found: Hypocentres, onsets: Onsets) -> ArrivalLikelihood:
+    """Return the likelihood of a solution's peaks and onsets. A picker's peaks need none."""
     layout, candidates = likelihood.layout, Candidates.of(likelihood, found)
     if layout.is_motion:
         of_snr_s = CONSTANTS.onset_timing * onsets.periods_s / onsets.snr.clip(1)
         errors_s = np.hypot(onsets.errors_s, of_snr_s)
         times, errors = onsets.times_s / layout.clock.period_s, errors_s / layout.clock.period_s
         candidates = candidates.with_onsets(found.origin + times, errors, onsets.snr, layout)
-    arrivals = replace(ArrivalLikelihood.of(likelihood, found, candidates), further=further)
-    return posterior_of(arrivals, found, is_fixed=is_fixed)
+    return ArrivalLikelihood.of(likelihood, found, candidates)

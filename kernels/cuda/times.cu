@@ -12,7 +12,24 @@ struct Cell {
         const double position = least(greatest(0.0, offset / step), count - 1.0);
         index = least(int(position), greatest(count - 2, 0));
         passed = position - index;
-        within = offset >= 0 && offset <= step * (count - 1);
+        within = (offset >= 0) & (offset <= step * (count - 1));
+    }
+};
+
+// The apparent slowness of one row at the corners of a cell, between which it is interpolated.
+struct Corners {
+    double near, near_slope, far_slope, range_slope;
+
+    SHARED_CODE Corners(const float* slowness, Index above, Index below, int n_depths, double share,
+                        double other_share, double passed) {
+        double at[2][2];
+        UNROLL for (int corner = 0; corner < 4; ++corner) {
+            const Index offset = corner / 2 * n_depths + corner % 2;
+            at[corner / 2][corner % 2] =
+                slowness[above + offset] * share + slowness[below + offset] * other_share;
+        }
+        near_slope = at[0][1] - at[0][0], far_slope = at[1][1] - at[1][0];
+        near = at[0][0] + passed * near_slope, range_slope = at[1][0] + passed * far_slope - near;
     }
 };
 
@@ -30,13 +47,27 @@ extern "C" __global__ void radial_times(
         const double x = point[0], y = point[1], z = point[2];
         const Cell level(z - top, depth_step, greatest(n_depths, 1));
         const Index at = item * n_rows;
-        if (!slowness && !gradients && !added_s) {  // A CPU can vectorise this much.
+        const auto corners = [=](Index r, const Cell& cell) {
+            const Index above = (first_rows[r] + cell.index) * n_depths + level.index;
+            const Index below = (first_rows[n_rows + r] + cell.index) * n_depths + level.index;
+            return Corners(slowness, above, below, n_depths, shares[r], shares[n_rows + r], level.passed);
+        };
+        if (!gradients) {  // A CPU can vectorise these loops, which have no branches.
+            double* own = times_s + at;
+            EACH(r, slowness ? n_rows : 0) {
+                const double east = x - stations[3 * r], north = y - stations[3 * r + 1];
+                const Cell cell(sqrt(east * east + north * north), range_step, n_ranges);
+                const Corners around = corners(r, cell);
+                own[r] = around.near + cell.passed * around.range_slope;
+            }
+            const double* apparent = slowness ? own : shares;
             EACH(r, n_rows) {
                 const double* site = stations + 3 * r;
                 const double east = x - site[0], north = y - site[1], down = z - site[2];
                 const double square = east * east + north * north + down * down;
-                times_s[at + r] = shares[r] * sqrt(square + detours[r] * detours[r]);
+                own[r] = apparent[r] * sqrt(square + detours[r] * detours[r]);
             }
+            EACH(r, added_s ? n_rows : 0) own[r] += added_s[r];
             continue;
         }
         EACH(r, n_rows) {
@@ -48,30 +79,17 @@ extern "C" __global__ void radial_times(
             if (slowness) {
                 const double range = sqrt(range2);
                 const Cell cell(range, range_step, n_ranges);
-                const auto corner = [&](int farther, int deeper) {
-                    const float* own = slowness + Index(cell.index + farther) * n_depths;
-                    own += level.index + deeper;
-                    return own[first_rows[r] * n_depths] * shares[r] +
-                           own[first_rows[n_rows + r] * n_depths] * shares[n_rows + r];
-                };
-                const double near_slope = corner(0, 1) - corner(0, 0);
-                const double far_slope = corner(1, 1) - corner(1, 0);
-                const double near = corner(0, 0) + level.passed * near_slope;
-                const double range_slope = corner(1, 0) + level.passed * far_slope - near;
+                const auto [near, near_slope, far_slope, range_slope] = corners(r, cell);
                 const double depth_slope = near_slope + cell.passed * (far_slope - near_slope);
                 apparent = near + cell.passed * range_slope;
-                if (gradients && cell.within && range > 0) {
-                    outward = distance * (range_slope / range_step) / range;
-                }
-                if (gradients && level.within) downward = distance * (depth_slope / depth_step);
+                if (cell.within && range > 0) outward = distance * (range_slope / range_step) / range;
+                if (level.within) downward = distance * (depth_slope / depth_step);
             }
             if (times_s) times_s[at + r] = distance * apparent + (added_s ? added_s[r] : 0.0);
-            if (gradients) {
-                const double radial = distance > 0 ? apparent / distance : 0;
-                double* out = gradients + 3 * (at + r);
-                out[0] = east * (radial + outward), out[1] = north * (radial + outward);
-                out[2] = down * radial + downward;
-            }
+            const double radial = distance > 0 ? apparent / distance : 0;
+            double* out = gradients + 3 * (at + r);
+            out[0] = east * (radial + outward), out[1] = north * (radial + outward);
+            out[2] = down * radial + downward;
         }
     }
 }
