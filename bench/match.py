@@ -1,8 +1,9 @@
 """Template matching: what it adds to a scan, how small and how well placed, and how fast.
 
-Name parts to run only those: brady, backwards, iceland, scaled, speed.
+Name parts to run only those: brady, backwards, iceland, scaled, speed, geophones.
 """
 
+import compileall
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,14 +15,16 @@ import obspy
 from scipy import fft, optimize, signal
 
 import gpuloc
-from bench.harness import ROOT, Figure, best_time, data_folder, measure, run_parts
-from bench.peers import Peer
+from bench.dense_cases import write_array
+from bench.harness import ROOT, Figure, best_time, data_folder, measure, run_parts, score_against
+from bench.peers import Peer, released_python
+from bench.speed import THREADS, compared, program_of
 from gpuloc.backends import open_backend
+from gpuloc.backends.host import host_backend
 from gpuloc.core.event import Event
 from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.pipeline.parameters import choose_band
 from gpuloc.project.inputs import Project
-from gpuloc.templates.search import inverse_norms
 
 EQCORRSCAN = Peer(
     "eqcorrscan",
@@ -35,11 +38,12 @@ SAME_S = 1.0
 MAGNITUDES = np.arange(0.2, -2.3, -0.2)
 SOURCES = "det452", "det445", "det425", "det404"
 """The largest of brady's reference, but for one that is ten times larger."""
+GEOPHONE_RATIOS = 0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 2.8
 SLOTS, SLOT_S, CUT_S, COPIES = 26, 5.0, (-0.5, 3.5), 3
 
 
 def run(arguments: list[str]) -> Iterator[Figure]:
-    parts = brady, backwards, iceland, scaled, speed
+    parts = brady, backwards, iceland, scaled, speed, geophones
     yield from run_parts(arguments, {part.__name__: part for part in parts})
 
 
@@ -70,6 +74,27 @@ def backwards(_: Path) -> Iterator[Figure]:
         _with_band("brady"), _scan("brady").to_obspy(), waveforms=forwards + reversed_, start=start
     )
     yield Figure("brady run backwards, events", matched.choices["match"]["new_events"], at_most=0)
+
+
+def geophones(work: Path) -> Iterator[Figure]:
+    """Time 5 minutes of 300 geophones against the last release, whose scan gives the templates."""
+    compileall.compile_dir(ROOT / "gpuloc", quiet=1)  # As an installation does.
+    write_array(work, GEOPHONE_RATIOS, 7, site=0, seed=0)
+    config, options = work / "gpuloc.toml", ("--threads", str(THREADS), "--backend", "cpu")
+    programs = {"old": program_of(released_python()), "new": program_of(sys.executable)}
+    measure([*programs["old"], "scan", config, "--out", work / "scan", "--no-figures", *options])
+    usage, found = {}, {}
+    for name, program in programs.items():
+        measure([*program, "tables", config])
+        words = "match", config, "--templates", work / "scan", "--out", work / name
+        usage[name] = measure([*program, *words, *options])
+        catalogs = work / "reference.csv", work / name / "events.csv"
+        found[name] = score_against(*catalogs, radius_km=0.15, window_s=0.1)["found"]
+    name, new, old = "300 geophones", usage["new"], usage["old"]
+    yield from compared(name, new, old, 3)
+    note = f"{new.cpu_s:.1f} s against {old.cpu_s:.1f} s"
+    yield Figure(f"{name}: CPU time", new.cpu_s / old.cpu_s, "×", note=note)
+    yield Figure(f"{name}: true events found", found["new"], at_least=max(1, found["old"]))
 
 
 def iceland(_: Path) -> Iterator[Figure]:
@@ -173,12 +198,14 @@ def speed(folder: Path) -> Iterator[Figure]:
 
 
 def _correlate(backend, waveforms, templates):
-    correlator = backend.correlator(waveforms, inverse_norms(waveforms, templates.shape[-1]))
+    correlator = backend.correlator(
+        waveforms, host_backend().inverse_norms(waveforms, templates.shape[-1])
+    )
     return correlator.correlate(templates, np.indices(templates.shape[:2])[1])
 
 
 def _correlate_with_scipy(waveforms, templates):
-    scales = inverse_norms(waveforms, templates.shape[-1])
+    scales = host_backend().inverse_norms(waveforms, templates.shape[-1])
     with fft.set_workers(2):
         products = (signal.oaconvolve(waveforms, t[:, ::-1], "valid", axes=1) for t in templates)
         return np.array([(scales * own).sum(axis=0) for own in products])

@@ -6,10 +6,12 @@ from gpuloc.backends.cpu import CpuBackend
 from gpuloc.backends.numpy import NumpyBackend
 from gpuloc.core.errors import GpulocError
 
+HostBackend = CpuBackend | NumpyBackend
+
 
 @cache
-def host_backend(threads: int = 1) -> CpuBackend | NumpyBackend:
-    """Return the compiled kernels or, where there are none, NumPy. Both give the same bits."""
+def host_backend(threads: int = 1) -> HostBackend:
+    """Return the compiled kernels or, where there are none, NumPy. They agree but for rounding."""
     try:
         return CpuBackend(threads)
     except GpulocError:

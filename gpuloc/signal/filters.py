@@ -86,6 +86,17 @@ def _window_sum(values: NDArray[Any], first: int, stop: int) -> NDArray[Any]:
     return total
 
 
+def median_of_numbers(values: FloatArray) -> FloatArray:
+    """Return the median along the last axis of what is not NaN, far sooner than `np.nanmedian`.
+
+    >>> median_of_numbers(np.array([[4, np.nan, 1], [np.nan] * 3])).tolist()
+    [2.5, nan]
+    """
+    counts = np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True)
+    middle = np.concatenate([(counts - 1) // 2, counts // 2], axis=-1)
+    return np.take_along_axis(np.sort(values), middle, axis=-1).mean(axis=-1)
+
+
 def gaussian_mean(values: FloatArray, sigma: float) -> FloatArray:
     """Return the Gaussian-weighted mean about each sample, out to 3 ``sigma``; gaps stay NaN."""
     from scipy.ndimage import gaussian_filter1d

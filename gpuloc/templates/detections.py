@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuloc.core.arrays import FloatArray, IntArray
+from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 
 Detections = NDArray[Any]
 DETECTION = np.dtype(
@@ -50,9 +50,18 @@ def strongest_of_same(detections: Detections, travel: FloatArray, apart: int) ->
             near = by_time[slice(*bounds[row])]
             near = near[winners[near] < 0]
             later = travel[templates[near]] - travel[templates[row]]
-            later = later + (origins[near, None] - origins[row])
-            winners[near[np.median(np.abs(later), axis=1) < apart]] = row
+            later += (origins[near, None] - origins[row]).astype(later.dtype)
+            winners[near[_has_median_under(np.abs(later), apart)]] = row
     return winners
+
+
+def _has_median_under(values: FloatArray, limit: float) -> BoolArray:
+    """Tell it of each row. A count decides, unless exactly half are under."""
+    surplus = 2 * (values < limit).sum(axis=1) - values.shape[1]
+    is_under = surplus > 0
+    if not surplus.all():
+        is_under[surplus == 0] = np.median(values[surplus == 0], axis=1) < limit
+    return is_under
 
 
 @dataclass(frozen=True)

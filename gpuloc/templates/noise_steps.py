@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.time import format_time
 from gpuloc.core.units import few
+from gpuloc.signal.filters import median_of_numbers
 from gpuloc.templates.plan import MatchPlan
 
 logger = logging.getLogger(__name__)
@@ -31,9 +32,10 @@ def noise_levels(
     pieces = np.arange(-(-max(first, start) // length), -(-stop // length))
     pieces = pieces[(pieces + 1) * length <= start + samples.shape[1]]
     at = pieces[0] * length - start if pieces.size else 0
-    cut = samples[:, at : at + len(pieces) * length].astype(float)
+    cut = samples[:, at : at + len(pieces) * length]
     windows = cut.reshape(len(samples), len(pieces), _WINDOWS_A_PIECE, plan.lengths[1])
-    power = np.fmin.reduce((windows**2).mean(axis=-1), axis=-1)
+    energy = np.einsum("...i,...i", windows, windows, dtype=float)
+    power = np.fmin.reduce(energy, axis=-1) / plan.lengths[1]
     return np.column_stack([pieces, np.log(np.where(power > 0, power, np.nan)).T / 2])
 
 
@@ -48,7 +50,7 @@ def warn_of_noise_steps(plan: MatchPlan, levels: Iterable[FloatArray]) -> None:
         if is_live.sum() <= 2 * side:
             continue
         # The piece in the middle may hold the step.
-        around = sliding_window_view(np.nanmedian(channels[is_live], axis=1), 2 * side + 1)
+        around = sliding_window_view(median_of_numbers(channels[is_live]), 2 * side + 1)
         before, after = around[:, :side], around[:, -side:]
         steps = after.mean(axis=1) - before.mean(axis=1)
         is_steady = np.maximum(np.ptp(before, axis=1), np.ptp(after, axis=1)) < _STEADY

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
 from gpuloc.core.records import Archive, ChannelId
 from gpuloc.core.time import Clock, to_ns
@@ -69,11 +70,6 @@ class MatchPlan:
             start -= self.whitening.shape[1] - 1
         start_ns = self.clock.time_ns(start - 1) - to_ns(2 * SETTLING_PERIODS / self.band_hz[0])
         segments = archive.read(start_ns, self.clock.time_ns(stop + self.lead), self.channels)
-        samples = resampled(segments, self.channels, self.band_hz, self.clock, start, stop)
-        return samples if self.whitening is None else whitened(samples, self.whitening)
-
-
-def whitened(samples: Float32Array, filters: FloatArray) -> Float32Array:
-    """Filter each channel causally. The first samples, which have no past, are left out."""
-    pairs = zip(samples, filters, strict=True)
-    return np.array([np.convolve(own, taps, "valid") for own, taps in pairs], np.float32)
+        host, filters = host_backend(), self.whitening
+        samples = resampled(segments, self.channels, self.band_hz, self.clock, start, stop, host)
+        return samples if filters is None else host.convolve_rows(samples, filters)

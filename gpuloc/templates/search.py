@@ -6,29 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from gpuloc.core.correlator import Correlator
 from gpuloc.core.stack import Backend, Migration, Stack
-from gpuloc.signal.filters import window_mean
 from gpuloc.templates.plan import MatchPlan
 from gpuloc.templates.template import Template
 
 _PRIOR_WINDOWS = 4
 """The variance that a window's bandwidth implies counts as this many windows of waveforms."""
 _PRIOR_SAMPLES_A_CYCLE = 1.5
-
-
-def inverse_norms(samples: Float32Array, length: int) -> Float32Array:
-    """Return one over the norm of every window (channels, lags), and zero where it has a gap.
-
-    >>> inverse_norms(np.array([[0.0, 2, 0, np.nan]]), 2).tolist()
-    [[0.5, 0.5, 0.0]]
-    """
-    scales = np.zeros((len(samples), samples.shape[1] - length + 1), np.float32)
-    for row, own in zip(scales, samples, strict=True):
-        energy = length * window_mean(own.astype(float) ** 2, 0, length, least=1)[: len(row)]
-        np.divide(1, np.sqrt(energy), out=row, where=energy > 1e-70)
-    return scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +29,20 @@ class WaveformBlock:
 
     @cached_property
     def scales(self) -> list[Float32Array]:
-        return [inverse_norms(self.samples, length) for length in self.plan.lengths]
+        return [host_backend().inverse_norms(self.samples, length) for length in self.plan.lengths]
 
-    @cached_property
-    def live(self) -> BoolArray:
-        """Whether the window from each sample is whole: shape (P and S, channels, lags)."""
-        return np.array([scales[:, : self.scales[1].shape[1]] > 0 for scales in self.scales])
+    @property
+    def n_lags(self) -> int:
+        return int(self.scales[1].shape[1])
 
     @cached_property
     def live_lags(self) -> IntArray:
-        return np.count_nonzero(self.live, axis=-1)
+        """How many windows are whole: shape (P and S, channels)."""
+        return np.array([np.count_nonzero(own[:, : self.n_lags], axis=1) for own in self.scales])
 
     @cached_property
     def _correlators(self) -> list[Correlator]:
-        filled = np.nan_to_num(self.samples)
+        filled = np.where(np.isfinite(self.samples), self.samples, np.float32(0))
         return [self.backend.correlator(filled, scales) for scales in self.scales]
 
     def correlate(self, template: Template) -> "Correlations":
@@ -63,7 +50,7 @@ class WaveformBlock:
         plan, shares = self.plan, template.shares
         phases = plan.phases_of(template.columns)
         taps = template.waveforms * shares[..., None].astype(np.float32)
-        values = np.empty((len(phases), self.live.shape[-1]), np.float32)
+        values = np.empty((len(phases), self.n_lags), np.float32)
         for phase, length in enumerate(plan.lengths):
             own = phases == phase
             found = self._correlators[phase].correlate(
@@ -110,14 +97,12 @@ class Correlations:
 
         ``stack`` is the template's, from `open_stack`.
         """
-        from scipy.ndimage import maximum_filter1d
-
         plan = self.block.plan
         features = self.values[:, first + self.template.span(plan)[0] - self.block.start :]
         value, node = stack.maximum(
             features * self.weights[:, None].astype(np.float32), stop - first
         )
-        at = np.flatnonzero((value > 0) & (value == maximum_filter1d(value, plan.apart)))
+        at = np.flatnonzero((value > 0) & (value == _running_maximum(value, plan.apart)))
         lags = (first + at - self.block.start)[:, None] + self.template.delays[
             self.template.searched[node[at]]
         ]
@@ -126,7 +111,8 @@ class Correlations:
     def live(self, lags: IntArray) -> FloatArray:
         """Return the share of each row's variance that has waveforms, at lags (..., rows)."""
         phases = self.block.plan.phases_of(self.template.columns)
-        live = self.block.live[phases[:, None], self.template.channels, lags[..., None]]
+        of_p, of_s = (own[self.template.channels, lags[..., None]] for own in self.block.scales)
+        live = np.where(phases[:, None], of_s, of_p) > 0
         return (live * _variance_shares(self.template)).sum(axis=-1)
 
     def assess(
@@ -155,6 +141,18 @@ class Correlations:
 def open_stack(backend: Backend, template: Template) -> Stack:
     """Return the stack over a template's grid, with delays that count from the least."""
     return backend.stack(Migration(template.delays[template.searched] - template.delays.min()))
+
+
+def _running_maximum(values: Float32Array, width: int) -> Float32Array:
+    """Return the largest of the values round each, by doubling.
+
+    >>> _running_maximum(np.array([0, 5, 0, 0, 0, 2]), 4).tolist()
+    [5, 5, 5, 5, 2, 2]
+    """
+    largest, covered = np.pad(values, (width // 2, (width - 1) // 2), "edge"), 1
+    while (step := min(covered, width - covered)) > 0:
+        largest, covered = np.maximum(largest[:-step], largest[step:]), covered + step
+    return largest
 
 
 def _variance_shares(template: Template) -> FloatArray:

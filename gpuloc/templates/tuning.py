@@ -8,12 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.event import Event
 from gpuloc.core.records import Archive
 from gpuloc.core.spans import intersect
 from gpuloc.core.time import merge_spans
-from gpuloc.templates.plan import MatchPlan, whitened
+from gpuloc.signal.filters import median_of_numbers
+from gpuloc.templates.plan import MatchPlan
 
 WINDOW_PERIODS = 8, 32
 """The shortest and longest window that is chosen, in periods at the middle of the band."""
@@ -21,6 +23,7 @@ _SAMPLE_EVENTS = 12
 _ENERGY_SHARE = 0.8
 _PIECES_AN_EVENT, _FEWEST_PIECES = 12, 6
 _MOST_TAPS = 128
+_VALUES_AT_ONCE = 300_000
 
 
 def tuned(
@@ -47,12 +50,13 @@ def tuned(
         after = (before + plan.lead + own[stations])[:, None] + np.arange(-taps, longest)
         waves.append(np.take_along_axis(samples, after.clip(0), axis=1))
     pieces = np.hstack(noise).reshape(len(plan.channels), -1, 4 * taps)
-    filters = np.array([_whitening(plan, own, taps) for own in pieces])
+    n_parts = min(len(pieces), 1 + pieces.size // _VALUES_AT_ONCE)
+    filters = np.vstack([_whitening(plan, own, taps) for own in np.array_split(pieces, n_parts)])
 
     if window_s:
         length = clock.samples(window_s)
     else:
-        pairs = zip(noise, waves, strict=True)
+        pairs, whitened = zip(noise, waves, strict=True), host_backend().convolve_rows
         lasting = [_durations(whitened(n, filters), whitened(w, filters)) for n, w in pairs]
         durations = np.concatenate(lasting)
         length = max(shortest, int(np.median(durations))) if durations.size else shortest
@@ -62,23 +66,27 @@ def tuned(
 
 
 def _whitening(plan: MatchPlan, pieces: Float32Array, taps: int) -> FloatArray:
-    """Return the prediction-error filter that flattens a channel's noise within the band.
+    """Return the prediction-error filters that flatten channels' noise within the band.
 
-    The spectrum is the median of the pieces', so events among them play little part.
+    A spectrum is the median of those of a channel's pieces (channels, pieces, samples), so events
+    among them play little part. A channel with too few whole pieces is left as it is.
     """
-    from scipy.linalg import solve_toeplitz
-
-    whole = pieces[np.isfinite(pieces).all(axis=1)].astype(float)
-    if len(whole) < _FEWEST_PIECES:
-        return np.eye(taps + 1)[0]
-    length = pieces.shape[1]
-    power = np.median(np.abs(np.fft.rfft(whole * np.hanning(length))) ** 2, axis=0)
+    filters, length = np.zeros((len(pieces), taps + 1)), pieces.shape[2]
+    filters[:, 0] = 1
     hz, (low_hz, high_hz) = np.fft.rfftfreq(length, plan.clock.period_s), plan.band_hz
-    within = (low_hz <= hz) & (hz <= high_hz)
-    if not (within.any() and power[within].all()):
-        return np.eye(taps + 1)[0]
-    covariance = np.fft.irfft(np.interp(hz, hz[within], power[within] / power[within].max()))
-    return np.r_[1, -solve_toeplitz(covariance[:taps], covariance[1 : taps + 1])]
+    within = np.flatnonzero((low_hz <= hz) & (hz <= high_hz))
+    if not within.size:
+        return filters
+    spectra = np.abs(np.fft.rfft(pieces * np.hanning(length))[..., within]) ** 2
+    power = median_of_numbers(spectra.swapaxes(1, 2))
+    is_known = (np.isfinite(spectra[..., 0]).sum(axis=1) >= _FEWEST_PIECES) & power.all(axis=1)
+    power = power[is_known] / power[is_known].max(axis=1, keepdims=True)
+    # Outside the band, the spectrum keeps its level at the nearer corner.
+    covariance = np.fft.irfft(power[:, np.clip(np.arange(len(hz)) - within[0], 0, len(within) - 1)])
+    lags = np.abs(np.subtract.outer(*[np.arange(taps)] * 2))
+    predictors = np.linalg.solve(covariance[:, lags], covariance[:, 1 : taps + 1, None])
+    filters[is_known, 1:] = -predictors[..., 0]
+    return filters
 
 
 def _durations(noise: Float32Array, waves: Float32Array) -> FloatArray:

@@ -1,9 +1,10 @@
-// The Python binding of the decoder, the filters, the mean powers and the correlation.
+// The Python binding of the decoder, the filters, the mean powers and template matching.
 #include "binding.hpp"
 #include "correlate.hpp"
 #include "filter.hpp"
 #include "miniseed.hpp"
 #include "powers.hpp"
+#include "resample.hpp"
 
 namespace gpuloc {
 namespace {
@@ -83,6 +84,45 @@ void fill_powers(const AnyInput& samples, const Input<int64_t>& runs, const Inpu
   mean_powers(std::move(lanes), output, threads);
 }
 
+// A row of `segments` is where one starts, its length, and its row and columns in the output.
+void resample_segments(const AnyInput& samples, const Input<int64_t>& segments,
+                       const Input<double>& offsets, const Input<double>& steps,
+                       const Input<double>& sections, double ratio, long jumps, long reach,
+                       long median_jumps, const Output<float>& values, int threads) {
+  parallel_runs(segments.shape(0), threads_for(10.0 * values.size(), threads), [&](Run run) {
+    std::vector<double> own;
+    for (size_t n = run.first; n < run.last; ++n) {
+      const int64_t* row = segments.data() + 5 * n;
+      with_samples(samples, [&](auto* from) { own.assign(from + row[0], from + row[0] + row[1]); });
+      Glitches{ratio, jumps, reach, median_jumps}.remove(own);
+      resample(own, sections.data() + 18 * n, offsets.data()[n], steps.data()[n], row[3], row[4],
+               values.data() + row[2] * values.shape(1));
+    }
+  });
+}
+
+// Calls `body(channel, its samples, its output)` for each row.
+template <class Body>
+void each_channel(const Input<float>& samples, const Output<float>& output, int threads, Body body) {
+  parallel_for(samples.shape(0), threads_for(samples.size(), threads), [&](size_t row) {
+    body(row, samples.data() + row * samples.shape(1), output.data() + row * output.shape(1));
+  });
+}
+
+void convolve_rows(const Input<float>& samples, const Input<double>& filters,
+                   const Output<float>& filtered, int threads) {
+  const size_t n_taps = filters.shape(1);
+  each_channel(samples, filtered, threads, [&](size_t row, const float* from, float* to) {
+    convolve_row(from, filters.data() + row * n_taps, n_taps, filtered.shape(1), to);
+  });
+}
+
+void fill_inverse_norms(const Input<float>& samples, const Output<float>& scales, int threads) {
+  each_channel(samples, scales, threads, [&](size_t, const float* from, float* to) {
+    inverse_norms(from, samples.shape(1) - scales.shape(1) + 1, scales.shape(1), to);
+  });
+}
+
 void correlate(const Input<float>& waveforms, const Input<float>& scales,
                const Input<float>& templates, const Input<int32_t>& channels, int threads,
                const Output<float>& sums) {
@@ -98,6 +138,9 @@ void bind_signal(nb::module_& module) {
   module.def("filter_sections", filter_sections);
   module.def("flat_stretches", flat_stretches, WithoutGil());
   module.def("fill_powers", fill_powers, WithoutGil());
+  module.def("resample", resample_segments, WithoutGil());
+  module.def("convolve_rows", convolve_rows, WithoutGil());
+  module.def("inverse_norms", fill_inverse_norms, WithoutGil());
   module.def("correlate", correlate, WithoutGil());
   module.attr("CORRELATION_TILE") = Correlation::kTile;
 }

@@ -11,17 +11,23 @@ struct Correlation {
   static constexpr int kColumns = 8;
   static constexpr size_t kTile = kColumns * kLanes<Floats>;
 
-  Matrix<float> waveforms, scales;  // the scales have a whole number of tiles of lags
+  Matrix<float> waveforms, scales;  // the scales have at least a tile of lags
   const float* templates;           // [row][component][length]
   Matrix<int32_t> channels;         // [row][component], negative for none
   size_t length;
 
   void write(float* sums, int threads) const {
-    const size_t n_tiles = scales.n_columns / kTile, count = channels.n_rows * n_tiles;
+    const size_t n_lags = scales.n_columns, n_tiles = divide_up(n_lags, kTile);
+    const size_t count = channels.n_rows * n_tiles;
     threads = threads_for(double(count) * channels.n_columns * length * kColumns, threads);
     parallel_runs(count, threads, [&](Run run) {
       for (size_t i = run.first; i < run.last; ++i) {
-        write_tile(i / n_tiles, i % n_tiles * kTile, sums + i * kTile);
+        // The last tile begins early, so that it ends with the lags.
+        const size_t row = i / n_tiles, first = i % n_tiles * kTile;
+        const size_t early = std::max(first + kTile, n_lags) - n_lags;
+        float tile[kTile];
+        write_tile(row, first - early, tile);
+        std::copy(tile + early, tile + kTile, sums + row * n_lags + first);
       }
     });
   }

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuloc.backends.compiled.model import CompiledModel
+from gpuloc.backends.cpu import resampling
 from gpuloc.backends.cpu.adapters import CpuFrames, CpuMisfit, CpuStack
 from gpuloc.backends.cpu.beams import beam_energies, beam_maxima
 from gpuloc.backends.cpu.builds import instruction_sets, kernels
@@ -18,6 +19,7 @@ from gpuloc.core.beams import Beams
 from gpuloc.core.block import Block
 from gpuloc.core.powers import MeanPowers, PowerRuns
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
+from gpuloc.core.resampling import Resampling
 from gpuloc.core.stack import Migration
 
 
@@ -63,6 +65,15 @@ class CpuBackend:
             raise ValueError("the segments do not fit the samples")
         found = self._kernels.flat_stretches(block.samples, segments)
         return np.array(found, np.int64).reshape(-1, 2)
+
+    def resample(self, task: Resampling) -> Float32Array:
+        return resampling.resample(self._kernels, task, self._threads)
+
+    def convolve_rows(self, samples: Float32Array, filters: FloatArray) -> Float32Array:
+        return resampling.convolve_rows(self._kernels, samples, filters, self._threads)
+
+    def inverse_norms(self, samples: Float32Array, length: int) -> Float32Array:
+        return resampling.inverse_norms(self._kernels, samples, length, self._threads)
 
     def fill_nodes(self, times: NodeTimes, output: NDArray[Any], period_s: float = 1.0) -> bool:
         """Write float32 seconds, or uint16 or int32 delays; return False if one does not fit."""

@@ -1,4 +1,4 @@
-"""Correlation on top of a compiled module, which works in whole tiles of lags."""
+"""Correlation on top of a compiled module, which needs at least a tile of lags."""
 
 from types import ModuleType
 
@@ -14,9 +14,10 @@ class CpuCorrelator(CheckedCorrelator):
     ) -> None:
         super().__init__(waveforms, scales)
         self._kernels, self._threads = kernels, threads
-        padding = (0, 0), (0, -self._n_lags % kernels.CORRELATION_TILE)
-        self._waveforms = np.pad(np.ascontiguousarray(waveforms, np.float32), padding)
-        self._scales = np.pad(np.ascontiguousarray(scales, np.float32), padding)
+        if (missing := kernels.CORRELATION_TILE - self._n_lags) > 0:
+            waveforms, scales = (np.pad(own, ((0, 0), (0, missing))) for own in (waveforms, scales))
+        self._waveforms = np.ascontiguousarray(waveforms, np.float32)
+        self._scales = np.ascontiguousarray(scales, np.float32)
 
     def correlate(self, templates: Float32Array, channels: Int32Array) -> Float32Array:
         templates, channels = self._checked(templates, channels)

@@ -8,6 +8,7 @@ from gpuloc.backends.numpy.frames import NumpyFrames
 from gpuloc.backends.numpy.misfit import NumpyMisfit
 from gpuloc.backends.numpy.model import NumpyModel
 from gpuloc.backends.numpy.powers import flat_stretches, mean_powers
+from gpuloc.backends.numpy.resampling import convolve_rows, inverse_norms, resample
 from gpuloc.backends.numpy.stack import NumpyStack
 from gpuloc.backends.numpy.times import fill_nodes, radial_at
 from gpuloc.core.arrays import Float32Array
@@ -25,6 +26,9 @@ class NumpyBackend:
 
     mean_powers = staticmethod(mean_powers)
     flat_stretches = staticmethod(flat_stretches)
+    resample = staticmethod(resample)
+    convolve_rows = staticmethod(convolve_rows)
+    inverse_norms = staticmethod(inverse_norms)
     beam_energies = staticmethod(beam_energies)
     beam_maxima = staticmethod(beam_maxima)
     fill_nodes = staticmethod(fill_nodes)
