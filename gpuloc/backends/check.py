@@ -37,6 +37,7 @@ from gpuloc.core.onsets import OnsetSearch
 from gpuloc.core.powers import PowerRuns
 from gpuloc.core.radial import NodeTimes, RadialNodes, RadialTable
 from gpuloc.core.stack import Backend, Migration, Stack
+from gpuloc.core.stretches import Filtering
 from gpuloc.core.tabled import TabledStacker
 
 _SHAPE = 9, 9, 1
@@ -208,6 +209,12 @@ def _modelled(backend: Backend) -> Iterator[tuple[str, Any]]:
     sought = dict(zip(("expected", "reaches", "waves"), np.array([[12.0], [3], [6]]), strict=True))
     numbers = _numbers(OnsetSearch, flat_samples=9)
     yield "pick", model.time_onsets(OnsetSearch(samples=rising, **window, **sought, **numbers))
+
+    places = {"firsts": 0, "lengths": 24, "octaves": 5, "first_factors": 0, "levelled": 20}
+    sizes = {**places, "heads": 4.0, "tails": 5.0, "windows": [2, 10, 20, 18]}
+    columns = {name: np.array([size]) for name, size in sizes.items()}
+    filtered = model.filter_stretches(Filtering(samples=rising, transfers=np.ones(34), **columns))
+    yield "amplitude", list(map(on_host, filtered))
 
     cells = np.outer(np.arange(1.0, NEAR_PEAKS + 1), pair)
     by_candidate: dict[str, Any] = dict.fromkeys(("times", "variances", "heights"), cells)

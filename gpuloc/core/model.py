@@ -15,6 +15,7 @@ from gpuloc.core.device import Array
 from gpuloc.core.hypocentres import Hypocentres
 from gpuloc.core.onsets import OnsetSearch, WindowOnsets
 from gpuloc.core.peaks import Peaks
+from gpuloc.core.stretches import Filtered, Filtering
 from gpuloc.core.times import TravelTimes
 
 NEAR_PEAKS = 6
@@ -240,6 +241,8 @@ class Model(Protocol):
         """Return the maximum of the likelihood that is nearest to each trial."""
 
     def time_onsets(self, search: OnsetSearch) -> WindowOnsets: ...
+
+    def filter_stretches(self, filtering: Filtering) -> Filtered: ...
 
     def weigher(self, evidence: Evidence, times: TravelTimes) -> Weigher: ...
 

@@ -18,6 +18,7 @@ LogDensity = Callable[[FloatArray, FloatArray], FloatArray]
 """From the centres and sides (cells, 3) of cells, about the highest log density in each."""
 
 _FIRST_CELLS, _SEED_LEVELS, _MOST_ROUNDS = 128, 4, 20
+_MOST_CELLS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,8 @@ class Octree:
 
     def _order(self) -> IntArray:
         """Rounding keeps the back ends from breaking a tie between mirror images differently."""
-        return np.argsort(-self.log_masses.round(6), kind="stable")
+        steps = np.rint(-1e6 * self.log_masses.clip(-1e8, 1e8)).astype(np.int64)
+        return np.sort(steps * _MOST_CELLS + np.arange(len(steps))) % _MOST_CELLS
 
 
 def log_volumes(sides_m: FloatArray) -> FloatArray:

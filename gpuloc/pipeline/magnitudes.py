@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.block import Block
 from gpuloc.core.cable import is_cable
 from gpuloc.core.errors import EventError, InputError
 from gpuloc.core.event import Event
 from gpuloc.core.excerpts import rows_holding
+from gpuloc.core.model import Model
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.response import Responses
 from gpuloc.core.station import Station, StationPhase, positions
@@ -105,7 +107,7 @@ class MagnitudeEstimator:
         """Return the half-open stretch of waveform that events between two origin times need."""
         return first_ns + to_ns(self.span_s[0]) - 1, last_ns + to_ns(self.span_s[1]) + 1
 
-    def measure(self, event: Event, segments: Any) -> Event:
+    def measure(self, event: Event, segments: Any, model: Model | None = None) -> Event:
         """Return an event with its magnitudes and mechanism, from the raw waveforms."""
         if event.place is None:
             return event
@@ -113,7 +115,7 @@ class MagnitudeEstimator:
             segments = [segment for own in segments.values() for segment in own]
         xyz, block = event.place.xyz, Block.of(segments)
         rows, paths = self._paths(xyz, event.time_ns, block)
-        magnitude = self.scale.measure(event.time_ns, paths, block)
+        magnitude = self.scale.measure(event.time_ns, paths, block, model or host_backend().model)
         event = replace(event, magnitude=magnitude)
         if unfit := [s.station for s in magnitude.stations if s.rejected == NOT_COUNTS]:
             logger.warning(

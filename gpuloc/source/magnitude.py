@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.block import Block
 from gpuloc.core.event import Magnitude, StationMagnitude
-from gpuloc.core.excerpts import rows_holding
+from gpuloc.core.excerpts import places_of, rows_holding
+from gpuloc.core.model import Model
 from gpuloc.core.response import Responses, response_at
+from gpuloc.core.stretches import Filtered
 from gpuloc.core.time import NS_PER_S
 from gpuloc.signal.filters import Band, passes
-from gpuloc.source.motion import PAD_PERIODS, Output, Stretches, reduced
+from gpuloc.source.motion import PAD_PERIODS, Output, Stretches
 from gpuloc.source.screening import FAULTY_RESPONSE, LG_END_M_S, NO_RESPONSE, clipped, unlike_counts
 
 WOOD_ANDERSON_GAIN = 2080
@@ -113,9 +115,9 @@ class Scale:
         pad_s = PAD_PERIODS / self.band_hz[0]
         return float(start_s.min() - pad_s), float(end_s.max() + pad_s)
 
-    def measure(self, origin_ns: int, paths: Paths, block: Block) -> Magnitude:
+    def measure(self, origin_ns: int, paths: Paths, block: Block, model: Model) -> Magnitude:
         """Return the median of the stations' values, and their standard deviation."""
-        found = self._read(origin_ns, paths, block) if len(block) else _none(paths)
+        found = self._read(origin_ns, paths, block, model) if len(block) else _none(paths)
         stations = self._stations(paths, found, block)
         return network_magnitude(stations, "ML" if self.responses else "Mrel")
 
@@ -126,7 +128,7 @@ class Scale:
         end_s = np.maximum(s_s + (s_s - p_s).clip(0) / 2, paths.distances_m / LG_END_M_S)
         return np.array([onset_s - NOISE_PERIODS * period_s, onset_s, s_s, end_s + 2 * period_s])
 
-    def _read(self, origin_ns: int, paths: Paths, block: Block) -> _Amplitudes:
+    def _read(self, origin_ns: int, paths: Paths, block: Block, model: Model) -> _Amplitudes:
         """Read the channels that have a response, and are unbroken from P to S."""
         numbers, found = paths.channels, _none(paths)
         p_ns, s_ns = origin_ns + np.rint(np.array([paths.p_s, paths.s_s]) * NS_PER_S).astype(int)
@@ -152,60 +154,46 @@ class Scale:
             times_s = self._edges_s(paths)[:, batch // numbers.shape[1]]
             given = rows.take(batch), times_s[::3], responses.take(batch).tolist()
             amplitudes = self._amplitudes(
-                Stretches.in_block(block, *given, origin_ns, pad_s), times_s
+                model, Stretches.in_block(block, *given, origin_ns, pad_s), times_s
             )
             for column, values in zip(found, amplitudes, strict=True):
                 column.put(batch, values)
         return found
 
-    def _amplitudes(self, stretches: Stretches, times_s: FloatArray) -> _Amplitudes:
-        """Read each stretch, given the times of `_edges_s`."""
-        start_s, onset_s, s_s, end_s = times_s
-        noise, signal = stretches.bounds(start_s, onset_s), stretches.bounds(onset_s, end_s)
-        peaks, snrs = self._peaks(stretches, noise, signal)
-        counts, half_s = stretches.counts, 0.5 / self.band_hz[0]
-        low, high = (reduced(how, counts, *signal) for how in (np.minimum, np.maximum))
-        before = reduced(np.maximum, counts, *noise) - reduced(np.minimum, counts, *noise)
-        is_clipped = high - low > _CLIPPED_OVER_NOISE * before
+    def _amplitudes(self, model: Model, stretches: Stretches, times_s: FloatArray) -> _Amplitudes:
+        """Read each stretch in the widest band that is clear, given the times of `_edges_s`."""
+        (start_s, onset_s, s_s, end_s), ends_s = times_s, stretches.ends_s
+        half_s, chosen = 0.5 / self.band_hz[0], np.arange(len(ends_s))
+        windows = stretches.places(np.array([start_s, onset_s, end_s, ends_s - half_s])).T
+        output: Output = "wood-anderson" if self.responses else "displacement"
+        found = stretches.filtered(model, self.band_hz, output, windows, chosen)
+        peaks, snrs = found.peaks.copy(), _ratios(found)
+        for low_hz in self.lower_corners_hz:
+            if not len(chosen := chosen[snrs[chosen] >= CLEAR_SNR]):
+                break
+            wider = stretches.filtered(model, (low_hz, self.band_hz[1]), output, windows, chosen)
+            is_clear = _ratios(wider) >= CLEAR_SNR
+            chosen = chosen[is_clear]
+            peaks[chosen], snrs[chosen] = wider.peaks[is_clear], _ratios(wider)[is_clear]
+
+        is_clipped = found.signal_ranges > _CLIPPED_OVER_NOISE * found.noise_ranges
         if is_clipped.any():
-            is_clipped[is_clipped] = clipped(counts, *(ends[is_clipped] for ends in signal))
-        # A waveform that stops early will do if S has come and has begun to fade.
-        last = stretches.bounds(stretches.ends_s - half_s, stretches.ends_s)
-        is_rising = reduced(np.minimum, counts, *last) == low
-        is_rising |= reduced(np.maximum, counts, *last) == high
-        is_cut = (stretches.ends_s < end_s) & (is_rising | (stretches.ends_s < 1.1 * s_s + half_s))
+            onsets, stops = windows[is_clipped, 1:3].T
+            ends = np.cumsum(stops - onsets)
+            places = places_of(stretches.firsts[is_clipped] + onsets, stops - onsets)
+            signals = np.append(stretches.samples[places], 0)
+            is_clipped[is_clipped] = clipped(signals, ends - (stops - onsets), ends)
+        ranges = found.noise_ranges, found.signal_ranges
         faults = {
-            _DEAD: low == high,
+            _DEAD: found.signal_ranges == 0,
             _NOT_NUMBERS: ~(peaks > 0),
-            NOT_COUNTS: unlike_counts(before, high - low, stretches.gains(self.band_hz)),
+            NOT_COUNTS: unlike_counts(*ranges, stretches.gains(self.band_hz)),
             FAINT: snrs < self.min_snr,
             _CLIPPED: is_clipped,
-            _GAP: is_cut,
+            # A waveform that stops early will do if S has come and has begun to fade.
+            _GAP: (ends_s < end_s) & ((found.rising > 0) | (ends_s < 1.1 * s_s + half_s)),
         }
         return _Amplitudes(peaks, snrs, _first_faults(faults))
-
-    def _peaks(
-        self,
-        stretches: Stretches,
-        noise: tuple[IntArray, IntArray],
-        signal: tuple[IntArray, IntArray],
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return peaks and their ratios to the noise, each in the widest band that is clear."""
-        output: Output = "wood-anderson" if self.responses else "displacement"
-        peaks, snrs = np.zeros((2, len(noise[0])))
-        wanted = np.ones(len(peaks), bool)
-        for low_hz in (self.band_hz[0], *self.lower_corners_hz):
-            power = stretches.filtered((low_hz, self.band_hz[1]), output, wanted)
-            power *= power
-            top = reduced(np.maximum, power, *signal)
-            mean = reduced(np.add, power, *noise) / np.maximum(noise[1] - noise[0], 1)
-            ratios = np.sqrt(top / (mean + 1e-18 * top + 1e-300))
-            wanted = ratios >= CLEAR_SNR
-            taken = wanted | (low_hz == self.band_hz[0])
-            peaks[taken], snrs[taken] = np.sqrt(top[taken]), ratios[taken]
-            if not wanted.any():
-                break
-        return peaks, snrs
 
     def _stations(self, paths: Paths, found: _Amplitudes, block: Block) -> list[StationMagnitude]:
         """Average the logarithms of each station's sound channels."""
@@ -237,6 +225,10 @@ class Scale:
             notes = rejected, " ".join(compress(codes, uses)), "; ".join(left_out)
             stations.append(StationMagnitude(name, value, amplitude, *notes))
         return stations
+
+
+def _ratios(found: Filtered) -> FloatArray:
+    return found.peaks / (np.hypot(found.noises, 1e-9 * found.peaks) + 1e-150)
 
 
 def _none(paths: Paths) -> _Amplitudes:

@@ -1,19 +1,22 @@
 """Ground motion in a band, from short stretches of waveform."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from itertools import compress
+from functools import cached_property, lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuloc.core.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gpuloc.backends.host import host_backend
+from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.block import Block
-from gpuloc.core.excerpts import end_to_end, places_of
+from gpuloc.core.device import on_host
+from gpuloc.core.excerpts import end_to_end
+from gpuloc.core.model import Model
 from gpuloc.core.records import Segment
 from gpuloc.core.response import Response
+from gpuloc.core.stretches import Filtered, Filtering
 from gpuloc.core.time import NS_PER_S
 from gpuloc.signal.filters import HIGHEST_CORNER, Band
 
@@ -24,6 +27,7 @@ PAD_PERIODS = 3.0
 WOOD_ANDERSON_PERIOD_S, WOOD_ANDERSON_DAMPING = 0.8, 0.7
 WATER_LEVEL = 1e-3
 """The least gain that is divided by, as a share of the greatest in the band."""
+_OUTWARDS = np.array([[-1], [1]])
 
 
 @dataclass(frozen=True)
@@ -53,89 +57,41 @@ class Stretch(NamedTuple):
     response: Response | None
 
 
-_Sensor = tuple[float, Response | None, str]
+Sensor = tuple[float, Response | None, str]
 """A rate, a response, and the middle letter of a channel's code."""
 
 
-class _Table(NamedTuple):
-    """Of each stretch: its segment's start after the origin, rate and length, and its span."""
-
-    zero_s: FloatArray
-    rates_hz: FloatArray
-    held: IntArray
-    spans_s: FloatArray
-    kinds: IntArray
-    sensors: list[_Sensor]
-    """Of each kind."""
-
-
-def _numbered(sensors: Iterable[_Sensor]) -> tuple[IntArray, list[_Sensor]]:
-    kinds: dict[_Sensor, int] = {}
-    return np.array([kinds.setdefault(each, len(kinds)) for each in sensors], int), list(kinds)
-
-
+@dataclass(frozen=True, eq=False)
 class Stretches:
-    """The samples of some stretches, laid end to end so that all are worked on at once.
+    """A span of each of some segments, and a margin either side, in seconds after an origin.
 
-    Arrays of samples are flat; other arrays have an entry for each stretch. Only each span and
-    ``pad_s`` on either side are read, so nothing depends on how the waveforms were cut.
+    Nothing else is read, so nothing depends on how the waveforms were cut.
     """
 
-    def __init__(
-        self, table: _Table, samples: Callable[[IntArray, IntArray], FloatArray], pad_s: float
-    ) -> None:
-        """``samples`` gives a run of each stretch's segment, from their firsts and lengths."""
-        zero_s, self.rates_hz, held, (from_s, to_s), self._kinds, self._sensors = table
-        limits_s = np.array([from_s - pad_s, to_s + pad_s])
-        firsts, stops = (
-            np.ceil((limits_s - zero_s) * self.rates_hz - 1e-6).clip(0, held).astype(int)
-        )
-        self._sizes, self.starts_s = stops - firsts, zero_s + firsts / self.rates_hz
-        self.ends_s = zero_s + stops / self.rates_hz
-        lengths = 2 ** np.log2(self._sizes + pad_s * self.rates_hz / 2 + 2).astype(int) * 2
-        order = np.argsort(lengths, kind="stable")
-        self._offsets = (lengths[order].cumsum() - lengths[order])[order.argsort()]
-        self.counts = np.zeros(lengths.sum(), np.float32)
-        """Each stretch less its first sample, and then zeros."""
-        values = samples(firsts, self._sizes)
-        values -= values[(self._sizes.cumsum() - self._sizes).repeat(self._sizes)]
-        self.counts[places_of(self._offsets, self._sizes)] = values
-
-        # A waveform that stops early is still tapered, for a step would ring into the noise.
-        spare_s = np.array([from_s - self.starts_s, np.maximum(self.ends_s - to_s, pad_s / 4)])
-        heads, tails = np.maximum(0.6 * spare_s * self.rates_hz, 1)
-        first, stop = self.bounds(self.ends_s - spare_s[1] / 5, self.ends_s)
-        slopes = reduced(np.add, self.counts, first, stop) / np.maximum(
-            (stop - first) * self._sizes, 1
-        )
-        shapes = np.array([slopes, heads, tails, self._sizes], np.float32)[..., None]
-        self._groups = []
-        for length in sorted(set(lengths.tolist())):
-            rows = np.flatnonzero(lengths == length)
-            steps = np.arange(max(self._sizes[rows].max(), 1), dtype=np.float32)
-            slope, head, tail, size = shapes[:, rows]
-            tapered = np.minimum(steps / head, (size - steps) / tail)
-            np.sin(tapered.clip(0, 1, out=tapered) * (np.pi / 2), out=tapered)
-            tapered *= tapered
-            tapered *= self._group(self.counts, length, rows)[:, : len(steps)] - slope * steps
-            # NumPy works in float32, and on several rows at once, only if padded and scaled so.
-            padded = np.zeros((len(rows), length), np.float32)
-            padded[:, : len(steps)] = tapered
-            self._groups.append((length, rows, np.fft.rfft(padded, norm="ortho")))
+    samples: FloatArray
+    """End to end. The other arrays have an entry for each stretch."""
+    lengths: IntArray
+    starts_s: FloatArray
+    rates_hz: FloatArray
+    spans_s: FloatArray
+    """Shape (2, stretches)."""
+    pad_s: float
+    sensors: Sequence[Sensor]
 
     @classmethod
     def of(cls, stretches: Sequence[Stretch], origin_ns: int, pad_s: float) -> "Stretches":
-        def samples(firsts: IntArray, sizes: IntArray) -> FloatArray:
-            runs = zip(stretches, firsts.tolist(), sizes.tolist(), strict=True)
-            return np.concatenate([[], *(each.segment.data[at:][:n] for each, at, n in runs)])
-
         described = [
             ((s.start_ns - origin_ns) / NS_PER_S, s.rate_hz, len(s.data), *span_s)
             for s, span_s, _ in stretches
         ]
-        zero_s, rates_hz, held, *spans_s = np.array(described).reshape(-1, 5).T
-        sensors = _numbered((s.rate_hz, own, s.channel.code[1:-1]) for s, _, own in stretches)
-        return cls(_Table(zero_s, rates_hz, held, np.array(spans_s), *sensors), samples, pad_s)
+        columns = np.array(described).reshape(-1, 5).T
+        (zero_s, rates_hz, held), spans_s = columns[:3], columns[3:]
+        firsts, stops = _places(spans_s + pad_s * _OUTWARDS, zero_s, rates_hz, held)
+        runs = zip(stretches, firsts.tolist(), stops.tolist(), strict=True)
+        samples = np.concatenate([[], *(each.segment.data[a:b] for each, a, b in runs)])
+        sensors = [(s.rate_hz, response, s.channel.code[1:-1]) for s, _, response in stretches]
+        starts_s = zero_s + firsts / rates_hz
+        return cls(samples, stops - firsts, starts_s, rates_hz, spans_s, pad_s, sensors)
 
     @classmethod
     def in_block(
@@ -147,70 +103,78 @@ class Stretches:
         origin_ns: int,
         pad_s: float,
     ) -> "Stretches":
-        """Take a span (2, stretches) of each of some segments of a block."""
         zero_s, rates_hz = (block.start_ns[rows] - origin_ns) / NS_PER_S, block.rate_hz[rows]
+        firsts, stops = _places(spans_s + pad_s * _OUTWARDS, zero_s, rates_hz, block.length[rows])
+        samples = end_to_end(block, rows, firsts, stops - firsts)
         letters = (block.channels[number].code[1:-1] for number in block.channel[rows].tolist())
-        sensors = _numbered(zip(rates_hz.tolist(), responses, letters, strict=True))
-        table = _Table(zero_s, rates_hz, block.length[rows], spans_s, *sensors)
-        return cls(table, partial(end_to_end, block, rows), pad_s)
+        sensors = list(zip(rates_hz.tolist(), responses, letters, strict=True))
+        starts_s = zero_s + firsts / rates_hz
+        return cls(samples, stops - firsts, starts_s, rates_hz, spans_s, pad_s, sensors)
 
-    def _group(self, values: FloatArray, length: int, rows: IntArray) -> FloatArray:
-        """Return a view, shape (rows, length), of the stretches that are padded to one length."""
-        return values[self._offsets[rows[0]] :][: len(rows) * length].reshape(-1, length)
+    @cached_property
+    def firsts(self) -> IntArray:
+        return np.cumsum(self.lengths) - self.lengths
 
-    def bounds(self, from_s: FloatArray, to_s: FloatArray) -> tuple[IntArray, IntArray]:
-        """Return where a window of each stretch starts and stops in a flat array."""
-        steps = np.ceil((np.array([from_s, to_s]) - self.starts_s) * self.rates_hz - 1e-6)
-        first, stop = self._offsets + steps.clip(0, self._sizes).astype(int)
-        return first, stop
+    @cached_property
+    def ends_s(self) -> FloatArray:
+        return self.starts_s + self.lengths / self.rates_hz
+
+    def places(self, times_s: FloatArray) -> IntArray:
+        """Return each stretch's first sample from some times (..., stretches) on."""
+        return _places(times_s, self.starts_s, self.rates_hz, self.lengths)
 
     def gains(self, band_hz: Band) -> FloatArray:
         """Return the counts for a metre a second in the middle of a band; NaN with no response."""
-        return np.array([_gain(response, band_hz) for _, response, _ in self._sensors])[self._kinds]
+        return np.array([_gain(own, band_hz) if own else np.nan for _, own, _ in self.sensors])
 
-    def filtered(self, band_hz: Band, output: Output, wanted: BoolArray) -> FloatArray:
-        """Return the motion through a causal band-pass, and zeros where it is not wanted.
+    def filtered(
+        self, model: Model, band_hz: Band, output: Output, windows: IntArray, chosen: IntArray
+    ) -> Filtered:
+        """Pass some stretches through a causal band-pass, and read them in `Filtering.windows`.
 
         The unit is the metre, or the metre a second. With no response, counts stand for metres
         a second (a second squared if the channel's code says that it is an accelerometer).
         """
-        motion = np.zeros_like(self.counts)
-        for length, rows, spectra in self._groups:
-            if len(chosen := self._kinds[rows[wanted[rows]]]):
-                is_needed = np.bincount(chosen) > 0
-                transfers = [
-                    _transfer(length, band_hz, output, *sensor)
-                    for sensor in compress(self._sensors, is_needed.tolist())
-                ]
-                product = np.array(transfers)[is_needed.cumsum()[chosen] - 1]
-                product *= spectra[wanted[rows]]
-                self._group(motion, length, rows)[wanted[rows]] = np.fft.irfft(
-                    product, norm="ortho"
-                )
-        return motion
+        octaves = np.log2(self.lengths + self.pad_s * self.rates_hz / 2 + 2).astype(int).clip(2) + 1
+        kinds: dict[tuple[int, Sensor], int] = {}
+        sized = zip(octaves[chosen].tolist(), map(self.sensors.__getitem__, chosen), strict=True)
+        numbers = [kinds.setdefault(each, len(kinds)) for each in sized]
+        transfers = [_transfer(2**power, band_hz, output, *sensor) for power, sensor in kinds]
+        # A waveform that stops early is still tapered, for a step would ring into the noise.
+        before_s = self.spans_s[0] - self.starts_s
+        after_s = np.maximum(self.ends_s - self.spans_s[1], self.pad_s / 4)
+        heads, tails = np.maximum(0.6 * np.array([before_s, after_s]) * self.rates_hz, 1)
+        filtering = Filtering(
+            samples=self.samples,
+            transfers=np.concatenate(transfers),
+            firsts=self.firsts[chosen],
+            lengths=self.lengths[chosen],
+            octaves=octaves[chosen],
+            first_factors=np.cumsum([0, *map(len, transfers)])[numbers],
+            heads=heads[chosen],
+            tails=tails[chosen],
+            levelled=self.places(self.ends_s - after_s / 5)[chosen],
+            windows=windows[chosen],
+        )
+        return model.filter_stretches(filtering)
 
     def motions(self, band_hz: Band, output: Output) -> list[Motion]:
-        """Return `filtered`, a stretch at a time."""
-        motion = self.filtered(band_hz, output, np.ones(len(self._kinds), bool)).astype(float)
-        each = zip(self.starts_s, self.rates_hz, self._offsets, self._sizes, strict=True)
-        return [Motion(start_s, rate_hz, motion[at : at + n]) for start_s, rate_hz, at, n in each]
+        """Return the motion of each stretch, as it is `filtered`."""
+        if not (count := len(self.lengths)):
+            return []
+        unread, model = np.zeros((count, 4), int), host_backend().model
+        motions = on_host(self.filtered(model, band_hz, output, unread, np.arange(count)).motions)
+        return list(map(Motion, self.starts_s, self.rates_hz, np.split(motions, self.firsts[1:])))
 
 
-def reduced(how: np.ufunc, values: NDArray[Any], first: IntArray, stop: IntArray) -> FloatArray:
-    """Reduce half-open runs of a flat array, which stop before its end. An empty run gives 0.
-
-    >>> reduced(np.add, np.arange(6), np.array([3, 0, 1]), np.array([5, 3, 1])).tolist()
-    [7.0, 3.0, 0.0]
-    """
-    order = first.argsort()
-    runs = how.reduceat(values, np.array([first, stop]).T[order].ravel())[::2]
-    return np.where(stop > first, runs[order.argsort()], 0).astype(float)
+def _places(times_s: FloatArray, zero_s: FloatArray, rates_hz: FloatArray, held: Any) -> IntArray:
+    return np.ceil((times_s - zero_s) * rates_hz - 1e-6).clip(0, held).astype(int)
 
 
 @lru_cache(maxsize=1024)
-def _gain(response: Response | None, band_hz: Band) -> float:
+def _gain(response: Response, band_hz: Band) -> float:
     middle_hz = np.sqrt(np.prod(band_hz, keepdims=True))
-    return (np.abs(response.at(middle_hz)) / (2 * np.pi * middle_hz)).item() if response else np.nan
+    return (np.abs(response.at(middle_hz)) / (2 * np.pi * middle_hz)).item()
 
 
 @lru_cache(maxsize=1024)
@@ -221,8 +185,8 @@ def _transfer(
     rate_hz: float,
     response: Response | None,
     instrument: str,
-) -> ComplexArray:
-    """Return the factor from the spectrum of counts to that of the output.
+) -> FloatArray:
+    """Return the factor from the spectrum of counts to that of the output, as `Filtering` has it.
 
     ``instrument`` is the middle letter of the channel's code.
     """
@@ -245,7 +209,7 @@ def _transfer(
     elif output == "wood-anderson":
         natural = 2 * np.pi / WOOD_ANDERSON_PERIOD_S
         factor *= s**2 / (s**2 + 2 * WOOD_ANDERSON_DAMPING * natural * s + natural**2)
-    return np.concatenate([[0], factor]).astype(np.complex64)
+    return np.r_[0, factor.real, 0, factor.imag[:-1], 0]
 
 
 def _low_pass(s: NDArray[Any], order: int) -> NDArray[np.complex128]:

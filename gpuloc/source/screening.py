@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.response import Responses, response_at
 from gpuloc.core.station import Orientations
 from gpuloc.core.time import to_ns
-from gpuloc.source.motion import Stretch, covering, reduced
+from gpuloc.source.motion import Stretch, covering
 
 LG_END_M_S = 2800.0
 """The group velocity at which Lg has passed. At regional distances it is the strongest wave."""
@@ -90,7 +92,7 @@ def clipped(counts: FloatArray, first: IntArray, stop: IntArray) -> BoolArray:
     [False, True]
     """
     low, high, total = (
-        reduced(how, counts, first, stop) for how in (np.minimum, np.maximum, np.add)
+        _reduced(how, counts, first, stop) for how in (np.minimum, np.maximum, np.add)
     )
     mean = total / np.maximum(stop - first, 1)
     peak = np.maximum(high - mean, mean - low)
@@ -125,3 +127,14 @@ def clipped(counts: FloatArray, first: IntArray, stop: IntArray) -> BoolArray:
         step = np.diff(np.unique(counts[first[row] : stop[row]])).min()
         suspect[row] = high[row] - low[row] > _LEAST_STEPS * step
     return suspect
+
+
+def _reduced(how: np.ufunc, values: NDArray[Any], first: IntArray, stop: IntArray) -> FloatArray:
+    """Reduce half-open runs of a flat array, which stop before its end. An empty run gives 0.
+
+    >>> _reduced(np.add, np.arange(6), np.array([3, 0, 1]), np.array([5, 3, 1])).tolist()
+    [7.0, 3.0, 0.0]
+    """
+    order = first.argsort()
+    runs = how.reduceat(values, np.array([first, stop]).T[order].ravel())[::2]
+    return np.where(stop > first, runs[order.argsort()], 0).astype(float)

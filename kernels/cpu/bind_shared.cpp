@@ -12,6 +12,7 @@ namespace gpuloc::shared {
 #include "../cuda/picker.cu"
 #include "../cuda/points.cu"
 #include "../cuda/rows.cu"
+#include "../cuda/stretches.cu"
 #include "../cuda/times.cu"
 }  // namespace gpuloc::shared
 
@@ -65,6 +66,7 @@ void bind_shared(nb::module_& module) {
   bind(module, "radial_times", shared::radial_times);
   bind(module, "fit_trials", shared::fit_trials);
   bind(module, "time_onsets", shared::time_onsets);
+  bind(module, "filter_stretches", shared::filter_stretches);
   bind(module, "weigh_points", shared::weigh_points);
   bind(module, "fit_errors", shared::fit_errors);
 }

@@ -51,6 +51,21 @@ double total(int count, Term term) {
   return sums[0];
 }
 
+template <class Term>
+double highest(int count, Term term) {
+  constexpr int kAtOnce = 8;
+  double most[kAtOnce];
+  std::fill_n(most, kAtOnce, term(0));
+  Index first = 0;
+  for (; first + kAtOnce <= count; first += kAtOnce) {
+    GPULOC_INDEPENDENT _Pragma("GCC unroll 1") for (int lane = 0; lane < kAtOnce; ++lane) {
+      most[lane] = std::max(most[lane], term(first + lane));
+    }
+  }
+  for (; first < count; ++first) most[0] = std::max(most[0], term(first));
+  return *std::max_element(most, most + kAtOnce);
+}
+
 // There must be room for one more place than is listed.
 inline int list_set(const unsigned char* flags, int count, int* places) {
   int listed = 0;

@@ -1,4 +1,5 @@
-// The Fourier transform of 2ᵏ real samples, shared by a team. Include team.cuh first.
+// The Fourier transform of 2ᵏ real samples, shared by a team. Include team.cuh and
+// model.cuh first.
 #ifndef FOURIER_CUH
 #define FOURIER_CUH
 
@@ -6,8 +7,8 @@ struct Complex {
     double *real, *imaginary;
 };
 
-// It works on n = size / 2 complex numbers, the even samples and the odd ones. Its tables are those
-// of gpuloc/backends/compiled/picker.py, and it takes 2 size + 4 doubles of scratch.
+// It works on n = size / 2 complex numbers, the even samples and the odd ones. It takes
+// 2 size + 4 doubles of scratch.
 struct Fourier {
     Index n;
     int stages;
@@ -15,8 +16,10 @@ struct Fourier {
     const int* reversed;  // [n + 1]
     Complex lines, spare;
 
-    SHARED_CODE Fourier(int octaves, const double* turns, const int* reversed, double* scratch)
-        : n(Index(1) << (octaves - 1)), stages(octaves - 1), turns(turns), reversed(reversed) {
+    SHARED_CODE Fourier(const Transforms& tables, int octaves, double* scratch)
+        : n(Index(1) << (octaves - 1)), stages(octaves - 1) {
+        turns = tables.turns + tables.first_turns[octaves];
+        reversed = tables.orders + tables.first_orders[octaves];
         lines = {scratch, scratch + (n + 1)}, spare = {scratch + 2 * (n + 1), scratch + 3 * (n + 1)};
     }
 

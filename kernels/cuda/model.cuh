@@ -70,6 +70,19 @@ struct OnsetSearch {
     double spectrum_deviations, heard_deviations, spectrum_floor, burst_periods, burst_share;
 };
 
+// This one is in gpuloc/core/stretches.py.
+struct Filtering {
+    const double *samples, *transfers, *heads, *tails;
+    const int *firsts, *lengths, *octaves, *first_factors, *levelled, *windows;
+    Index n_stretches;
+};
+
+// This one is in gpuloc/backends/compiled/spectral.py.
+struct Transforms {
+    const double* turns;
+    const int *first_turns, *orders, *first_orders;
+};
+
 struct Evidence {
     const double *times, *variances, *heights;         // [candidate][row]
     const double *shares, *slownesses, *mean_weights;  // [row]

@@ -1,8 +1,8 @@
 // Onsets, as gpuloc.backends.numpy.onsets defines them, in the same steps. An item is a window, and
 // its lanes share the samples, the lines of a spectrum or the bands.
 #include "team.cuh"
-#include "fourier.cuh"
 #include "model.cuh"
+#include "fourier.cuh"
 
 constexpr double RAMP = 0.15, HIGHEST = 0.4, LEAST_CYCLES = 1.5;
 constexpr double NOISE_PERIODS = 16, FREEDOM_PER_PERIOD = 2, NO_ONSET = 1e300;
@@ -207,21 +207,20 @@ SHARED_CODE bool find_onset(const Traces& traces, const double* power, int lengt
     return true;
 }
 
-// results[window][5] are zeros to begin with. For each number of octaves, places[octaves][3] tell
-// where its turns and its bands start among the `tables`, and its order among the `orders`.
-extern "C" __global__ void time_onsets(OnsetSearch search, const double* tables, const int* orders,
-                                       const int* places, double* scratch, int team_size,
-                                       double* results) {
+// results[window][5] are zeros to begin with. The bands of each number of octaves start at
+// first_bands[octaves].
+extern "C" __global__ void time_onsets(OnsetSearch search, Transforms transforms,
+                                       const double* all_bands, const int* first_bands,
+                                       double* scratch, int team_size, double* results) {
     scratch += Index(team()) * team_size;
     EACH_ITEM(window, search.n_windows) {
         const int octaves = search.octaves[window], length = search.lengths[window];
-        const int* place = places + 3 * octaves;
         const double expected = search.expected[window], reach = search.reaches[window];
         const int noise_end = expected - reach, flat = least<int>(search.flat_samples - 1, length);
         const Index size = Index(1) << octaves;
         const Traces traces(scratch, size);
-        const Bands bands(octaves, tables + place[1]);
-        Fourier fourier(octaves, tables + place[0], orders + place[2], traces.heard + MOST_BANDS);
+        const Bands bands(octaves, all_bands + first_bands[octaves]);
+        Fourier fourier(transforms, octaves, traces.heard + MOST_BANDS);
 
         double energy = 0, frequency = 0, most_energy = 0;
         int clearest = 0;

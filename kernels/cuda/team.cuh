@@ -38,6 +38,19 @@ SHARED_CODE double total(int count, Term term) {
     return sum;
 }
 
+// The greatest of one term or more, for every lane.
+template <class Term>
+SHARED_CODE double highest(int count, Term term) {
+    double most = term(0);
+    EACH(i, count) most = most < term(i) ? term(i) : most;
+    UNROLL
+    for (int half = LANES / 2; half; half /= 2) {
+        const double other = __shfl_xor_sync(~0u, most, half);
+        most = most < other ? other : most;
+    }
+    return most;
+}
+
 // Lists the places of the flags that are set.
 SHARED_CODE int list_set(const unsigned char* flags, int count, int* places) {
     int listed = 0;

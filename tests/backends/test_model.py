@@ -173,7 +173,7 @@ def test_a_field_that_the_struct_lacks_is_refused():
 
 
 def test_the_kernels_read_every_member_of_their_structs():
-    source = "".join(path.read_text() for path in structs.kernel_folder().glob("*.cu"))
+    source = "".join(path.read_text() for path in structs.kernel_folder().glob("*.cu*"))
     members = {each.name for struct in structs.declared().values() for each in struct}
     # The host's side turns the tilts into a table, and the stack reads no mask of its own.
     assert {name for name in members if f".{name}" not in source} == {"tilts"}

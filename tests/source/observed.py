@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuloc.backends.host import host_backend
 from gpuloc.core.block import Block
 from gpuloc.signal.channels import phase_channels
 from gpuloc.source.magnitude import Paths
 
 
-def paths_of(observations):
-    """Return paths and a block, in which two stations may have channels of one name."""
+def paths_of(observations, model=None):
+    """Return paths, a block in which two stations may share names, and a model to read it."""
     listed = [
         (row, channel)
         for row, seen in enumerate(observations)
@@ -27,4 +28,8 @@ def paths_of(observations):
         numbers[row, numbers[row].argmin()] = number
     columns = np.array([(seen.distance_m, seen.p_s, seen.s_s) for seen in observations]).T
     paths = Paths([seen.station for seen in observations], *columns, numbers)
-    return paths, replace(block, channels=tuple(channel for _, channel in listed))
+    return (
+        paths,
+        replace(block, channels=tuple(channel for _, channel in listed)),
+        model or host_backend().model,
+    )

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpuloc.backends.numpy.model import NumpyModel
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.response import Response
 from gpuloc.core.time import to_ns
@@ -95,6 +96,11 @@ def test_each_rejected_station_keeps_its_reason():
         assert station.rejected.startswith(reason)
     assert magnitude.value == RELATIVE.measure(ORIGIN_NS, *paths_of([seen(good)])).value
     assert magnitude.uncertainty == 0
+
+    plain = RELATIVE.measure(ORIGIN_NS, *paths_of([*bad.values(), *[seen(good)] * 4], NumpyModel()))
+    for ours, defined in zip(magnitude.stations, plain.stations, strict=True):
+        assert (ours.rejected, ours.left_out) == (defined.rejected, defined.left_out)
+        assert ours.amplitude == pytest.approx(defined.amplitude)
 
 
 def test_a_nearly_dead_horizontal_is_left_out():

@@ -1,11 +1,11 @@
-"""The steps of the model as kernels: kernels/cuda/{peaks,rows,fit,picker,points}.cu."""
+"""The steps of the model as kernels: kernels/cuda/{peaks,rows,fit,points}.cu."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from gpuloc.backends.compiled.picker import time_onsets
+from gpuloc.backends.compiled import spectral
 from gpuloc.backends.compiled.structs import Struct, on_device, packed
 from gpuloc.backends.compiled.times import lookup, points_of
 from gpuloc.core.arrays import FloatArray
@@ -27,6 +27,7 @@ from gpuloc.core.model import (
 )
 from gpuloc.core.onsets import OnsetSearch, WindowOnsets
 from gpuloc.core.peaks import Peaks
+from gpuloc.core.stretches import Filtered, Filtering
 from gpuloc.core.times import TravelTimes
 
 _BATCH_CELLS = 200_000
@@ -95,7 +96,10 @@ class CompiledModel:
         return Hypocentres.joined([self._fit(fit, struct, trials, batch) for batch in batches])
 
     def time_onsets(self, search: OnsetSearch) -> WindowOnsets:
-        return time_onsets(self.device, search)
+        return spectral.time_onsets(self.device, search)
+
+    def filter_stretches(self, filtering: Filtering) -> Filtered:
+        return spectral.filter_stretches(self.device, filtering)
 
     def weigher(self, evidence: Evidence, times: TravelTimes) -> Weigher:
         device, n_rows = self.device, evidence.n_rows

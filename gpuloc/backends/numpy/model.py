@@ -1,6 +1,6 @@
 """The steps of the model in NumPy, which define them."""
 
-from gpuloc.backends.numpy import arrivals, fit, onsets, peaks
+from gpuloc.backends.numpy import arrivals, fit, onsets, peaks, stretches
 
 
 class NumpyModel:
@@ -10,5 +10,6 @@ class NumpyModel:
     subtract = staticmethod(peaks.subtract)
     fit = staticmethod(fit.fit)
     time_onsets = staticmethod(onsets.time_onsets)
+    filter_stretches = staticmethod(stretches.filter_stretches)
     weigher = staticmethod(arrivals.weigher)
     fit_errors = staticmethod(arrivals.fit_errors)

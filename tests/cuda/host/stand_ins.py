@@ -21,7 +21,7 @@ from tests.cuda.host.ptx import Fault
 _SHARED = (
     *("onset_rows", "flag_peaks", "list_peaks", "subtract", "return_periods"),
     *("stacked_rows", "radial_times", "fit_trials", "weigh_points", "envelope_rows"),
-    *("time_onsets", "fit_errors"),
+    *("time_onsets", "fit_errors", "filter_stretches"),
 )
 """The CPU's modules are built from the same text."""
 _PRUNING = "pair_samples", "double_span", "sift_cells"
