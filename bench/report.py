@@ -11,8 +11,7 @@ import numpy as np
 from bench.harness import Figure, run_gpuloc
 from gpuloc.core.errors import InputError
 from gpuloc.core.place import Projection
-from gpuloc.formats.events.catalog import write_csv, write_station_magnitudes
-from gpuloc.formats.picks import write_picks
+from gpuloc.formats.events.outputs import write_catalog
 from gpuloc.pipeline.views import view_name
 from gpuloc.runtime.files import save_files
 from tests.plotting.scenes import made_up, write_run
@@ -75,8 +74,6 @@ def _large_run(folder: Path) -> Path:
         for n in range(EVENTS)
     ]
     write_run(folder, [model], stations, frame, grid, [(model, view)])
-    write_csv(events, folder / "events.csv")
-    write_picks(events, folder / "picks.csv")
-    write_station_magnitudes(events, folder / "station_magnitudes.csv")
+    write_catalog(events, frame, folder)
     save_files(folder, dict.fromkeys((view_name(event.id) for event in events), view.encode()))
     return folder

@@ -32,10 +32,6 @@ def timeline_name(block: Timeline) -> str:
     return f"{TIMELINE}{block.start_ns}.json.gz"
 
 
-def view_path(folder: Path, event_id: str) -> Path:
-    return folder / view_name(event_id)
-
-
 def save_timeline(folder: Path, block: Timeline) -> None:
     """Keep one block of the maximum-stack series. Saving the same time again replaces it."""
     save_files(folder, {timeline_name(block): block.encode()})

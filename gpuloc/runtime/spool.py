@@ -16,7 +16,7 @@ from gpuloc.core.event import Event
 
 HELD_READINGS = 150_000
 """The first events stay in memory, up to so many picks and station magnitudes: some 20 MB."""
-_READINGS_AN_EVENT = 30
+_READINGS_AN_EVENT = 100
 """Its own fields take about as much memory as so many picks."""
 
 

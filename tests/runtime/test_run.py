@@ -164,7 +164,7 @@ def test_the_files_do_not_depend_on_batches_or_their_order(tmp_path, monkeypatch
 
 
 def test_the_events_of_a_long_run_wait_on_disk_and_outlast_the_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr("gpuloc.runtime.spool.HELD_READINGS", 100)
+    monkeypatch.setattr("gpuloc.runtime.spool.HELD_READINGS", 350)
     alive, pick = weakref.WeakSet(), Pick(station="A", phase="P", time_ns=5)
 
     def made(number):

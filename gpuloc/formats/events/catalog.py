@@ -11,10 +11,9 @@ from gpuloc.formats.events.table import (
     read_event_table,
     read_run_events,
     write_csv,
-    write_station_magnitudes,
 )
 
-__all__ = ["further_id", "ids_from_times", "read_catalog", "write_csv", "write_station_magnitudes"]
+__all__ = ["further_id", "ids_from_times", "read_catalog", "write_csv"]
 
 
 def read_catalog(source: Any, *, with_picks: bool = False) -> list[Event]:

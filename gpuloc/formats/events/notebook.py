@@ -7,6 +7,7 @@ from typing import Any
 from gpuloc.core.errors import require
 from gpuloc.core.event import POLARITIES, Event
 from gpuloc.formats.events import rows as event_rows
+from gpuloc.formats.events.stream import Contents
 
 _SHOWN = {
     "event_id": "",
@@ -34,7 +35,7 @@ def events_frame(events: Sequence[Event]) -> Any:
     """Return the columns of events.csv, with times in UTC and NaN for what is not known."""
     pandas, rows = require("pandas", "notebook"), [event_rows.to_row(event) for event in events]
     columns = {}
-    for name in event_rows.header(events):
+    for name in event_rows.header(Contents.of(events)):
         cells = [row.get(name) for row in rows]
         is_text = any(isinstance(cell, str) for cell in cells)
         columns[name] = [cell or "" for cell in cells] if is_text else pandas.to_numeric(cells)

@@ -5,19 +5,21 @@ from pathlib import Path
 
 from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
-from gpuloc.formats.events.geojson import write_geojson
-from gpuloc.formats.events.quakeml import write_quakeml
-from gpuloc.formats.events.table import write_csv, write_station_magnitudes
-from gpuloc.formats.picks import write_picks
+from gpuloc.formats.events.geojson import GEOJSON
+from gpuloc.formats.events.quakeml_text import quakeml_format
+from gpuloc.formats.events.stream import Contents, write_formats
+from gpuloc.formats.events.table import events_format, station_magnitudes_format
+from gpuloc.formats.picks.table import picks_format
 
 
 def write_catalog(events: Sequence[Event], projection: Projection, folder: Path) -> None:
     """Write events.csv and events.xml, and the other files where they have something to hold."""
-    write_csv(events, folder / "events.csv")
-    write_quakeml(events, folder / "events.xml", projection)
+    contents = Contents.of(events)
+    formats = {"events.csv": events_format(contents), "events.xml": quakeml_format(projection)}
     if projection.is_geographic:
-        write_geojson(events, folder / "events.geojson")
-    if any(event.picks for event in events):
-        write_picks(events, folder / "picks.csv")
-    if any(event.magnitude and event.magnitude.stations for event in events):
-        write_station_magnitudes(events, folder / "station_magnitudes.csv")
+        formats["events.geojson"] = GEOJSON
+    if contents.picks:
+        formats["picks.csv"] = picks_format(contents)
+    if contents.station_magnitudes:
+        formats["station_magnitudes.csv"] = station_magnitudes_format(contents)
+    write_formats(events, {folder / name: form for name, form in formats.items()})

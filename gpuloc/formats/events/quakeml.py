@@ -14,8 +14,8 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import POLARITIES, Event, Magnitude, Pick
 from gpuloc.core.place import Place, Projection
 from gpuloc.core.units import few
-from gpuloc.formats.atomic import atomic_path
-from gpuloc.formats.events.quakeml_text import NAMESPACE, document, own_event_id
+from gpuloc.formats.events.quakeml_text import NAMESPACE, own_event_id, quakeml_format
+from gpuloc.formats.events.stream import write_formats
 from gpuloc.formats.tabular.places import geographic
 from gpuloc.formats.text import plain_xml, read_bytes
 from gpuloc.formats.times import parse_time
@@ -30,15 +30,15 @@ def write_quakeml(
     events: Sequence[Event], path: str | os.PathLike[str], projection: Projection | None = None
 ) -> None:
     """Write QuakeML 1.2. ``projection`` turns uncertainties from the grid's axes to true north."""
-    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        file.writelines(document(events, projection))
+    write_formats(events, {path: quakeml_format(projection)})
 
 
 def to_obspy(events: Sequence[Event], projection: Projection | None = None) -> "Catalog":
     """Return the catalogue that ObsPy would read from `write_quakeml`'s file."""
     from obspy import read_events
 
-    text = "".join(document(events, projection))
+    form = quakeml_format(projection)
+    text = "".join([form.head, *map(form.piece, events), form.tail])
     return read_events(io.BytesIO(text.encode()), format="QUAKEML")
 
 

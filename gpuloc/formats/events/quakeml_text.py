@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from html import escape
 from urllib.parse import quote, unquote
@@ -16,6 +15,7 @@ from gpuloc.core.place import Place, Projection
 from gpuloc.core.time import format_time
 from gpuloc.formats.column_text import number_texts, time_texts
 from gpuloc.formats.events import ellipsoid
+from gpuloc.formats.events.stream import TextFormat
 from gpuloc.formats.tabular.places import METRES_PER_DEGREE
 
 NAMESPACE = "urn:gpuloc:quakeml:1"
@@ -37,17 +37,16 @@ _ELLIPSOID = (
 )
 
 
-def document(events: Sequence[Event], projection: Projection | None) -> Iterator[str]:
-    """Yield the document in pieces, an event a line. The same events give the same text."""
-    yield (
+def quakeml_format(projection: Projection | None) -> TextFormat:
+    """Return the document, with an event a line. The same events give the same text."""
+    head = (
         '<?xml version="1.0" encoding="UTF-8"?>\n'
         '<q:quakeml xmlns="http://quakeml.org/xmlns/bed/1.2" '
         f'xmlns:q="http://quakeml.org/xmlns/quakeml/1.2" xmlns:gpuloc="{NAMESPACE}">\n'
         '<eventParameters publicID="smi:local/gpuloc/catalog">\n'
     )
-    for event in events:
-        yield _event(event, projection) + "\n"
-    yield "</eventParameters>\n</q:quakeml>\n"
+    tail = "</eventParameters>\n</q:quakeml>\n"
+    return TextFormat(head, lambda event: _event(event, projection) + "\n", tail)
 
 
 def own_event_id(public_id: str) -> str | None:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from gpuloc.core.event import Event, Mechanism
 from gpuloc.core.place import Place
 from gpuloc.core.time import format_time
 from gpuloc.core.units import round_to_digits
+from gpuloc.formats.events.stream import Contents
 from gpuloc.formats.tabular.cells import unprotect
 from gpuloc.formats.tabular.table import Columns, Table
 
@@ -56,11 +57,9 @@ def to_row(event: Event) -> Row:
     return row | {"flags": " ".join(event.flags), "reason": event.reason}
 
 
-def header(events: Iterable[Event]) -> list[str]:
+def header(contents: Contents) -> list[str]:
     """Return the fixed columns, then any others that some event has, then flags and reason."""
-    names = dict.fromkeys(_FIRST)
-    for event in events:
-        names |= dict.fromkeys([*event.measures, *(_MECHANISM if event.mechanism else ())])
+    names = dict.fromkeys([*_FIRST, *contents.measures, *_MECHANISM * contents.mechanisms])
     return [name for name in names if name not in _LAST] + list(_LAST)
 
 

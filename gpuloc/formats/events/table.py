@@ -7,7 +7,6 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import chain, repeat
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from gpuloc.formats.column_text import number_texts
 from gpuloc.formats.events import quakeml
 from gpuloc.formats.events import rows as event_rows
 from gpuloc.formats.events.ids import ids_from_times
+from gpuloc.formats.events.stream import Contents, TextFormat, write_formats
 from gpuloc.formats.tabular.cells import LENGTH, protect, whole_ids
 from gpuloc.formats.tabular.places import (
     HIGHEST_M,
@@ -29,7 +29,7 @@ from gpuloc.formats.tabular.places import (
     read_places,
     refuse_unclear_vertical,
 )
-from gpuloc.formats.tabular.table import Columns, Table, or_none, read_table, write_table
+from gpuloc.formats.tabular.table import Columns, Table, or_none, read_table
 from gpuloc.formats.tabular.time_columns import TIME_COLUMNS, read_times
 
 _COLUMNS: Columns = {
@@ -67,29 +67,34 @@ def read_event_table(path: str | os.PathLike[str], text: str | None = None) -> l
 
 
 def write_csv(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
-    """Write events.csv. An event that failed keeps its row, with no position."""
-    header, rows = event_rows.header(events), map(event_rows.to_row, events)
-    write_table(path, header, ([_cell(row.get(name)) for name in header] for row in rows))
+    write_formats(events, {path: events_format(Contents.of(events))})
 
 
-def write_station_magnitudes(events: Sequence[Event], path: str | os.PathLike[str]) -> None:
-    """Write each station's magnitude of each event, and why any was rejected."""
-    has_mw = any(at.mw is not None or at.mw_rejected for e in events for at in _stations(e))
-    columns = {k: field for k, field in _STATION_MAGNITUDES.items() if has_mw or "mw" not in k}
+def events_format(contents: Contents) -> TextFormat:
+    """Return events.csv. An event that failed keeps its row, with no position."""
+    header = event_rows.header(contents)
 
-    def cells(event: Event, field: str) -> Iterable[str]:
-        values = list(map(attrgetter(field), _stations(event)))
-        return number_texts(values, "%.7g") if field in _NUMBERS else map(protect, values)
+    def rows(event: Event) -> list[list[str]]:
+        return [list(map(_cell, map(event_rows.to_row(event).get, header)))]
 
-    rows = (
-        zip(repeat(protect(event.id)), *(cells(event, field) for field in columns.values()))
-        for event in events
-    )
-    write_table(path, ["event_id", *columns], chain.from_iterable(rows))
+    return TextFormat.table(header, rows)
 
 
-def _stations(event: Event) -> Sequence[StationMagnitude]:
-    return event.magnitude.stations if event.magnitude else ()
+def station_magnitudes_format(contents: Contents) -> TextFormat:
+    """Return the table of each station's magnitude of each event, and why any was rejected."""
+    columns = {k: f for k, f in _STATION_MAGNITUDES.items() if contents.station_mw or "mw" not in k}
+
+    def rows(event: Event) -> Iterable[Sequence[str]]:
+        stations = event.magnitude.stations if event.magnitude else ()
+        cells: list[Iterable[str]] = [[protect(event.id)] * len(stations)]
+        for field in columns.values():
+            values = list(map(attrgetter(field), stations))
+            cells.append(
+                number_texts(values, "%.7g") if field in _NUMBERS else map(protect, values)
+            )
+        return zip(*cells, strict=True)
+
+    return TextFormat.table(["event_id", *columns], rows)
 
 
 def _cell(value: str | float | None) -> str:

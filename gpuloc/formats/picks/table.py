@@ -4,7 +4,6 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +12,9 @@ from gpuloc.core.event import POLARITIES, Event
 from gpuloc.core.picks import Picks
 from gpuloc.formats.column_text import number_texts, time_texts
 from gpuloc.formats.events.ids import ids_from_times
+from gpuloc.formats.events.stream import Contents, TextFormat, write_formats
 from gpuloc.formats.tabular.cells import DURATION, is_missing, protect, whole_ids, words
-from gpuloc.formats.tabular.table import Table, read_table, write_table
+from gpuloc.formats.tabular.table import Table, read_table
 from gpuloc.formats.tabular.time_columns import TIME_COLUMNS, read_times
 
 _COLUMNS = {
@@ -133,9 +133,12 @@ def _by_time(picks: Picks, path: Path) -> dict[str, Picks]:
 
 
 def write(events: Sequence[Event], path: Path) -> None:
-    has_polarity = any(Picks.of(event.picks).polarity.any() for event in events)
-    rows = chain.from_iterable(_rows(event, has_polarity) for event in events)
-    write_table(path, _HEADER.split() + ["polarity"] * has_polarity, rows)
+    write_formats(events, {path: picks_format(Contents.of(events))})
+
+
+def picks_format(contents: Contents) -> TextFormat:
+    header = _HEADER.split() + ["polarity"] * contents.polarities
+    return TextFormat.table(header, lambda event: _rows(event, contents.polarities))
 
 
 def _rows(event: Event, has_polarity: bool) -> Iterator[Sequence[str]]:

@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
-from gpuloc.core.place import Place
-from gpuloc.formats.events.catalog import read_catalog, write_csv, write_station_magnitudes
-from gpuloc.formats.events.geojson import write_geojson
+from gpuloc.core.place import Place, Projection
+from gpuloc.formats.events.catalog import read_catalog, write_csv
+from gpuloc.formats.events.geojson import GEOJSON
+from gpuloc.formats.events.outputs import write_catalog
 from gpuloc.formats.events.stored import from_json, to_json
+from gpuloc.formats.events.stream import write_formats
 from tests.formats.events.examples import FAILED, LABORATORY, LOCATED, TIME_NS, in_full
 
 SAMPLES = Path(__file__).parents[2] / "samples"
@@ -26,8 +28,7 @@ def read(tmp_path, text):
 
 @pytest.mark.parametrize("events", [[LOCATED, FAILED], [LABORATORY], []])
 def test_a_run_folder_is_read_back_whole(tmp_path, events):
-    write_csv(events, tmp_path / "events.csv")
-    write_station_magnitudes(events, tmp_path / "station_magnitudes.csv")
+    write_catalog(events, Projection(), tmp_path)
     assert in_full(*read_catalog(tmp_path)) == in_full(
         *[replace(event, picks=()) for event in events]
     )
@@ -124,7 +125,7 @@ def test_stored_samples_still_open():
 
 def test_geojson_is_strict_json_with_height_up(tmp_path):
     endless = replace(LOCATED, measures={"snr": np.inf})
-    write_geojson([endless, FAILED, LABORATORY], tmp_path / "e.geojson")
+    write_formats([endless, FAILED, LABORATORY], {tmp_path / "e.geojson": GEOJSON})
     text = (tmp_path / "e.geojson").read_text()
     located, failed, local = json.loads(text, parse_constant=pytest.fail)["features"]
     assert located["geometry"]["coordinates"] == [-16.946445, 64.754563, -6012.5]
