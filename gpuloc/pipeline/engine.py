@@ -91,7 +91,7 @@ class Engine(Worker):
         event = replace(event, picks=found.picks)
         if plan.magnitudes:
             with stage("source"):
-                event = plan.magnitudes.measure(event, segments)
+                event = plan.magnitudes.measure(event, segments, self.backend.model)
         if not (folder := self.settings.folder):
             return event, {}
         with stage("pictures"):
