@@ -86,7 +86,7 @@ class Constants:
     """Up to this factor."""
     trials: float = 100.0
     """By Chernoff's bound, the chance peaks of the stack that are fitted in each overlap."""
-    rival_share: float = 0.7
+    competing_share: float = 0.7
     """A peak of the stack under this share of a neighbour waits until that one is subtracted."""
     seen: float = 0.6
     """The prior probability that an arrival gives a peak."""
@@ -192,7 +192,7 @@ class Constants:
     """The same for the errors of the arrivals' own times."""
     valley: float = 2.0
     """Two places are separate solutions if the log posterior between them is this much lower."""
-    rival_odds: float = 0.2
+    ambiguous_odds: float = 0.2
     """An event with more than this probability in separate solutions is ambiguous."""
     one_azimuth: float = 0.7
     """Round a line of sensors, the mean resultant length of azimuths below which there is none."""

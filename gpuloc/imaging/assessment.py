@@ -63,7 +63,7 @@ def as_event(
     beside_line = {} if posterior.has_azimuth else line_measures(xyz_m, stations, SLENDER)
     flags = {
         "edge": _is_on_edge(layout, xyz_m) or _is_on_edge(layout, posterior.peak_m),
-        "ambiguous": posterior.elsewhere > CONSTANTS.rival_odds
+        "ambiguous": posterior.elsewhere > CONSTANTS.ambiguous_odds
         or errors_m[0] > far_m
         or _needs_no_delays(detection, rows, stack),
         "fixed_depth": layout.times.grid.shape[2] == 1,
@@ -90,7 +90,7 @@ def as_event(
             "stack": round(stack, 3),
             "significance": round(stack * len(rows) / noise if noise else 0.0, 1),
             "persistence": round(_persistence(detection, stacked, far_m), 2),
-            "rival": round(posterior.rival, 2),
+            "rival": round(posterior.next_best, 2),
             "probability": round(probability(detection, events_per_s), 4),
             "log_bayes": round(float(hypocentre.log_bayes), 1),
             "model_error": round(float(hypocentre.model_error), 4),

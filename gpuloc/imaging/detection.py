@@ -114,7 +114,7 @@ class Detector:
         with self.search.timer("likelihood"):
             rows = self.search.rows(likelihood)
         sketched = float(self.search.sketch(rows, start, stop).max())
-        floor = CONSTANTS.rival_share * sketched if sketched > 0 else -np.inf
+        floor = CONSTANTS.competing_share * sketched if sketched > 0 else -np.inf
         maxima = self.search.maxima(rows, start, np.full(stop - start, floor, np.float32))
         with self.search.timer("refine"):
             image = Image(likelihood, rows, start, maxima)
@@ -186,10 +186,10 @@ class Detector:
         sketched = self.search.sketch(rows, start, start + len(is_active))
         reach = self.search.layout.overlap_samples // 2
         nearby = running_maximum(np.where(is_active, sketched, -np.inf), reach)
-        return np.where(nearby > 0, CONSTANTS.rival_share * nearby, -np.inf).astype(np.float32)
+        return np.where(nearby > 0, CONSTANTS.competing_share * nearby, -np.inf).astype(np.float32)
 
     def _trials(self, image: Image) -> Hypocentres | None:
-        """Return solutions from the peaks of the stack that rival their neighbours, best first."""
+        """Return solutions from the peaks of the stack that their neighbours allow, best first."""
         layout = image.likelihood.layout
         columns = _tops(image.maxima[0], layout.peak_samples, layout.overlap_samples // 2)
         if self.is_fixed and len(columns):
@@ -269,13 +269,16 @@ class Detector:
         for number, event in enumerate(events):
             if self.is_fixed or is_free is None or not is_free.any():
                 break
-            if not (rivals := is_free & shares_arrivals(layout, trials, event.hypocentre)).any():
+            if not (competing := is_free & shares_arrivals(layout, trials, event.hypocentre)).any():
                 continue
-            again = event.image.likelihood.fit(trials.xyz_m[rivals], trials.origin[rivals])
+            again = event.image.likelihood.fit(trials.xyz_m[competing], trials.origin[competing])
             merits = merit(layout, again)
             best = int(merits.argmax())
             if merits[best] > merit(layout, event.hypocentre) + CONSTANTS.better_reading:
-                better[number], is_free = replace(event, hypocentre=again[best]), is_free & ~rivals
+                better[number], is_free = (
+                    replace(event, hypocentre=again[best]),
+                    is_free & ~competing,
+                )
         return better
 
 
@@ -306,10 +309,10 @@ def stations_associated(layout: Layout, found: Hypocentres) -> IntArray:
 
 
 def _tops(values: Float32Array, half: int, reach: int) -> IntArray:
-    """Return the columns of the local maxima that rival all within a reach, highest first."""
+    """Return the columns of local maxima near the highest within a reach, highest first."""
     is_top = np.isfinite(values) & (values == running_maximum(values, half))
     is_top[1:] &= values[1:] != values[:-1]
     nearby = running_maximum(values, reach)
-    is_rival = values >= np.minimum(nearby, CONSTANTS.rival_share * nearby)
-    columns = np.flatnonzero(is_top & is_rival)
+    competes = values >= np.minimum(nearby, CONSTANTS.competing_share * nearby)
+    columns = np.flatnonzero(is_top & competes)
     return columns[np.argsort(-values[columns], kind="stable")]

@@ -31,7 +31,7 @@ class Posterior:
     """The median of the main solution, with the covariance of the whole about it."""
     elsewhere: float
     """The probability of the other solutions."""
-    rival: float
+    next_best: float
     """The log-likelihood of the best of those, as a share of the main one's."""
     peak_m: FloatArray
     """The likeliest point of the main solution."""
@@ -61,7 +61,7 @@ def posterior_of(arrivals: ArrivalLikelihood, found: Hypocentres, *, is_fixed: b
     if has_azimuth and not (is_fixed or arrivals.further):
         found = _moved(arrivals, found, move)
     hypocentre = replace(found, covariance=_second_moment(tree, offsets) + shared)
-    return Posterior(hypocentre, main.elsewhere, main.rival, main.peak_m, arrivals, has_azimuth)
+    return Posterior(hypocentre, main.elsewhere, main.next_best, main.peak_m, arrivals, has_azimuth)
 
 
 class _MainSolution(NamedTuple):
@@ -69,7 +69,7 @@ class _MainSolution(NamedTuple):
     """Of each cell in it."""
     peak_m: FloatArray
     elsewhere: float
-    rival: float
+    next_best: float
 
 
 def _main_solution(arrivals: ArrivalLikelihood, tree: Octree, logs: FloatArray) -> _MainSolution:
@@ -85,7 +85,7 @@ def _main_solution(arrivals: ArrivalLikelihood, tree: Octree, logs: FloatArray) 
         shares=shares / shares.sum(),
         peak_m=tree.centres_m[peak],
         elsewhere=float(np.mean(~is_main)),
-        rival=float(min(1, logs[drawn[~is_main]].max(initial=0) / max(logs[peak], 1))),
+        next_best=float(min(1, logs[drawn[~is_main]].max(initial=0) / max(logs[peak], 1))),
     )
 
 

@@ -186,14 +186,14 @@ class JointInversion:
         by_term = sparse.csr_array((np.ones(count), cells), (count, len(model) - size))
         design: Any = sparse.hstack([sparse.csr_array(by_layer), by_term], format="csr")
 
-        inverse, own_pull, weighted = events.linearised(picks, self.grid, 1e-4)
+        inverse, own_right_side, weighted = events.linearised(picks, self.grid, 1e-4)
         cells = (4 * picks.event[:, None] + np.arange(4)).ravel(), np.repeat(np.arange(count), 4)
         coupling = (sparse.csr_array((weighted.ravel(), cells)) @ design).toarray()
         response = -inverse @ coupling.reshape(len(inverse), 4, -1)
         flat, weights = response.reshape(coupling.shape), events.weights(picks)
         normal = (design.T @ sparse.diags_array(weights) @ design).toarray() + coupling.T @ flat
-        pull = design.T @ (weights * events.residuals_s) + own_pull.ravel() @ flat
-        return _Equations(normal, pull, response)
+        right_side = design.T @ (weights * events.residuals_s) + own_right_side.ravel() @ flat
+        return _Equations(normal, right_side, response)
 
     def _stepped(
         self,

@@ -61,8 +61,8 @@ class Directions(Columns):
 
     def _side_odds(self, rays: FloatArray) -> FloatArray:
         """Return the odds of each axis's slope. At the surface, P rises away from its source."""
-        away = np.einsum("sak,ak->sa", rays[..., :2], self.axes[:, :2])
-        odds = 2 * np.where(away * self.axes[:, 2] < 0, 1 - _WILD, _WILD)
+        outward = np.einsum("sak,ak->sa", rays[..., :2], self.axes[:, :2])
+        odds = 2 * np.where(outward * self.axes[:, 2] < 0, 1 - _WILD, _WILD)
         return np.where(self.is_buried, 1.0, odds)
 
     def _chance(self, k: FloatArray) -> FloatArray:

@@ -139,8 +139,8 @@ def _fit(
         offsets = prior.values - values
         precision = _trusted(prior.precision, offsets)
         equations = NormalEquations(graph, paths.means(gradients), weights, precision)
-        pull = equations.pull(residual_s)[..., None] + precision @ offsets[..., None]
-        values = prior.values + anchor.held(equations.solve(pull)[..., 0] - offsets)
+        right_side = equations.right_side(residual_s)[..., None] + precision @ offsets[..., None]
+        values = prior.values + anchor.held(equations.solve(right_side)[..., 0] - offsets)
         values[:, :3] = np.clip(values[:, :3], times.grid.low_m, times.grid.high_m)
         residual_s, gradients = _residuals(times, delays, paths, values)
 
@@ -148,11 +148,11 @@ def _fit(
     errors = prior.errors
     if samples := errors.shape[-1]:
         draws = _resampled(paths, weights, residual_s, samples, random)
-        pulls = np.stack([equations.pull(drawn_s) for drawn_s in draws], axis=-1)
+        right_sides = np.stack([equations.right_side(drawn_s) for drawn_s in draws], axis=-1)
         # The fit has taken up a part of the errors, so residuals are smaller than they.
-        pulls *= np.sqrt(n_paths / np.maximum(n_paths - UNKNOWNS, 1))[:, None, None]
-        pulls += precision @ prior.errors
-        errors = anchor.held(equations.solve(pulls))
+        right_sides *= np.sqrt(n_paths / np.maximum(n_paths - UNKNOWNS, 1))[:, None, None]
+        right_sides += precision @ prior.errors
+        errors = anchor.held(equations.solve(right_sides))
     # A path's time counts once, however many delays it is in, and has half of their variance.
     n_delays = np.bincount(paths.event, paths.totals(np.ones(len(delays)), +1), len(values))
     share = 2 * n_paths / np.maximum(n_delays, 1)

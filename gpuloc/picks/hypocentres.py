@@ -84,9 +84,9 @@ class FittedEvents:
         A shot's coordinates are held, and so is one that presses on a face of the grid.
         """
         weights, points_m = self.weights(picks), self.unknowns[:, :3]
-        pull = picks.totals((weights * self.residuals_s)[:, None] * self.design)
-        free = np.ones_like(pull)
-        free[:, :3] = np.where(pull[:, :3] < 0, points_m > grid.low_m, points_m < grid.high_m)
+        right_side = picks.totals((weights * self.residuals_s)[:, None] * self.design)
+        free = np.ones_like(right_side)
+        free[:, :3] = np.where(right_side[:, :3] < 0, points_m > grid.low_m, points_m < grid.high_m)
         free[picks.is_shot, :3] = 0
         design = self.design * free[picks.event]
         weighted = weights[:, None] * design
@@ -95,7 +95,7 @@ class FittedEvents:
         size += 1 / np.sum((grid.high_m - grid.low_m + grid.spacing_m) ** 2)
         return (
             np.linalg.inv(normal + size[:, None, None] * np.diag([1, 1, 1, 0])),
-            pull * free,
+            right_side * free,
             weighted,
         )
 
@@ -110,8 +110,8 @@ class FittedEvents:
         """Take damped Geiger steps. Each event keeps those that lower its cost."""
         best, damping = self, np.full(len(self.unknowns), 0.003)
         for _ in range(steps):
-            inverse, pull, _ = best.linearised(picks, grid, damping)
-            moved = best.moved(np.einsum("ekl,el->ek", inverse, pull), picks, grid)
+            inverse, right_side, _ = best.linearised(picks, grid, damping)
+            moved = best.moved(np.einsum("ekl,el->ek", inverse, right_side), picks, grid)
             trial = FittedEvents.at(moved, picks, forward)
             better = trial.costs(picks) < best.costs(picks)
             best = FittedEvents(

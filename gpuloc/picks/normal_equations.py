@@ -70,7 +70,7 @@ class Anchor:
 
 
 class NormalEquations:
-    """(GᵀWG + P + λ) Δm = pull, at one set of hypocentres.
+    """(GᵀWG + P + λ) Δm = GᵀWr, at one set of hypocentres.
 
     P is a ``prior``: a block of inverse covariance for each event.
     """
@@ -102,13 +102,13 @@ class NormalEquations:
         self._own = _damped(self.information + prior)
         self._inverse = np.linalg.inv(self._own)
 
-    def pull(self, residual_s: FloatArray) -> FloatArray:
+    def right_side(self, residual_s: FloatArray) -> FloatArray:
         """Return GᵀW r: shape (events, 4)."""
         return self._to_events @ (self._to_pairs @ residual_s).reshape(-1, 4)
 
-    def solve(self, pulls: FloatArray) -> FloatArray:
-        """Return the steps for k pulls, (events, 4, k), by preconditioned conjugate gradients."""
-        remainder, steps = pulls.copy(), np.zeros_like(pulls)
+    def solve(self, right_sides: FloatArray) -> FloatArray:
+        """Return the steps for k right sides, (events, 4, k), by conjugate gradients."""
+        remainder, steps = right_sides.copy(), np.zeros_like(right_sides)
         direction = self._inverse @ remainder
         size = _dot(remainder, direction)
         enough = _TOLERANCE**2 * size

@@ -71,8 +71,8 @@ def assess(
     normal = normal_matrix(design, weights)
 
     about_mean_s = residuals_s - np.average(residuals_s, axis=1, weights=weights, keepdims=True)
-    pull = np.einsum("er,erk->ek", weights * about_mean_s, design)
-    gain = np.einsum("ek,ekl,el->e", pull, formal_covariance(normal, grid), pull)
+    right_side = np.einsum("er,erk->ek", weights * about_mean_s, design)
+    gain = np.einsum("ek,ekl,el->e", right_side, formal_covariance(normal, grid), right_side)
     least_chi2 = np.maximum((weights * about_mean_s**2).sum(axis=1) - gain, 0)
     pooled = np.maximum(freedom, _LEAST_FREEDOM)
     scale = (least_chi2 + pooled - freedom) / pooled

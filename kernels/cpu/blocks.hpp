@@ -13,7 +13,7 @@ class Blocks {
  public:
   static constexpr size_t kMostChildren = 8, kMostAtTop = 128;
 
-  // `times` (nodes, rays), in any unit, shape the blocks so that they vary little inside one.
+  // `times` (nodes, station-phases), in any unit, shape blocks in which they vary little.
   template <class T>
   Blocks(Shape shape, Matrix<T> times) : shape_(shape) {
     const std::array<double, 3> steps = mean_steps(times);
@@ -58,8 +58,8 @@ class Blocks {
       for (size_t sample = 0; sample < kSamples && shape_[axis] > 1; ++sample) {
         size_t node = sample * kLargePrime % times.n_rows;
         if (node / strides[axis] % shape_[axis] == 0) node += strides[axis];
-        for (size_t ray = 0; ray < times.n_columns; ++ray) {
-          steps[axis] += std::abs(double(times[node][ray]) - times[node - strides[axis]][ray]);
+        for (size_t phase = 0; phase < times.n_columns; ++phase) {
+          steps[axis] += std::abs(double(times[node][phase]) - times[node - strides[axis]][phase]);
         }
       }
     }

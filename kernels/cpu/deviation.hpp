@@ -11,12 +11,12 @@ enum class Norm { l1, l2 };
 
 class Deviation {
  public:
-  Deviation(const float* arrivals, const float* weights, size_t n_rays, Norm norm) : norm_(norm) {
-    for (size_t ray = 0; ray < n_rays; ++ray) {
-      if (weights[ray] == 0) continue;
-      picks_.push_back({Floats{}, ray, arrivals[ray], weights[ray]});
-      total_weight_ += weights[ray];
-      largest_arrival_ = std::max(largest_arrival_, std::abs(arrivals[ray]));
+  Deviation(const float* arrivals, const float* weights, size_t n_phases, Norm norm) : norm_(norm) {
+    for (size_t phase = 0; phase < n_phases; ++phase) {
+      if (weights[phase] == 0) continue;
+      picks_.push_back({Floats{}, phase, arrivals[phase], weights[phase]});
+      total_weight_ += weights[phase];
+      largest_arrival_ = std::max(largest_arrival_, std::abs(arrivals[phase]));
     }
   }
 
@@ -39,7 +39,7 @@ class Deviation {
  private:
   struct Pick {
     Floats origin;  // the origin time that it implies at each node
-    size_t ray;
+    size_t phase;
     float arrival, weight;
   };
 
@@ -49,7 +49,7 @@ class Deviation {
       from[lane] = matrix[rows[std::min(lane, count - 1)]];
     for (Pick& pick : picks_) {
       Floats values{};
-      for (int lane = 0; lane < kLanes<Floats>; ++lane) values[lane] = from[lane][pick.ray];
+      for (int lane = 0; lane < kLanes<Floats>; ++lane) values[lane] = from[lane][pick.phase];
       pick.origin = values;
     }
   }

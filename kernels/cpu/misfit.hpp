@@ -30,9 +30,9 @@ struct TimeExtremes {
     const float* row = times[node];
     const float mean = std::reduce(row, row + times.n_columns) / times.n_columns;
     largest_mean = larger(largest_mean, std::abs(mean));
-    for (size_t ray = 0; ray < times.n_columns; ++ray) {
-      earliest[ray] = smaller(earliest[ray], row[ray] - mean);
-      latest[ray] = larger(latest[ray], row[ray] - mean);
+    for (size_t phase = 0; phase < times.n_columns; ++phase) {
+      earliest[phase] = smaller(earliest[phase], row[phase] - mean);
+      latest[phase] = larger(latest[phase], row[phase] - mean);
     }
   }
 
@@ -45,39 +45,39 @@ struct TimeExtremes {
 
 struct TimeBounds {
   Blocks blocks;
-  size_t n_rays;
-  std::vector<std::unique_ptr<float[]>> centres, radii;  // by level: (blocks, rays)
+  size_t n_phases;
+  std::vector<std::unique_ptr<float[]>> centres, radii;  // by level: (blocks, station-phases)
   float largest_time = 0;                                // in magnitude
 
   TimeBounds(Matrix<float> times, Shape shape, int threads)
-      : blocks(shape, times), n_rays(times.n_columns) {
+      : blocks(shape, times), n_phases(times.n_columns) {
     for (int level = 0; level <= blocks.top(); ++level) {
-      centres.push_back(uninitialised<float>(blocks.count_at(level) * n_rays));
-      radii.push_back(uninitialised<float>(blocks.count_at(level) * n_rays));
+      centres.push_back(uninitialised<float>(blocks.count_at(level) * n_phases));
+      radii.push_back(uninitialised<float>(blocks.count_at(level) * n_phases));
     }
     std::mutex at_top;
     auto add = [&](int level, size_t block, const TimeExtremes& extremes) {
-      float *centre = &centres[level][block * n_rays], *radius = &radii[level][block * n_rays];
-      for (size_t ray = 0; ray < n_rays; ++ray) {
-        centre[ray] = (extremes.latest[ray] + extremes.earliest[ray]) / 2;
-        radius[ray] = (extremes.latest[ray] - extremes.earliest[ray]) / 2;
+      float *centre = &centres[level][block * n_phases], *radius = &radii[level][block * n_phases];
+      for (size_t phase = 0; phase < n_phases; ++phase) {
+        centre[phase] = (extremes.latest[phase] + extremes.earliest[phase]) / 2;
+        radius[phase] = (extremes.latest[phase] - extremes.earliest[phase]) / 2;
       }
       if (level < blocks.top()) return;
       std::lock_guard lock(at_top);
-      for (size_t ray = 0; ray < n_rays; ++ray) {
+      for (size_t phase = 0; phase < n_phases; ++phase) {
         largest_time =
-            larger(largest_time, extremes.largest_mean + std::abs(centre[ray]) + radius[ray]);
+            larger(largest_time, extremes.largest_mean + std::abs(centre[phase]) + radius[phase]);
       }
     };
-    parallel_runs(blocks.at_top().size(), threads_for(times.n_rows * n_rays, threads),
+    parallel_runs(blocks.at_top().size(), threads_for(times.n_rows * n_phases, threads),
                   [&](Run tops) { for_each_range(blocks, tops, TimeExtremes{times}, add); });
   }
 
   Matrix<float> centres_at(int level) const {
-    return {centres[level].get(), blocks.count_at(level), n_rays};
+    return {centres[level].get(), blocks.count_at(level), n_phases};
   }
   Matrix<float> radii_at(int level) const {
-    return {radii[level].get(), blocks.count_at(level), n_rays};
+    return {radii[level].get(), blocks.count_at(level), n_phases};
   }
 };
 

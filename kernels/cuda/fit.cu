@@ -43,7 +43,7 @@ struct Rows {
     double* design;                             // [4][row]
     double *delay, *counts, *log_distance, *model, *odds, *sum, *inverse_sum, *spare, *first, *second;
     // These seven are sums over a row's peaks. Only the first two are divided by 1 + `sum`.
-    double *weight, *pull, *slopes, *curvatures, *precision;
+    double *weight, *weighted_residual, *slopes, *curvatures, *precision;
 
     SHARED_CODE Rows(double* next, Index n) {
         const auto take = [&](int arrays) { return (next += arrays * n) - arrays * n; };
@@ -51,7 +51,7 @@ struct Rows {
         term = take(NEAR_PEAKS), design = take(4), delay = take(1), counts = take(1);
         log_distance = take(1), model = take(1), odds = take(1), sum = take(1);
         inverse_sum = take(1), spare = take(1), first = take(1), second = take(1);
-        weight = take(1), pull = take(1), slopes = take(2), curvatures = take(2);
+        weight = take(1), weighted_residual = take(1), slopes = take(2), curvatures = take(2);
         precision = take(1);
     }
 };
@@ -135,7 +135,8 @@ SHARED_CODE void look_up(const Fit& fit, const Rows& rows, const State& state, c
     }
     const double n_recorded = greatest(dot(is_recorded, is_recorded, n), 1.0);
     const double mean_log_distance = dot(rows.log_distance, is_recorded, n) / n_recorded;
-    const double scale = fit.model_error * fit.model_error * dot(rows.delay, is_recorded, n) / n_recorded;
+    const double scale =
+        fit.model_error * fit.model_error * dot(rows.delay, is_recorded, n) / n_recorded;
     EACH(r, n) {
         rows.log_distance[r] -= mean_log_distance;
         rows.model[r] = greatest(rows.delay[r] * scale, -rows.delay[r] * scale);
@@ -166,7 +167,8 @@ SHARED_CODE void associate(const Fit& fit, const Rows& rows, const State& state,
     }
     EACH(r, n) {
         const double model = rows.model[r] * of_model, shared = model + blur * start_variances[r];
-        double sum = 0, weights = 0, pull = 0, precision = 0, slopes[2] = {}, curvatures[2] = {};
+        double sum = 0, weights = 0, weighted_residual = 0, precision = 0;
+        double slopes[2] = {}, curvatures[2] = {};
         UNROLL for (int k = 0; k < NEAR_PEAKS; ++k) {
             const Index at = k * n + r;
             const double timing = rows.timing[at] * of_timing, residual = rows.residual[at];
@@ -179,13 +181,13 @@ SHARED_CODE void associate(const Fit& fit, const Rows& rows, const State& state,
             const double misfit = term * (weight * (residual * residual + leverage[r]) - 1);
             const double model_part = model * inverse, timing_part = timing * inverse;
             rows.term[at] = term, sum += term, precision += term * term * inverse;
-            weights += term * weight, pull += term * weight * residual;
+            weights += term * weight, weighted_residual += term * weight * residual;
             slopes[0] += misfit * model_part, curvatures[0] += term * model_part * model_part;
             slopes[1] += misfit * timing_part, curvatures[1] += term * timing_part * timing_part;
         }
         const double inverse = 1 / (1 + sum);
         rows.sum[r] = sum, rows.inverse_sum[r] = inverse, rows.precision[r] = precision;
-        rows.weight[r] = weights * inverse, rows.pull[r] = pull * inverse;
+        rows.weight[r] = weights * inverse, rows.weighted_residual[r] = weighted_residual * inverse;
         rows.slopes[r] = slopes[0], rows.slopes[n + r] = slopes[1];
         rows.curvatures[r] = curvatures[0], rows.curvatures[n + r] = curvatures[1];
     }
@@ -194,20 +196,21 @@ SHARED_CODE void associate(const Fit& fit, const Rows& rows, const State& state,
 SHARED_CODE void newton_step(const Fit& fit, const Rows& rows, const State& state,
                              double (&change)[TRAITS], double (&curvature)[TRAITS]) {
     const Index n = fit.peaks.n_rows;
-    double *surplus = rows.first, *variance = rows.second, *is_p = rows.spare, slope[TRAITS];
+    // The excess is the probability that an arrival was seen, less what its odds expect.
+    double *excess = rows.first, *variance = rows.second, *is_p = rows.spare, slope[TRAITS];
     EACH(r, n) {
         const double expected = rows.odds[r] / (1 + rows.odds[r]);
-        surplus[r] = rows.sum[r] * rows.inverse_sum[r] - expected;
+        excess[r] = rows.sum[r] * rows.inverse_sum[r] - expected;
         variance[r] = expected * (1 - expected), is_p[r] = 1 - fit.is_s[r];
     }
     UNROLL for (int i = MODEL_VARIANCE; i <= TIMING_VARIANCE; ++i) {
         slope[i] = dot(rows.slopes + i * n, rows.inverse_sum, n) / 2;
         curvature[i] = dot(rows.curvatures + i * n, rows.inverse_sum, n) / 2;
     }
-    slope[ODDS_OF_P] = dot(surplus, is_p, n), curvature[ODDS_OF_P] = dot(variance, is_p, n);
-    slope[ODDS_OF_S] = dot(surplus, fit.is_s, n), curvature[ODDS_OF_S] = dot(variance, fit.is_s, n);
+    slope[ODDS_OF_P] = dot(excess, is_p, n), curvature[ODDS_OF_P] = dot(variance, is_p, n);
+    slope[ODDS_OF_S] = dot(excess, fit.is_s, n), curvature[ODDS_OF_S] = dot(variance, fit.is_s, n);
     EACH(r, n) rows.spare[r] = rows.log_distance[r] * rows.log_distance[r];
-    slope[FALL] = dot(surplus, rows.log_distance, n), curvature[FALL] = dot(variance, rows.spare, n);
+    slope[FALL] = dot(excess, rows.log_distance, n), curvature[FALL] = dot(variance, rows.spare, n);
     EACH_TRAIT(i) {
         curvature[i] += prior_precision(fit, i);
         change[i] = (slope[i] - prior_precision(fit, i) * state.traits[i]) / curvature[i];
@@ -220,7 +223,7 @@ SHARED_CODE void move(const Fit& fit, const Rows& rows, State& state, double* le
     Square normal = normal_of(rows, rows.weight, n), inverse = normal;
     inverse.invert();
     double gradient[4], step[4], low[3], high[3];
-    FOUR(i) gradient[i] = dot(rows.pull, rows.design + i * n, n);
+    FOUR(i) gradient[i] = dot(rows.weighted_residual, rows.design + i * n, n);
     FOUR(i) step[i] = inverse.times(i, gradient);
     bool is_held = false;
     UNROLL for (int i = 0; i < 3; ++i) {

@@ -69,7 +69,8 @@ struct Fourier {
         exchange();
     }
 
-    // X(k) = (Z(k) + Z*(n − k)) − i exp(−πi k / n) (Z(k) − Z*(n − k)), of Z or of its conjugate.
+    // X(k) = (Z(k) + Z*(n − k)) − i exp(−πi k / n) (Z(k) − Z*(n − k)).
+    // With a sign of −1, Z is conjugated first.
     SHARED_CODE void untangle(double sign, double scale) {
         meet();
         const Complex from = lines, to = spare;

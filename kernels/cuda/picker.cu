@@ -8,7 +8,8 @@ constexpr double RAMP = 0.15, HIGHEST = 0.4, LEAST_CYCLES = 1.5;
 constexpr double NOISE_PERIODS = 16, FREEDOM_PER_PERIOD = 2, NO_ONSET = 1e300;
 constexpr int MOST_BANDS = 64;
 
-// Those of gpuloc.core.onsets. A band's mean and gain reach only the lines near its centre.
+// Those of gpuloc.core.onsets. A band's mean and gain reach only the lines within a factor of
+// 2^¾ = 1.68 of its centre, which is at line 2 (n_lines − 1) × centre.
 struct Bands {
     int count;
     Index n_lines;
@@ -20,7 +21,10 @@ struct Bands {
         log_gains = means + count * n_lines, phases = log_gains + count * n_lines;
     }
 
-    SHARED_CODE Index first(int band) const { return band ? 1.18 * centres[band] * (n_lines - 1) : 0; }
+    SHARED_CODE Index first(int band) const {
+        return band ? 1.18 * centres[band] * (n_lines - 1) : 0;
+    }
+
     SHARED_CODE Index span(int band) const {
         return least<Index>(3.38 * centres[band] * (n_lines - 1) + 1, n_lines) - first(band);
     }
@@ -121,7 +125,8 @@ SHARED_CODE bool weigh_bands(const OnsetSearch& search, const Traces& traces, co
     meet();
     EACH(band, bands.count) {
         const double cycles = least(bands.centres[band] * wave / LEAST_CYCLES, 1.0);
-        traces.weights[band] += search.spectrum_floor * heaviest * (cycles * cycles) * (cycles * cycles);
+        const double square = cycles * cycles;
+        traces.weights[band] += search.spectrum_floor * heaviest * square * square;
     }
     return heard > 0;
 }
@@ -153,7 +158,8 @@ SHARED_CODE void add_whitened(const Traces& traces, Fourier& fourier, const Band
         double cosine, sine;
         cosine_and_sine(phases[k], cosine, sine);
         const double real = logs[k] * z.real[k], imaginary = logs[k] * z.imaginary[k];
-        z.real[k] = real * cosine - imaginary * sine, z.imaginary[k] = real * sine + imaginary * cosine;
+        z.real[k] = real * cosine - imaginary * sine;
+        z.imaginary[k] = real * sine + imaginary * cosine;
     }
     fourier.inverse(faded);
     EACH(t, length) power[t] += faded[t] * faded[t];
@@ -245,7 +251,8 @@ extern "C" __global__ void time_onsets(OnsetSearch search, Transforms transforms
         if (!(energy > 0 && is_finite(energy))) continue;
 
         const double period = energy / frequency, wave = search.waves[window];
-        const double burst = least(greatest(search.burst_periods * period, search.burst_share * wave), wave);
+        const double burst =
+            least(greatest(search.burst_periods * period, search.burst_share * wave), wave);
         const int skip = RAMP * noise_end;
         double found[3];
         const bool is_found = find_onset(traces, traces.power + skip, length - skip, expected - skip,

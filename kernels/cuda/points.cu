@@ -25,7 +25,8 @@ SHARED_CODE void weigh_rows(const Evidence& evidence, int power, Index tile, int
     const Index n = evidence.n_rows;
     const double *times = evidence.times + tile, *variances = evidence.variances + tile;
     const double *heights = evidence.heights + tile, *slownesses = evidence.slownesses + tile;
-    const double tails = 2 * power - 1, rate_hz = 1 / evidence.period_s, *shares = evidence.shares + tile;
+    const double tails = 2 * power - 1, rate_hz = 1 / evidence.period_s;
+    const double* shares = evidence.shares + tile;
     double *weights = ratios + TILE_ROWS, *slopes = weights + TILE_ROWS;
     EACH(r, count) {
         const double blur = blur_m * slownesses[r], arrival = time_s[tile + r] * rate_hz + origin;

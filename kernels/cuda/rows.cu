@@ -114,14 +114,17 @@ extern "C" __global__ void stacked_rows(Blurring blurring, int pad, const double
         }
         meet();
         int low = 0, high = n_bins;
-        const auto is_empty = [=](int first) { return !total(LANES, [=](Index i) { return counts[first + i]; }); };
+        const auto is_empty = [=](int first) {
+            return !total(LANES, [=](Index i) { return counts[first + i]; });
+        };
         while (low < high && is_empty(low)) low += LANES;
         while (low < high && is_empty(high - LANES)) high -= LANES;
         double* out = statistics + row * (2 + n_tilts);
         if (leads()) out[0] = mean, out[1] = squares / divisor;
         for (int tilt = 0; tilt < n_tilts; ++tilt) {
             const double* factors = tilted + tilt * n_bins + low;
-            const double sum = total(high - low, [=](Index i) { return counts[low + i] * factors[i]; });
+            const double sum =
+                total(high - low, [=](Index i) { return counts[low + i] * factors[i]; });
             if (leads()) out[2 + tilt] = sum / divisor;
         }
     }

@@ -38,7 +38,8 @@ extern "C" __global__ void filter_stretches(Filtering filtering, Transforms tran
         Fourier fourier(transforms, octaves, padded + (Index(1) << octaves));
         EACH(t, length) {
             double cosine, sine;
-            cosine_and_sine(PI / 2 * least(least(int(t) * head, (length - int(t)) * tail), 1.0), cosine, sine);
+            const double ramp = least(int(t) * head, (length - int(t)) * tail);
+            cosine_and_sine(PI / 2 * least(ramp, 1.0), cosine, sine);
             padded[t] = (samples[t] - first - slope * int(t)) * (sine * sine);
         }
         EACH(t, 2 * fourier.n - length) padded[length + t] = 0;
@@ -48,7 +49,8 @@ extern "C" __global__ void filter_stretches(Filtering filtering, Transforms tran
         const double* imaginary = real + fourier.n + 1;
         EACH(k, fourier.n + 1) {
             const double a = z.real[k], b = z.imaginary[k];
-            z.real[k] = a * real[k] - b * imaginary[k], z.imaginary[k] = a * imaginary[k] + b * real[k];
+            z.real[k] = a * real[k] - b * imaginary[k];
+            z.imaginary[k] = a * imaginary[k] + b * real[k];
         }
         fourier.inverse(padded);
         EACH(t, length) motion[t] = padded[t];
@@ -60,7 +62,8 @@ extern "C" __global__ void filter_stretches(Filtering filtering, Transforms tran
         const double* quiet = padded + start;
         const double energy = total(onset - start, [=](Index t) { return quiet[t] * quiet[t]; });
         if (leads()) {
-            out[0] = greatest(moved.high, -moved.low), out[1] = sqrt(energy / greatest(onset - start, 1));
+            out[0] = greatest(moved.high, -moved.low);
+            out[1] = sqrt(energy / greatest(onset - start, 1));
             out[2] = noise.high - noise.low, out[3] = signal.high - signal.low;
             out[4] = ending.low == signal.low || ending.high == signal.high;
         }

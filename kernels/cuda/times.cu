@@ -50,7 +50,8 @@ extern "C" __global__ void radial_times(
         const auto corners = [=](Index r, const Cell& cell) {
             const Index above = (first_rows[r] + cell.index) * n_depths + level.index;
             const Index below = (first_rows[n_rows + r] + cell.index) * n_depths + level.index;
-            return Corners(slowness, above, below, n_depths, shares[r], shares[n_rows + r], level.passed);
+            return Corners(slowness, above, below, n_depths, shares[r], shares[n_rows + r],
+                           level.passed);
         };
         if (!gradients) {  // A CPU can vectorise these loops, which have no branches.
             double* own = times_s + at;

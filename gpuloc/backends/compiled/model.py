@@ -134,9 +134,9 @@ class CompiledModel:
         for turn in range(fit.passes):
             if fit.moves or not turn:
                 weights = weigh and device.upload(weigh(points_of(device, states)))
-                rays = *look_up(states), weights
+                looked_up = *look_up(states), weights
             carried = scratch, states, leverages, results
-            device.run("fit.fit_trials", teams, struct, n_trials, turn, *rays, *carried)
+            device.run("fit.fit_trials", teams, struct, n_trials, turn, *looked_up, *carried)
         state, found = device.download(states), device.download(results)
         by_row = found[:, : 4 * n_rows].reshape(n_trials, 4, n_rows)
         return Hypocentres(
