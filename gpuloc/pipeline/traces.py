@@ -12,7 +12,7 @@ from gpuloc.core.time import to_ns
 from gpuloc.imaging.layout import Layout
 from gpuloc.plotting.cable_section import shown_channels
 from gpuloc.plotting.phase_trace import PhaseTrace
-from gpuloc.plotting.view import shown_span_s, spread
+from gpuloc.plotting.view import MAX_STATIONS, shown_span_s, spread
 from gpuloc.signal.butterworth import filtered
 from gpuloc.signal.features import CfMaker
 from gpuloc.signal.filters import Band, design
@@ -73,6 +73,8 @@ class TraceCutter:
     def _shown(self, rows: IntArray, xyz_m: FloatArray, travel_s: FloatArray) -> IntArray:
         """Return those of some station-phases whose stations a figure has room for."""
         layout = self.layout
+        if len(layout.stations) <= MAX_STATIONS:
+            return rows
         stations, own = np.unique(layout.station_of[rows], return_inverse=True)
         if len(stations) > 1 and layout.is_on_cable[rows].all():
             cables, along_m = self._cables

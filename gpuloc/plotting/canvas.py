@@ -31,7 +31,7 @@ class Canvas:
         self.image = Image.new("RGB", (width, height), "white")
 
     def fill(self, box: Box, colour: str, alpha: float = 1) -> None:
-        self.paint(box[0], box[1], Image.new("L", box[2:], round(255 * alpha)), colour)
+        self.paint(box[0], box[1], _even(box[2], box[3], round(255 * alpha)), colour)
 
     def paint(self, left: float, bottom: float, mask: Image.Image, colour: str) -> None:
         """Lay on a colour, as thickly as a mask says."""
@@ -51,12 +51,13 @@ class Canvas:
             return
         (left, bottom), (right, top) = low.astype(int).tolist(), high.astype(int).tolist()
         fine = 4 if (right - left) * (top - bottom) <= _SMALL_PIXELS else 2
-        mask = Image.new("L", (fine * (right - left), fine * (top - bottom)))
+        tall = fine if width >= 1 else 1  # Hairlines are waveforms, and steep.
+        mask = Image.new("L", (fine * (right - left), tall * (top - bottom)))
         pen = ImageDraw.Draw(mask)
         for line in lines:
-            xy = ((line - (left, top)) * (fine, -fine)).clip(-1e6, 1e6)
+            xy = ((line - (left, top)) * (fine, -tall)).clip(-1e6, 1e6)
             pen.line(xy.ravel().tolist(), 255, max(1, round(fine * width)))
-        self.paint(left, bottom, mask.reduce(fine), colour)
+        self.paint(left, bottom, mask.reduce((fine, tall)), colour)
 
     def triangles(self, points: ArrayLike, size: float, face: str, edge: str) -> None:
         """Mark points (n, 2) with triangles that point down."""
@@ -102,6 +103,11 @@ class Canvas:
             struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
             for kind, data in chunks.items()
         )
+
+
+@lru_cache(maxsize=64)
+def _even(width: int, height: int, level: int) -> Image.Image:
+    return Image.new("L", (width, height), level)
 
 
 @lru_cache(maxsize=16)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,17 +52,19 @@ class Timeline:
             samples = np.broadcast_to(np.asarray(series, dtype=np.float32), len(value))
             return np.fmax.reduceat(np.where(np.isfinite(samples), samples, np.nan), bins)
 
-        names = [each.station.name for each in station_phases]
-        spans_ns: dict[str, Spans] = {name: [] for name in names}
-        changes = np.diff(present[:, : len(value)], prepend=False, append=False)
-        rows, edges = np.divmod(np.flatnonzero(changes), changes.shape[1])
-        times_ns = clock.time_ns(first_sample) + edges * clock.period_ns
-        for row, (start, end) in zip(
-            rows[::2].tolist(), times_ns.reshape(-1, 2).tolist(), strict=True
-        ):
-            spans_ns[names[row]].append((start, end))
-        spans_ns = {name: merge_spans(spans) for name, spans in spans_ns.items()}
         start_ns, end_ns = clock.time_ns(first_sample), clock.time_ns(first_sample + len(value))
+        names, present = [each.station.name for each in station_phases], present[:, : len(value)]
+        spans_ns = {name: [(start_ns, end_ns)] for name in names}
+        is_whole = present.all(axis=1)
+        broken = set(names).difference(compress(names, np.ravel(is_whole)))
+        spans_ns |= {name: [] for name in broken}
+        rows = [row for row in np.flatnonzero(~is_whole).tolist() if names[row] in broken]
+        changes = np.diff(present[rows], prepend=False, append=False)
+        numbers, edges = np.divmod(np.flatnonzero(changes), changes.shape[1])
+        spans = (start_ns + edges * clock.period_ns).reshape(-1, 2).tolist()
+        for number, (start, end) in zip(numbers[::2].tolist(), spans, strict=True):
+            spans_ns[names[rows[number]]].append((start, end))
+        spans_ns |= {name: merge_spans(spans_ns[name]) for name in broken}
         step_ns = step * clock.period_ns
         return cls(start_ns, end_ns, step_ns, maxima(value), maxima(threshold), spans_ns)
 

@@ -68,16 +68,16 @@ def plain(value: Any) -> Any:
     >>> plain({"band_hz": np.array([2, np.inf]), "file": Path("a")})
     {'band_hz': [2.0, None], 'file': 'a'}
     """
-    if type(value) in (str, int):
+    if value is None or type(value) in (str, int):
         return value
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
+        return plain(value.tolist())
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

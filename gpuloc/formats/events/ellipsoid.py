@@ -40,7 +40,8 @@ def ellipsoid(covariance_m2: FloatArray) -> tuple[float, ...]:
     minor, major = axes[:, 0], axes[:, 2] * math.copysign(1, axes[2, 2])
     azimuth, plunge = math.atan2(major[1], major[0]), math.asin(min(major[2], 1))
     level = np.array([-math.sin(azimuth), math.cos(azimuth), 0])
-    rotation = math.atan2(minor @ np.cross(major, level), minor @ level)
+    upright = np.array([-major[2] * level[1], major[2] * level[0], math.cos(plunge)])
+    rotation = math.atan2(minor @ upright, minor @ level)
     angles = math.degrees(plunge), math.degrees(azimuth) % 360, math.degrees(rotation) % 180
     return major_m, minor_m, intermediate_m, *angles
 
