@@ -24,5 +24,8 @@ def number_texts(values: FloatArray | Sequence[float | None], template: str) -> 
     ['<a>0.5</a>', '']
     """
     numbers = np.asarray(values, float)
-    pairs = zip(numbers.tolist(), np.isfinite(numbers).tolist(), strict=True)
-    return [template % number if is_finite else "" for number, is_finite in pairs]
+    is_finite = np.isfinite(numbers)
+    finite = tuple(numbers[is_finite].tolist())
+    texts = np.full(len(numbers), "", object)
+    texts[is_finite] = (f"{template}\n" * len(finite) % finite).split("\n")[:-1]
+    return texts.tolist()

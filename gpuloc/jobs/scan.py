@@ -134,7 +134,7 @@ def _scan_peaks(
     engine = Engine(plan, replace(settings, stack_bytes=room, folder=run.staging), thins_time=True)
     scanner = Scanner(engine, reader, within_ns)
     # Finishing beside detection holds one more chunk, and volumes would share its stack.
-    overlaps = not (memory_bytes or settings.volumes or blocks_a_chunk > 1)
+    overlaps = not (memory_bytes or settings.volumes or blocks_a_chunk > 1 or reader.is_large)
     parts = run.stream(
         scanner.detect if overlaps else scanner.scan,
         chunks,

@@ -58,6 +58,11 @@ class BlockReader:
         return max(samples, _MARGINS_A_BLOCK * layout.overlap_samples)
 
     @property
+    def is_large(self) -> bool:
+        """Whether a block takes much of the memory, and its kernels all the threads."""
+        return len(self.plan.layout.is_s) * self.length > _BLOCK_CELLS / 2
+
+    @property
     def label(self) -> str:
         """Names the work, and with that its parts: those of other lengths must not be resumed."""
         is_usual = self.block == _USUAL_BLOCK

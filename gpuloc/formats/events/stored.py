@@ -1,8 +1,9 @@
 """An event as JSON values and back, losing nothing, for the parts of a run that can resume."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event, Magnitude, Mechanism, Pick, StationMagnitude
 from gpuloc.core.picks import Picks
 from gpuloc.core.place import Place
+from gpuloc.formats.tabular.table import or_none
 
 VERSION = 2
 """Picks and station magnitudes are columns. In version 1 each was an object."""
@@ -18,24 +20,20 @@ _PLAIN = frozenset({str, int, float, type(None)})
 _PACKED = {
     **dict.fromkeys(("time_ns", "polarity"), "<i8"),
     **dict.fromkeys(("uncertainty_s", "weight", "snr", "residual_s"), "<f8"),
+    **dict.fromkeys(("value", "amplitude", "mw"), "<f8"),
 }
-"""The columns of picks that are kept as base64, and their types."""
+"""The columns that are kept as base64, and their types. None is NaN."""
+_STATION_FIELDS: tuple[str, ...] = StationMagnitude.__match_args__
 
 
 def to_json(event: Event) -> dict[str, Any]:
     """Return plain values for `json.dumps`, which writes what is not known as ``NaN``."""
     values = {"version": VERSION, **_plain(vars(event) | {"picks": None, "magnitude": None})}
-    values["picks"] = {
-        name: base64.b64encode(column.astype(_PACKED[name]).tobytes()).decode()
-        if name in _PACKED
-        else column.tolist()
-        for name, column in vars(Picks.of(event.picks)).items()
-    }
+    values["picks"] = _packed(vars(Picks.of(event.picks)))
     if magnitude := event.magnitude:
-        values["magnitude"] = _plain(replace(magnitude, stations=()))
-        values["magnitude"]["stations"] = {
-            name: _plain([getattr(station, name) for station in magnitude.stations])
-            for name in StationMagnitude.__match_args__
+        columns = {name: [*map(attrgetter(name), magnitude.stations)] for name in _STATION_FIELDS}
+        values["magnitude"] = _plain(replace(magnitude, stations=())) | {
+            "stations": _packed(columns)
         }
     return values
 
@@ -74,23 +72,37 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _picks(stored: Any) -> Sequence[Pick]:
-    if isinstance(stored, list):
-        return tuple(Pick(**pick) for pick in stored)
-    columns = {
+def _packed(columns: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: base64.b64encode(np.asarray(column, _PACKED[name]).tobytes()).decode()
+        if name in _PACKED
+        else list(column)
+        for name, column in columns.items()
+    }
+
+
+def _unpacked(columns: Mapping[str, Any]) -> dict[str, Any]:
+    return {
         name: np.frombuffer(base64.b64decode(column), _PACKED[name])
         if name in _PACKED
         else np.array(column, object)
-        for name, column in stored.items()
+        for name, column in columns.items()
     }
-    return Picks(**columns) if stored["station"] else ()
+
+
+def _picks(stored: Any) -> Sequence[Pick]:
+    if isinstance(stored, list):
+        return tuple(Pick(**pick) for pick in stored)
+    return Picks(**_unpacked(stored)) if stored["station"] else ()
 
 
 def _magnitude(values: dict[str, Any]) -> Magnitude:
     if isinstance(stored := values["stations"], list):
         stations = tuple(StationMagnitude(**station) for station in stored)
     else:
-        stations = tuple(map(StationMagnitude, *map(stored.get, StationMagnitude.__match_args__)))
+        arrays = _unpacked(stored)
+        columns = (or_none(arrays[n]) if n in _PACKED else arrays[n] for n in _STATION_FIELDS)
+        stations = tuple(map(StationMagnitude, *columns))
     return replace(Magnitude(**values), stations=stations)
 
 
