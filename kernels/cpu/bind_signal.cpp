@@ -64,22 +64,20 @@ void fill_powers(const AnyInput& samples, const Input<int64_t>& runs, const Inpu
                  const Input<double>& sections, const Output<double>& state,
                  std::vector<int> exponents, const AnyOutput& powers, int threads) {
   const size_t n_bands = powers.shape(2), n_columns = powers.shape(3);
-  std::vector<BandRun> lanes;
+  std::vector<PowerRun> lanes;
   for (size_t run = 0; run < runs.shape(0); ++run) {
     const auto [first, filter, count, resume, channel, column] =
         load<std::array<size_t, 6>>(runs.data() + 6 * run);
     const double edge = timing.data()[2 * run], step = timing.data()[2 * run + 1];
-    decltype(BandRun::samples) own;
+    decltype(PowerRun::samples) own;
     with_samples(samples, [&own, at = first](const auto* from) { own = from + at; });
-    for (size_t band = 0; band < n_bands; ++band) {
-      const double* bank = sections.data() + (filter * n_bands + band) * kSections * 6;
-      lanes.push_back({own, size_t(std::ceil(edge + step * count)), sections.size() ? bank : nullptr,
-                       state.data() + (run * n_bands + band) * kSections * 2, edge, step, count,
-                       resume, (channel * n_bands + band) * n_columns + column});
-    }
+    const double* bank = sections.data() + filter * n_bands * kSections * 6;
+    lanes.push_back({own, size_t(std::ceil(edge + step * count)), sections.size() ? bank : nullptr,
+                     state.data() + run * n_bands * kSections * 2, edge, step, count, resume,
+                     channel * n_bands * n_columns + column});
   }
   PowerOutput output{static_cast<float*>(powers.data()), powers.shape(1) * n_bands * n_columns,
-                     std::move(exponents)};
+                     n_bands, n_columns, std::move(exponents)};
   if (powers.dtype() == nb::dtype<double>()) output.values = static_cast<double*>(powers.data());
   mean_powers(std::move(lanes), output, threads);
 }

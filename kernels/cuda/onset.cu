@@ -35,6 +35,11 @@ SHARED_CODE float single_exponential(float x) {
     return (1 + r * (1 + r * (0.5f + r * rest))) * power_of_two;
 }
 
+// Loops over a team's own arrays go on to the end of a cache line, so that a CPU needs only whole
+// vectors. What they compute there is never used.
+constexpr int LINE = 16;
+SHARED_CODE int whole_lines(int count) { return (count + LINE - 1) & -LINE; }
+
 // Sums over 1, 2, 4, ... samples, from which any window is added up as `window_mean` does it.
 struct Doubling {
     float* levels;  // [level][room]
@@ -46,7 +51,7 @@ struct Doubling {
             meet();
             const float* later = level + run;
             float* above = level + room;
-            EACH(i, span - 2 * run + 1) above[i] = level[i] + later[i];
+            EACH(i, whole_lines(span - 2 * run + 1)) above[i] = level[i] + later[i];
         }
         meet();
     }
@@ -104,13 +109,14 @@ struct Windows {
 };
 
 // powers[channel][band][length]; values and live [row][n_samples], from the column `first` on.
-// A team has 2 n_levels + 12 arrays of floats, each with room for a tile and its windows.
+// A team has 2 n_levels + 12 arrays of floats, each with room for a tile, its windows and two
+// more lines. They begin at a line.
 extern "C" __global__ void onset_rows(OnsetRows onset, const float* powers, int length, int first,
-                                      int n_samples, int tile, int n_levels, int room, float* floats,
-                                      float* values, unsigned char* live) {
+                                      int n_samples, int tile, int n_levels, int room,
+                                      float* floats, float* values, unsigned char* live) {
     const int long_window = onset.long_window, ahead = onset.ahead, most = onset.most_channels;
     const int n_tiles = (n_samples + tile - 1) / tile, widest = greatest(long_window, ahead);
-    floats += Index(team()) * room * (2 * n_levels + 12);
+    floats += Index(team()) * room * (2 * n_levels + 12) + (-Key(floats) / sizeof(float)) % LINE;
     const auto take = [&](Index count) { return (floats += count * room) - count * room; };
     const Doubling levels{take(n_levels), room}, present{take(n_levels), room};
     float *background = take(1), *lately = take(1), *now = take(1), *ratios = take(1);
@@ -122,8 +128,9 @@ extern "C" __global__ void onset_rows(OnsetRows onset, const float* powers, int 
 
     EACH_ITEM(item, onset.n_rows * n_tiles) {
         const Index row = item / n_tiles;
-        const int start = item % n_tiles * tile, count = least(tile, n_samples - start);
-        const int span = long_window + count + ahead, *own = onset.windows + 4 * row;
+        const int start = item % n_tiles * tile, n_own = least(tile, n_samples - start);
+        const int count = whole_lines(n_own), span = long_window + n_own + ahead;
+        const int* own = onset.windows + 4 * row;
         const int* feed = onset.feeds + 2 * most * row;
         const bool is_shared = feed[most] >= 0;
         const auto powers_of = [=](int channel, int band) {
@@ -181,12 +188,12 @@ extern "C" __global__ void onset_rows(OnsetRows onset, const float* powers, int 
                 for (; c < most && feed[side * most + c] >= 0; ++c) {
                     const float* from = powers_of(feed[side * most + c], band);
                     if (!c) {
-                        EACH(i, count + own[2]) added[i] = is_finite(from[i]) ? from[i] : 0.0f;
+                        EACH(i, n_own + own[2]) added[i] = is_finite(from[i]) ? from[i] : 0.0f;
                     } else {
-                        EACH(i, count + own[2]) added[i] += is_finite(from[i]) ? from[i] : 0.0f;
+                        EACH(i, n_own + own[2]) added[i] += is_finite(from[i]) ? from[i] : 0.0f;
                     }
                 }
-                levels.build(count + own[2], own[2]);
+                levels.build(n_own + own[2], own[2]);
                 levels.add(0, own[2], count, 1.0f / c, side ? other_energy : energy);
             }
             if (is_shared) {
@@ -212,7 +219,7 @@ extern "C" __global__ void onset_rows(OnsetRows onset, const float* powers, int 
         }
         float* row_values = values + row * n_samples + start;
         unsigned char* row_live = live + row * n_samples + start;
-        EACH(t, count) row_values[t] = weights[t] > 0 ? sum[t] : 0.0f;
-        EACH(t, count) row_live[t] = weights[t] > 0;
+        EACH(t, n_own) row_values[t] = weights[t] > 0 ? sum[t] : 0.0f;
+        EACH(t, n_own) row_live[t] = weights[t] > 0;
     }
 }

@@ -35,7 +35,12 @@ def ragged_segments(seed, kinds=("i4", "f4", "f8", ">i2")):
 
 @pytest.mark.parametrize(
     ("bands_hz", "powers", "kinds"),
-    [(BANDS_HZ, [2], ["i4", ">i2"]), (BANDS_HZ, [2, 4], ["f4"]), ([], [1], ["i4", "f4", "f8"])],
+    [
+        (BANDS_HZ, [2], ["i4", ">i2"]),
+        (BANDS_HZ * 2 + [(3.0, 7.0)], [2], ["f8"]),
+        (BANDS_HZ, [2, 4], ["f4"]),
+        ([], [1], ["i4", "f4", "f8"]),
+    ],
 )
 def test_every_back_end_gives_the_bits_of_numpy(backend, bands_hz, powers, kinds):
     given = ragged_segments(0, kinds), CHANNELS, CLOCK, bands_hz, powers, 3, 300

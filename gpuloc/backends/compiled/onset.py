@@ -11,6 +11,7 @@ from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.device import Device, DeviceArray, Resident
 
 _TILE = 512
+_LINE = 16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,8 +58,8 @@ class OnsetRows:
         tile, n_levels = max(_TILE, 4 * long), max(long, ahead).bit_length()
         n_tiles = self.n_rows * math.ceil(n_samples / tile)
         teams = device.teams(n_tiles, tile * n_bands * self.most_channels)
-        room, shape = 16 * math.ceil((long + tile + ahead) / 16), (self.n_rows, n_samples)
-        floats = device.empty((teams, 2 * n_levels + 12, room), np.float32)
+        room, shape = _LINE * ((long + tile + ahead) // _LINE + 3), (self.n_rows, n_samples)
+        floats = device.zeros((teams, 2 * n_levels + 12, room), np.float32)
         values, live = device.empty(shape, np.float32), device.empty(shape, np.uint8)
         given = packed(device, self), powers, length, first, n_samples, tile, n_levels, room
         device.run("onset.onset_rows", teams, *given, floats, values, live)
