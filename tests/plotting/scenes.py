@@ -60,13 +60,13 @@ def made_up(size_m=30e3, n_stations=8, projection=Projection(), names=()):  # no
     return stations, grid, event, view
 
 
-def write_run(folder, events, stations, projection, grid=None, views=(), pages=(), dropped=None):
+def write_run(folder, events, stations, projection, grid=None, views=(), blocks=(), dropped=None):
     """Write a run's folder the way a job does. ``views`` pairs events with their views."""
     config = Config.model_validate({"model": {"vp_km_s": 6.0, "vs_km_s": 3.5}})
     with Run("scan", config, folder) as run:
         for event, view in views:
             save_view(run.staging, event, view)
-        for page in pages:
-            save_timeline(run.staging, page)
+        for block in blocks:
+            save_timeline(run.staging, block)
         run.finish(events, stations=stations, projection=projection, grid=grid, dropped=dropped)
     return folder

@@ -49,18 +49,18 @@ def test_the_view_of_a_large_array_is_small_and_reaches_both_ends():
     assert len(view.encode()) < 20_000
 
 
-def test_pages_join_with_their_peaks_and_gaps():
+def test_blocks_join_with_their_peaks_and_gaps():
     value, present = np.ones(9000), np.ones((2, 9000), bool)
     value[4321], value[6000:7500] = 9, -np.inf
     present[0, 100:200] = present[:, 5000:5500] = False
     station_phases = [StationPhase(STATION, phase) for phase in "PS"]
-    stored_pages = [
+    stored_blocks = [
         Timeline.of(
             Clock(10), at, value[at : at + 3000], 4.0, station_phases, present[:, at:]
         ).encode()
         for at in (6000, 0, 3000)
     ]
-    joined = Timeline.joined([Timeline.decode(page) for page in stored_pages], 300)
+    joined = Timeline.joined([Timeline.decode(block) for block in stored_blocks], 300)
     assert (joined.step_ns, np.nanargmax(joined.value), np.nanmax(joined.value)) == (300, 144, 9)
     assert np.flatnonzero(np.isnan(joined.value)).tolist() == list(range(200, 250))
     assert set(joined.threshold) == {4}
@@ -69,14 +69,14 @@ def test_pages_join_with_their_peaks_and_gaps():
 
 def test_time_before_and_after_all_data_is_dropped():
     present = np.array([[False, False, True, True, False]])
-    page = Timeline.of(Clock(10), 0, np.arange(5.0), 9, [StationPhase(STATION, "P")], present)
-    joined = Timeline.joined([page], 100)
+    block = Timeline.of(Clock(10), 0, np.arange(5.0), 9, [StationPhase(STATION, "P")], present)
+    joined = Timeline.joined([block], 100)
     assert (joined.start_ns, joined.end_ns, joined.value.tolist()) == (20, 40, [2, 3])
 
 
 def test_the_stored_sample_of_a_timeline_opens():
-    page = Timeline.decode((SAMPLES / "timeline-1.json.gz").read_bytes())
-    assert (page.value.tolist(), page.spans_ns) == ([1, 5, 2], {"A": [(0, 2_000_000_000)]})
+    block = Timeline.decode((SAMPLES / "timeline-1.json.gz").read_bytes())
+    assert (block.value.tolist(), block.spans_ns) == ([1, 5, 2], {"A": [(0, 2_000_000_000)]})
 
 
 def test_other_files_are_named_for_what_they_are(monkeypatch):
