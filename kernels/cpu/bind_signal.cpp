@@ -41,10 +41,8 @@ void filter_sections(const Input<double>& sections, const Output<double>& sample
   // A pick's window takes less time than getting the GIL back from another thread.
   std::optional<nb::gil_scoped_release> release;
   if (samples.size() > 20'000) release.emplace();
-  for (size_t row = 0; row < samples.shape(0); ++row) {
-    filter_row(sections.data(), n_sections, samples.data() + row * n_samples, n_samples,
-               state.data() + row * 2 * n_sections);
-  }
+  filter_rows(sections.data(), n_sections, samples.data(), samples.shape(0), n_samples,
+              state.data());
 }
 
 // A row of `segments` is where one starts and stops, and the fewest samples of a flat stretch.
