@@ -49,7 +49,11 @@ def layout_of(letters: Collection[str]) -> str:
     >>> layout_of("432"), layout_of("23"), layout_of("12")
     ('234', '312', 'Z12')
     """
-    own = set(letters)
+    return _layout_of(frozenset(letters))
+
+
+@lru_cache(maxsize=4096)
+def _layout_of(own: frozenset[str]) -> str:
     layouts = [layout for layout in LAYOUTS if layout[0] == "Z" or "Z" not in own]
     verticals = own & set("ZU3V")
     return max(layouts, key=lambda layout: (len(own.intersection(layout)), layout[0] in verticals))

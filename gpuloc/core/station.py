@@ -55,7 +55,7 @@ class Station:
     """
 
     code: str
-    place: Place
+    place: Place = field(hash=False)
     network: str = ""
     group: str = ""
     """The well or patch that the station belongs to."""
@@ -116,7 +116,8 @@ def station_at(namesakes: Sequence[Station], time_ns: int, channel: str = "") ->
 
 def positions(stations: Sequence[Station]) -> FloatArray:
     """Return x, y and depth of each station, shape (stations, 3)."""
-    return np.array([station.place.xyz for station in stations]).reshape(-1, 3)
+    places = (station.place for station in stations)
+    return np.array([(p.x_m, p.y_m, p.depth_m) for p in places], float).reshape(-1, 3)
 
 
 def azimuthal_gap(azimuths_deg: FloatArray) -> float:

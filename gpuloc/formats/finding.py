@@ -1,6 +1,7 @@
 """The files that a folder or a pattern names."""
 
 import glob
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -30,7 +31,7 @@ def find_files(source: Path) -> list[Path]:
                     file=source,
                     remedy="Name fewer, with a pattern such as archive/2024/**/*HH?.D.*",
                 )
-    return sorted(found)
+    return sorted(found, key=lambda path: path.parts)
 
 
 def _walk(path: Path, visited: set[Path]) -> Iterator[Path]:
@@ -40,11 +41,12 @@ def _walk(path: Path, visited: set[Path]) -> Iterator[Path]:
     elif path.is_dir() and (real := path.resolve()) not in visited:
         visited.add(real)
         try:
-            children = sorted(path.iterdir())
+            children = sorted(os.scandir(path), key=lambda entry: entry.name)
         except OSError as error:
             raise InputError(f"cannot be listed ({error.strerror}).", file=path) from error
-        if len(visited) > 1 and path / "run.json" in children:
+        if len(visited) > 1 and any(child.name == "run.json" for child in children):
             return  # The output of a run.
         for child in children:
             if not child.name.startswith("."):
-                yield from _walk(child, visited)
+                is_plain = child.is_file(follow_symlinks=False)
+                yield from [path / child.name] if is_plain else _walk(path / child.name, visited)

@@ -107,6 +107,8 @@ class SearchVolume:
 
 
 def _placed(stations: Sequence[Station], projection: Projection) -> tuple[Station, ...]:
+    if not projection.is_geographic:
+        return tuple(stations)
     with np.errstate(invalid="ignore"):  # The projection does not reach round the globe.
         return tuple(replace(s, place=projection.complete(s.place)) for s in stations)
 

@@ -135,7 +135,8 @@ def _of_path(path: Path, out: Path) -> Iterator[str | bytes]:
     # What does not exist is a glob, or the root of a NonLinLoc grid's files.
     patterns = [glob.escape(str(path))] if path.exists() else [str(path), f"{path}.*"]
     matches = {match for pattern in patterns for match in glob.glob(pattern, recursive=True)}  # noqa: PTH207
-    for file in sorted({file for match in matches for file in _files(Path(match), out, set())}):
+    files = {file for match in matches for file in _files(Path(match), out, set())}
+    for file in sorted(files, key=lambda file: file.parts):
         status = file.stat()
         yield f"{file.name} {status.st_size} {status.st_mtime_ns}"
 
@@ -145,10 +146,10 @@ def _files(path: Path, out: Path, seen: set[Path]) -> Iterator[Path]:
     if path.is_file():
         yield path
     elif path.is_dir() and (real := path.resolve()) not in seen and os.access(path, os.R_OK):
-        names = {entry.name for entry in path.iterdir()}
-        if seen and (real == out.resolve() or names & {RECORD_NAME, UNFINISHED_NAME}):
+        names = {entry.name: entry.is_file(follow_symlinks=False) for entry in os.scandir(path)}
+        if seen and (real == out.resolve() or names.keys() & {RECORD_NAME, UNFINISHED_NAME}):
             return
         seen.add(real)
-        for name in names:
+        for name, is_plain in names.items():
             if not name.startswith("."):
-                yield from _files(path / name, out, seen)
+                yield from [path / name] if is_plain else _files(path / name, out, seen)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 from gpuloc.core.components import layout_of
 from gpuloc.core.records import ChannelId
@@ -41,15 +42,26 @@ def phase_channels(
     wave = phase[0].upper()
     if patterns:
         return matching(channels, patterns.get(wave, ()))
-    chosen = []
+    codes = tuple(channel.code for channel in channels)
+    angles = tuple((code, (own[0], own[1])) for code, own in (orientations or {}).items())
+    chosen = _codes_of_wave(codes, wave, angles)
+    return [channel for channel in channels if channel.code in chosen]
+
+
+@lru_cache(maxsize=4096)
+def _codes_of_wave(
+    codes: tuple[str, ...], wave: str, orientations: tuple[tuple[str, tuple[float, float]], ...]
+) -> set[str]:
+    """Most stations of a large array have the same codes, so this is worked out once."""
+    channels, chosen = [ChannelId("", "", "", code) for code in codes], []
     for instrument in {channel.instrument for channel in channels}:
         own = [channel for channel in channels if channel.instrument == instrument]
-        vertical, horizontal = split_components(own, orientations)
+        vertical, horizontal = split_components(own, dict(orientations))
         if wave == "P":
             chosen += vertical or horizontal
         else:
             chosen += horizontal if len(horizontal) > 1 else own
-    return [channel for channel in channels if channel in chosen]
+    return {channel.code for channel in chosen}
 
 
 def matching(channels: Iterable[ChannelId], patterns: Sequence[str]) -> list[ChannelId]:

@@ -129,6 +129,8 @@ def _by_position(
 
 def _sensors(own: Sequence[ChannelId]) -> list[list[ChannelId]]:
     """Group the channels of one position. Components that complete each other are one sensor."""
+    if len(own) == 1:
+        return [list(own)]
     instruments = defaultdict(list)
     for channel in own:
         instruments[channel.network, channel.instrument, channel.location].append(channel)
@@ -161,6 +163,8 @@ def _in_turn(sensors: Sequence[_Sensor], channels: Mapping[ChannelId, Coverage])
         slow = len(code) == 2 and code[0] in "LVUR" and rate_hz <= 1
         return kind < 0, slow, kind, -len(sensor.spans_ns), -rate_hz
 
+    if len(sensors) == 1 and sensors[0].spans_ns:
+        return list(sensors)
     ranked = sorted((sensor for sensor in sensors if sensor.spans_ns), key=rank)
     kept = ranked[:1]
     for sensor in (each for each in ranked[1:] if rank(each)[:2] == rank(ranked[0])[:2]):

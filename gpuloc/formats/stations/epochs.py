@@ -64,6 +64,10 @@ def gather_stations(
 
     stations, doubts = [], defaultdict(list)
     for own in by_name.values():
+        (station, epoch, _, _), *others = own
+        if not (others or station.orientations or own[0].doubt) and epoch == ChannelEpoch():
+            stations.append(station)  # A plain row, as most are in a large array.
+            continue
         sound = list(_with_sound_orientations(own))
         current = [each for each in sound if not each.epoch.away_ns(start_ns, end_ns)]
         for listing in (*current, *_contradictions(current, source)):

@@ -48,8 +48,8 @@ def index_files(source: Path) -> list[tuple[File, list[SampleRun]]]:
     for path in paths:
         try:
             entry = None if _OTHER_NAME.search(path.name) and not is_named else stored.entry(path)
-            is_expected = is_named or (_WAVEFORM_NAME.search(path.name) and path.stat().st_size)
-            if entry is None and is_expected:
+            is_expected = is_named or _WAVEFORM_NAME.search(path.name)
+            if entry is None and is_expected and (is_named or path.stat().st_size):
                 raise Damaged("it is in no known waveform format")
         except (Damaged, OSError) as error:
             stored.save()
