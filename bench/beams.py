@@ -1,6 +1,7 @@
 """The speed of the coherent stack: its kernel, and a scan of 1,000 geophones on 30,000 nodes.
 
-The parts are kernel, scan and host. Begin with the word ``tiny`` to see only that they run.
+The parts are kernel and scan, which takes four minutes and includes the simulated GPU. Begin with
+the word ``tiny`` to see only that they run.
 """
 
 import json
@@ -14,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench.harness import ROOT, Figure, best_time, measure, run_gpuloc, run_parts
+from bench.harness import ROOT, Figure, best_time, measure, run_parts
 from bench.peers import Peer
 from gpuloc.backends import open_backend
 from gpuloc.backends.cpu import instruction_sets
@@ -46,7 +47,7 @@ condition = "coherent"
 
 def run(arguments: list[str]) -> Iterator[Figure]:
     tiny = arguments[:1] == ["tiny"]
-    parts = {"kernel": _kernel, "scan": _scan, "host": _host}
+    parts = {"kernel": _kernel, "scan": _scan}
     yield from run_parts(arguments[tiny:], {k: partial(p, tiny=tiny) for k, p in parts.items()})
 
 
@@ -118,10 +119,14 @@ def _write_array(folder: Path, tiny: bool) -> tuple[int, int]:
 
 
 def _scan(folder: Path, tiny: bool) -> Iterator[Figure]:
-    """The whole command, with its calibration."""
+    """The whole command, with its calibration, on the CPU and then on a simulated GPU."""
     (seconds, count), out = _write_array(folder, tiny), folder / "out"
     options = "--backend", "cpu", "--threads", THREADS, "--no-figures"
-    usage = run_gpuloc("scan", folder, "--out", out, "--memory", "2GB", *options)
+    (saved := folder / "beams").mkdir()
+    program = sys.executable, "-m", "bench.drivers.saving_beams", saved
+    usage = measure(
+        [*map(str, (*program, "scan", folder, "--out", out, "--memory", "2GB", *options))]
+    )
     record = read_record(out)
     coherent = record.choices["coherent"]
     note = f"{' and '.join(coherent['phases'])}, at {coherent['rate_hz']:.0f} Hz"
@@ -131,27 +136,25 @@ def _scan(folder: Path, tiny: bool) -> Iterator[Figure]:
     note = f"{usage.wall_s:.0f} s, of which {record.stages_s['stack']:.0f} s stacking"
     yield Figure("Scan: speed", seconds / usage.wall_s, "× real time", at_least=0.5, note=note)
     yield Figure("Scan: peak memory", usage.peak_mb, "MB", at_most=2000)
+    yield from _host(folder, saved, usage.cpu_s, found)
 
 
-def _host(folder: Path, tiny: bool) -> Iterator[Figure]:
-    """That job on a simulated GPU, against the `cpu` back end."""
-    _write_array(folder, tiny)
-    config = folder / "gpuloc.toml"
-    text = config.read_text()
-    for name, out, saved in (
-        ("calibrating itself", "first", ""),
-        ("with the saved calibration", "second", 'calibration = "first/calibration.json"\n'),
-    ):
-        config.write_text(text + saved)
-        scan = "scan", folder, "--out", folder / out, "--backend", "cuda", "--no-figures"
-        report = folder / "costs.json"
-        measure(
-            [sys.executable, "-m", "tests.cuda.host", "--quick", "--report", report, "--", *scan]
-        )
-        host_s = json.loads(report.read_text())["host_cpu_s"]
-        cpu = run_gpuloc(
-            "scan", folder, "--out", folder / f"{out}-cpu", "--backend", "cpu", "--no-figures"
-        )
-        note = f"{host_s:.1f} s of {cpu.cpu_s:.0f} s"
-        name = f"Host's CPU time beside a GPU, {name}"
-        yield Figure(name, 100 * host_s / cpu.cpu_s, "%", at_most=5, note=note)
+def _host(folder: Path, saved: Path, cpu_s: float, n_events: int) -> Iterator[Figure]:
+    """The CPU time that a real GPU would leave, start-up included, against the `cpu` back end's.
+
+    The stack's kernel is outside that measure, so it is given the results of the CPU's.
+    """
+    out, report = folder / "cuda", folder / "costs.json"
+    host = sys.executable, "-m", "tests.cuda.host", "--quick", "--beams", saved, "--report", report
+    scan = "scan", folder, "--out", out, "--memory", "2GB", "--backend", "cuda", "--no-figures"
+    measure([*map(str, (*host, "--", "--version"))])  # This compiles the kernels, which are kept.
+    measure([*map(str, (*host, "--", *scan, "--threads", THREADS))])
+    costs = json.loads(report.read_text())
+    found = len((out / "events.csv").read_text().splitlines()) - 1
+    yield Figure("Simulated GPU: events", found, at_least=n_events, at_most=n_events)
+    host_s, start_up_s = costs["host_cpu_s"], costs["start_up_cpu_s"]
+    note = f"{host_s:.1f} s of {cpu_s:.0f} s; {start_up_s:.1f} s is start-up"
+    share = 100 * host_s / cpu_s
+    yield Figure("Simulated GPU: CPU time outside kernels", share, "%", at_most=5, note=note)
+    copied_gb = (costs["upload_bytes"] + costs["download_bytes"]) / 1e9
+    yield Figure("Simulated GPU: copied, which the driver does", copied_gb, "GB")

@@ -129,6 +129,8 @@ def _match(true: Event, events: Sequence[Event]) -> Event | None:
 
 def _half_found(magnitudes: np.ndarray, is_found: np.ndarray) -> float:
     """Return the middle of a logistic curve that is 0.05 magnitude units wide."""
+    if not is_found.any():
+        return math.inf
     signs = np.where(is_found, 1, -1)
 
     def cost(middle: np.ndarray) -> float:

@@ -222,8 +222,10 @@ class _CheckedModule:
         self._machine, self._module = machine, raw_module(**options)
 
     def get_function(self, name):
+        kernel, started_s = self._module.get_function(name), time.thread_time()
         source = "".join(path.read_text() for path in compiler.kernel_folder().glob("*.cu"))
-        kernel, parameters = self._module.get_function(name), _declarations(source)[name]
+        parameters = _declarations(source)[name]
+        self._machine.overhead_s += time.thread_time() - started_s
 
         def launch(grid, block, arguments):
             started_s = time.thread_time()
