@@ -16,12 +16,14 @@ from gpuloc.backends.compiled.onset import OnsetRows
 from gpuloc.backends.cpu import CpuBackend
 from gpuloc.backends.cpu.builds import instruction_sets
 from gpuloc.backends.numpy import NumpyBackend
+from gpuloc.backends.numpy.fourier import HostFourier
 from gpuloc.backends.numpy.times import fill_nodes
-from gpuloc.core.arrays import FloatArray
+from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.beams import Beams
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.device import Resident, ResidentRows, on_host, padded_run
 from gpuloc.core.errors import GpulocError
+from gpuloc.core.fourier import Filters, Fourier
 from gpuloc.core.model import (
     NEAR_PEAKS,
     Blurring,
@@ -49,6 +51,10 @@ def check_backend(backend: Backend) -> None:
     for (name, found), (_, expected) in zip(_results(backend), _expected(), strict=True):
         if not all(map(np.array_equal, found, expected)):
             raise GpulocError(f"its result for a small {name} differs from NumPy's.")
+    if hasattr(backend, "fourier") and not np.allclose(
+        _transformed(backend.fourier), _transformed(HostFourier()), atol=1e-3
+    ):
+        raise GpulocError("its result for a small Fourier transform differs from SciPy's.")
     if not backend.device or not (plainest := _another_build(backend)):
         return
     for (name, found), (_, expected) in zip(_modelled(backend), _modelled(plainest), strict=True):
@@ -120,6 +126,15 @@ def _results(backend: Backend) -> Iterator[tuple[str, Any]]:
     correlator = backend.correlator(rows, stepped[:, 3:])
     templates, channels = rows[:4, :4].reshape(2, 2, 4), np.array([[1, 3], [0, 2]], np.int32)
     yield "correlation", [correlator.correlate(templates, channels)]
+
+
+def _transformed(fourier: Fourier) -> Float32Array:
+    """Return the powers of two rows that have been filtered twice."""
+    samples = np.sin(np.arange(120, dtype=np.float32) ** 2).reshape(2, -1)
+    responses = (samples[:, :31] + 1j * samples[:, -31:]).astype(np.complex64)
+    filters = Filters(responses, np.array([1, 0]), samples[:, 1:5], 0.125)
+    signals = fourier.signals(fourier.spectra(samples, filters), np.array([1, 0]), filters)
+    return fourier.powers(signals, samples[0, :14], 20)
 
 
 def _from_tables(backend: Backend) -> Stack:

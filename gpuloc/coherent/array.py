@@ -93,10 +93,11 @@ class Array:
 
     def spreading(self, points_m: FloatArray) -> FloatArray:
         """Return 1 / distance (points, rows). No sensor counts as nearer than a cell."""
-        distances_m = np.linalg.norm(points_m[:, None] - self.sites_m, axis=-1)
+        offsets_m = (points_m[:, axis, None] - self.sites_m[:, axis] for axis in range(3))
+        distances_m = np.sqrt(sum(offset_m**2 for offset_m in offsets_m))
         return _REFERENCE_M / np.maximum(distances_m, max(self.grid.spacing_m))
 
     def radiation(self, points_m: FloatArray) -> FloatArray:
         """Return G: the amplitude (points, rows, tensors) at unit gain, with spreading."""
-        patterns = self.paths.patterns(points_m, self.basis)[:, :, 0]
+        patterns = self.paths.patterns(points_m, self.basis.astype(np.float32))[:, :, 0]
         return patterns * self.spreading(points_m)[..., None]

@@ -53,6 +53,8 @@ class CoherentConstants:
     """Either side of an arrival: the samples that are its own."""
     least_rise: float = 25.0
     """Of the score, over the beam's mean energy just before."""
+    most_echo: float = 0.5
+    """The share of an event's amplitude that the filters' echoes of stronger ones may explain."""
     window_periods: int = 3
     """Either side of an arrival: the time over which a row's misfit is measured."""
     loud_misfit: float = 2.0
@@ -99,6 +101,10 @@ class CoherentConstants:
     """And after it."""
     onset_periods: int = 3
     """How long before its strongest part a wavelet may begin."""
+    chance_swing: float = 15.0
+    """Over the root of the total score: the share of a wavelet's peak that noise reaches."""
+    settled_loss: float = 0.001
+    """Learning ends after a round whose changes are worth less than this share of the energy."""
     clear_coherence: float = 0.5
     """The least of a clear event, with the terms that the other events alone give."""
     least_phase_share: float = 0.05

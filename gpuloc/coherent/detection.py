@@ -5,10 +5,11 @@ A peak is an event if it is
 - coherent: the tensor explains a fair share of the energy that comes with it. A side lobe, a
   glitch and a source at the surface line up at only some of the stations;
 - sudden: it rises from its own beam, as a coda or a steady source does not;
-- new: it does not need the arrivals of an event that was found before it.
+- new: it does not need the arrivals of an event that was found before it, nor their echoes in the
+  whitening filters.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,6 +46,8 @@ class Detector:
     traces: Traces
     period_s: float
     threshold: float
+    ringing: Callable[[FloatArray], FloatArray]
+    """Gives what an arrival that peaks at one leaves in each row, at some lags in seconds."""
 
     @cached_property
     def balanced(self) -> Float32Array:
@@ -64,7 +67,9 @@ class Detector:
             )
             is_new = self._unclaimed(fit.xyz_m, fit.origin_s, events).mean() >= 0.5
             if is_new and fit.score >= self.threshold and (judged := self.judge(fit)).is_event:
-                events.append(judged)
+                echo = self._echo(fit, events)
+                if echo < COHERENT.most_echo and (1 - echo) ** 2 * judged.score >= self.threshold:
+                    events.append(judged)
         return events
 
     def peaks(self, scores: Float32Array, level: float) -> list[int]:
@@ -95,6 +100,15 @@ class Detector:
                 clear &= np.abs(arrivals_s - [known.arrivals_s, other_s]).min(axis=0) > pulse_s
         return clear
 
+    def _echo(self, fit: Fit, events: Sequence[Detection]) -> float:
+        """Return the share of a fit's amplitude that is the filters' ringing from some events."""
+        reach_s = COHERENT.frame_periods / self.array.band_hz[0] / 2
+        rung = np.zeros(len(self.array))
+        for known in (event.fit for event in events):
+            if abs(known.origin_s - fit.origin_s) < reach_s:
+                rung += known.predicted * self.ringing(fit.arrivals_s - known.arrivals_s)
+        return max(0.0, float((fit.weights * fit.predicted) @ rung) / fit.score)
+
     def _null_variance(self, fit: Fit) -> float:
         """Return the variance of a fit's own beam over the whole block, and at least one.
 
@@ -106,7 +120,8 @@ class Detector:
         windows = sliding_window_view(self.balanced, count, axis=1)[..., ::_NULL_STEP][rows, delays]
         pattern = (fit.weights * fit.predicted).astype(np.float32)
         pattern /= np.linalg.norm(pattern)
-        recorded = pattern**2 @ (windows != 0)
+        is_whole = self.traces.live.all() and self.traces.sensitivities.all()
+        recorded = np.ones(windows.shape[1]) if is_whole else pattern**2 @ (windows != 0)
         is_recorded = recorded > 0.5 * recorded.max()
         energies = (pattern @ windows)[is_recorded] ** 2 / recorded[is_recorded]
         variance = float(np.median(energies)) / 0.455  # The median of χ² with one degree.

@@ -1,6 +1,7 @@
 """One source off the grid: the position, origin time and tensor that explain the most energy."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,22 +41,22 @@ class Fit:
     def observed(self) -> FloatArray:
         return self.gather[:, self.reach]
 
-    @property
+    @cached_property
     def score(self) -> float:
         """The energy explained, Σ w p². In noise it is χ², with a degree of freedom a tensor."""
         return float(self.weights @ self.predicted**2)
 
-    @property
+    @cached_property
     def pulse(self) -> FloatArray:
         """The stacked trace, Σ w p y / Σ w p², which is one at the arrival."""
         return (self.weights * self.predicted) @ self.gather / max(self.score, 1e-30)
 
-    @property
+    @cached_property
     def slopes(self) -> FloatArray:
         """Of each row at its arrival, in amplitude a sample."""
         return (self.gather[:, self.reach + 1] - self.gather[:, self.reach - 1]) / 2
 
-    @property
+    @cached_property
     def sharpness(self) -> float:
         """The slope of a row of unit peak that is read a sample early."""
         pulse = self.pulse
@@ -79,7 +80,7 @@ def fit_source(
             patterns = scales * array.radiation(xyz_m[None])[0]
             derivatives = array.derivatives(xyz_m)
         arrivals_s = origin_s + array.travel_s(xyz_m[None])[0]
-        gather = traces.gather(arrivals_s, reach)
+        gather = traces.gather(arrivals_s, reach).astype(float)
         weights = _weights(gather, fit, traces.is_live(arrivals_s) & usable)
         beams, to_elements = _beams(patterns, weights, gather)
         elements = to_elements @ beams[:, reach]
@@ -117,10 +118,11 @@ def _weights(gather: FloatArray, last: Fit | None, used: BoolArray) -> FloatArra
     A row's own is the power of its misfit, but no more than that of its trace: a quiet station
     must count against a source that should have shaken it.
     """
-    power = np.mean(np.square(gather, dtype=float), axis=1)
-    if last:
-        misfit = gather - np.outer(last.predicted, last.pulse)
-        power = np.minimum(power, np.mean(misfit**2, axis=1))
+    power = np.einsum("rl,rl->r", gather, gather) / gather.shape[1]
+    if last:  # |y − p s|² = |y|² − p (2 y·s − p |s|²)
+        peaks, pulse = last.predicted, last.pulse
+        explained = peaks * (2 * (gather @ pulse) - peaks * (pulse @ pulse))
+        power -= explained.clip(0) / gather.shape[1]
     usual = max(1.0, float(np.median(power[used]))) if used.any() else 1.0
     return used / np.where(power > COHERENT.loud_misfit * usual, power, usual)
 

@@ -15,7 +15,7 @@ from gpuloc.coherent.array import Array
 from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.detection import surroundings
 from gpuloc.coherent.fit import Fit, fit_source
-from gpuloc.coherent.resolution import Resolution
+from gpuloc.coherent.resolution import Resolution, survey_of
 from gpuloc.coherent.statics import Correlation, Gauge, Terms
 from gpuloc.coherent.traces import Traces
 from gpuloc.coherent.wavelet import Wavelet, centre_period_s
@@ -68,10 +68,11 @@ class Learnt:
 def learn(array: Array, events: Sequence[ClearEvent]) -> Learnt:
     traces = [event.matched(array) for event in events]
     array, sources = align(array, traces, [event.source for event in events])
-    fits = _strongest_phase_fits(array, traces, sources)
+    fits, survey = _strongest_phase_fits(array, traces, sources), survey_of(array)
     for _ in range(_ROUNDS):
         array = _with_wavelets(array, events, fits)
-        traces, period_s = [event.matched(array) for event in events], Resolution.of(array).period_s
+        traces = [event.matched(array) for event in events]
+        period_s = Resolution.of(array, survey).period_s
         fits = _fits(array, traces, [Source(fit.xyz_m, fit.origin_s) for fit in fits])
         correlations = [
             Correlation.of(array, *pair, period_s) for pair in zip(traces, fits, strict=True)
@@ -82,15 +83,23 @@ def learn(array: Array, events: Sequence[ClearEvent]) -> Learnt:
         before, array = array, replace(array, statics_s=gauge.statics_s, gains=terms.gains)
         sources = [source.moved(gauge.step, array) for source in sources]
         fits = _fits(array, traces, sources)
+        if _has_settled(before, array, period_s):
+            break
 
     trust, kept = _cross_validated(before, correlations, period_s)
     array = replace(array, gains=array.gains * trust)
     fits = _fits(array, traces, sources)
-    threshold = Resolution.of(before).threshold(COHERENT.chances_per_hour)
+    threshold = Resolution.of(before, survey).threshold(COHERENT.chances_per_hour)
     coherences = [surroundings(*pair, period_s)[0] for pair in zip(traces, fits, strict=True)]
     is_significant = np.array([fit.score >= threshold for fit in fits])
     coheres = is_significant & (kept * coherences >= COHERENT.clear_coherence)
     return Learnt(array, gauge.covariance, fits, coheres)
+
+
+def _has_settled(before: Array, after: Array, period_s: float) -> bool:
+    """Tell whether a round has changed the rows' terms by too little to matter to the score."""
+    turns = 2 * np.pi * (after.statics_s - before.statics_s) / period_s
+    return bool(np.var(turns) + np.var(after.gains - before.gains) < COHERENT.settled_loss)
 
 
 def _fits(array: Array, traces: Sequence[Traces], sources: Sequence[Source]) -> list[Fit]:
@@ -119,9 +128,10 @@ def _with_wavelets(array: Array, events: Sequence[ClearEvent], fits: Sequence[Fi
     """
     found, statics_s = _stacked_wavelets(array, events, fits), array.statics_s.copy()
     first = next(iter(found.values()))
-    scale, wavelets = first.first_motion()[1] / np.abs(first.samples).max(), {}
+    noise = COHERENT.chance_swing / np.sqrt(1 + sum(fit.score for fit in fits))
+    scale, wavelets = first.first_motion(noise)[1] / np.abs(first.samples).max(), {}
     for phase, rows in array.rows_of_phase.items():
-        onset_s = found[phase].first_motion()[0]
+        onset_s = found[phase].first_motion(noise)[0]
         wavelets[phase] = found[phase].trimmed(onset_s, array.band_hz).scaled(scale)
         statics_s[rows] += onset_s
     return replace(array, wavelets=wavelets, statics_s=statics_s)

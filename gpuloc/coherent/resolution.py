@@ -14,6 +14,14 @@ from gpuloc.core.grid import Grid, thinned
 
 _SURVEY_NODES = 64
 
+Survey = tuple[FloatArray, FloatArray]
+"""The energy (points, rows) and slowness (points, rows, 3) of rays, whatever the calibration."""
+
+
+def survey_of(array: Array) -> Survey:
+    points_m = array.grid.points(thinned(array.grid, _SURVEY_NODES))
+    return np.square(array.radiation(points_m)).sum(axis=2), array.paths.times.gradient(points_m)
+
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
@@ -27,22 +35,21 @@ class Resolution:
     n_tensors: int
 
     @classmethod
-    def of(cls, array: Array) -> "Resolution":
+    def of(cls, array: Array, survey: Survey | None = None) -> "Resolution":
         """k² is ω² times the variance of the rows' slowness, each weighted by its energy."""
         frequencies_hz = np.linspace(0, 3 * array.band_hz[1], 256)
         passed = np.abs(band_pass(array.band_hz, frequencies_hz))
-        points_m = array.grid.points(thinned(array.grid, _SURVEY_NODES))
-        energies = np.square(array.radiation(points_m)).sum(axis=2) * array.gains**2
+        radiated, slowness_s_m = survey or survey_of(array)
+        energies = radiated * array.gains**2
         squared_hz = np.zeros(len(array))
         for phase, rows in array.rows_of_phase.items():
             power = np.abs(passed * array.wavelets[phase].spectrum(frequencies_hz)) ** 2
             energies[:, rows] *= power.sum()
             squared_hz[rows] = power @ frequencies_hz**2 / power.sum()
         shares = energies / energies.sum(axis=1, keepdims=True)
-        weights = (shares * (2 * np.pi) ** 2 * squared_hz)[..., None]
-        slowness_s_m = array.paths.times.gradient(points_m)
-        mean_s_m = np.sum(weights * slowness_s_m, axis=1) / weights.sum(axis=1)
-        squares = np.sum(weights * (slowness_s_m - mean_s_m[:, None]) ** 2, axis=1)
+        weights = (shares * (2 * np.pi) ** 2 * squared_hz)[:, None]
+        mean_s_m = weights @ slowness_s_m / weights.sum(axis=2, keepdims=True)
+        squares = (weights @ (slowness_s_m - mean_s_m) ** 2)[:, 0]
         return cls(
             period_s=float(np.mean(shares @ squared_hz)) ** -0.5,
             wavenumbers_per_m=np.sqrt(squares.mean(axis=0)),

@@ -49,13 +49,13 @@ class Traces:
         whole, width = np.floor(columns).astype(int), 2 * reach + 1
         windows = sliding_window_view(self.values, width + 3, axis=1)
         inside = whole.clip(0, windows.shape[1] - 1)
-        samples = windows[np.arange(len(whole)), inside] * (inside == whole)[:, None]
+        # Rows run along the last axis meanwhile, since they are many and the lags few.
+        samples = windows[np.arange(len(whole)), inside].T.copy()
         # Lagrange's weights for the samples at −1, 0, 1 and 2.
-        x = (columns - whole).astype(np.float32)[:, None]
-        outer, inner = x * (x - 1) / 6, (x + 1) * (x - 2) / 2
+        x, is_held = (columns - whole).astype(np.float32), inside == whole
+        outer, inner = is_held * x * (x - 1) / 6, is_held * (x + 1) * (x - 2) / 2
         weights = -outer * (x - 2), inner * (x - 1), -inner * x, outer * (x + 1)
-        first, *others = (w * samples[:, at : at + width] for at, w in enumerate(weights))
-        return sum(others, first)
+        return np.einsum("kr,lrk->lr", weights, sliding_window_view(samples, 4, axis=0)).T
 
     def balanced(self, run: int) -> Float32Array:
         """Return the values, turned down wherever three runs of so many samples are loud.
@@ -67,4 +67,5 @@ class Traces:
         energy = np.pad(np.einsum("rnk,rnk->rn", runs, runs), ((0, 0), (1, 1)))
         power = (energy[:, :-2] + energy[:, 1:-1] + energy[:, 2:]) / (3 * run)
         factors = 1 / np.sqrt(np.maximum(power / COHERENT.loud_trace, 1))
-        return (runs * factors[..., None]).reshape(n_rows, -1)
+        balanced = factors.repeat(run, axis=1)
+        return np.multiply(balanced, self.values[:, : n_runs * run], out=balanced)

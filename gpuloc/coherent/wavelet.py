@@ -58,10 +58,13 @@ class Wavelet:
         is_sampled = frequencies_hz < 0.5 / self.step_s
         return self.step_s * total * np.exp(turn * self.start_s) * is_sampled
 
-    def first_motion(self) -> tuple[float, float]:
-        """Return the time of the onset, and the sign of the first swing."""
+    def first_motion(self, noise: float = 0.0) -> tuple[float, float]:
+        """Return the time of the onset, and the sign of the first swing.
+
+        ``noise`` is the share of the peak that a swing may reach by chance.
+        """
         shares = self.samples / np.abs(self.samples).max()
-        first = int(np.argmax(np.abs(shares) >= FIRST_SWING))
+        first = int(np.argmax(np.abs(shares) >= np.clip(noise, FIRST_SWING, 1)))
         sign, level = float(np.sign(shares[first])), _ONSET * FIRST_SWING
         below = np.flatnonzero(sign * shares[:first] < level)
         rise = slice(below[-1], below[-1] + 2) if len(below) else slice(0, 1)

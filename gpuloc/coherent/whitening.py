@@ -14,20 +14,22 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
+from gpuloc.backends.numpy.fourier import HostFourier
 from gpuloc.coherent.array import Array
 from gpuloc.coherent.constants import COHERENT
-from gpuloc.coherent.noise import interpolated, noise_spectra
+from gpuloc.coherent.noise import noise_spectra
 from gpuloc.coherent.traces import Traces
 from gpuloc.coherent.wavelet import band_pass
 from gpuloc.core.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
+from gpuloc.core.fourier import Filters, Fourier
 from gpuloc.core.records import Segment
 from gpuloc.core.time import NS_PER_S, Clock
 from gpuloc.signal.filters import HIGHEST_CORNER, Band
 
 _LENGTH_STEP = 320
 """A multiple of this many samples is a whole number of them at the other usual rates too."""
-_BATCH = 32
-"""Channels that are transformed at once, and so stay in the cache."""
+_BATCH = 64
+"""Channels that are whitened at once."""
 
 
 def clock_for(least_rate_hz: float, recorded_rate_hz: float) -> Clock:
@@ -61,10 +63,17 @@ class Whitened:
     """1 / N in Hz / count², at even steps from zero to the clock's Nyquist frequency."""
     live: BoolArray
     """Where there are waveforms: shape (channels, samples)."""
+    fourier: Fourier
 
     @classmethod
     def of(
-        cls, segments: Sequence[Segment], array: Array, clock: Clock, start: int, length: int
+        cls,
+        segments: Sequence[Segment],
+        array: Array,
+        clock: Clock,
+        start: int,
+        length: int,
+        fourier: Fourier | None = None,
     ) -> "Whitened":
         """Whiten a `fast_length` of an array's channels, each by its own noise then."""
         n_channels, frame = (
@@ -79,6 +88,7 @@ class Whitened:
             spectra=np.zeros((n_channels, length // 2 + 1), np.complex64),
             inverse_noise=np.zeros((n_channels, frame // 2 + 1), np.float32),
             live=np.zeros((n_channels, length), bool),
+            fourier=fourier or HostFourier(),
         )
         for rate_hz, by_channel in _by_rate(segments, array).items():
             numbers = list(by_channel)
@@ -103,28 +113,41 @@ class Whitened:
         frequencies_hz = scipy.fft.rfftfreq(self.length, self.clock.period_s)
         coarse_hz = self.noise_frequencies_hz
         passed = np.abs(band_pass(self.band_hz, coarse_hz)) ** 2
-        values = np.empty((len(array), self.length), np.float32)
-        sensitivities = np.zeros(len(array))
-        for phase, rows in array.rows_of_phase.items():
+        scales, sensitivities = np.zeros((2, len(array)))
+        kinds, conjugates = np.zeros(len(array), int), []
+        for kind, (phase, rows) in enumerate(array.rows_of_phase.items()):
             wavelet = array.wavelets[phase]
             power = 2 * coarse_hz[1] * np.abs(wavelet.spectrum(coarse_hz)) ** 2
-            inverse_noise = self.inverse_noise[sources[rows]]
-            deviations = np.sqrt(inverse_noise @ (power * passed))
-            scales = np.divide(1, deviations, out=np.zeros(len(rows)), where=deviations > 0)
-            sensitivities[rows] = _capped(scales * (inverse_noise @ power))
-            conjugate = wavelet.spectrum(frequencies_hz).conj().astype(np.complex64)
-            for batch in (slice(at, at + _BATCH) for at in range(0, len(rows), _BATCH)):
-                channels = sources[rows[batch]]
-                correlated = scipy.fft.irfft(self.spectra[channels] * conjugate, overwrite_x=True)
-                correlated *= scales[batch, None].astype(np.float32)
-                values[rows[batch]] = np.multiply(correlated, self.live[channels], out=correlated)
+            variances, peaks = (self.inverse_noise[sources[rows]] @ np.c_[power * passed, power]).T
+            scales[rows] = np.divide(1, np.sqrt(variances), out=0 * peaks, where=variances > 0)
+            sensitivities[rows], kinds[rows] = _capped(scales[rows] * peaks), kind
+            conjugates.append(wavelet.spectrum(frequencies_hz).conj())
+        gains = np.c_[scales, scales].astype(np.float32)
+        filters = Filters(np.array(conjugates, np.complex64), kinds, gains)
+        values = self.fourier.signals(self.spectra, sources, filters)
         firsts, live = self.firsts[sources], self.live[sources]
-        return Traces(self.clock, self.start, firsts, values, live, sensitivities)
+        return Traces(self.clock, self.start, firsts, _masked(values, live), live, sensitivities)
+
+    def ringing(self, array: Array, lags_s: FloatArray) -> FloatArray:
+        """Return what an arrival that peaks at one leaves in each matched row, each at its own lag.
+
+        That is ∫|W|²/N cos(2π f τ) df over its value at zero. Against a machine that knocks, 1 / N
+        is a comb, and every arrival gets an echo one knock before it and after. The sinc is that
+        of the straight lines between the frequencies of N.
+        """
+        frequencies_hz, values = self.noise_frequencies_hz, np.zeros(len(array))
+        for phase, rows in array.rows_of_phase.items():
+            power = np.abs(array.wavelets[phase].spectrum(frequencies_hz)) ** 2
+            weights = self.inverse_noise[array.channel_of_row[rows]] * power
+            waves = np.cos(2 * np.pi * np.outer(lags_s[rows], frequencies_hz))
+            values[rows] = np.sum(weights * waves, axis=1) / (weights.sum(axis=1) + 1e-300)
+        return values * np.sinc(lags_s * frequencies_hz[1]) ** 2
 
     @cached_property
     def unmatched(self) -> Traces:
         """The channels as they are, in 1 / (count · s)."""
-        values = scipy.fft.irfft(self.spectra) * self.live
+        channels, unit = np.arange(len(self.spectra)), _all_pass(*self.spectra.shape)
+        values = _masked(self.fourier.signals(self.spectra, channels, unit), self.live)
         return Traces(self.clock, self.start, self.firsts, values, self.live, np.ones(len(values)))
 
     def cut(self, sources: IntArray, firsts: IntArray, length: int) -> "Whitened":
@@ -136,7 +159,7 @@ class Whitened:
         return replace(
             self,
             firsts=firsts,
-            spectra=scipy.fft.rfft(values),
+            spectra=self.fourier.spectra(values, _all_pass(len(values), length // 2 + 1)),
             inverse_noise=inverse_noise,
             live=live,
         )
@@ -152,10 +175,10 @@ class Whitened:
         start_ns = self.clock.time_ns(self.start)
         differences, live, late = _differences(records, start_ns, rate_hz, length, self.band_hz)
         nearest = np.arange(self.length) * length // self.length
-        self.live[numbers] = True if live.all() else live[:, nearest]
+        self.live[numbers] = True if live.all() else live.take(nearest, axis=1)
 
         coarse_hz = self.noise_frequencies_hz
-        noise = noise_spectra(differences, live, rate_hz, coarse_hz)
+        noise = noise_spectra(differences, live, rate_hz, coarse_hz, self.fourier)
         difference_power = 4 * np.sin(np.pi * coarse_hz / rate_hz) ** 2
         inverse_noise = np.divide(difference_power, noise, out=0 * noise, where=noise > 0)
         # Outside the band a digitiser's filter may leave no noise, and no signal either.
@@ -171,11 +194,22 @@ class Whitened:
         # Where the rates do not fit, the samples drift: they are right in the middle.
         late += (length - duration_s * rate_hz) / 2
         offsets, which = np.unique(late.round(2), return_inverse=True)
-        responses = (self.length / length * response * np.exp(turn * offsets[:, None])).astype("c8")
-        spectra = scipy.fft.rfft(differences)[:, 1:count]
-        spectra *= responses[which]
-        spectra *= interpolated(self.inverse_noise[numbers], frequencies_hz / coarse_hz[1])
-        self.spectra[numbers, 1:count] = spectra
+        responses = np.zeros((len(offsets), count), np.complex64)
+        responses[:, 1:] = self.length / length * response * np.exp(turn * offsets[:, None])
+        filters = Filters(
+            responses, which, self.inverse_noise[numbers], 1 / (duration_s * coarse_hz[1])
+        )
+        self.spectra[numbers, :count] = self.fourier.spectra(differences, filters)
+
+
+def _all_pass(n_rows: int, n_frequencies: int) -> Filters:
+    responses = np.ones((1, n_frequencies), np.complex64)
+    return Filters(responses, np.zeros(n_rows, int), np.ones((n_rows, 2), np.float32))
+
+
+def _masked(values: Float32Array, live: BoolArray) -> Float32Array:
+    """Put zeros in the gaps."""
+    return values if live.all() else np.multiply(values, live, out=values)
 
 
 def _by_rate(segments: Sequence[Segment], array: Array) -> dict[float, dict[int, list[Segment]]]:
@@ -207,7 +241,7 @@ def _differences(
             first = round(place - late[row])
             data = segment.data[max(0, -first) : max(0, length - first)]
             columns = slice(max(0, first) + 1, max(0, first) + max(1, len(data)))
-            differences[row, columns] = _tapered(np.diff(data.astype(float)), ramp)
+            _taper(np.subtract(data[1:], data[:-1], differences[row, columns], dtype=float), ramp)
             live[row, columns] = True
     if not (is_number := np.isfinite(differences)).all():
         live &= is_number
@@ -215,13 +249,12 @@ def _differences(
     return differences, live, late
 
 
-def _tapered(samples: FloatArray, ramp: FloatArray) -> FloatArray:
+def _taper(samples: Float32Array, ramp: FloatArray) -> None:
     """Fade both ends in place, over at most an eighth of the samples each."""
     if len(samples) >= 8:
         ramp = ramp[:: math.ceil(8 * len(ramp) / len(samples))]
         samples[: len(ramp)] *= ramp
         samples[-len(ramp) :] *= ramp[::-1]
-    return samples
 
 
 def _capped(sensitivities: FloatArray) -> FloatArray:

@@ -113,6 +113,16 @@ def test_a_source_that_never_stops_raises_its_own_threshold(tmp_path, calibratio
 
 
 @pytest.mark.slow
+def test_the_filters_against_a_knocking_pump_give_an_event_no_echo(tmp_path, calibration):
+    site = faulty([0, 6, 0, 0, 6, 0], 2)
+    distances_m = np.linalg.norm(site.sites_m - [300, 200, 0], axis=1)
+    for time_s in np.arange(-1, site.times_s[-1], 0.47):
+        site.add(time_s + distances_m / 1500, np.full((site.count, 1), 10.0))
+    events = gpuloc.scan(site.write(tmp_path, calibration), **QUICK).events
+    assert [source.among(events) for source in site.sources if source.size] == list(events)
+
+
+@pytest.mark.slow
 def test_p_and_s_on_three_components_locate_to_metres(tmp_path):
     site = Site([3] * 6 + [0.7] * 2, with_s=True, components="ZNE", count=40, seed=3)
     result = gpuloc.scan(site.write(tmp_path, phases="PS"), **QUICK)

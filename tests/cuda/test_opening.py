@@ -56,7 +56,13 @@ def test_long_launches_are_split_and_give_the_same_results(machine, monkeypatch)
     monkeypatch.setattr("gpuloc.backends.cuda.gpu.TERMS_A_LAUNCH", 1)
     split = {name for name, count in launches().items() if count > whole[name]}
     gathers = {"gather_maximum", "gather_image", "sift_cells"}
-    assert split == gathers | {"scatter_samples", "misfit_minimum", "beams", "correlate"}
+    transforms = {"frame_powers", "filtered_spectra", "filtered_signals"}
+    assert split == gathers | transforms | {
+        "scatter_samples",
+        "misfit_minimum",
+        "beams",
+        "correlate",
+    }
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from gpuloc.backends.cuda.beams import beam_energies, beam_maxima
 from gpuloc.backends.cuda.correlation import CudaCorrelator
 from gpuloc.backends.cuda.delays import OVERFLOWED, DeviceMigration, RadialDelays
 from gpuloc.backends.cuda.device import CudaDevice
+from gpuloc.backends.cuda.fourier import CudaFourier
 from gpuloc.backends.cuda.frames import CudaFrames
 from gpuloc.backends.cuda.gpu import Gpu
 from gpuloc.backends.cuda.library import import_cupy
@@ -38,6 +39,7 @@ class CudaBackend:
         self._gpus, self._left_out = list(gpus), left_out
         self.device = CudaDevice(self._gpus[0])
         self.model = CompiledModel(self.device)
+        self.fourier = CudaFourier(self._gpus[0])
 
     @property
     def description(self) -> str:

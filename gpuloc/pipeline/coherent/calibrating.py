@@ -72,6 +72,7 @@ def self_calibrated(
     run: Run,
     project: Project,
     plan: ImagingPlan,
+    settings: Settings,
     array: Array,
     events: Sequence[Event],
     engine_for: Callable[[Calibration], CoherentEngine],
@@ -81,7 +82,7 @@ def self_calibrated(
 
     A marginal event that does not cohere is probably false, and is dropped. A strong one is not.
     """
-    calibration, cohering = _calibrate(project, plan, array, events)
+    calibration, cohering = _calibrate(project, plan, settings, array, events)
     for number in range(1, _MOST_ROUNDS + 1):
         others = (event for event in events if event not in cohering)
         failures = [
@@ -93,7 +94,7 @@ def self_calibrated(
         if not (more := _further(run, project, engine_for(calibration), known, label, scheduler)):
             break
         events = known + more
-        calibration, cohering = _calibrate(project, plan, array, events)
+        calibration, cohering = _calibrate(project, plan, settings, array, events)
     return calibration
 
 
@@ -118,14 +119,14 @@ def _further(
 
 
 def _calibrate(
-    project: Project, plan: ImagingPlan, array: Array, events: Sequence[Event]
+    project: Project, plan: ImagingPlan, settings: Settings, array: Array, events: Sequence[Event]
 ) -> tuple[Calibration, list[Event]]:
     """Return an array with what some events tell of it, and those of them that cohere."""
     if not events:
         return Calibration(array), []
     events = sorted(events, key=lambda event: event.time_ns)
     clock = clock_for(_SAMPLES_A_TOP_PERIOD * array.band_hz[1], usual_rate_hz(project, array))
-    reader, clear = WindowReader(project.archive, array, clock), list[ClearEvent]()
+    reader, clear = WindowReader(project.archive, array, clock, settings), list[ClearEvent]()
     for block, together in groupby(events, lambda e: clock.sample(e.time_ns) // reader.block):
         window = reader.read(range(block * reader.block, (block + 1) * reader.block))
         clear += [ClearEvent.of(event, array, window.whitened) for event in together]
@@ -168,7 +169,7 @@ def _magnitude_tie(
         event = events[number]
         with stage("source"):
             window_ns = estimator.window_ns(event.time_ns, event.time_ns)
-            records = plan.by_station(project.archive.read(*window_ns, plan.all_channels))
+            records = project.archive.read(*window_ns, plan.all_channels)
             magnitude = estimator.measure(event, records).magnitude
         if magnitude and magnitude.value is not None:
             offsets.append(magnitude.value - sizes[number])

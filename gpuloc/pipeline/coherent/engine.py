@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -113,9 +113,8 @@ class CoherentEngine(Worker):
         array, margin = self.calibration.array, self.reader.margin
         with stage("whiten"):
             traces = window.whitened.matched(array)
-            detector = Detector(
-                array, traces, self.resolution.period_s, threshold or self.threshold
-            )
+            period_s, ringing = self.resolution.period_s, partial(window.whitened.ringing, array)
+            detector = Detector(array, traces, period_s, threshold or self.threshold, ringing)
             balanced = detector.balanced
         recorded = np.flatnonzero(window.whitened.live.any(axis=0))
         first, stop = (end - traces.start for end in (window.origins.start, window.origins.stop))
@@ -150,7 +149,7 @@ class CoherentEngine(Worker):
             events.append(self._with_moment(event))
             if folder := self.settings.folder:
                 with stage("pictures"):
-                    view = event_view(event, detection.fit, detector)
+                    view = event_view(event, detection.fit, detector, self.backend)
                     files[view_name(event.id)] = view.encode()
                     self._save_volume(folder, event, detection, detector)
         return events, files
@@ -163,9 +162,7 @@ class CoherentEngine(Worker):
         with stage("source"):
             window_ns = estimator.window_ns(event.time_ns, event.time_ns)
             segments = self.reader.archive.read(*window_ns, self.plan.all_channels)
-            measured = replace(estimator, imager=None).measure(
-                event, self.plan.by_station(segments)
-            )
+            measured = replace(estimator, imager=None).measure(event, segments)
         return measured if measured.magnitude and measured.magnitude.value is not None else event
 
     def _save_volume(

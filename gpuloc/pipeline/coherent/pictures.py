@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gpuloc.backends.host import host_backend
 from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.detection import Detector
 from gpuloc.coherent.fit import Fit
 from gpuloc.coherent.stack import CoherentStack
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.event import Event
+from gpuloc.core.stack import Backend
 from gpuloc.core.station import stations_of
 from gpuloc.pipeline.slices import planes_through
 from gpuloc.plotting.aligned import AlignedGather
@@ -21,11 +21,11 @@ _IMAGE_PERIODS = 3
 """Either side of the origin time: an image is each node's highest score within them."""
 
 
-def event_view(event: Event, fit: Fit, detector: Detector) -> EventView:
+def event_view(event: Event, fit: Fit, detector: Detector, backend: Backend) -> EventView:
     """Return the slices through an event, some of its traces, and all of them aligned."""
     array, traces = detector.array, detector.traces
     drawn, boxes = planes_through(array.grid, fit.xyz_m, _MOST_CELLS)
-    stacks = [CoherentStack(host_backend(), array, array.grid.part(b), traces.clock) for b in boxes]
+    stacks = [CoherentStack(backend, array, array.grid.part(b), traces.clock) for b in boxes]
     slices = Slices.from_planes([event_image(s, fit, detector) for s in stacks], drawn, LABEL)
     view = EventView.of(event, slices, _shown_traces(fit, detector))
     return EventView(view.slices, view.outlines, aligned=_aligned(fit, detector))

@@ -8,13 +8,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
+from gpuloc.backends import open_backend
+from gpuloc.backends.numpy.fourier import fourier_of
 from gpuloc.coherent.array import Array
 from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.whitening import Whitened, fast_length
 from gpuloc.core.records import Archive
 from gpuloc.core.time import Clock
 from gpuloc.picks.search import coarsened
+from gpuloc.pipeline.engine import Settings
 from gpuloc.runtime.log import stage
+from gpuloc.runtime.parallel import threads_here
 
 _MARGINS_A_BLOCK = 16
 _SURVEY_NODES = 8
@@ -33,6 +37,7 @@ class WindowReader:
     archive: Archive
     array: Array
     clock: Clock
+    settings: Settings
 
     @cached_property
     def margin(self) -> int:
@@ -71,7 +76,10 @@ class WindowReader:
             span_ns = self.clock.time_ns(start), self.clock.time_ns(start + count)
             segments = self.archive.read(*span_ns, self.array.channels)
         with stage("whiten"):
-            whitened = Whitened.of(segments, self.array, self.clock, start, count)
+            backend = open_backend(self.settings.backend, threads_here(self.settings.threads))
+            whitened = Whitened.of(
+                segments, self.array, self.clock, start, count, fourier_of(backend)
+            )
         return Window(origins, whitened)
 
     def _periods(self, count: int) -> int:

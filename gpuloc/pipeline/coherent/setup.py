@@ -67,7 +67,9 @@ def open_coherent(
     else:
         default = default_plan(plan, None)
         events = clearest_events(run, project, default, settings, memory_bytes, scheduler, hints_ns)
-        calibration = self_calibrated(run, project, plan, array, events, engine_for, scheduler)
+        calibration = self_calibrated(
+            run, project, plan, settings, array, events, engine_for, scheduler
+        )
     if calibration.has_failed:
         logger.warning(
             "the waveforms of the %d clearest events do not cohere, so the default detector is "
@@ -176,7 +178,10 @@ def _engine(
     clock = clock_for(
         COHERENT.samples_a_period / resolution.period_s, usual_rate_hz(project, array)
     )
-    reader, grid = WindowReader(project.archive, array, clock), resolution.grid(array.grid)
+    reader, grid = (
+        WindowReader(project.archive, array, clock, settings),
+        resolution.grid(array.grid),
+    )
     working = int(_PROCESS_BYTES + _BYTES_A_SAMPLE * len(array) * reader.length)
     if memory_bytes is not None and memory_bytes < 1.1 * working:
         raise InputError(

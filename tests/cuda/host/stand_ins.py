@@ -13,7 +13,9 @@ import numpy as np
 from gpuloc.backends.cpu import CpuBackend
 from gpuloc.backends.cuda.keys import floor_keys, split_keys
 from gpuloc.backends.cuda.search import TILE
+from gpuloc.backends.numpy.fourier import HostFourier
 from gpuloc.core.beams import Beams
+from gpuloc.core.fourier import Filters
 from gpuloc.core.powers import PowerRuns
 from gpuloc.core.stack import Migration
 from tests.cuda.host.ptx import Fault
@@ -29,12 +31,17 @@ _PRUNING = "pair_samples", "double_span", "sift_cells"
 
 
 class StandIns:
-    def __init__(self):
+    def __init__(self, beams_folder=None):
+        """``beams_folder`` may hold coherent stacks that bench/drivers/saving_beams.py has kept."""
         self._cpu, self._stacks = CpuBackend(1), {}
+        self._saved = [np.load(path) for path in beams_folder.iterdir()] if beams_folder else []
         self._kernels = {
             **{name: functools.partial(self._cpu.device.run, f".{name}", 1) for name in _SHARED},
             **dict.fromkeys(_PRUNING, lambda *_: None),
             "mean_powers": self._mean_powers,
+            "frame_powers": _frame_powers,
+            "filtered_spectra": _filtered_spectra,
+            "filtered_signals": _filtered_signals,
             "beams": self._beams,
             "gather_maximum": self._gather_maximum,
             "gather_image": self._gather_image,
@@ -68,10 +75,20 @@ class StandIns:
         beams = Beams(traces, delays[nodes], patterns, cell_starts - nodes.start, n_origins)
         if keys is None:
             energies[nodes] = self._cpu.beam_energies(beams)
+        elif saved := self._saved_stack(traces, delays, n_origins):
+            keys[:] = floor_keys(saved["value"]) - (saved["node"] + 1).astype(np.uint64)
         else:
             value, node = self._cpu.beam_maxima(beams)
             numbers = (first_node + nodes.start + node + 1).astype(np.uint64)
             np.maximum(keys, floor_keys(value) - numbers, out=keys)
+
+    def _saved_stack(self, traces, delays, n_origins):
+        """Return the maxima that the CPU has found for the same nodes and, to rounding, traces."""
+        sizes, sums = (*traces.shape, len(delays), n_origins), traces.sum(axis=0)
+        for saved in self._saved:
+            if tuple(saved["sizes"]) == sizes and np.allclose(saved["sums"], sums, atol=0.5):
+                return saved
+        return None
 
     def _gather_maximum(self, rows, pairs, _, __, starts, *arguments):
         _, _, first_item, _, _, nodes, _, _, _, delays, _, best = arguments
@@ -100,6 +117,25 @@ class StandIns:
             by_node = delays.swapaxes(1, 2).reshape(-1, delays.shape[1])[places]
             self._stacks[key] = self._cpu.stack(Migration(by_node))
         return self._stacks[key]
+
+
+def _frame_powers(first, *arguments):
+    """As with the next two, the first launch does the work of all."""
+    *_, samples, _, _, step, window, powers = arguments
+    if not first:
+        powers[:] = HostFourier().powers(samples, window, step)
+
+
+def _filtered_spectra(first, *arguments):
+    *_, samples, _, responses, kinds, gains, _, step, spectra = arguments
+    if not first:
+        spectra[:] = HostFourier().spectra(samples, Filters(responses, kinds, gains, step))
+
+
+def _filtered_signals(first, *arguments):
+    *_, spectra, sources, responses, kinds, gains, _, step, signals = arguments
+    if not first:
+        signals[:] = HostFourier().signals(spectra, sources, Filters(responses, kinds, gains, step))
 
 
 def _on_host(argument):
