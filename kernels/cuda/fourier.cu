@@ -59,7 +59,7 @@ struct Filter {
 };
 
 // An item is a frame. samples[row][n_samples]; powers[row][frame][length / 2 + 1].
-extern "C" __global__ void __launch_bounds__(256)
+extern "C" __global__ void __launch_bounds__(256, 2)
 frame_powers(int first, int stop, int length, const Complex* turns, Complex* scratch,
              const float* samples, int n_samples, int n_frames, int step, const float* window,
              float* powers) {
@@ -78,7 +78,7 @@ frame_powers(int first, int stop, int length, const Complex* turns, Complex* scr
 }
 
 // An item is a row. samples[row][length]; responses[kind][n_kept] and spectra[row][n_kept].
-extern "C" __global__ void __launch_bounds__(256)
+extern "C" __global__ void __launch_bounds__(256, 2)
 filtered_spectra(int first, int stop, int length, const Complex* turns, Complex* scratch,
                  const float* samples, int n_kept, const Complex* responses, const int* kinds,
                  const float* gains, int n_gains, double step, Complex* spectra) {
@@ -99,7 +99,7 @@ filtered_spectra(int first, int stop, int length, const Complex* turns, Complex*
 
 // An item is a row. A real signal is the forward transform of its spectrum's conjugate.
 // spectra[source][length / 2 + 1] and responses[kind][length / 2 + 1]; signals[row][length].
-extern "C" __global__ void __launch_bounds__(256)
+extern "C" __global__ void __launch_bounds__(256, 2)
 filtered_signals(int first, int stop, int length, const Complex* turns, Complex* scratch,
                  const Complex* spectra, const int* sources, const Complex* responses,
                  const int* kinds, const float* gains, int n_gains, double step, float* signals) {

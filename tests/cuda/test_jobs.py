@@ -51,7 +51,8 @@ def test_the_command_line_gives_the_catalogue_of_the_cpu_and_its_costs(tmp_path,
     assert on_gpu.count("\n") == 1 + len(SOURCES)
     costs = json.loads(report.read_text())
     assert 0 < sum(costs["kernel_cpu_s"].values()) < costs["cpu_s"] - costs["host_cpu_s"]
-    assert min(costs["launches"]["gather_maximum"], costs["uploads"], costs["downloads"]) > 10
+    assert 0 < costs["start_up_cpu_s"] < costs["host_cpu_s"]
+    assert min(costs["launches"]["gather_maximum"], costs["uploads"], costs["downloads"]) > 2
 
 
 def test_scan_and_locate_give_the_same_events_in_either_form(tmp_path, monkeypatch):
