@@ -8,16 +8,15 @@ bits where sums are exact in float32, and its value to rounding otherwise.
 import threading
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from gpuloc.backends.arguments import checked_features, checked_floor, checked_migration
 from gpuloc.backends.numpy.conditions import count_sums
 from gpuloc.core.arrays import Float32Array, Int32Array
+from gpuloc.core.form import Form as Form
 from gpuloc.core.stack import Backend, FrameStack, Migration, Stack
-
-Form = Literal["gather", "scatter"]
 
 _SPARE_SLOTS, _TERM_BYTES = 128, 12
 """Of a ring beyond its open frames, and of its tables for a node and a channel."""

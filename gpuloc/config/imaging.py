@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from gpuloc.backends.scatter import Form
 from gpuloc.config.section import FileSetting, Section
+from gpuloc.core.form import Form
 from gpuloc.imaging.conditions import ConditionName
 from gpuloc.imaging.weights import Weighting
 

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from gpuloc.backends.scatter import Form
 from gpuloc.config.section import Section
+from gpuloc.core.form import Form
 
 
 class LiveConfig(Section):

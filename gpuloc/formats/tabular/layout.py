@@ -37,6 +37,8 @@ class TableLayout(NamedTuple):
     """As many as the header has."""
     ragged: dict[int, list[str]]
     """The rows that have more cells or fewer, by their numbers."""
+    is_plain: bool = False
+    """Whether it is known that no cell holds the separator."""
 
 
 def split_table(
@@ -89,14 +91,16 @@ def _plain_table(
     for start in range(0, len(body), _ROWS_AT_ONCE):
         if '"' in (text := separator.join(body[start : start + _ROWS_AT_ONCE])):
             return None
-        found = list(map(str.strip, text.split(separator)))
+        found = text.split(separator)
+        if text.split(maxsplit=1) != [text]:  # It has white space.
+            found = list(map(str.strip, found))
         for index, column in enumerate(columns):
             own = found[index::width]
             column += [own[0]] * len(own) if own.count(own[0]) == len(own) else own  # Held once.
     if header[0] in columns[0]:
         return None
     return TableLayout(
-        separator, first + 1, header, range(first + 2, first + 2 + len(body)), columns, {}
+        separator, first + 1, header, range(first + 2, first + 2 + len(body)), columns, {}, True
     )
 
 

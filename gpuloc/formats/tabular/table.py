@@ -218,9 +218,9 @@ class Table:
 
     @cached_property
     def _mark(self) -> str:
-        written = [*self._layout.columns, *self._layout.ragged.values()]
-        if self._layout.separator == "," and not any("," in "".join(own) for own in written):
+        if self._layout.separator == "," and self._layout.is_plain:
             return "."
+        written = [*self._layout.columns, *self._layout.ragged.values()]
         shown = cells.decimal_mark(chain.from_iterable(written))
         return shown or {";": ",", ",": "."}.get(self._layout.separator, "")
 

@@ -125,15 +125,13 @@ def _stations(summary: Summary, events: Sequence[Event], zero_ns: int) -> list[d
     quantiles = {
         phase: _quantiles(stations[phases == phase], residuals_s[phases == phase]) for phase in "PS"
     }
-    offsets = [
-        (numbers.get(reading.station, -1), reading.value - magnitude.value)
-        for event in events
-        if (magnitude := event.magnitude) and magnitude.value is not None
-        for reading in magnitude.stations
-        if reading.value is not None
-    ]
-    measured, offset = np.reshape(offsets, (-1, 2)).T
-    quantiles["magnitude"] = _quantiles(measured.astype(int), offset)
+    measured, offsets = list[int](), [np.zeros(0)]
+    for magnitude in (event.magnitude for event in events):
+        if magnitude and magnitude.value is not None:
+            measured += [numbers.get(reading.station, -1) for reading in magnitude.stations]
+            values = np.array([reading.value for reading in magnitude.stations], float)
+            offsets.append(values - magnitude.value)
+    quantiles["magnitude"] = _quantiles(np.array(measured, int), np.concatenate(offsets))
     spans_ns, shares = _availability(summary.timeline, events)
     names, sites_m = [s.name for s in summary.stations], positions(summary.stations).tolist()
     return [
