@@ -13,7 +13,7 @@ from bench.harness import Figure, run_gpuloc
 from gpuloc.core.event import Event
 from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.jobs.demo import write_project
-from gpuloc.pipeline.examples import Example
+from gpuloc.pipeline.demos import Demo
 from gpuloc.runtime.manifest import read_record
 from gpuloc.signal.synthetic import Medium, SyntheticSource
 
@@ -42,8 +42,8 @@ def write_array(folder: Path) -> Sequence[Event]:
     ]
     sensors_m = np.c_[rng.uniform(-2000, 2000, (500, 2)), np.zeros(500)]
     medium = Medium(4000, 2300, model_error=0.003)
-    example = Example("A dense array", sensors_m, sources, medium, 60, 250, 35, _SETTINGS, "ZN")
-    return write_project(example, folder)
+    demo = Demo("A dense array", sensors_m, sources, medium, 60, 250, 35, _SETTINGS, "ZN")
+    return write_project(demo, folder)
 
 
 def run() -> Iterator[Figure]:

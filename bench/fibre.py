@@ -15,7 +15,7 @@ from gpuloc.core.time import NS_PER_S
 from gpuloc.formats.events.catalog import read_catalog
 from gpuloc.formats.waveforms.das import DasFiles
 from gpuloc.jobs.demo import write_project
-from gpuloc.pipeline.examples import FibreExample
+from gpuloc.pipeline.demos import FibreDemo
 from gpuloc.signal.synthetic import Medium, SyntheticSource
 
 _MINE = """\
@@ -100,7 +100,7 @@ def _synthetic(folder: Path) -> Iterator[Figure]:
         [500, 400, 1200],
         [-300, 400, 1200],
     ]
-    example = FibreExample(
+    demo = FibreDemo(
         "A bent cable",
         np.array(corners_m, float),
         sources,
@@ -112,7 +112,7 @@ def _synthetic(folder: Path) -> Iterator[Figure]:
         "spacing_m = 20\n\n[imaging]\nmodel_error = 0.01\n",
         channels=2000,
     )
-    truth = write_project(example, folder)
+    truth = write_project(demo, folder)
     usage = run_gpuloc("scan", folder / "gpuloc.toml", "--out", folder / "out", "--threads", 2)
     events = read_catalog(folder / "out")
     errors_m, covered = [], 0

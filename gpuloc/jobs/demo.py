@@ -14,8 +14,8 @@ from gpuloc.formats.atomic import write_text
 from gpuloc.formats.events.catalog import write_csv
 from gpuloc.jobs.report import report
 from gpuloc.jobs.scan import scan
-from gpuloc.pipeline.examples import EXAMPLES, START_NS, Example
-from gpuloc.pipeline.shale_example import shale
+from gpuloc.pipeline.demos import DEMOS, START_NS, Demo
+from gpuloc.pipeline.shale_demo import shale
 from gpuloc.runtime.result import Result
 
 logger = logging.getLogger(__name__)
@@ -29,19 +29,19 @@ def demo(
     backend: str = "auto",
     threads: int | None = None,
 ) -> Result:
-    """Write an example project into a new folder, and its results into ``results`` there.
+    """Write a synthetic project into a new folder, and its results into ``results`` there.
 
-    The examples are ``swarm``, ``surface``, ``nodes``, ``wells``, ``shale``, ``lab`` and ``fibre``.
-    A folder that holds the same example, unchanged, is run again.
+    The demos are ``swarm``, ``surface``, ``nodes``, ``wells``, ``shale``, ``lab`` and ``fibre``.
+    A folder that holds the same demo, unchanged, is run again.
     """
-    examples = EXAMPLES | {"shale": shale}
-    if example not in examples:
+    demos = DEMOS | {"shale": shale}
+    if example not in demos:
         raise InputError(
-            f"there is no example {example!r}.", remedy=f"Choose from {', '.join(examples)}."
+            f"there is no example {example!r}.", remedy=f"Choose from {', '.join(demos)}."
         )
     if example == "fibre":
         require("dascore", "das")
-    path, project = Path(folder).expanduser(), examples[example]()
+    path, project = Path(folder).expanduser(), demos[example]()
     config = path / "gpuloc.toml"
     is_ours = config.is_file() and config.read_bytes() == _config_text(project).encode()
     if not is_ours and path.exists() and (path.is_file() or any(path.iterdir())):
@@ -61,20 +61,20 @@ def demo(
     return result
 
 
-def write_project(example: Example, folder: Path) -> list[Event]:
-    """Write an example's files, keeping any that are there. Return its true events."""
+def write_project(project: Demo, folder: Path) -> list[Event]:
+    """Write a demo's files, keeping any that are there. Return its true events."""
     folder.mkdir(parents=True, exist_ok=True)
     truth = [
         Event(
             id=f"true-{n}",
             time_ns=START_NS + to_ns(s.time_s),
-            place=example.projection.place(s.xyz_m),
+            place=project.projection.place(s.xyz_m),
         )
-        for n, s in enumerate(example.sources, 1)
+        for n, s in enumerate(project.sources, 1)
     ]
     writers = {
-        "gpuloc.toml": lambda path: write_text(path, _config_text(example)),
-        **dict(zip(example.files, (example.write_stations, example.write_records), strict=True)),
+        "gpuloc.toml": lambda path: write_text(path, _config_text(project)),
+        **dict(zip(project.files, (project.write_stations, project.write_records), strict=True)),
         "truth.csv": lambda path: write_csv(truth, path),
     }
     for name, write in writers.items():
@@ -83,10 +83,10 @@ def write_project(example: Example, folder: Path) -> list[Event]:
     return truth
 
 
-def _config_text(example: Example) -> str:
+def _config_text(project: Demo) -> str:
     return (
-        f"# {example.title}. The records are synthetic; truth.csv lists their events.\n"
-        f"{example.inputs}\n{example.settings}"
+        f"# {project.title}. The records are synthetic; truth.csv lists their events.\n"
+        f"{project.inputs}\n{project.settings}"
     )
 
 

@@ -6,7 +6,7 @@ import pytest
 import gpuloc
 from gpuloc.imaging.search import Search
 from gpuloc.jobs.demo import write_project
-from gpuloc.pipeline.examples import EXAMPLES
+from gpuloc.pipeline.demos import DEMOS
 from gpuloc.signal.synthetic import SyntheticSource
 
 SETTINGS = """\
@@ -19,7 +19,7 @@ imaging = { model_error = 0.01, condition = "sum" }
 @pytest.mark.slow
 def test_envelopes_show_a_source_in_a_coda_and_noise_is_not_searched(tmp_path, monkeypatch):
     sources = [SyntheticSource((-30, 4, 2003), 1, 10), SyntheticSource((30, 4, 2003), 1.04, 10)]
-    write_project(replace(EXAMPLES["wells"](), sources=sources, duration_s=2.5), tmp_path)
+    write_project(replace(DEMOS["wells"](), sources=sources, duration_s=2.5), tmp_path)
     config = tmp_path / "gpuloc.toml"
     head, model = config.read_text().partition("[grid]")[0].split("[model]")
     config.write_text(f"{head}{SETTINGS}[model]{model}")

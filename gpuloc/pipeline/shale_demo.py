@@ -13,7 +13,7 @@ from gpuloc.core.station import Station
 from gpuloc.core.time import NS_PER_S, format_time
 from gpuloc.core.well import Well
 from gpuloc.formats.tabular.table import write_table
-from gpuloc.pipeline.examples import START_NS, Example
+from gpuloc.pipeline.demos import START_NS, Demo
 from gpuloc.signal.synthetic import Medium, SyntheticSource, random_double_couple, wavelet
 from gpuloc.traveltime.models import Profile
 
@@ -37,7 +37,7 @@ _ECHOES, _PERIODS = 6, 8
 
 
 @dataclass(frozen=True)
-class ShaleExample(Example):
+class ShaleDemo(Demo):
     """Its first sources are the shots. Each level is turned by an angle that nothing lists."""
 
     @property
@@ -112,7 +112,7 @@ class ShaleExample(Example):
             motion[sensor][:, samples] += np.vstack([direct[sensor], echoes]).T @ waves
 
 
-def shale() -> Example:
+def shale() -> Demo:
     rng = np.random.default_rng(1)
     shots_m = np.array([place.xyz for place in _WELLS["T1"].places(_SHOTS_MD_M)]).round(1)
     # Each stage opens a fracture across the well.
@@ -127,7 +127,7 @@ def shale() -> Example:
         amplitude = 30.0 if is_shot else 15 * 5 ** rng.random()
         sources.append(SyntheticSource((x, y, z), float(time_s), amplitude, tensor))
     places = [_WELLS[name].places(np.array([measured_m]))[0] for name, measured_m in _LEVELS]
-    return ShaleExample(
+    return ShaleDemo(
         "Three wells that listen to a fracturing job in anisotropic shale",
         np.array([place.xyz for place in places]),
         sources,
