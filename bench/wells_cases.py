@@ -114,9 +114,9 @@ def _arrival(
     time_s, p = layered_ray(source_m, site_m, phase)
     distance_m = np.linalg.norm(site_m - source_m)
     ray = (site_m - source_m) / distance_m
-    away = np.r_[ray[:2], 0] / np.hypot(*ray[:2])
+    radial = np.r_[ray[:2], 0] / np.hypot(*ray[:2])
     if phase == "S":
-        across = np.cross(away, [0, 0, 1])
+        across = np.cross(radial, [0, 0, 1])
         return time_s, across * (across @ tensor @ ray) / distance_m
     rock = ROCKS[np.searchsorted(TOPS_M[1:], site_m[2])]
     angle = np.interp(p, np.sin(_ANGLES) / phase_velocity(rock, "P", _ANGLES), _ANGLES)
@@ -124,7 +124,7 @@ def _arrival(
     g13 = np.sqrt((a33 - a44) * (a33 - a44 + 2 * rock[3] * a33)) * sin * cos
     g11, g33 = a33 * (1 + 2 * rock[2]) * sin**2 + a44 * cos**2, a44 * sin**2 + a33 * cos**2
     level, vertical = np.abs(np.linalg.eigh([[g11, g13], [g13, g33]])[1][:, 1])
-    motion = level * away + [0, 0, np.sign(ray[2]) * vertical]
+    motion = level * radial + [0, 0, np.sign(ray[2]) * vertical]
     return time_s, motion * (ray @ tensor @ ray) / distance_m
 
 

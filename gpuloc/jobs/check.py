@@ -85,16 +85,18 @@ def _outlook(project: Project, settings: Settings) -> Outlook:
 
     delay_bytes = search.times.grid.size * node_bytes(len(rows), bool(search.weigh))
     by_name: dict[str, list[ChannelId]] = defaultdict(list)
-    for station, own in plan.channels.items():
-        by_name[station.name] += own
+    for station, used in plan.channels.items():
+        by_name[station.name] += used
     depths_m = [station.place.depth_m for station in plan.channels]
     return Outlook(
         start=format_time(spans[0][0]),
         end=format_time(spans[-1][1]),
-        channels={name: tuple(dict.fromkeys(c.code for c in own)) for name, own in by_name.items()},
+        channels={
+            name: tuple(dict.fromkeys(c.code for c in used)) for name, used in by_name.items()
+        },
         availability={
-            name: _duration_s(recorded_spans(project, own)) / _duration_s(spans)
-            for name, own in by_name.items()
+            name: _duration_s(recorded_spans(project, used)) / _duration_s(spans)
+            for name, used in by_name.items()
         },
         dropped=plan.dropped,
         gap_deg=float(coverage((grid.low_m + grid.high_m) / 2, list(plan.channels))["gap_deg"]),

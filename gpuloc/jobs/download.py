@@ -89,15 +89,15 @@ def download(
                 advance()
     finally:
         missing = ledger.write(folder / _MISSING)
-    if not (held := sorted(ledger.held)):
+    if not (fetched := sorted(ledger.fetched)):
         cause = f"no waveforms came from {centre.url}; {folder / _MISSING} says why."
         if ledger.failed:
             raise GpulocError(f"{cause} {_AGAIN}")
         raise InputError(cause, remedy="Try another time, radius or --provider.")
-    names = tuple(map(str, held))
+    names = tuple(map(str, fetched))
     stations = folder / _STATIONS
     if not stations.exists() or {*names} - {*open_inventory(stations).get_contents()["channels"]}:
-        centre.write_stations(held, span_ns, stations)
+        centre.write_stations(fetched, span_ns, stations)
     if not (folder / _CONFIG).exists():
         write_text(folder / _CONFIG, _config(circle))
         logger.warning("%s has an average crust for a model. Put in yours.", folder / _CONFIG)
@@ -112,7 +112,7 @@ class _Ledger:
     """Fetches files, and keeps account of the channels that came and the spans that did not."""
 
     def __init__(self) -> None:
-        self.held: set[ChannelId] = set()
+        self.fetched: set[ChannelId] = set()
         self.failed: dict[str, str] = {}
         """By station, the reason. It is not asked for again in this attempt."""
         self._lacking: defaultdict[tuple[ChannelId, str], list[Window]] = defaultdict(list)
@@ -171,7 +171,7 @@ class _Ledger:
         """Yield what a file lacks of the sensor that it holds."""
         runs = miniseed.scan(path).runs
         present = {run.channel for run in runs}
-        self.held |= present
+        self.fetched |= present
         for offer in (o for own in sensors if present & {o.channel for o in own} for o in own):
             at_ns, end_ns = offer.span_ns
             own = [run for run in runs if run.channel == offer.channel]
@@ -217,12 +217,12 @@ def _refuse_other_contents(folder: Path, request: dict[str, Any]) -> None:
     if next(path for path in (folder, *folder.absolute().parents) if path.exists()).is_file():
         raise InputError("this is a file, or lies under one.", file=folder, remedy=remedy)
     names = (_WAVEFORMS, _CONFIG, _STATIONS, _CATALOG)
-    if not (found := [name for name in names if (folder / name).exists()]):
+    if not (existing := [name for name in names if (folder / name).exists()]):
         return
     try:
         earlier = dict(json.loads((folder / _REQUEST).read_bytes()))
     except (OSError, ValueError, TypeError) as error:
-        cause = f"this already holds {found[0]}, and no readable {_REQUEST}."
+        cause = f"this already holds {existing[0]}, and no readable {_REQUEST}."
         raise InputError(cause, file=folder, remedy=remedy) from error
     if changed := [
         f"{key} {earlier.get(key)}" for key in request if earlier.get(key) != request[key]

@@ -199,17 +199,17 @@ def _renumbered(
     )
     if unknown := [name for name in given.event_ids if name not in rows]:
         logger.warning("not among the located events, so no delays: %s", name_events(unknown))
-    found = [names.find(*each) for each in given.station_phases]
+    columns = [names.find(*each) for each in given.station_phases]
     left_out: dict[str, int] = defaultdict(int)
     for station_phase, column, count in zip(
-        given.station_phases, found, np.bincount(given.delays.station_phase), strict=True
+        given.station_phases, columns, np.bincount(given.delays.station_phase), strict=True
     ):
         if column is None:
             left_out[names.why_not(*station_phase)] += count
     for cause, count in left_out.items():
         logger.warning("%s: left out %d correlation delay(s)", cause, count)
     event = np.array([rows.get(name, -1) for name in given.event_ids], np.int32)
-    numbers = np.array([-1 if column is None else column for column in found], np.int32)
+    numbers = np.array([-1 if column is None else column for column in columns], np.int32)
     old = given.delays
     new = replace(
         old,
@@ -217,14 +217,18 @@ def _renumbered(
         second=event[old.second],
         station_phase=numbers[old.station_phase],
     )
-    for number, each in enumerate(given.station_phases):
-        if len(names.columns(*each)) > 1:  # A delay holds only if the station stayed where it was.
-            at = sites.columns[np.array([names.find(*each, event.time_ns) for event in events])]
+    for number, station_phase in enumerate(given.station_phases):
+        if (
+            len(names.columns(*station_phase)) > 1
+        ):  # A delay holds only if the station stayed where it was.
+            at = sites.columns[
+                np.array([names.find(*station_phase, event.time_ns) for event in events])
+            ]
             own = old.station_phase == number
             first, second = at[new.first[own]], at[new.second[own]]
             new.station_phase[own] = np.where(first == second, first, -1)
             if moved := np.count_nonzero(first != second):
-                cause = f"station {each[0]} moved too far between the events"
+                cause = f"station {station_phase[0]} moved too far between the events"
                 logger.warning("%s: left out %d correlation delay(s)", cause, moved)
     usable = (new.first >= 0) & (new.second >= 0) & (new.station_phase >= 0)
     usable &= (new.weight > 0) & (new.first != new.second)

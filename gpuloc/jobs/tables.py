@@ -70,15 +70,15 @@ def _export(times: TravelTimes, projection: Projection, root: Path) -> None:
     if needed > free:
         cause = f"the grids take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free."
         raise InputError(cause, file=root.parent)
-    stations = {each.station for each in times.station_phases}
+    stations = {station_phase.station for station_phase in times.station_phases}
     uses = Counter(label_for(station.code) for station in stations)
     labels = {s: label_for(s.code if uses[label_for(s.code)] == 1 else s.name) for s in stations}
     label, count = Counter(labels.values()).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} stations would have grids named {label}.", remedy="Rename one.")
     with progress("NonLinLoc grids", len(times.station_phases)) as advance:
-        for column, each in enumerate(times.station_phases):
-            cube, xyz = times.select([column]).nodes(), each.station.place.xyz
-            label = labels[each.station]
-            write_time_grid(root, label, each.phase, xyz, times.grid, projection, cube)
+        for column, station_phase in enumerate(times.station_phases):
+            cube, xyz = times.select([column]).nodes(), station_phase.station.place.xyz
+            label = labels[station_phase.station]
+            write_time_grid(root, label, station_phase.phase, xyz, times.grid, projection, cube)
             advance()

@@ -70,10 +70,10 @@ def best_picked(
     Rejected picks count too: a station with a large delay is the one most often rejected.
     """
     usable = {}
-    for event, own in zip(events, matched, strict=True):
+    for event, by_column in zip(events, matched, strict=True):
         picks = {
             column: replace(pick, weight=pick.weight or 1.0)
-            for column, pick in own.items()
+            for column, pick in by_column.items()
             if pick.weight or pick.residual_s is not None
         }
         if is_usable(picks):
@@ -201,15 +201,15 @@ class Calibrator:
 
         For both, hypocentres are fitted in the same way to the other picks.
         """
-        held = self.fold == fold
-        picks = self.picks.without(held)
+        is_held_out = self.fold == fold
+        picks = self.picks.without(is_held_out)
         with stage("fit"):
             fitted = self.inversion.fit(picks, self.hypocentres)
             if fold == ALL_PICKS:
                 return Part(arrays=vars(fitted))
             before, _ = fit_hypocentres(picks, self._own, self.inversion.grid, self.hypocentres)
         arrays = {"before_s": before.residuals_s, "after_s": fitted.residuals_s}
-        return Part(arrays={name: values[held] for name, values in arrays.items()})
+        return Part(arrays={name: values[is_held_out] for name, values in arrays.items()})
 
     def layers(self, fit: Calibration) -> Layers:
         """Return a fitted model, with depths to about a thousandth of their usual gap."""

@@ -118,15 +118,15 @@ class CatalogLocator:
         self, likelihood: Likelihood, given_ns: int, others_ns: Sequence[int]
     ) -> list[Detection]:
         """Return the strongest events in the window, but for any nearer to some other times."""
-        detector, found, kept = self.engine.detector, list[Detection](), list[Detection]()
+        detector, strongest, kept = self.engine.detector, list[Detection](), list[Detection]()
         for _ in range(self.max_events + len(others_ns)):
-            likelihood = subtract(likelihood, found[-1:]) if found else likelihood
+            likelihood = subtract(likelihood, strongest[-1:]) if strongest else likelihood
             detection = detector.strongest(likelihood, *self.window)
             # The catalogue vouches for one event, even in the coda of another.
-            earlier = [each.hypocentre for each in found] if kept else []
-            if found and not detector.is_new(likelihood, detection.hypocentre[None], earlier):
+            earlier = [each.hypocentre for each in strongest] if kept else []
+            if strongest and not detector.is_new(likelihood, detection.hypocentre[None], earlier):
                 break
-            found.append(detection)
+            strongest.append(detection)
             time_ns = origin_ns(detection)
             if all(abs(time_ns - other) >= abs(time_ns - given_ns) for other in others_ns):
                 kept.append(detection)

@@ -43,11 +43,12 @@ def measure_delays(
         project.archive, matched, sites.of_station, load_responses(project), band_hz
     )
     channels: dict[int, list[ChannelId]] = defaultdict(list)
-    for column, each in zip(sites.columns.tolist(), station_phases, strict=True):
-        if each.phase in ("P", "S") and (held := matched.get(each.station)):
-            patterns, orientations = project.config.signal.patterns, each.station.orientations
-            own = phase_channels(held, each.phase, patterns, orientations)
-            channels[column] += [channel for channel in own if channel in archive.channels]
+    patterns = project.config.signal.patterns
+    for column, station_phase in zip(sites.columns.tolist(), station_phases, strict=True):
+        station, phase = station_phase.station, station_phase.phase
+        if phase in ("P", "S") and (recorded_at := matched.get(station)):
+            suited = phase_channels(recorded_at, phase, patterns, station.orientations)
+            channels[column] += [channel for channel in suited if channel in archive.channels]
     arrivals_s = observed.likeliest_s(predicted_s)
     windows = _read_windows(archive, events, station_phases, channels, arrivals_s, band_hz)
     recorded = np.zeros(len(events), bool)
@@ -81,19 +82,19 @@ def _read_windows(
     layouts = {column: window_layout(station_phases[column].phase, band_hz) for column in channels}
     lead_s = max(layout.before_s for layout in layouts.values()) + SETTLING_PERIODS / band_hz[0]
     tail_s = max(layout.after_s for layout in layouts.values())
-    wanted = {channel for own in channels.values() for channel in own}
+    wanted = {channel for listed in channels.values() for channel in listed}
     with progress("Cutting records", len(events)) as advance:
         for row, (event, times_s) in enumerate(zip(events, arrivals_s, strict=True)):
             span_s = times_s[list(channels)].min() - lead_s, times_s[list(channels)].max() + tail_s
             start_ns, end_ns = (event.time_ns + to_ns(time_s) for time_s in span_s)
             segments = archive.read(start_ns, end_ns, wanted)
-            for column, own in channels.items():
+            for column, listed in channels.items():
                 layout, arrival_ns = layouts[column], event.time_ns + to_ns(times_s[column])
                 span_ns = arrival_ns - to_ns(layout.before_s), arrival_ns + to_ns(layout.after_s)
-                if record := cut(segments, own, arrival_ns, span_ns, band_hz):
+                if record := cut(segments, listed, arrival_ns, span_ns, band_hz):
                     if column not in windows:
-                        windows[column] = layout.empty(len(events), len(own), record.rate_hz)
-                    _store(windows[column], row, event, own, record)
+                        windows[column] = layout.empty(len(events), len(listed), record.rate_hz)
+                    _store(windows[column], row, event, listed, record)
             advance()
     return windows
 

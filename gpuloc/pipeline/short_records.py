@@ -19,7 +19,7 @@ _NOTABLE_SHARE = 0.02
 
 def warn_of_short_records(project: Project, plan: ImagingPlan) -> None:
     """Warn of records that cannot hold the filter's settling, some noise and a moveout."""
-    cf, times, held = plan.cf, plan.layout.times, project.archive.channels
+    cf, times, recorded = plan.cf, plan.layout.times, project.archive.channels
     if not cf.band_hz:
         return
     blind_s = SETTLE_PERIODS / cf.band_hz[0] + LEAST_BACKGROUND * cf.long_s
@@ -27,7 +27,7 @@ def warn_of_short_records(project: Project, plan: ImagingPlan) -> None:
     arrivals_s = arrivals_s[np.isfinite(arrivals_s)]
     moveout_s = np.median(arrivals_s) - arrivals_s.min() if arrivals_s.size else 0.0
     needed_s = blind_s + moveout_s + 2 * cf.short_s
-    spans_ns = [span for channel in plan.cf_maker.channels for span in held[channel].spans_ns]
+    spans_ns = [span for channel in plan.cf_maker.channels for span in recorded[channel].spans_ns]
     lengths_s = np.diff(spans_ns).ravel() / NS_PER_S
     is_short = lengths_s < needed_s
     if (share := lengths_s[is_short].sum() / lengths_s.sum()) >= _NOTABLE_SHARE:

@@ -75,7 +75,7 @@ class TraceCutter:
         layout = self.layout
         if len(layout.stations) <= MAX_STATIONS:
             return rows
-        stations, own = np.unique(layout.station_of[rows], return_inverse=True)
+        stations, station_of_row = np.unique(layout.station_of[rows], return_inverse=True)
         if len(stations) > 1 and layout.is_on_cable[rows].all():
             cables, along_m = self._cables
             cable = cables[layout.station_of[rows[travel_s[rows].argmin()]]]
@@ -83,7 +83,7 @@ class TraceCutter:
             shown: IntArray = on_it[shown_channels(along_m[stations[on_it]])]
         else:
             shown = spread(xyz_m, layout.sites_m[stations])
-        return rows[np.isin(own, shown)]
+        return rows[np.isin(station_of_row, shown)]
 
     @cached_property
     def _cables(self) -> tuple[IntArray, FloatArray]:

@@ -75,10 +75,10 @@ class Recorder:
             logger.warning("%s is dead or has no records at some events.", name)
 
         values = np.array(list(traces.values()))
-        held = np.flatnonzero(values.any(axis=0))
-        values = _faded(values[:, held[0] : held[-1] + 1], reach)
+        nonzero = np.flatnonzero(values.any(axis=0))
+        values = _faded(values[:, nonzero[0] : nonzero[-1] + 1], reach)
         values /= np.maximum(np.abs(values).max(axis=1, keepdims=True), np.finfo(float).tiny)
-        start_ns, station_phases = clock.time_ns(first + held[0]), list(traces)
+        start_ns, station_phases = clock.time_ns(first + nonzero[0]), list(traces)
         middle_s = (time_ns - start_ns) / NS_PER_S
         earliest_s = max(middle_s - self.window_s, -self.longest_s)
         latest_s = min(middle_s + self.window_s, values.shape[1] * clock.period_s)
@@ -95,10 +95,10 @@ class Recorder:
         delays_ns = {each: delay_ns(each) for each in self.channels}
         margin_ns = to_ns(1 / self.band_hz[0]) + max(map(abs, delays_ns.values()))
         span_ns = start_ns - margin_ns, start_ns + count * self.clock.period_ns + margin_ns
-        held = self._envelopes(self.cf, *span_ns) if self.cf else self._waveforms(*span_ns)
+        segments = self._envelopes(self.cf, *span_ns) if self.cf else self._waveforms(*span_ns)
         traces = {
             each: np.sum([self._sampled(s, start_ns + delays_ns[each], count) for s in own], axis=0)
-            for each, own in held.items()
+            for each, own in segments.items()
         }
         return {each: trace for each, trace in traces.items() if trace.any()}
 
