@@ -57,7 +57,7 @@ install: $(INSTALLED)
 # Install with the instruction sets $(1) and the extras $(2). The build tools stay in .venv, or the
 # objects in build/ would be compiled again each time. uv is several times faster than pip, but
 # does not read pip's settings, such as a mirror.
-BUILD_TOOLS := 'scikit-build-core>=0.10' 'nanobind>=2.2' cmake ninja
+BUILD_TOOLS := 'scikit-build-core>=0.10' 'nanobind>=2.2' ninja $(if $(shell command -v cmake),,cmake)
 UV_INSTALL := $(BIN)/uv pip install --python $(BIN)/python
 define install-gpuloc
 export GPULOC_KERNELS=$(1); $(UV_INSTALL) $(BUILD_TOOLS) && \
