@@ -24,7 +24,7 @@ from gpuloc.formats.tabular.table import write_table
 from gpuloc.pipeline.plan import ImagingPlan
 from gpuloc.plotting.movie import Animation
 from gpuloc.runtime.log import stage
-from gpuloc.signal.meter import Meter
+from gpuloc.signal.meter import mean_powers
 from gpuloc.source.rupture import Envelopes, Rupture, image_rupture
 from gpuloc.source.screening import clipped
 
@@ -119,14 +119,10 @@ def _envelopes(
     for station, number in numbers.items():
         ratios, is_clipped = [], False
         for channel in plan.channels[station]:
-            power, meter = np.full(length, np.nan), Meter(clock, [band_hz], [2])
             pieces = [s.within(*window_ns) for s in segments if s.channel == channel]
             is_clipped |= any(map(_is_clipped, pieces))
-            for segment in pieces:
-                for at, values in meter.push(segment):
-                    columns = at - start + np.arange(values.shape[-1])
-                    inside = (columns >= 0) & (columns < length)
-                    power[columns[inside]] = values[0, 0, inside]
+            powers = mean_powers(pieces, [channel], clock, [band_hz], [2], start, start + length)
+            power = powers.ravel().astype(float)
             if len(before := power[:_LEAD][power[:_LEAD] > 0]) >= _LEAD / 8:
                 ratios.append(power / np.median(before))
         if ratios and np.nan_to_num(energy := np.mean(ratios, axis=0)).max() >= _LEAST_ENERGY:

@@ -6,6 +6,7 @@ This module finds the unbroken runs of samples and their ticks. A back end does 
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,15 +47,25 @@ def mean_powers(
     block = Block.of(segments)
     rows = block.places_among(channels)
     block = block.take(rows[block.channel] >= 0).joined()
-    block = _moving_parts(block)[0] if bands_hz else block
+    block = block.without(*_flat_stretches(block)) if bands_hz else block
     ticks = np.maximum(start, _first_ticks(block, clock, bands_hz))
-    runs = _runs(block, clock, bands_hz, ticks, rows[block.channel], start, stop)
+    runs = _runs(block, clock, bands_hz, ticks, stop - ticks, rows[block.channel], ticks - start)
     shape = len(channels), len(bands_hz) or 1, stop - start
     return (backend or host_backend()).mean_powers(runs, powers, shape)
 
 
+class _Progress(NamedTuple):
+    """Where a channel's readings stopped."""
+
+    left: Segment
+    """The samples that the next tick needs, as far as they have come."""
+    tick: int
+    state: FloatArray | None
+    """Of the filters, before those samples; None if they have not started."""
+
+
 class Meter:
-    """Turns one channel's segments, given in order of time, into readings.
+    """Turns channels' segments, given in order of time, into readings.
 
     A reading is the mean of the filtered samples raised to each of ``powers``, and NaN for a
     band that the channel's rate cannot hold. With no bands, samples are taken as they are. How
@@ -63,54 +74,58 @@ class Meter:
 
     def __init__(self, clock: Clock, bands_hz: Sequence[Band], powers: Sequence[int]) -> None:
         self._clock, self._bands_hz, self._powers = clock, bands_hz, powers
-        self._held: Segment | None = None
+        self._held: dict[ChannelId, Segment] = {}
         """The last equal samples, which may begin a flat stretch."""
-        self._left: Segment | None = None
-        """The samples before those that the next tick needs."""
-        self._state: FloatArray | None = None
-        """Of the filters, before the samples that are left."""
-        self._tick = 0
+        self._progress: dict[ChannelId, _Progress] = {}
 
     def push(self, segment: Segment) -> list[Reading]:
         """Take a segment; return the readings that it completes."""
-        if not len(segment.data):
-            return []
+        return [reading for _, reading in self.push_all([segment])]
+
+    def push_all(self, segments: Iterable[Segment]) -> list[tuple[ChannelId, Reading]]:
+        """Take segments of any channels, which is far quicker than one at a time."""
+        parts, earlier = list(self._moving_parts(segments)), dict[int, _Progress]()
+        for row, part in enumerate(parts):
+            if (own := self._progress.pop(part.channel, None)) and _follows(part, own.left):
+                parts[row], earlier[row] = _after(own.left, part), own
+        block, clock, bands_hz = Block.of(parts), self._clock, self._bands_hz
+        ticks = _first_ticks(block, clock, bands_hz)
+        ticks[list(earlier)] = [own.tick for own in earlier.values()]
+        rows, most = np.arange(len(block)), block.end_ns // clock.period_ns + 1 - ticks
+        runs = _runs(block, clock, bands_hz, ticks, most, rows, np.zeros_like(rows))
+        run_of = {row: run for run, row in enumerate(runs.channel.tolist())}
+        for row, own in earlier.items():
+            if row in run_of and own.state is not None:
+                runs.state[run_of[row]] = own.state
+        shape = len(block), len(bands_hz) or 1, int(runs.intervals.max(initial=0))
+        values, readings = host_backend().mean_powers(runs, self._powers, shape), []
+
+        for row, (part, tick) in enumerate(zip(parts, ticks.tolist(), strict=True)):
+            if (run := run_of.get(row)) is None:
+                progress = _Progress(part, tick, earlier[row].state if row in earlier else None)
+            else:
+                count, left = int(runs.intervals[run]), part.cut(runs.resume[run], len(part.data))
+                progress = _Progress(left, tick + count, runs.state[run])
+                readings.append((part.channel, (tick, values[:, row, :, :count])))
+            self._progress[part.channel] = progress
+        return readings
+
+    def _moving_parts(self, segments: Iterable[Segment]) -> Block:
+        segments = [segment for segment in segments if len(segment.data)]
+        held = [self._held[c] for c in self._held.keys() & {s.channel for s in segments}]
+        block = Block.of([*held, *segments]).joined()
         if not self._bands_hz:
-            return self._read(segment)
-        if self._held and _follows(segment, self._held):
-            segment = _after(self._held, segment)
-        (parts, last), size = _moving_parts(Block.of([segment])), len(segment.data)
-        self._held = segment.cut(max(last, size - FLAT_SAMPLES), size)
-        return [reading for part in parts for reading in self._read(part)]
-
-    def _read(self, part: Segment) -> list[Reading]:
-        goes_on = self._left and _follows(part, self._left)
-        part = _after(self._left, part) if self._left and goes_on else part
-        block = Block.of([part])
-        if not goes_on:
-            self._tick = int(_first_ticks(block, self._clock, self._bands_hz)[0])
-            self._state = None
-        first, stop = self._tick, self._clock.sample(part.end_ns) + 1
-        runs = _runs(
-            block, self._clock, self._bands_hz, np.array([first]), block.channel, first, stop
-        )
-        self._left = part.cut(int(runs.resume.sum()), len(part.data))
-        if not len(runs.intervals):
-            return []
-        if self._state is not None:
-            runs.state[:] = self._state
-        self._tick, self._state = first + int(runs.intervals[0]), runs.state
-        shape = 1, len(self._bands_hz) or 1, self._tick - first
-        return [(first, host_backend().mean_powers(runs, self._powers, shape)[:, 0])]
+            return block
+        starts, stops = _flat_stretches(block)
+        last = starts[np.searchsorted(stops, block.first + block.length)] - block.first
+        tails = block.cut(np.maximum(last, block.length - FLAT_SAMPLES), block.length)
+        self._held |= {tail.channel: tail for tail in tails}
+        return block.without(starts, stops)
 
 
-def _moving_parts(block: Block) -> tuple[Block, int]:
-    """Return the parts between flat stretches, and where the very last equal samples begin.
-
-    Each segment stops before its own last equal samples, which may begin a flat stretch.
-    """
-    starts, stops = host_backend().flat_stretches(block, np.full(len(block), FLAT_SAMPLES)).T
-    return block.without(starts, stops), int(starts.max(initial=0))
+def _flat_stretches(block: Block) -> IntArray:
+    """Return their starts and stops. A segment's last equal samples count: they may begin one."""
+    return host_backend().flat_stretches(block, np.full(len(block), FLAT_SAMPLES)).T
 
 
 def _first_ticks(block: Block, clock: Clock, bands_hz: Sequence[Band]) -> IntArray:
@@ -123,11 +138,11 @@ def _runs(
     clock: Clock,
     bands_hz: Sequence[Band],
     ticks: IntArray,
+    most: IntArray,
     channels: IntArray,
-    start: int,
-    stop: int,
+    columns: IntArray,
 ) -> PowerRuns:
-    """Return the runs for each segment's whole ticks from one on, within a run of the clock.
+    """Return the runs for each segment's whole ticks from one on, up to so many.
 
     Filters start as if a segment's first sample had always been there.
     """
@@ -135,7 +150,7 @@ def _runs(
     # Each sample spans half a sampling interval either side, and so does each tick.
     centre = (ticks * clock.period_ns - block.start_ns) / NS_PER_S * block.rate_hz
     edge = np.maximum(0.0, centre + 0.5 - step / 2)
-    count = np.minimum(np.floor((block.length - edge) / step).astype(np.int64), stop - ticks)
+    count = np.minimum(np.floor((block.length - edge) / step).astype(np.int64), most)
     count -= edge + step * count > block.length  # By rounding.
     kept, rates_hz = count > 0, sorted(set(block.rate_hz.tolist()))
     sections, rest = _filters(tuple(bands_hz), tuple(rates_hz))
@@ -151,7 +166,7 @@ def _runs(
         intervals=count[kept],
         resume=np.maximum(0, (edge + step * count)[kept].astype(np.int64) - 1),
         channel=channels[kept],
-        column=ticks[kept] - start,
+        column=columns[kept],
     )
 
 

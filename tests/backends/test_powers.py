@@ -1,6 +1,7 @@
 """Mean powers: every back end against NumPy's bits, and NumPy against a plain version."""
 
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -60,17 +61,25 @@ def test_the_means_are_those_of_scipys_filter():
     np.testing.assert_allclose(found[26:], plain[26:], rtol=1e-5)
 
 
-def test_meters_fed_packets_read_what_one_batch_does():
+@pytest.mark.parametrize("step_ns", [10**8, 2 * 10**9])
+def test_meters_fed_packets_read_what_one_batch_does(step_ns):
+    def step_of(packet):
+        return packet.start_ns // step_ns
+
     segments = ragged_segments(2)
     batch = mean_powers(segments, CHANNELS, CLOCK, BANDS_HZ, [2], -100, 500)
     read = np.full_like(batch, np.nan)
-    meters = {channel: Meter(CLOCK, BANDS_HZ, [2]) for channel in CHANNELS}
-    for segment in segments:
-        size = round(0.37 * segment.rate_hz)
-        for at in range(0, len(segment.data), size):
-            for first, values in meters[segment.channel].push(segment.cut(at, at + size)):
-                columns = slice(100 + first, 100 + first + values.shape[-1])
-                read[:, CHANNELS.index(segment.channel), :, columns] = values
+    meter = Meter(CLOCK, BANDS_HZ, [2])
+    sizes = [round(0.37 * segment.rate_hz) for segment in segments]
+    packets = [
+        segment.cut(at, at + size)
+        for segment, size in zip(segments, sizes, strict=True)
+        for at in range(0, len(segment.data), size)
+    ]
+    for _, together in groupby(sorted(packets, key=step_of), step_of):
+        for channel, (first, values) in meter.push_all(together):
+            columns = slice(100 + first, 100 + first + values.shape[-1])
+            read[:, CHANNELS.index(channel), :, columns] = values
     np.testing.assert_allclose(read, batch, rtol=1e-3)
 
 

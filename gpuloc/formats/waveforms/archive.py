@@ -10,6 +10,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from gpuloc.core.block import Block
 from gpuloc.core.errors import InputError
 from gpuloc.core.records import ChannelId, Coverage, Segment
@@ -132,8 +134,13 @@ def packet_segments(packets: "Trace | Stream") -> list[Segment]:
     if not all(hasattr(trace, "stats") for trace in traces):
         raise InputError(f"packets are an ObsPy Trace or Stream, not {type(packets).__name__}.")
     (runs, _), data = streams.from_stream(traces)
-    whole = (Segment(r.channel, r.start_ns, r.rate_hz, with_nans(data[r.number])) for r in runs)
-    return [segment for each in whole for segment in Block.of([each]).finite()]
+    segments: list[Segment] = []
+    for run in (run for run in runs if run.count):
+        samples = with_nans(data[run.number])
+        samples = samples.astype(samples.dtype.newbyteorder("="))
+        whole = Segment(run.channel, run.start_ns, run.rate_hz, samples)
+        segments += [whole] if np.isfinite(samples).all() else Block.of([whole]).finite()
+    return segments
 
 
 def _has_possible_times(run: SampleRun) -> bool:

@@ -79,12 +79,14 @@ class LinkTable:
         rows = self._rows_during(start_ns, end_ns, numbers)
         links = self._links[rows]
         first, stop = links.index(start_ns), links.index(end_ns)
-        links, rows = replace(links, first=first, stop=stop)[first < stop], rows[first < stop]
+        links = replace(links, first=first, stop=stop)
+        if not (has_samples := first < stop).all():
+            links, rows = links[has_samples], rows[has_samples]
 
         counts = links.stop - links.first
         at = np.cumsum(counts) - counts
         samples, has_holes = self._samples(rows, links, at)
-        heads = np.flatnonzero(np.diff(links.chain, prepend=-1))
+        heads = np.flatnonzero(links.chain != np.append(-1, links.chain[:-1]))
         block = Block(
             samples=samples,
             channels=tuple(map(self._channels.__getitem__, numbers)),
@@ -112,12 +114,12 @@ class LinkTable:
         kinds = [_TYPES[number] for number in set(links.sample_type[is_read].tolist())]
         samples = np.empty((stop - first).sum(), sample_type(kinds))
         ranges = rows[is_read], first[is_read], stop[is_read]
-        is_read[is_read] = self._records.read(*ranges, samples, at[is_read])
+        is_read[is_read] = self._records.read(*ranges, samples, at[is_read]) if kinds else []
         if is_read.all():
             return samples, False
 
         wanted, places = defaultdict(list), defaultdict(list)
-        for row, low, high, place in np.c_[rows, first, stop, at][~is_read].tolist():
+        for row, low, high, place in np.array([rows, first, stop, at]).T[~is_read].tolist():
             source, run = self._runs[row]
             wanted[source].append(FilePart(run, low, high))
             places[source].append(place)
