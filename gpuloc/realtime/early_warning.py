@@ -29,17 +29,16 @@ class Powers:
     def __init__(self, cf_maker: CfMaker, start_ns: int, length_ns: int) -> None:
         cf = cf_maker.cf
         self._rows = {channel: row for row, channel in enumerate(cf_maker.channels)}
-        self._meters = {channel: cf.meter() for channel in self._rows}
+        self._meter = cf.meter()
         shape = len(self._rows), *cf.blank(0).shape[:-1]
         length = cf.clock.sample(length_ns) + cf.behind + cf.ahead
         self._powers = Rolling(shape, length, cf.clock.sample(start_ns))
 
     def measure(self, segments: Iterable[Segment]) -> None:
         with stage("features"):
-            for segment in segments:
-                if meter := self._meters.get(segment.channel):
-                    for at, values in meter.push(segment):
-                        self._powers.write(at, values, self._rows[segment.channel])
+            own = (segment for segment in segments if segment.channel in self._rows)
+            for channel, (at, values) in self._meter.push_all(own):
+                self._powers.write(at, values, self._rows[channel])
 
     def features(self, cf_maker: CfMaker, start: int, stop: int) -> CharacteristicFunctions:
         first = start - cf_maker.cf.behind
