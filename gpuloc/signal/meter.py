@@ -78,12 +78,8 @@ class Meter:
         """The last equal samples, which may begin a flat stretch."""
         self._progress: dict[ChannelId, _Progress] = {}
 
-    def push(self, segment: Segment) -> list[Reading]:
-        """Take a segment; return the readings that it completes."""
-        return [reading for _, reading in self.push_all([segment])]
-
     def push_all(self, segments: Iterable[Segment]) -> list[tuple[ChannelId, Reading]]:
-        """Take segments of any channels, which is far quicker than one at a time."""
+        """Take segments of any channels; return the readings that they complete."""
         parts, earlier = list(self._moving_parts(segments)), dict[int, _Progress]()
         for row, part in enumerate(parts):
             if (own := self._progress.pop(part.channel, None)) and _follows(part, own.left):

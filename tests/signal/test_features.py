@@ -49,7 +49,7 @@ def test_window_mean_is_the_plain_mean(first, width):
 def test_a_sine_has_half_its_squared_amplitude_as_power(rate_hz):
     times_s = np.arange(round(20 * rate_hz)) / rate_hz
     segment = Segment(CHANNEL, 1_234_567, rate_hz, 1e6 + 3 * np.sin(2 * np.pi * 4.3 * times_s))
-    ((_, power),) = Meter(CLOCK, [(2.0, 8.0)], [2]).push(segment)
+    ((_, (_, power)),) = Meter(CLOCK, [(2.0, 8.0)], [2]).push_all([segment])
     assert power.mean() == pytest.approx(4.5, rel=0.02)
 
 
@@ -57,7 +57,7 @@ def test_a_sine_has_half_its_squared_amplitude_as_power(rate_hz):
 def test_packets_give_the_readings_of_the_whole(cuts):
     def readings(pieces):
         meter, row = Meter(CLOCK, [(3.0, 20.0)], [2]), np.full(260, np.nan)
-        for first, values in (reading for piece in pieces for reading in meter.push(piece)):
+        for _, (first, values) in (each for piece in pieces for each in meter.push_all([piece])):
             row[first : first + values.shape[-1]] = values[0, 0]
         return row
 
