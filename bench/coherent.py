@@ -42,7 +42,9 @@ def _noise(folder: Path) -> Iterator[Figure]:
     _scan(coherent_config(folder / "events"))
     write_array(folder / "noise", [0], _HOUR, site=14, seed=15)
     events = _scan(coherent_config(folder / "noise", folder / "events/out/calibration.json"))
-    yield Figure("Events in an hour of noise", len(events), at_most=0)
+    scores = [f"score {event.measures['stack']}" for event in events]
+    note = "; ".join(["the threshold is for 0.5 an hour", *scores])
+    yield Figure("Events in an hour of noise", len(events), at_most=0, note=note)
 
 
 def _disturbed(folder: Path) -> Iterator[Figure]:
