@@ -22,7 +22,7 @@ from gpuloc.backends.cpu import instruction_sets
 from gpuloc.core.beams import Beams
 from gpuloc.core.grid import Grid
 from gpuloc.jobs.demo import write_project
-from gpuloc.pipeline.examples import Example
+from gpuloc.pipeline.demos import Demo
 from gpuloc.runtime.manifest import read_record
 from gpuloc.signal.synthetic import Medium, SyntheticSource
 
@@ -108,7 +108,7 @@ def _write_array(folder: Path, tiny: bool) -> tuple[int, int]:
     times_s = np.linspace(2, seconds - 4, 8).tolist()
     points_m = rng.uniform([-80, -80, 1500], [80, 80, 1900], (len(times_s), 3)).tolist()
     sources = [SyntheticSource(tuple(p), t, 15) for p, t in zip(points_m, times_s, strict=True)]
-    example = Example(
+    example = Demo(
         "A dense array",
         np.c_[sites_m, np.zeros(len(sites_m))],
         sources,

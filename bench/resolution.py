@@ -15,7 +15,7 @@ from bench.harness import Figure, run_parts
 from gpuloc.core.time import format_time, to_ns
 from gpuloc.formats.waveforms.writing import write_miniseed
 from gpuloc.jobs.demo import write_project
-from gpuloc.pipeline.examples import EXAMPLES, START_NS, Example
+from gpuloc.pipeline.demos import DEMOS, START_NS, Demo
 from gpuloc.signal.synthetic import Medium, SyntheticSource, synthesize
 
 _FOOT_M = 0.3048
@@ -73,7 +73,7 @@ def _wells(folder: Path) -> Iterator[Figure]:
     ]
     volumes = {}
     for condition in ("sum", "groups"):
-        example = replace(EXAMPLES["wells"](), sources=sources, duration_s=2.5)
+        example = replace(DEMOS["wells"](), sources=sources, duration_s=2.5)
         settings = example.settings.replace('"groups"', f'"{condition}"')
         settings += '\n[signal]\nfunction = "envelope"\n'
         project = folder / condition
@@ -114,7 +114,7 @@ def _pairs(folder: Path) -> Iterator[Figure]:
         later = SyntheticSource(tuple(second), time_s + rng.uniform(0, most_s), 10)
         pairs.append([SyntheticSource(tuple(first), time_s, 10), later])
     sources, others = [source for pair in pairs for source in pair], {}
-    example = replace(EXAMPLES["wells"](), sources=sources, duration_s=_PAIR_S * (len(pairs) + 2))
+    example = replace(DEMOS["wells"](), sources=sources, duration_s=_PAIR_S * (len(pairs) + 2))
     write_project(replace(example, settings=_PAIR_SETTINGS), folder)
     config = (folder / "gpuloc.toml").read_text()
     for condition, outcomes in resolved.items():
@@ -156,7 +156,7 @@ def _tenth(folder: Path) -> Iterator[Figure]:
         first, second = (-13, 4, 2003), (100 * _FOOT_M - 13, 4, 2003)
         sources = [SyntheticSource(first, 1.0, 100), SyntheticSource(second, 1.0 + delay_s, 10)]
         write_project(
-            replace(EXAMPLES["wells"](), sources=sources, duration_s=4), folder / str(delay_s)
+            replace(DEMOS["wells"](), sources=sources, duration_s=4), folder / str(delay_s)
         )
         events = gpuloc.scan(folder / str(delay_s)).events
         name = f"A tenth the amplitude, {delay_s} s later"
@@ -177,7 +177,7 @@ def _coda(folder: Path) -> Iterator[Figure]:
             SyntheticSource(tuple(first), 30, 200),
             SyntheticSource(tuple(second), 30 + delay_s, 20),
         ]
-        example = replace(EXAMPLES["swarm"](), sources=sources, duration_s=60)
+        example = replace(DEMOS["swarm"](), sources=sources, duration_s=60)
         example = replace(example, settings=example.settings + "[signal]\nband_hz = [3, 20]\n")
         write_project(example, folder / str(trial))
         events = gpuloc.scan(folder / str(trial)).events
@@ -214,8 +214,8 @@ def _coverage(folder: Path) -> Iterator[Figure]:
 
 def _squared_errors(folder: Path, count: int, own: float, bulk: float) -> np.ndarray:
     """Return the squared Mahalanobis distance of each true source from its located event."""
-    rng, swarm = np.random.default_rng(2), EXAMPLES["swarm"]()
-    example: Example = replace(swarm, settings=swarm.settings + "[signal]\nband_hz = [3, 20]\n")
+    rng, swarm = np.random.default_rng(2), DEMOS["swarm"]()
+    example: Demo = replace(swarm, settings=swarm.settings + "[signal]\nband_hz = [3, 20]\n")
     points = rng.uniform([-5e3, -5e3, 3e3], [5e3, 5e3, 11e3], (count, 3))
     segments = []
     for n, point in enumerate(points):

@@ -16,7 +16,7 @@ from gpuloc.backends.cuda import CudaBackend
 from gpuloc.cli.group import gpuloc as cli
 from gpuloc.formats.events.catalog import write_csv
 from gpuloc.jobs import doctor
-from gpuloc.pipeline.examples import EXAMPLES
+from gpuloc.pipeline.demos import DEMOS
 from tests.cuda.device import host_gpus
 from tests.realtime import scene
 from tests.streams import as_stream
@@ -103,10 +103,10 @@ def test_live_gathers_if_the_ring_does_not_fit_unless_it_was_asked_for(
 
 @pytest.mark.slow
 def test_doctor_times_each_back_end_that_works(monkeypatch):
-    whole = EXAMPLES["swarm"]()
+    whole = DEMOS["swarm"]()
     settings = whole.settings.replace("spacing_km = 0.5", "spacing_km = 2")
     small = replace(whole, sources=whole.sources[:1], duration_s=30, settings=settings)
-    monkeypatch.setitem(EXAMPLES, "swarm", lambda: small)
+    monkeypatch.setitem(DEMOS, "swarm", lambda: small)
     statuses = [BackendStatus(name, name != "cuda", "") for name in ("cuda", "cpu", "numpy")]
     monkeypatch.setattr(doctor, "backend_statuses", lambda threads: statuses)
     result = CliRunner().invoke(cli, ["doctor", "--bench", "--threads", "1"])
