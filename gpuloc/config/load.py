@@ -53,6 +53,11 @@ def as_config(source: Any) -> Config:
         return load_config(source)
     if (folder := getattr(source, "folder", None)) and (folder / "gpuloc.toml").is_file():
         return load_config(folder)
+    if hasattr(source, "folder"):
+        raise InputError(
+            "this result holds no configuration.",
+            remedy="Give your own, or the result of calibrate(..., out=...).",
+        )
     raise InputError(
         f"a configuration is a path, a dict or from load_config, not {type(source).__name__}."
     )

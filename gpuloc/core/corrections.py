@@ -17,8 +17,8 @@ class Corrections:
     static_s: FloatArray
     radius_m: float | None = None
     """The length over which source-specific terms are averaged; None if there are none."""
-    sources: tuple[Place, ...] = ()
-    remainders_s: FloatArray = field(default_factory=lambda: np.empty((0, 0)))
+    sources: tuple[Place, ...] = field(default=(), repr=False)
+    remainders_s: FloatArray = field(default_factory=lambda: np.empty((0, 0)), repr=False)
     """What static terms leave of each source's residuals: (sources, phases), NaN if unpicked."""
 
     @property

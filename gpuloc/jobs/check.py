@@ -4,7 +4,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,15 +32,15 @@ class Outlook:
 
     start: str
     end: str
-    channels: Mapping[str, tuple[str, ...]]
+    channels: Mapping[str, tuple[str, ...]] = field(repr=False)
     """By station, the channels in use."""
-    availability: Mapping[str, float]
+    availability: Mapping[str, float] = field(repr=False)
     """By station, the share of the network's recorded time that it has waveforms for."""
     dropped: Mapping[str, str]
     """By channel or station, why it is left out."""
     gap_deg: float
     """The azimuthal gap in the middle of the grid."""
-    choices: Mapping[str, Any]
+    choices: Mapping[str, Any] = field(repr=False)
     seconds: tuple[float, float]
     """With everything pruned and with nothing pruned. Each event adds a little."""
     memory_bytes: int

@@ -1,7 +1,7 @@
 """The job `network`: what a layout of stations can resolve, before any event."""
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,7 @@ class NetworkMaps:
     """Maps at one depth, with a value for each node of ``grid``, and the best new site."""
 
     grid: Grid
-    maps: Resolution
+    maps: Resolution = field(repr=False)
     pick_error_s: float
     best_site: Place
     mean_error_m: float

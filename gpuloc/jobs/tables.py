@@ -3,7 +3,7 @@
 import shutil
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from gpuloc.traveltime.straight import StraightTimes
 class BuiltTables:
     """A project's travel times, and where they are kept."""
 
-    times: TravelTimes
+    times: TravelTimes = field(repr=False)
     file: Path | None
     """None for a uniform model, whose times have a closed form."""
 

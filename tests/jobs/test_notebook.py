@@ -119,6 +119,17 @@ def test_a_run_does_not_resume_with_another_result_or_frame(project, scanned):
     assert len({fingerprint("", config, {}, [own], project)["an input"] for own in inputs}) == 4
 
 
+def test_what_other_jobs_return_has_a_short_repr(project, scanned):
+    terms = gpuloc.corrections(project, scanned, source_specific=True)
+    others = (job(project, threads=1) for job in (gpuloc.network, gpuloc.tables, gpuloc.check))
+    assert max(len(repr(returned)) for returned in (terms, *others)) < 600
+
+
+def test_a_result_that_holds_no_configuration_says_which_does(scanned):
+    with pytest.raises(gpuloc.InputError, match=r"calibrate\(..., out="):
+        gpuloc.scan(scanned)
+
+
 def test_an_argument_with_no_effect_says_so(project):
     result = gpuloc.locate(project, ["1970-01-01T00:00:10"], volumes="nc", threads=1)
     assert result.warnings == ("volumes has no effect without out, for nothing is written.",)
