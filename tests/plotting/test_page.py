@@ -114,6 +114,11 @@ def test_the_largest_event_is_shown_at_first(show, swarm):
     page.evaluate("document.body.hidden = true; dispatchEvent(new Event('resize'))")  # No errors.
 
 
+def test_a_short_axis_has_enough_ticks_to_give_a_scale(show, swarm):
+    marks = show(swarm).evaluate("ticks([1200, 9600], 3, 1000)")
+    assert [value for value, _ in marks] == [2000, 4000, 6000, 8000]
+
+
 def test_sorting_filtering_and_choosing(show, swarm):
     page = show(swarm)
     assert page.locator("#events tr").count() < 50

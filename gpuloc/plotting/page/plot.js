@@ -44,10 +44,12 @@ function multiples([from, to], step) {
   return Array.from({ length }, (_, i) => (first + i) * step);
 }
 
-/** Return at most `count` ticks of a range, as [value, label], labelled in some unit. */
+/** Return at most `count` ticks of a range but two at least, as [value, label], labelled in some unit. */
 function ticks(range, count, unit = 1) {
   const step = roundStep(Math.abs(range[1] - range[0]) / unit / count);
-  return multiples(range, step * unit).map((value) => [value, rounded(value / unit, 10)]);
+  const values = multiples(range, step * unit);
+  if (values.length < 2 && count < 5) return ticks(range, count + 1, unit);
+  return values.map((value) => [value, rounded(value / unit, 10)]);
 }
 
 /** Widen a range by a share of itself each side, or by `least` if it has no width. */
