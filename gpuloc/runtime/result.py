@@ -55,20 +55,37 @@ class Result:
     def __iter__(self) -> Iterator[Event]:
         return iter(self.events)
 
+    def __contains__(self, event: object) -> bool:
+        return any(event in (each, each.id) for each in self.events)
+
     def __getitem__(self, key: Any) -> Any:
-        """Return the event with a number or an id; or a `Result` of a slice or a boolean mask."""
+        """Return the event with a number or an id; or a `Result` of several, a slice or a mask."""
         import numpy as np
 
-        if isinstance(key, str):
-            return {event.id: event for event in self.events}[key]
-        rows = np.arange(len(self))[key]
-        if not np.ndim(rows):
-            return self.events[rows]
-        return replace(self, events=tuple(self.events[row] for row in rows), folder=None)
+        if np.ndim(key) == 0 and not isinstance(key, slice):
+            return self.events[self._rows([key])[0]]
+        return replace(self, events=tuple(self.events[row] for row in self._rows(key)), folder=None)
+
+    def _rows(self, key: Any) -> list[int]:
+        import numpy as np
+
+        if hasattr(key, "sort_index") and key.dtype == bool and len(key) == len(self):
+            # A mask from a sorted table names its events by its index, as it does in pandas.
+            labels = set(key.index)
+            if labels == set(range(len(self))) or labels == {event.id for event in self.events}:
+                key = key.index[key]
+        if not isinstance(key, slice) and all(isinstance(name, str) for name in key):
+            by_id = {event.id: row for row, event in enumerate(self.events)}
+            return [by_id[name] for name in key]
+        return np.arange(len(self))[key if isinstance(key, slice) else np.asarray(key)].tolist()
+
+    def __copy__(self) -> "Result":
+        return replace(self)  # Events are equal only if they are the same objects.
 
     def __repr__(self) -> str:
-        where = f" in {self.folder}" if self.folder else ""
-        return f"<Result: {len(self)} events, {len(self.warnings)} warnings{where}>"
+        counts = (len(self), "event"), (len(self.warnings), "warning")
+        words = ", ".join(f"{count} {word}{'s' * (count != 1)}" for count, word in counts)
+        return f"<Result: {words}{f' in {self.folder}' if self.folder else ''}>"
 
     def _repr_html_(self) -> str:
         from gpuloc.formats.events.notebook import html_table

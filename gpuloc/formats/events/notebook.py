@@ -25,6 +25,7 @@ _SHOWN = {
 }
 """The columns of the HTML table, and their formats."""
 _ROWS_AT_EACH_END = 5
+_TEXT_COLUMNS = ("event_id", "magnitude_type", "quality", "flags", "reason")
 _PICK_COLUMNS = {
     **{"event_id": str, "station": str, "phase": str, "time": "int64", "uncertainty_s": float},
     **{"weight": float, "snr": float, "channel": str, "residual_s": float, "polarity": str},
@@ -34,11 +35,15 @@ _PICK_COLUMNS = {
 def events_frame(events: Sequence[Event]) -> Any:
     """Return the columns of events.csv, with times in UTC and NaN for what is not known."""
     pandas, rows = require("pandas", "notebook"), [event_rows.to_row(event) for event in events]
-    columns = {}
-    for name in event_rows.header(Contents.of(events)):
+    contents, columns = Contents.of(events), {}
+    # A filter on these must also work on an hour with no event.
+    contents.measures = contents.measures or dict.fromkeys(("quality", "probability"))
+    for name in event_rows.header(contents):
         cells = [row.get(name) for row in rows]
-        is_text = any(isinstance(cell, str) for cell in cells)
-        columns[name] = [cell or "" for cell in cells] if is_text else pandas.to_numeric(cells)
+        if name in _TEXT_COLUMNS or any(isinstance(cell, str) for cell in cells):
+            columns[name] = pandas.Series([cell or "" for cell in cells], dtype=str)
+        else:
+            columns[name] = pandas.to_numeric(cells)
     columns["time"] = pandas.to_datetime([event.time_ns for event in events], unit="ns", utc=True)
     return pandas.DataFrame(columns)
 

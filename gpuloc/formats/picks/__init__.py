@@ -1,7 +1,7 @@
 """Files of picks. The reader tells formats by content, and the writer by suffix."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -65,13 +65,18 @@ def read_run(folder: Path) -> list[Event]:
     ]
 
 
-def write_picks(events: Iterable[Event], path: str | os.PathLike[str]) -> None:
-    """Write picks as CSV (.csv), QuakeML (.xml), NLLOC_OBS (.obs) or hypoDD phases (.pha)."""
+def write_picks(events: Any, path: str | os.PathLike[str]) -> None:
+    """Write picks as CSV (.csv), QuakeML (.xml), NLLOC_OBS (.obs) or hypoDD phases (.pha).
+
+    ``events`` are one or many, a `Result`, an ObsPy ``Catalog`` or a ``DataFrame`` of picks.
+    """
     path = Path(path)
     if path.suffix.lower() not in _WRITERS:
         remedy = f"End the name with one of {', '.join(_WRITERS)}."
         raise InputError("the suffix names no format of picks.", file=path, remedy=remedy)
-    _WRITERS[path.suffix.lower()](events if isinstance(events, Sequence) else list(events), path)
+    if not isinstance(events, Sequence):
+        events = read_picks(events) if is_frame(events) else from_objects(events)
+    _WRITERS[path.suffix.lower()](events, path)
 
 
 def _read_path(path: Path, from_table: TableReader) -> list[Event]:
