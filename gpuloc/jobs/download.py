@@ -10,7 +10,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from os import PathLike
 from pathlib import Path
@@ -50,9 +50,9 @@ class Downloaded:
 
     config: Path
     """The gpuloc.toml to scan."""
-    channels: tuple[str, ...]
+    channels: tuple[str, ...] = field(repr=False)
     """Those with waveforms, as ``NET.STA.LOC.CHA``."""
-    missing: tuple[tuple[str, str, str, str], ...]
+    missing: tuple[tuple[str, str, str, str], ...] = field(repr=False)
     """The rows of missing.csv: a channel, a start, an end and a reason."""
 
 
@@ -287,7 +287,7 @@ def _fetch_events(centre: DataCentre, circle: Circle, span_ns: Window, path: Pat
         logger.warning("there is no %s: %s", path.name, why)
     else:
         write_csv(events, path)
-        logger.info("The provider's catalogue has %d events.", len(events))
+        logger.info("Events in the provider's catalogue: %d.", len(events))
 
 
 def _config(circle: Circle) -> str:

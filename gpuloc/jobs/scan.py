@@ -97,16 +97,16 @@ def scan(
             -math.inf if start_ns is None else start_ns,
             math.inf if end_ns is None else end_ns,
         )
-        found: Iterable[Event] = ()
+        detected: Iterable[Event] = ()
         if not (coherent and coherent.calibration.is_sufficient):
             reader = BlockReader(plan, project.archive)
-            found = _scan_peaks(
+            detected = _scan_peaks(
                 run, reader, settings, spans_ns, within_ns, chunk_s, memory_bytes, scheduler
             )
         if coherent:
             scanner = BlockScanner(coherent, within_ns)
-            found = _scan_coherently(run, scanner, spans_ns, run.spool(found), scheduler)
-        events = run.spool(e for e in found if within_ns[0] <= e.time_ns < within_ns[1])
+            detected = _scan_coherently(run, scanner, spans_ns, run.spool(detected), scheduler)
+        events = run.spool(e for e in detected if within_ns[0] <= e.time_ns < within_ns[1])
         if not coherent:
             suggest_calibration(project, events)
             suggest_coherent(project, plan, events)

@@ -130,14 +130,14 @@ class Scanner:
 
     def finish(self, detected: Detected) -> Part:
         (segments, imaged), files, blocks, events = detected, dict[str, bytes](), [], []
-        for each in imaged:
-            for located, name in self._asked_for(each, segments):
-                event, view = self.engine.finish(located, segments, name, each.events_per_s)
-                blocks.append(each.block)
+        for image in imaged:
+            for located, name in self._asked_for(image, segments):
+                event, view = self.engine.finish(located, segments, name, image.events_per_s)
+                blocks.append(image.block)
                 events.append(event)
                 files |= view
-            if each.timeline:
-                files[timeline_name(each.timeline)] = each.timeline.encode()
+            if image.timeline:
+                files[timeline_name(image.timeline)] = image.timeline.encode()
         return Part(tuple(events), {"block": np.array(blocks, int)}, files)
 
     def scan(self, prepared: Prepared) -> Part:
@@ -169,29 +169,35 @@ class Scanner:
         clock, margin = layout.clock, layout.overlap_samples
         first, stop = margin, margin + self.reader.block
         likelihood = detector.search.likelihood(features)
-        found = detector.detect(likelihood, 0, stop + margin)
+        detected = detector.detect(likelihood, 0, stop + margin)
 
         # The next block may time an event on the border a little otherwise, so both report it.
         slack = layout.repeat_samples
         detections = [
-            e for e in found.events if first - slack <= e.hypocentre.origin < stop + slack
+            e for e in detected.events if first - slack <= e.hypocentre.origin < stop + slack
         ]
         asked = np.array(self.span_ns) / clock.period_ns - features.start
         low, high = asked.clip(first, stop).astype(int).tolist()
         timeline = None
         if self.engine.settings.folder and low < high:
-            timeline = timeline_of(detector.search, likelihood, found, 0, low, high)
-        return Imaged(block, detections, (len(found.events) - 1) / likelihood.recorded_s, timeline)
+            timeline = timeline_of(detector.search, likelihood, detected, 0, low, high)
+        others_per_s = (len(detected.events) - 1) / likelihood.recorded_s
+        return Imaged(block, detections, others_per_s, timeline)
 
 
 def timeline_of(
-    search: Search, likelihood: Likelihood, found: Detections, start: int, first: int, stop: int
+    search: Search,
+    likelihood: Likelihood,
+    detections: Detections,
+    start: int,
+    first: int,
+    stop: int,
 ) -> Timeline:
     """Return a part of the maximum-stack series of detections that began at column ``start``."""
-    layout, own = likelihood.layout, slice(first - start, stop - start)
-    value = np.maximum(found.maxima[own], search.sketch(search.rows(likelihood), first, stop))
-    value[np.isinf(found.level[own])] = np.nan
-    series = likelihood.start + first, value, found.level[own]
+    layout, core = likelihood.layout, slice(first - start, stop - start)
+    value = np.maximum(detections.maxima[core], search.sketch(search.rows(likelihood), first, stop))
+    value[np.isinf(detections.level[core])] = np.nan
+    series = likelihood.start + first, value, detections.level[core]
     return Timeline.of(
         layout.clock, *series, layout.times.station_phases, likelihood.live[:, first:]
     )
@@ -227,10 +233,10 @@ def once_each(found: Iterable[tuple[int, Event]], layout: Layout) -> list[Event]
     return list(without_repeats(sorted(found, key=_time_and_block), layout))
 
 
-def without_repeats(found: Iterable[tuple[int, Event]], layout: Layout) -> Iterator[Event]:
+def without_repeats(by_block: Iterable[tuple[int, Event]], layout: Layout) -> Iterator[Event]:
     """Yield events that come in order of time, but for the second report of one on a border."""
     kept: deque[tuple[int, Event]] = deque(maxlen=8)
-    for block, event in found:
+    for block, event in by_block:
         recent = (other for other_block, other in kept if other_block != block)
         if not any(event.id == other.id or same_arrivals(event, other, layout) for other in recent):
             kept.append((block, event))

@@ -120,12 +120,12 @@ def warn_of_trade_off(fit: Calibration) -> None:
 def warn_of_faces(grid: Grid, points_m: FloatArray, ids: Sequence[str], is_shot: BoolArray) -> None:
     """Warn if the grid holds events back, since the model then bends to make up for it."""
     free = np.flatnonzero(~is_shot)
-    held = [ids[row] for row in free.tolist() if grid.on_edge(points_m[row])]
-    if len(held) > _HELD_SHARE * len(free):
+    on_faces = [ids[row] for row in free.tolist() if grid.on_edge(points_m[row])]
+    if len(on_faces) > _HELD_SHARE * len(free):
         logger.warning(
             "%d of the %d fitted events are held by the faces of the grid (%s), so the model may "
             "be bent to fit wrong positions. Widen [grid], and calibrate again.",
-            len(held),
+            len(on_faces),
             len(free),
-            name_events(held),
+            name_events(on_faces),
         )

@@ -76,19 +76,19 @@ class Engine(Worker):
         )
 
     def finish(
-        self, found: Located, segments: Sequence[Segment], event_id: str, events_per_s: float
+        self, located: Located, segments: Sequence[Segment], event_id: str, events_per_s: float
     ) -> tuple[Event, dict[str, bytes]]:
         """Return an event with its picks and magnitude, and its view as a file for the caller."""
         plan, search = self.plan, self.detector.search
         event = as_event(
-            found.detection,
-            found.posterior,
+            located.detection,
+            located.posterior,
             search.times.grid,
             plan.projection,
             event_id,
             events_per_s,
         )
-        event = replace(event, picks=found.picks)
+        event = replace(event, picks=located.picks)
         if plan.magnitudes:
             with stage("source"):
                 event = plan.magnitudes.measure(event, segments, self.backend.model)
@@ -96,8 +96,8 @@ class Engine(Worker):
             return event, {}
         with stage("pictures"):
             if volumes := self.settings.volumes:
-                save_volume(folder, event, found.moved, self.full_search, plan, volumes)
-            view = self._viewer.view(event, found.moved, Block.of(segments))
+                save_volume(folder, event, located.moved, self.full_search, plan, volumes)
+            view = self._viewer.view(event, located.moved, Block.of(segments))
             return event, {view_name(event.id): view.encode()}
 
     def _search(self, stride: int, time_stride: int) -> Search:

@@ -50,9 +50,11 @@ def save_volumes(folder: Path, locator: Locator, located: Located) -> None:
         for start in range(0, len(located), size):
             events, picks = zip(*located[start : start + size], strict=True)
             volumes = locator.volumes(locator.arrivals(picks))
-            for event, own, volume in zip(events, picks, volumes, strict=True):
+            for event, picked, volume in zip(events, picks, volumes, strict=True):
                 stem = folder / "volumes" / safe_name(event.id)
                 write_volume(Path(f"{stem}.nc"), grid, locator.projection, {"misfit_s": volume})
-                figure = misfit_png(event, volume, grid, [stations[c] for c in own], locator.norm)
+                figure = misfit_png(
+                    event, volume, grid, [stations[c] for c in picked], locator.norm
+                )
                 write_bytes(f"{stem}.png", figure)
                 advance()

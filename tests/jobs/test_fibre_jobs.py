@@ -10,7 +10,7 @@ import gpuloc
 from gpuloc.core.errors import InputError
 from gpuloc.formats.waveforms.das import write_das
 from gpuloc.jobs.demo import write_project
-from gpuloc.pipeline.examples import EXAMPLES, START_NS
+from gpuloc.pipeline.demos import DEMOS, START_NS
 from gpuloc.pipeline.parameters import choose_band
 from gpuloc.pipeline.views import view_name
 from gpuloc.plotting.view import EventView
@@ -32,7 +32,7 @@ band_hz = [10, 60]
 
 def project(folder, **changes):
     small = {"sources": [SOURCE], "duration_s": 4, "channels": 200, "settings": SETTINGS}
-    write_project(replace(EXAMPLES["fibre"](), **small | changes), folder)
+    write_project(replace(DEMOS["fibre"](), **small | changes), folder)
     return folder / "gpuloc.toml"
 
 
@@ -92,7 +92,7 @@ def demo_events(tmp_path_factory):
 
 @pytest.mark.slow
 def test_the_demo_finds_its_events_on_a_bent_cable(demo_events):
-    for source in EXAMPLES["fibre"]().sources:
+    for source in DEMOS["fibre"]().sources:
         near = [e for e in demo_events if abs((e.time_ns - START_NS) / 1e9 - source.time_s) < 0.45]
         event = max(near, key=lambda event: event.measures["log_bayes"])
         assert np.linalg.norm(event.place.xyz - source.xyz_m) < 2100 / 30
@@ -101,7 +101,7 @@ def test_the_demo_finds_its_events_on_a_bent_cable(demo_events):
 
 @pytest.mark.slow
 def test_the_demo_reports_each_event_once(demo_events):
-    assert len(demo_events) == len(EXAMPLES["fibre"]().sources)
+    assert len(demo_events) == len(DEMOS["fibre"]().sources)
 
 
 def test_without_the_extra_the_demo_writes_nothing(tmp_path, monkeypatch):

@@ -115,7 +115,9 @@ def test_the_largest_event_is_shown_at_first(show, swarm):
 
 
 def test_a_short_axis_has_enough_ticks_to_give_a_scale(show, swarm):
-    marks = show(swarm).evaluate("ticks([1200, 9600], 3, 1000)")
+    scripts = Path(gpuloc.__file__).parent / "plotting" / "page"
+    source = "".join((scripts / name).read_text("utf-8") for name in ("text.js", "plot.js"))
+    marks = show(swarm).evaluate(f"() => {{ {source} return ticks([1200, 9600], 3, 1000); }}")
     assert [value for value, _ in marks] == [2000, 4000, 6000, 8000]
 
 

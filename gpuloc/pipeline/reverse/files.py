@@ -33,10 +33,12 @@ def source_files(
         p: _travel_times(scene.model, p, focus.xyz, gather.positions_m) for p in scene.phases
     }
     traces = []
-    for row, each in enumerate(recording.station_phases):
-        start_ns = recording.start_ns + delay_ns(each)
-        time_s = times_s[each.phase][row] + delay_ns(each) / NS_PER_S
-        traces.append(PhaseTrace(each, start_ns, gather.rate_hz, gather.traces[row], time_s))
+    for row, station_phase in enumerate(recording.station_phases):
+        start_ns = recording.start_ns + delay_ns(station_phase)
+        time_s = times_s[station_phase.phase][row] + delay_ns(station_phase) / NS_PER_S
+        traces.append(
+            PhaseTrace(station_phase, start_ns, gather.rate_hz, gather.traces[row], time_s)
+        )
     view = EventView.of(event, Slices.through(focus.image, scene.grid, focus.xyz, "focus"), traces)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "image.nc")
