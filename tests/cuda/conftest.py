@@ -6,6 +6,8 @@ from gpuloc.backends.cuda import compiler, open_gpus
 from gpuloc.backends.cuda.gpu import Gpu
 from tests.cuda.device import cuda_device, host_gpus
 
+collect_ignore = ["in_worker.py"]  # Importing it gives a process its GPU for good.
+
 
 @pytest.fixture(scope="module")
 def backend():
