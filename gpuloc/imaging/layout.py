@@ -183,7 +183,11 @@ class Layout:
         grid = self.times.grid
         steps = [max(1, count // 10) for count in grid.shape]
         axes = (np.r_[axis[::step], axis[-1]] for axis, step in zip(grid.axes, steps, strict=True))
-        delays = self.delays(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3))
+        points_m = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
+        # On a dense array, the times of all points together would not fit the cache.
+        parts = np.array_split(points_m, 1 + len(points_m) * len(self.is_s) // 200_000)
+        ends_s = [(own.min(axis=0), own.max(axis=0)) for own in map(self.times.at, parts)]
+        delays = np.concatenate(ends_s) / self.clock.period_s
         spare = 2 * max(steps) * crossing_s(self.times) / self.clock.period_s + 2
         least, greatest = delays.min(axis=0) - spare, delays.max(axis=0) + spare
         return least.astype(int).clip(0), greatest.astype(int)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -107,12 +107,12 @@ class MagnitudeEstimator:
         """Return the half-open stretch of waveform that events between two origin times need."""
         return first_ns + to_ns(self.span_s[0]) - 1, last_ns + to_ns(self.span_s[1]) + 1
 
-    def measure(self, event: Event, segments: Any, model: Model | None = None) -> Event:
+    def measure(
+        self, event: Event, segments: Sequence[Segment], model: Model | None = None
+    ) -> Event:
         """Return an event with its magnitudes and mechanism, from the raw waveforms."""
         if event.place is None:
             return event
-        if isinstance(segments, Mapping):
-            segments = [segment for own in segments.values() for segment in own]
         xyz, block = event.place.xyz, Block.of(segments)
         rows, paths = self._paths(xyz, event.time_ns, block)
         magnitude = self.scale.measure(event.time_ns, paths, block, model or host_backend().model)

@@ -138,6 +138,8 @@ def triads(project: Project) -> list[Triad]:
     """Return a three-component sensor of each station that has one."""
     found = []
     for station, is_buried in zip(project.matched, _are_buried(project).tolist(), strict=True):
+        if len(project.matched[station]) < 3:
+            continue
         own = sensors(project.matched[station], station.orientations)
         if channels := next((each.channels for each in own if len(each.channels) == 3), None):
             listed = [sensor_axis(station, channel) for channel in channels]

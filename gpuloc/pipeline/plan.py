@@ -158,16 +158,6 @@ class ImagingPlan:
                 _warn_of_dead(block)
             return self.cf_maker.from_segments(block, start, stop, backend)
 
-    def by_station(self, segments: Sequence[Segment]) -> dict[Station, list[Segment]]:
-        """Return the waveforms of each station's usual sensor."""
-        by_channel = defaultdict(list)
-        for segment in segments:
-            by_channel[segment.channel].append(segment)
-        return {
-            station: [segment for channel in own for segment in by_channel[channel]]
-            for station, own in self.channels.items()
-        }
-
     def announce(self) -> None:
         """Log the choices, and what is left out."""
         cf, grid = self.cf, self.layout.times.grid

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.records import ChannelId
@@ -60,7 +61,7 @@ class RayPaths:
 
         With ``g`` the ray's direction at the source, a tensor ``M`` sends ``p·M·g`` along each
         polarisation ``p``: ``g`` itself for P, and the SH and SV directions for S. They turn with
-        the ray, whose horizontal slowness is kept.
+        the ray, whose horizontal slowness is kept. The result has the precision of ``basis``.
         """
         slowness = -self.times.gradient(points_m)
         horizontal = np.hypot(slowness[..., 0], slowness[..., 1])
@@ -71,23 +72,25 @@ class RayPaths:
         arriving = np.where(rising, np.pi - arriving, arriving)
         arriving = np.where(np.isnan(arriving), leaving, arriving)
 
-        sent = _triad(azimuth, leaving)
-        normals, s_waves = sent[..., :1, None, :], [0, 1, 1]
+        sent = _triad(azimuth, leaving, basis.dtype)
+        normal, s_waves = sent[0], [0, 1, 1]
         if self.anisotropic:
             ends = RayEnds(self.times, self.anisotropic, points_m.mean(axis=0))
             moving, arriving = ends.motion_angles(points_m)
-            sent, s_waves = _triad(azimuth, moving), [0, 0, 1]
+            sent, s_waves = _triad(azimuth, moving, basis.dtype), [0, 0, 1]
 
-        received, couples = _triad(azimuth, arriving), sent[..., None] * normals
-        radiated = couples.reshape(-1, 9) @ basis.reshape(-1, 9).T
-        carried = np.where(self.is_s[:, None], s_waves, [1, 0, 0])
-        sensed = self.axes @ received.swapaxes(-1, -2) * carried[:, None, :]
-        return sensed @ radiated.reshape(*sent.shape[:-1], -1)
+        carried = np.where(self.is_s[:, None], s_waves, [1, 0, 0]).T > 0
+        received = _triad(azimuth, arriving, basis.dtype) * carried[:, None, None]
+        sensed = np.einsum("rci,winr->wcnr", self.axes.astype(basis.dtype), received)
+        polarisation = np.einsum("wcnr,winr->icnr", sensed, sent)
+        couples = polarisation[:, None] * normal[:, None]
+        return np.tensordot(basis, couples, 2).transpose(2, 3, 1, 0)
 
 
-def _triad(azimuth: FloatArray, from_down: FloatArray) -> FloatArray:
-    """Return the P, SV and SH directions of rays: shape (..., 3, 3)."""
+def _triad(azimuth: FloatArray, from_down: FloatArray, dtype: DTypeLike) -> FloatArray:
+    """Return the P, SV and SH directions of rays: shape (3, 3, ...), so that loops are long."""
+    azimuth, from_down = azimuth.astype(dtype), from_down.astype(dtype)
     north, east = np.cos(azimuth), np.sin(azimuth)
     sin, cos = np.sin(from_down), np.cos(from_down)
     rows = sin * north, sin * east, cos, cos * north, cos * east, -sin, -east, north, 0 * sin
-    return np.stack(rows, axis=-1).reshape(*azimuth.shape, 3, 3)
+    return np.array(rows).reshape(3, 3, *azimuth.shape)
