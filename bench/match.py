@@ -184,17 +184,17 @@ def speed(folder: Path) -> Iterator[Figure]:
         ours = partial(_correlate, backend, waveforms, templates)
         plain = partial(_correlate_with_scipy, waveforms, templates)
         ours_s, name = best_time(ours), f"templates of {length} samples, speed over"
-        rivals = {"SciPy's FFT": (best_time(plain, 2), plain(), None if python else 4)}
+        peers = {"SciPy's FFT": (best_time(plain, 2), plain(), None if python else 4)}
         if python:
             given, found = folder / "problem.npz", folder / "result.npz"
             np.savez(given, waveforms=waveforms, templates=templates, threads=2)
             measure([python, ROOT / "bench" / "drivers" / "peer_correlate.py", given, found])
-            rivals["EQcorrscan"] = float(np.load(found)["time_s"]), np.load(found)["value"], 2
-        for rival, (time_s, value, least) in rivals.items():
+            peers["EQcorrscan"] = float(np.load(found)["time_s"]), np.load(found)["value"], 2
+        for peer, (time_s, value, least) in peers.items():
             # EQcorrscan also takes each window's mean out, which band-passed records hardly have.
             np.testing.assert_allclose(ours(), value, atol=0.05)
             note = f"{ours_s:.2f} s against {time_s:.2f} s"
-            yield Figure(f"{name} {rival}", time_s / ours_s, "×", at_least=least, note=note)
+            yield Figure(f"{name} {peer}", time_s / ours_s, "×", at_least=least, note=note)
 
 
 def _correlate(backend, waveforms, templates):

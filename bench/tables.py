@@ -86,7 +86,7 @@ def streaming(folder: Path) -> Iterator[Figure]:
     config = exact.profile_config(folder, [0, 800, 2500, 3300], [2500, 3500, 4300, 5000], "layers")
     start = time.perf_counter()
     times = exact.local_times(config, grid, stations_m)
-    yield Figure("1,000 rays × 10⁶ nodes, built", time.perf_counter() - start, "s")
+    yield Figure("1,000 station-phases × 10⁶ nodes, built", time.perf_counter() - start, "s")
     yield Figure("their file", sum(f.stat().st_size for f in folder.rglob("*.h5")) / 1e6, "MB")
     start = time.perf_counter()
     stack = open_stack(open_backend(), times, Clock.from_rate(250), memory_bytes=1_400_000_000)

@@ -103,7 +103,7 @@ def checked_times(times_s: ArrayLike, shape: tuple[int, int, int]) -> Float32Arr
     """Return travel times (nodes, station-phases) that fill a grid."""
     checked = _floats(times_s)
     if checked.ndim != 2 or checked.size == 0:
-        raise InputError(f"travel times have shape {checked.shape}, not (nodes, rays).")
+        raise InputError(f"travel times have shape {checked.shape}, not (nodes, station-phases).")
     _check_grid(shape, len(checked))
     if not np.isfinite([checked.min(), checked.max()]).all():
         raise InputError("some travel times are not finite.")

@@ -106,9 +106,9 @@ def match(
             prepare=matcher.read,
             scheduler=scheduler,
         )
-        found = np.concatenate([part.arrays["detections"] for part in parts])
+        detections = np.concatenate([part.arrays["detections"] for part in parts])
         warn_of_noise_steps(plan, (p.arrays["noise"] for p in parts if "noise" in p.arrays))
-        catalog, others = _set_aside_known(matcher, reasons, found)
+        catalog, others = _set_aside_known(matcher, reasons, detections)
 
         hours = sum(b - a for a, b in spans_ns) / NS_PER_S / 3600
         allowed = project.config.match.false_alarms_per_hour * hours
@@ -126,7 +126,9 @@ def match(
         if folder := run.staging:
             counts = np.bincount(new["template"], minlength=len(catalog))
             write_templates(folder / "templates.csv", catalog, snr, reasons, counts)
-            save_timelines(folder, project, clock, blocks, found[~found["reversed"]], threshold)
+            save_timelines(
+                folder, project, clock, blocks, detections[~detections["reversed"]], threshold
+            )
             _copy_views(templates, catalog, folder)
         choices = {
             "band_hz": plan.band_hz,
@@ -197,11 +199,11 @@ def _no_templates(catalog: Sequence[Event], reasons: Sequence[str], spans_ns: Sp
 
 
 def _set_aside_known(
-    matcher: Matcher, reasons: Sequence[str], found: Detections
+    matcher: Matcher, reasons: Sequence[str], searched: Detections
 ) -> tuple[list[Event], Detections]:
     """Return the given events, and one detection for each other set of arrivals."""
     catalog, plan = matcher.catalog, matcher.plan
-    detections = np.concatenate([_given(matcher), found])
+    detections = np.concatenate([_given(matcher), searched])
     winners = np.unique(strongest_of_same(detections, matcher.travel, plan.apart))
     events = []
     for event, reason in zip(catalog, reasons, strict=True):

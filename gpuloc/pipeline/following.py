@@ -110,10 +110,10 @@ class FollowedArchive:
 
     @cached_property
     def channels(self) -> Mapping[ChannelId, Coverage]:
-        held = self.archive.channels
+        recorded = self.archive.channels
         return {
             channel: Coverage(
-                min(held[leg.channel].rate_hz for leg in own.legs), tuple(own.spans_ns)
+                min(recorded[leg.channel].rate_hz for leg in own.legs), tuple(own.spans_ns)
             )
             for channel, own in self.components.items()
         }
@@ -126,14 +126,14 @@ class FollowedArchive:
         wanted = {leg.channel for own in components for leg in own.legs}
         for segment in self.archive.read(start_ns, end_ns, wanted):
             recorded[segment.channel].append(segment)
-        found = [
+        pieces = [
             self._as_first(piece, leg, own)
             for own in components
             for leg in own.legs
             for segment in recorded[leg.channel]
             for piece in _within(segment, leg, own)
         ]
-        return Block.of(found)
+        return Block.of(pieces)
 
     @cached_property
     def _unchanged(self) -> set[ChannelId]:

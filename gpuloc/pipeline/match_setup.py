@@ -50,14 +50,16 @@ def plan_match(
     project: Project, catalog: Sequence[Event]
 ) -> tuple[MatchPlan, Archive, dict[str, str]]:
     """Return the plan, its waveforms, and the reason for each channel or station left out."""
-    config, held = project.config.match, project.archive.channels
+    config, recorded = project.config.match, project.archive.channels
     if project.config.signal.function == "as-is":
         raise InputError(
             'matching needs ground motion, and function = "as-is" says that these are not.',
             remedy="Use a configuration that names the waveforms themselves.",
         )
     band_hz = config.band_hz or choose_band(project)
-    slow = [channel for channel in project.channels if not passes(band_hz, held[channel].rate_hz)]
+    slow = [
+        channel for channel in project.channels if not passes(band_hz, recorded[channel].rate_hz)
+    ]
     dropped = project.selection.dropped | {str(c): "its rate is too low for the band" for c in slow}
     columns = {(e.station, e.phase): n for n, e in enumerate(project.times.station_phases)}
     usable = {
@@ -75,16 +77,15 @@ def plan_match(
     slowness = slowness_s_m(project.times.select([columns[station, "S"] for station in usable]))
     sites = same_sites(list(usable), (_SAME_SITE_PERIODS * period_s / slowness).tolist())
     archive = FollowedArchive.of(project.archive, usable, sites, load_responses(project), band_hz)
-    own: dict[Station, list[ChannelId]] = {site: [] for site in sites.values()}
+    site_channels: dict[Station, list[ChannelId]] = {site: [] for site in sites.values()}
     for channel, component in sorted(archive.components.items()):
-        own[sites[component.station]].append(channel)
-    _require_stations(project, {station.name for station in own})
-    channels = [channel for kept in own.values() for channel in kept]
-    components = np.full((len(own), max(map(len, own.values()))), -1, np.int32)
-    components[np.arange(components.shape[1]) < np.c_[list(map(len, own.values()))]] = range(
-        len(channels)
-    )
-    fastest_hz = max(held[channel].rate_hz for channel in channels)
+        site_channels[sites[component.station]].append(channel)
+    _require_stations(project, {station.name for station in site_channels})
+    channels = [channel for kept in site_channels.values() for channel in kept]
+    counts = [len(kept) for kept in site_channels.values()]
+    components = np.full((len(counts), max(counts)), -1, np.int32)
+    components[np.arange(max(counts)) < np.c_[counts]] = range(len(channels))
+    fastest_hz = max(recorded[channel].rate_hz for channel in channels)
     clock = Clock.from_rate(min(round_to_digits(_SAMPLES_A_PERIOD * band_hz[1]), fastest_hz))
     if (window_s := config.window_s) and not 3 * LEAD_PERIODS <= window_s / period_s <= 1000:
         limits = with_unit((3 * LEAD_PERIODS * period_s, 1000 * period_s), "s", " to ")
@@ -96,7 +97,7 @@ def plan_match(
     plan = MatchPlan(
         band_hz=band_hz,
         clock=clock,
-        times=project.times.select([columns[s, phase] for phase in "PS" for s in own]),
+        times=project.times.select([columns[s, phase] for phase in "PS" for s in site_channels]),
         channels=tuple(channels),
         components=components,
         radius_m=config.radius_m,
@@ -127,7 +128,7 @@ def _require_stations(project: Project, names: Collection[str]) -> None:
 def picked_times_s(plan: MatchPlan, catalog: Sequence[Event]) -> list[dict[int, float]]:
     """Return each event's picked travel times by station-phase, but for those that cannot be."""
     grid, station_phases = plan.times.grid, plan.times.station_phases
-    found, wild = [], defaultdict[str, list[str]](list)
+    by_event, wild = [], defaultdict[str, list[str]](list)
     for event, picks in zip(catalog, match_picks(catalog, station_phases), strict=True):
         times_s = {
             n: (p.time_ns - event.time_ns) / NS_PER_S for n, p in picks.items() if p.weight > 0
@@ -139,12 +140,12 @@ def picked_times_s(plan: MatchPlan, catalog: Sequence[Event]) -> list[dict[int, 
                 if abs(time_s - predicted_s[column]) > predicted_s[column] + slack_s:
                     wild[station_phases[column].name].append(event.id)
                     del times_s[column]
-        found.append(times_s)
+        by_event.append(times_s)
     if wild:
         ids = name_events([name for own in wild.values() for name in own])
         message = "%s: left out picks of %s that are off by more than their whole travel time."
         logger.warning(message, few(list(wild)), ids)
-    return found
+    return by_event
 
 
 def warn_of_blind_times(
@@ -215,10 +216,12 @@ def save_timelines(
     threshold: float,
 ) -> None:
     """Keep, for the report, the significance of the strongest detections and who was recording."""
-    held = project.archive.channels
+    channel_info = project.archive.channels
     by_name: dict[str, list[tuple[int, int]]] = defaultdict(list)
     for station, channels in project.matched.items():
-        by_name[station.name] += [span for channel in channels for span in held[channel].spans_ns]
+        by_name[station.name] += [
+            span for channel in channels for span in channel_info[channel].spans_ns
+        ]
     recorded = {name: np.array(merge_spans(spans)) for name, spans in by_name.items()}
     detections = detections[np.argsort(detections["origin"])]
     for first, stop in blocks:

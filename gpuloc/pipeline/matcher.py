@@ -119,7 +119,7 @@ class Matcher(Worker):
         """Return the detections of a batch, forward and reversed, that could matter."""
         (batch, first, stop), templates, start, samples = prepared
         block, margin = WaveformBlock(self.plan, self.backend, start, samples), self.plan.apart
-        found = []
+        by_template = []
         for row, template in zip(batch, templates, strict=True):
             stack = open_stack(self.backend, template)
             for is_reversed, own in enumerate((template, template.reversed(self.plan))):
@@ -128,8 +128,10 @@ class Matcher(Worker):
                 with stage("stack"):
                     peaks = correlations.peaks(stack, first - margin, stop + margin)
                 columns = np.broadcast_arrays(row, *peaks, is_reversed)
-                found.append(np.rec.fromarrays(columns, DETECTION).view(DETECTION, np.ndarray))
-        detections = np.concatenate(found)
+                by_template.append(
+                    np.rec.fromarrays(columns, DETECTION).view(DETECTION, np.ndarray)
+                )
+        detections = np.concatenate(by_template)
         detections = detections[detections["significance"] > 0]
         detections = detections[np.unique(strongest_of_same(detections, self.travel, margin))]
         detections = detections[(first <= detections["origin"]) & (detections["origin"] < stop)]
@@ -144,15 +146,15 @@ class Matcher(Worker):
             (template,) = self._templates((row,))
             with stage("locate"):
                 correlations = self._around(template, origin).correlate(template)
-                found = locate_relative(correlations, origin)
-                if self._is_echo(candidate, correlations, found):
+                hypocentre = locate_relative(correlations, origin)
+                if self._is_echo(candidate, correlations, hypocentre):
                     continue
-                events.append(as_event(correlations, found, self.projection, event_id))
-            files[view_name(event_id)] = _view(events[-1], correlations, found).encode()
+                events.append(as_event(correlations, hypocentre, self.projection, event_id))
+            files[view_name(event_id)] = _view(events[-1], correlations, hypocentre).encode()
         return Part(events=events, files=files)
 
     def _is_echo(
-        self, candidate: Candidate, correlations: Correlations, found: RelativeHypocentre
+        self, candidate: Candidate, correlations: Correlations, hypocentre: RelativeHypocentre
     ) -> bool:
         """Tell whether a detection rests on the arrivals of a stronger event.
 
@@ -160,7 +162,7 @@ class Matcher(Worker):
         stations where their arrivals happen to meet.
         """
         plan, columns = self.plan, correlations.template.columns
-        lags = np.rint(found.lags).astype(int)[None]
+        lags = np.rint(hypocentre.lags).astype(int)[None]
         arrivals = correlations.block.start + lags[0] + plan.lead
         is_free = np.ones(len(columns), bool)
         for row, origin in candidate.stronger:
@@ -190,17 +192,17 @@ class Matcher(Worker):
 
     def _overlapped(self, row: int) -> BoolArray:
         """Tell which of an event's windows overlap those of another that is not much smaller."""
-        plan, own = self.plan, self.travel[row]
+        plan, travel = self.plan, self.travel[row]
         later = self.origins - self.origins[row]
-        lengths = plan.lengths_of(np.arange(len(own)))
+        lengths = plan.lengths_of(np.arange(len(travel)))
         overlapped = np.zeros((2, len(plan.components)), bool)
         for other in np.flatnonzero(np.abs(later) < self.reach).tolist():
             theirs = self.travel[other] + later[other]
-            is_same = np.median(np.abs(theirs - own)) < plan.apart
+            is_same = np.median(np.abs(theirs - travel)) < plan.apart
             sizes = _magnitude(self.catalog[other]), _magnitude(self.catalog[row])
             if not (is_same or sizes[0] < sizes[1] - _HARMLESS_MAGNITUDES):
                 # The axes are their phase, our phase and the station.
-                gaps = theirs.reshape(2, 1, -1) - own.reshape(2, -1)
+                gaps = theirs.reshape(2, 1, -1) - travel.reshape(2, -1)
                 is_within = (gaps < lengths.reshape(2, -1)) & (-gaps < lengths.reshape(2, 1, -1))
                 overlapped |= is_within.any(axis=0)
         return overlapped.ravel()
@@ -250,12 +252,12 @@ def _above_the_bulk(detections: Detections) -> Detections:
     return detections[detections["significance"] >= null[4 * TAIL : 4 * TAIL + 1].sum()]
 
 
-def _view(event: Event, correlations: Correlations, found: RelativeHypocentre) -> EventView:
+def _view(event: Event, correlations: Correlations, hypocentre: RelativeHypocentre) -> EventView:
     """Return the stack round an event, and the best component of each of its template's rows."""
     template, block = correlations.template, correlations.block
     plan, clock = block.plan, block.plan.clock
     travel_s = template.arrivals_s + clock.period_s * (
-        block.start - template.origin + found.lags - found.shift - template.starts
+        block.start - template.origin + hypocentre.lags - hypocentre.shift - template.starts
     )
     traces = [
         PhaseTrace(
@@ -269,6 +271,6 @@ def _view(event: Event, correlations: Correlations, found: RelativeHypocentre) -
             template.columns, template.channels, template.weights, travel_s, strict=True
         )
     ]
-    image = found.image / correlations.weights.sum()
-    slices = Slices.through(image, template.grid, found.xyz_m, "correlation")
+    image = hypocentre.image / correlations.weights.sum()
+    slices = Slices.through(image, template.grid, hypocentre.xyz_m, "correlation")
     return EventView.of(event, slices, traces)

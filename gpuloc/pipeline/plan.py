@@ -179,7 +179,7 @@ class ImagingPlan:
         if learnt := self.choices.get("learnt"):
             errors = zip("PS", self.layout.expected_errors, strict=True)
             logger.info(
-                "From %d clear events: bands within %s; the model's error is %s%s.",
+                "From %d clear events: detecting in bands within %s; the model's error is %s%s.",
                 learnt["events"],
                 with_unit((cf.bank_hz[0][0], cf.bank_hz[-1][1]), "Hz"),
                 " and ".join(f"{error:.1%} for {wave}" for wave, error in errors),

@@ -57,10 +57,10 @@ def strongest_of_same(detections: Detections, travel: FloatArray, apart: int) ->
 
 def _has_median_under(values: FloatArray, limit: float) -> BoolArray:
     """Tell it of each row. A count decides, unless exactly half are under."""
-    surplus = 2 * (values < limit).sum(axis=1) - values.shape[1]
-    is_under = surplus > 0
-    if not surplus.all():
-        is_under[surplus == 0] = np.median(values[surplus == 0], axis=1) < limit
+    majority = 2 * (values < limit).sum(axis=1) - values.shape[1]
+    is_under = majority > 0
+    if not majority.all():
+        is_under[majority == 0] = np.median(values[majority == 0], axis=1) < limit
     return is_under
 
 
