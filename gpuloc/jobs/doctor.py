@@ -27,7 +27,7 @@ _EXTRAS = {
 
 @dataclass(frozen=True)
 class JobTiming:
-    """How long a back end took over the example ``swarm``, from its files to its events."""
+    """How long a back end took over the demo ``swarm``, from its files to its events."""
 
     backend: str
     wall_s: float
@@ -74,16 +74,16 @@ def doctor(threads: int | None = None, *, bench: bool = False) -> Diagnosis:
 def _time_scans(backends: list[str], threads: int | None) -> tuple[JobTiming, ...]:
     from gpuloc.jobs.demo import write_project
     from gpuloc.jobs.scan import scan
-    from gpuloc.pipeline.examples import EXAMPLES
+    from gpuloc.pipeline.demos import DEMOS
 
-    example = EXAMPLES["swarm"]()
+    demo = DEMOS["swarm"]()
     with tempfile.TemporaryDirectory() as folder:
-        write_project(example, Path(folder))
+        write_project(demo, Path(folder))
 
         def timed(name: str) -> JobTiming:
             started_s = time.perf_counter()
             events = scan(Path(folder, "gpuloc.toml"), backend=name, threads=threads).events
-            return JobTiming(name, time.perf_counter() - started_s, example.duration_s, len(events))
+            return JobTiming(name, time.perf_counter() - started_s, demo.duration_s, len(events))
 
         timed(backends[0])  # The first run imports libraries and compiles kernels.
         return tuple(map(timed, backends))
