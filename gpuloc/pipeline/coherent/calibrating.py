@@ -55,15 +55,17 @@ def clearest_events(
     scanner, recorded = Scanner(engine, reader), reader.blocks(spans_within(project, None, None))
     hinted = sorted({plan.clock.sample(t) // reader.block for t in hints_ns}.intersection(recorded))
     blocks = list(dict.fromkeys(_spread(hinted) + _spread(recorded)))[:_MOST_BLOCKS]
-    found, clear, done = list[tuple[int, Event]](), list[Event](), 0
+    by_block, clear, done = list[tuple[int, Event]](), list[Event](), 0
     while done < len(blocks) and len(clear) < COHERENT.most_events:
         batch = sorted(blocks[done : max(_FIRST_BLOCKS, 2 * done)])
         tasks, label = [(block,) for block in batch], "Finding clear events"
         parts = run.parts(
             scanner.scan, tasks, label=label, prepare=scanner.read, scheduler=scheduler
         )
-        found += [(block, e) for block, part in zip(batch, parts, strict=True) for e in part.events]
-        clear, done = list(filter(_is_clear, once_each(found, plan.layout))), done + len(batch)
+        by_block += [
+            (block, e) for block, part in zip(batch, parts, strict=True) for e in part.events
+        ]
+        clear, done = list(filter(_is_clear, once_each(by_block, plan.layout))), done + len(batch)
     clear.sort(key=lambda event: ("edge" in event.flags, -float(event.measures["log_bayes"])))
     return clear[: COHERENT.most_events]
 

@@ -36,18 +36,20 @@ class BlockScanner:
         """The next block may time an event on the border a little otherwise, so both report it."""
         engine, clock = self.engine, self.engine.clock
         imaged = engine.image(window)
-        found, slack = imaged.detections(), clock.samples(engine.resolution.period_s)
-        own = [
-            each for each in found if -slack <= imaged.origin(each) < len(window.origins) + slack
+        detections, slack = imaged.detections(), clock.samples(engine.resolution.period_s)
+        in_block = [
+            each
+            for each in detections
+            if -slack <= imaged.origin(each) < len(window.origins) + slack
         ]
-        ids = ids_from_times([imaged.origin_ns(each) for each in own], id_decimals(clock))
+        ids = ids_from_times([imaged.origin_ns(each) for each in in_block], id_decimals(clock))
         low_ns, high_ns = np.add(
             self.within_ns, [-slack * clock.period_ns, slack * clock.period_ns]
         )
         named = [
-            p for p in zip(own, ids, strict=True) if low_ns <= imaged.origin_ns(p[0]) < high_ns
+            p for p in zip(in_block, ids, strict=True) if low_ns <= imaged.origin_ns(p[0]) < high_ns
         ]
-        others_per_s = (len(found) - 1) * clock.rate_hz / max(1, len(imaged.scores))
+        others_per_s = (len(detections) - 1) * clock.rate_hz / max(1, len(imaged.scores))
         events, files = engine.finish(imaged, named, others_per_s)
         if engine.settings.folder and (timeline := _timeline(imaged)):
             files[timeline_name(timeline)] = timeline.encode()
