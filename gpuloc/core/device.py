@@ -17,10 +17,10 @@ Array: TypeAlias = Any
 
 
 class Device(Protocol):
-    """Runs kernels in order. Their results do not depend on the device or the number of teams."""
+    """Runs kernels in order. Their results do not depend on the device or the number of warps."""
 
-    def teams(self, n_items: int, item_size: int) -> int:
-        """Return how many teams should share some items, each of about so many values."""
+    def warps(self, n_items: int, item_size: int) -> int:
+        """Return how many warps should share some items, each of about so many values."""
 
     def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray: ...
 
@@ -37,7 +37,7 @@ class Device(Protocol):
     ) -> DeviceArray:
         """Do as `core.stack.Backend.mean_powers` does, but the states need not be moved on."""
 
-    def run(self, kernel: str, teams: int, *arguments: DeviceArray | float | None) -> None:
+    def run(self, kernel: str, warps: int, *arguments: DeviceArray | float | None) -> None:
         """Run a kernel, named as ``file.function``. It checks types, but no sizes."""
 
 

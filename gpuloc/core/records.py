@@ -1,17 +1,13 @@
 """Waveforms, free of the format that they came in."""
 
 import math
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from gpuloc.core.components import split_code
 from gpuloc.core.time import NS_PER_S, to_ns
-
-if TYPE_CHECKING:
-    from gpuloc.core.block import Block
 
 BRIDGED_SAMPLES = 8
 """A gap in all channels of a cable is filled in with a line if it is no longer than this."""
@@ -84,16 +80,3 @@ class Coverage:
     """The lowest rate among its records."""
     spans_ns: tuple[tuple[int, int], ...]
     """Half-open, sorted and disjoint."""
-
-
-class Archive(Protocol):
-    """Records that are indexed once and read a time window at a time. It can be pickled."""
-
-    @property
-    def channels(self) -> Mapping[ChannelId, Coverage]: ...
-
-    def read(self, start_ns: int, end_ns: int, channels: Collection[ChannelId]) -> "Block":
-        """Return the samples in a half-open window.
-
-        Records that continue each other are joined, and no instant comes twice for a channel.
-        """

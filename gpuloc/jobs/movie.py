@@ -7,10 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import Float32Array
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
-from gpuloc.core.records import Archive, Segment
+from gpuloc.core.records import Segment
 from gpuloc.formats.events.catalog import ids_from_times
 from gpuloc.formats.times import parse_time
 from gpuloc.imaging.assessment import origin_ns

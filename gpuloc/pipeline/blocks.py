@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuloc.core.archive import Archive
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
 from gpuloc.core.features import CharacteristicFunctions
-from gpuloc.core.records import Archive, Segment
+from gpuloc.core.records import Segment
 from gpuloc.core.stack import Backend
 from gpuloc.core.time import Clock, format_time
 from gpuloc.formats.events.catalog import ids_from_times

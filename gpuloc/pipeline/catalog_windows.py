@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuloc.core.archive import Archive
 from gpuloc.core.errors import EventError, GpulocError, InputError
 from gpuloc.core.event import Event
 from gpuloc.core.features import CharacteristicFunctions
-from gpuloc.core.records import Archive, Segment
+from gpuloc.core.records import Segment
 from gpuloc.formats.events.catalog import further_id
 from gpuloc.imaging.assessment import origin_ns
 from gpuloc.imaging.detection import Detection, subtract

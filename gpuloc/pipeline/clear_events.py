@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuloc.backends.host import host_backend
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.constants import CONSTANTS
-from gpuloc.core.records import Archive
 from gpuloc.core.time import to_ns
 from gpuloc.imaging.assessment import origin_ns
 from gpuloc.imaging.detection import Detector

@@ -7,10 +7,11 @@ from itertools import compress
 
 import numpy as np
 
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.delays import Delays
 from gpuloc.core.event import Event
-from gpuloc.core.records import Archive, ChannelId
+from gpuloc.core.records import ChannelId
 from gpuloc.core.station import StationPhase
 from gpuloc.core.time import NS_PER_S, to_ns
 from gpuloc.picks.correlation import CorrelationWindows, confirmed, correlate, window_layout

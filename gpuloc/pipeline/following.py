@@ -17,9 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import ComplexArray, FloatArray
 from gpuloc.core.block import Block
-from gpuloc.core.records import Archive, ChannelId, Coverage, Segment
+from gpuloc.core.records import ChannelId, Coverage, Segment
 from gpuloc.core.response import Response, Responses
 from gpuloc.core.spans import ALWAYS, Spans, intersect
 from gpuloc.core.station import Station

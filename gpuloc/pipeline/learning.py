@@ -9,10 +9,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpuloc.backends.host import host_backend
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.hypocentres import Hypocentres
-from gpuloc.core.records import Archive, ChannelId
+from gpuloc.core.records import ChannelId
 from gpuloc.core.station import Station, StationPhase
 from gpuloc.core.time import NS_PER_S
 from gpuloc.core.times import TravelTimes

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import FloatArray, IntArray
 from gpuloc.core.errors import InputError
 from gpuloc.core.event import Event
-from gpuloc.core.records import Archive, ChannelId
+from gpuloc.core.records import ChannelId
 from gpuloc.core.spans import Spans, subtract
 from gpuloc.core.station import Station
 from gpuloc.core.time import NS_PER_S, Clock, format_time, merge_spans

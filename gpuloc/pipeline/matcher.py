@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuloc.backends import open_backend
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import BoolArray, Float32Array, IntArray
 from gpuloc.core.errors import EventError
 from gpuloc.core.event import Event
 from gpuloc.core.place import Projection
-from gpuloc.core.records import Archive
 from gpuloc.core.stack import Backend
 from gpuloc.pipeline.views import view_name
 from gpuloc.plotting.view import EventView, PhaseTrace, Slices

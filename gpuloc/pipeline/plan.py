@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from gpuloc.config.root import Config
+from gpuloc.core.archive import Archive
 from gpuloc.core.block import Block
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.errors import InputError
 from gpuloc.core.features import CharacteristicFunctions
 from gpuloc.core.groups import station_groups
 from gpuloc.core.place import Projection
-from gpuloc.core.records import Archive, ChannelId, Segment
+from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.stack import Backend
 from gpuloc.core.station import Station
 from gpuloc.core.time import Clock

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import BoolArray, FloatArray
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.onsets import chance_ratio
-from gpuloc.core.records import Archive
 from gpuloc.imaging.layout import Layout
 from gpuloc.pipeline.clear_events import ClearEvent
 from gpuloc.signal.features import CfMaker, CfSettings

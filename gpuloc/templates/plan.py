@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from gpuloc.backends.host import host_backend
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import Float32Array, FloatArray, Int32Array, IntArray
-from gpuloc.core.records import Archive, ChannelId
+from gpuloc.core.records import ChannelId
 from gpuloc.core.time import Clock, to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.signal.filters import Band

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import BoolArray, Float32Array, FloatArray, Int32Array, IntArray
 from gpuloc.core.errors import EventError
 from gpuloc.core.event import Event
 from gpuloc.core.grid import Grid
-from gpuloc.core.records import Archive
 from gpuloc.templates.plan import MatchPlan
 
 OFF_GRID, OFF_RECORDS = "it is outside the grid", "it is outside the records"

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from gpuloc.backends.host import host_backend
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import Float32Array, FloatArray
 from gpuloc.core.event import Event
-from gpuloc.core.records import Archive
 from gpuloc.core.spans import intersect
 from gpuloc.core.time import merge_spans
 from gpuloc.signal.filters import median_of_numbers

@@ -1,8 +1,8 @@
-// The Python binding of the kernels that the CPU shares with CUDA. Each takes the number of teams,
+// The Python binding of the kernels that the CPU shares with CUDA. Each takes the number of warps,
 // and then the arguments that it has on a GPU.
 #include "binding.hpp"
 #include "parallel.hpp"
-#include "team.hpp"
+#include "warp.hpp"
 
 namespace gpuloc::shared {
 #include "../cuda/envelope.cu"
@@ -42,12 +42,12 @@ std::tuple<Parameters...> converted(const nb::args& given, std::index_sequence<k
 
 template <class... Parameters>
 void bind(nb::module_& module, const char* name, void (*kernel)(Parameters...)) {
-  module.def(name, [kernel](int teams, nb::args given) {
+  module.def(name, [kernel](int warps, nb::args given) {
     if (given.size() != sizeof...(Parameters)) throw nb::type_error("wrong number of arguments");
     const auto arguments = converted<Parameters...>(given, std::index_sequence_for<Parameters...>{});
     nb::gil_scoped_release release;
-    parallel_for(teams, teams, [&](size_t team) {
-      shared::own_team = int(team), shared::n_teams = teams;
+    parallel_for(warps, warps, [&](size_t warp) {
+      shared::own_warp = int(warp), shared::n_warps = warps;
       std::apply(kernel, arguments);
     });
   });

@@ -6,7 +6,7 @@
 
 #include "migration.hpp"
 #include "parallel.hpp"
-#include "team.hpp"
+#include "warp.hpp"
 
 namespace gpuloc::shared {
 #include "../cuda/times.cu"
@@ -116,7 +116,7 @@ struct Radial {
 
   // Writes the times (points, station-phases), their gradients (..., 3), or both.
   void at(Matrix<double> points_m, double* times_s, double* gradients) const {
-    shared::own_team = 0, shared::n_teams = 1;
+    shared::own_warp = 0, shared::n_warps = 1;
     shared::radial_times(points_m.data, 3, points_m.n_rows, n_phases(), stations_m.data, detours_m,
                          shares.data, first_rows.data, table.n_rows ? table.data : nullptr,
                          table.n_columns, range_step_m, n_ranges, top_m, depth_step_m, nullptr,

@@ -1,6 +1,6 @@
 // Mean powers to envelopes over a fixed noise level, as gpuloc.signal.envelopes defines them.
 // An item is a row.
-#include "team.cuh"
+#include "warp.cuh"
 
 // powers[channel][length], NaN in gaps; inverse_noise[channel]; feeds[row][most], ending in -1;
 // taper[2 reach + 1]; values and live [row][length - 2 reach].

@@ -1,6 +1,6 @@
 // One pass of the fit that gpuloc.backends.numpy.fit defines, in the same steps. An item is a trial.
 // Its lanes share the rows, and each repeats the algebra of the four unknowns.
-#include "team.cuh"
+#include "warp.cuh"
 #include "model.cuh"
 
 #define FOUR(i) UNROLL for (int i = 0; i < 4; ++i)
@@ -37,7 +37,7 @@ SHARED_CODE double dot(const double* a, const double* b, int count) {
     return total(count, [=](Index r) { return a[r] * b[r]; });
 }
 
-// A team's scratch: 45 doubles a row.
+// A warp's scratch: 45 doubles a row.
 struct Rows {
     double *period, *residual, *timing, *term;  // [peak][row]
     double* design;                             // [4][row]
@@ -291,7 +291,7 @@ extern "C" __global__ void fit_trials(Fit fit, int n_trials, int turn, const dou
                                       double* scratch, double* states, double* leverages,
                                       double* results) {
     const Index n = fit.peaks.n_rows;
-    const Rows rows(scratch + team() * n * 45, n);
+    const Rows rows(scratch + warp() * n * 45, n);
     const bool is_last = turn == fit.passes - 1;
     double first_blur = fit.moves;
     for (int step = 0; step < turn * fit.steps; ++step) first_blur *= fit.annealing;

@@ -1,4 +1,4 @@
-// The Fourier transform of 2ᵏ real samples, shared by a team. Include team.cuh and
+// The Fourier transform of 2ᵏ real samples, shared by a warp. Include warp.cuh and
 // model.cuh first.
 #ifndef FOURIER_CUH
 #define FOURIER_CUH

@@ -1,6 +1,6 @@
 // Mean powers to the characteristic function `onset`, as gpuloc.signal.features defines it.
 // An item is a tile of one row. All arithmetic is in single precision, which a GPU is built for.
-#include "team.cuh"
+#include "warp.cuh"
 #include "model.cuh"
 
 union Single {
@@ -35,7 +35,7 @@ SHARED_CODE float single_exponential(float x) {
     return (1 + r * (1 + r * (0.5f + r * rest))) * power_of_two;
 }
 
-// Loops over a team's own arrays go on to the end of a cache line, so that a CPU needs only whole
+// Loops over a warp's own arrays go on to the end of a cache line, so that a CPU needs only whole
 // vectors. What they compute there is never used.
 constexpr int LINE = 16;
 SHARED_CODE int whole_lines(int count) { return (count + LINE - 1) & -LINE; }
@@ -109,14 +109,14 @@ struct Windows {
 };
 
 // powers[channel][band][length]; values and live [row][n_samples], from the column `first` on.
-// A team has 2 n_levels + 12 arrays of floats, each with room for a tile, its windows and two
+// A warp has 2 n_levels + 12 arrays of floats, each with room for a tile, its windows and two
 // more lines. They begin at a line.
 extern "C" __global__ void onset_rows(OnsetRows onset, const float* powers, int length, int first,
                                       int n_samples, int tile, int n_levels, int room,
                                       float* floats, float* values, unsigned char* live) {
     const int long_window = onset.long_window, ahead = onset.ahead, most = onset.most_channels;
     const int n_tiles = (n_samples + tile - 1) / tile, widest = greatest(long_window, ahead);
-    floats += Index(team()) * room * (2 * n_levels + 12) + (-Key(floats) / sizeof(float)) % LINE;
+    floats += Index(warp()) * room * (2 * n_levels + 12) + (-Key(floats) / sizeof(float)) % LINE;
     const auto take = [&](Index count) { return (floats += count * room) - count * room; };
     const Doubling levels{take(n_levels), room}, present{take(n_levels), room};
     float *background = take(1), *lately = take(1), *now = take(1), *ratios = take(1);

@@ -1,6 +1,6 @@
 // The peaks of characteristic functions, as gpuloc.backends.numpy.peaks defines them, and those
 // that events explain. An item is a row.
-#include "team.cuh"
+#include "warp.cuh"
 #include "model.cuh"
 
 // Flags the samples that top all within a half width of them, and counts them.
@@ -22,12 +22,12 @@ extern "C" __global__ void flag_peaks(PeakSearch search, unsigned char* flags, i
     }
 }
 
-// Fills the arrays [row][width] of Peaks. A team has a width of keys.
+// Fills the arrays [row][width] of Peaks. A warp has a width of keys.
 extern "C" __global__ void list_peaks(PeakSearch search, const unsigned char* flags, int width,
                                       Key* keys, double* times, double* heights, double* errors,
                                       double* ownership, int* rising, unsigned char* unexplained) {
     const Index length = search.length;
-    keys += Index(team()) * width;
+    keys += Index(warp()) * width;
     EACH_ITEM(row, search.n_rows) {
         const float* own = search.values + row * length;
         const Index other_wave = search.other_wave[row];

@@ -1,6 +1,6 @@
 // Onsets, as gpuloc.backends.numpy.onsets defines them, in the same steps. An item is a window, and
 // its lanes share the samples, the lines of a spectrum or the bands.
-#include "team.cuh"
+#include "warp.cuh"
 #include "model.cuh"
 #include "fourier.cuh"
 
@@ -30,7 +30,7 @@ struct Bands {
     }
 };
 
-// A team's scratch: 5 sizes and 4 MOST_BANDS doubles, besides that of its transform.
+// A warp's scratch: 5 sizes and 4 MOST_BANDS doubles, besides that of its transform.
 struct Traces {
     double *steps, *tapered, *power, *first, *second;
     double *noise, *ratios, *weights, *heard;  // [band]
@@ -217,8 +217,8 @@ SHARED_CODE bool find_onset(const Traces& traces, const double* power, int lengt
 // first_bands[octaves].
 extern "C" __global__ void time_onsets(OnsetSearch search, Transforms transforms,
                                        const double* all_bands, const int* first_bands,
-                                       double* scratch, int team_size, double* results) {
-    scratch += Index(team()) * team_size;
+                                       double* scratch, int warp_size, double* results) {
+    scratch += Index(warp()) * warp_size;
     EACH_ITEM(window, search.n_windows) {
         const int octaves = search.octaves[window], length = search.lengths[window];
         const double expected = search.expected[window], reach = search.reaches[window];

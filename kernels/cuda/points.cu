@@ -1,6 +1,6 @@
 // The likelihood of one event's candidate arrivals, as gpuloc.backends.numpy.arrivals defines it.
 // The lanes share the rows.
-#include "team.cuh"
+#include "warp.cuh"
 #include "model.cuh"
 
 // x to a power from 1 to 7.
@@ -57,13 +57,13 @@ struct Sums {
 
 // points[point][4] have their blurs last, and times_s[point][row] are from them. results[2][point]
 // gets the log-likelihoods and the origin times. An item is a group of points, which take each tile
-// of rows in turn while it is in the cache. A team has 3 TILE_ROWS + 4 group doubles.
+// of rows in turn while it is in the cache. A warp has 3 TILE_ROWS + 4 group doubles.
 extern "C" __global__ void weigh_points(Evidence evidence, int n_points, int group,
                                         const double* points, const double* times_s,
                                         double* scratch, double* results) {
     const Index n = evidence.n_rows;
     const int power = evidence.tail_power;
-    double* ratios = scratch + team() * Index(3 * TILE_ROWS + 4 * group);
+    double* ratios = scratch + warp() * Index(3 * TILE_ROWS + 4 * group);
     const double *weights = ratios + TILE_ROWS, *slopes = weights + TILE_ROWS;
     Sums* sums = reinterpret_cast<Sums*>(ratios + 3 * TILE_ROWS);
     EACH_ITEM(item, (n_points + group - 1) / group) {
@@ -106,7 +106,7 @@ extern "C" __global__ void weigh_points(Evidence evidence, int n_points, int gro
     }
 }
 
-// One team takes all of Newton's steps, from log_factors[3] of zero. It has 4 NEAR_PEAKS + 2
+// One warp takes all of Newton's steps, from log_factors[3] of zero. It has 4 NEAR_PEAKS + 2
 // doubles a row.
 extern "C" __global__ void fit_errors(ErrorFit fit, double* scratch, double* log_factors) {
     const Index n = fit.n_rows, cells = NEAR_PEAKS * n;

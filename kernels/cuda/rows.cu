@@ -1,14 +1,14 @@
 // Peaks to the rows that are stacked, as gpuloc.backends.numpy.peaks defines them. An item is a row.
-#include "team.cuh"
+#include "warp.cuh"
 #include "model.cuh"
 
-// Ranks each unexplained peak among those in codas, or among the rest. A team has six widths.
+// Ranks each unexplained peak among those in codas, or among the rest. A warp has six widths.
 extern "C" __global__ void return_periods(Ranking ranking, double* scratch, double* periods) {
     const Peaks& peaks = ranking.peaks;
     const Index width = peaks.width, length = peaks.length;
     const double *heights = peaks.heights, short_window = ranking.short_window;
     const Flag *live = peaks.live, *in_coda = peaks.in_coda;
-    double *kind = scratch + Index(team()) * width * 6, *power = kind + width;
+    double *kind = scratch + Index(warp()) * width * 6, *power = kind + width;
     double *rarity = power + width, *lower = rarity + width, *higher = lower + width;
     double* weight = higher + width;
     EACH_ITEM(row, peaks.n_rows) {
@@ -65,15 +65,15 @@ extern "C" __global__ void return_periods(Ranking ranking, double* scratch, doub
 
 // Each peak adds a Gaussian out to four sigmas, which `pad` exceeds by eight. statistics[row] gets
 // the mean, the mean square and the means of exp(tilt × row), the last from a histogram and from
-// tilted[tilt][n_bins]. A team has `length + 6 pad` doubles and `n_bins + length` counts.
+// tilted[tilt][n_bins]. A warp has `length + 6 pad` doubles and `n_bins + length` counts.
 extern "C" __global__ void stacked_rows(Blurring blurring, int pad, const double* tilted, int n_bins,
                                         double* scratch, int* counts, float* rows,
                                         double* statistics) {
     const Peaks& peaks = blurring.peaks;
     const Index width = peaks.width, length = peaks.length, n_tilts = blurring.n_tilts;
     const double *times = peaks.times, *periods = blurring.periods, steps = blurring.steps;
-    double *taps = scratch + team() * (length + Index(6) * pad) + 1, *blurred = taps + 3 * pad;
-    counts += team() * (n_bins + length);
+    double *taps = scratch + warp() * (length + Index(6) * pad) + 1, *blurred = taps + 3 * pad;
+    counts += warp() * (n_bins + length);
     int* bins = counts + n_bins;
     EACH_ITEM(row, peaks.n_rows) {
         const double sigma = blurring.sigmas[row], scale = blurring.odds / (sigma * sqrt(2 * PI));

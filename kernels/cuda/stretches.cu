@@ -1,6 +1,6 @@
 // Filtered stretches of waveform and their amplitudes, as gpuloc.backends.numpy.stretches defines
 // them. An item is a stretch, and its lanes share the samples.
-#include "team.cuh"
+#include "warp.cuh"
 #include "model.cuh"
 #include "fourier.cuh"
 
@@ -14,12 +14,12 @@ struct Extremes {
     }
 };
 
-// Fills motions[sample] and readings[stretch][5]. A team's scratch holds three times the padded
+// Fills motions[sample] and readings[stretch][5]. A warp's scratch holds three times the padded
 // size of a stretch, and four more.
 extern "C" __global__ void filter_stretches(Filtering filtering, Transforms transforms,
-                                            double* scratch, int team_size, double* motions,
+                                            double* scratch, int warp_size, double* motions,
                                             double* readings) {
-    double* padded = scratch + Index(team()) * team_size;
+    double* padded = scratch + Index(warp()) * warp_size;
     EACH_ITEM(item, filtering.n_stretches) {
         const int length = filtering.lengths[item], octaves = filtering.octaves[item];
         const double* samples = filtering.samples + filtering.firsts[item];

@@ -1,6 +1,6 @@
 // Travel times and their gradients at points, as `radial_at` in gpuloc.backends.numpy.times
 // defines them. An item is a point, and its lanes share the station-phases.
-#include "team.cuh"
+#include "warp.cuh"
 
 // Where a value lies among evenly spaced nodes. One that is off them takes the nearest end.
 struct Cell {

@@ -33,7 +33,7 @@ class EnvelopeRows:
         values, live = device.empty(shape, np.float32), device.empty(shape, np.uint8)
         device.run(
             "envelope.envelope_rows",
-            device.teams(shape[0], length * len(self.taper)),
+            device.warps(shape[0], length * len(self.taper)),
             *(powers, int(length), device.upload(self.inverse_noise), device.upload(self.feeds)),
             *(self.feeds.shape[1], shape[0], device.upload(self.taper), reach, self.ratio_floor),
             *(values, live),

@@ -17,8 +17,8 @@ class ResidentMask(Resident):
         device, (n_rows, length) = self.device, self.array.shape
         if isinstance(self.array, np.ndarray):
             return self.array
-        counted, teams = device.zeros(n_rows, np.int32), device.teams(n_rows, length)
-        device.run("layout.count_flags", teams, self.array, n_rows, length, counted)
+        counted, warps = device.zeros(n_rows, np.int32), device.warps(n_rows, length)
+        device.run("layout.count_flags", warps, self.array, n_rows, length, counted)
         counts = device.download(counted)
         mask = (counts > 0).astype(np.uint8)[:, None].repeat(length, axis=1)
         edges = np.diff((counts > 0) & (counts < length), prepend=False, append=False)

@@ -48,35 +48,35 @@ class CompiledModel:
         device, shape = self.device, (search.n_rows, search.length)
         if (search.live.shape, len(search.other_wave)) != (shape, search.n_rows):
             raise ValueError("the functions do not fit the station-phases")
-        teams, struct = device.teams(*shape), packed(device, search)
+        warps, struct = device.warps(*shape), packed(device, search)
         flags, counts = device.empty(shape, np.uint8), device.empty(search.n_rows, np.int32)
-        device.run("peaks.flag_peaks", teams, struct, flags, counts)
+        device.run("peaks.flag_peaks", warps, struct, flags, counts)
         width = int(device.download(counts).max()) + 1
         kinds = float, float, float, float, np.int32, np.uint8
         lists = [device.empty((search.n_rows, width), kind) for kind in kinds]
-        keys = device.empty((teams, width), np.uint64)
-        device.run("peaks.list_peaks", teams, struct, flags, width, keys, *lists)
+        keys = device.empty((warps, width), np.uint64)
+        device.run("peaks.list_peaks", warps, struct, flags, width, keys, *lists)
         masks = on_device(device, search.live, np.uint8), device.zeros(shape, np.uint8)
         return Peaks(*(Resident(device, array) for array in (*lists, *masks)))
 
     def return_periods(self, ranking: Ranking) -> Resident:
         device, n_rows, width = self.device, ranking.peaks.n_rows, ranking.peaks.width
-        teams, periods = device.teams(n_rows, 4 * width), device.empty((n_rows, width), float)
-        scratch = device.empty((teams, 6, width), float)
-        device.run("rows.return_periods", teams, packed(device, ranking), scratch, periods)
+        warps, periods = device.warps(n_rows, 4 * width), device.empty((n_rows, width), float)
+        scratch = device.empty((warps, 6, width), float)
+        device.run("rows.return_periods", warps, packed(device, ranking), scratch, periods)
         return Resident(device, periods)
 
     def stacked_rows(self, blurring: Blurring) -> StackedRows:
         device, n_rows, length = self.device, blurring.peaks.n_rows, blurring.peaks.length
-        teams, pad = device.teams(n_rows, length), int(np.ceil(4 * blurring.sigmas.max())) + 8
+        warps, pad = device.warps(n_rows, length), int(np.ceil(4 * blurring.sigmas.max())) + 8
         tilted = _tilted(tuple(blurring.tilts), blurring.bins)
         n_bins = tilted.shape[1]
-        scratch = device.empty((teams, length + 6 * pad), float)
-        counts = device.empty((teams, n_bins + length), np.int32)
+        scratch = device.empty((warps, length + 6 * pad), float)
+        counts = device.empty((warps, n_bins + length), np.int32)
         rows = device.empty((n_rows, length), np.float32)
         statistics = device.empty((n_rows, 2 + blurring.n_tilts), float)
         given = packed(device, blurring), pad, device.upload(tilted), n_bins
-        device.run("rows.stacked_rows", teams, *given, scratch, counts, rows, statistics)
+        device.run("rows.stacked_rows", warps, *given, scratch, counts, rows, statistics)
         found = device.download(statistics)
         return StackedRows(Resident(device, rows), found[:, 0], found[:, 1], found[:, 2:])
 
@@ -84,8 +84,8 @@ class CompiledModel:
         device, peaks = self.device, subtraction.peaks
         unexplained = device.empty((peaks.n_rows, peaks.width), np.uint8)
         in_coda = device.empty((peaks.n_rows, peaks.length), np.uint8)
-        teams = device.teams(peaks.n_rows, peaks.width)
-        device.run("peaks.subtract", teams, packed(device, subtraction), unexplained, in_coda)
+        warps = device.warps(peaks.n_rows, peaks.width)
+        device.run("peaks.subtract", warps, packed(device, subtraction), unexplained, in_coda)
         return replace(
             peaks, unexplained=Resident(device, unexplained), in_coda=Resident(device, in_coda)
         )
@@ -107,11 +107,11 @@ class CompiledModel:
 
         def weigh(points_m: FloatArray, blurs_m: FloatArray) -> tuple[FloatArray, FloatArray]:
             points, count = device.upload(np.column_stack([points_m, blurs_m])), len(points_m)
-            teams, results = device.teams(count, 2 * n_rows), device.empty((2, count), float)
-            group = min(-(-count // teams), _MOST_GROUPED)
+            warps, results = device.warps(count, 2 * n_rows), device.empty((2, count), float)
+            group = min(-(-count // warps), _MOST_GROUPED)
             given = struct, count, group, points, look_up.times_s(points)
-            scratch = device.empty((teams, 3 * _TILE_ROWS + 4 * group), float)
-            device.run("points.weigh_points", teams, *given, scratch, results)
+            scratch = device.empty((warps, 3 * _TILE_ROWS + 4 * group), float)
+            device.run("points.weigh_points", warps, *given, scratch, results)
             logs, origins = device.download(results)
             return logs, origins
 
@@ -125,10 +125,10 @@ class CompiledModel:
 
     def _fit(self, fit: Fit, struct: Struct, trials: Trials, batch: slice) -> Hypocentres:
         device, n_trials, n_rows = self.device, len(trials.origins[batch]), fit.peaks.n_rows
-        teams, start = device.teams(n_trials, 200 * n_rows), np.zeros((n_trials, _UNKNOWNS))
+        warps, start = device.warps(n_trials, 200 * n_rows), np.zeros((n_trials, _UNKNOWNS))
         start[:, :3], start[:, 3] = trials.xyz_m[batch], trials.origins[batch]
         states, leverages = device.upload(start), device.zeros((n_trials, n_rows), float)
-        scratch = device.empty((teams, _FIT_ARRAYS, n_rows), float)
+        scratch = device.empty((warps, _FIT_ARRAYS, n_rows), float)
         results = device.empty((n_trials, 4 * n_rows + 18), float)
         look_up, weigh = lookup(device, trials.times), trials.weigh
         for turn in range(fit.passes):
@@ -136,7 +136,7 @@ class CompiledModel:
                 weights = weigh and device.upload(weigh(points_of(device, states)))
                 looked_up = *look_up(states), weights
             carried = scratch, states, leverages, results
-            device.run("fit.fit_trials", teams, struct, n_trials, turn, *looked_up, *carried)
+            device.run("fit.fit_trials", warps, struct, n_trials, turn, *looked_up, *carried)
         state, found = device.download(states), device.download(results)
         by_row = found[:, : 4 * n_rows].reshape(n_trials, 4, n_rows)
         return Hypocentres(

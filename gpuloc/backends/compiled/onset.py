@@ -57,10 +57,10 @@ class OnsetRows:
             raise ValueError("the powers do not cover the rows and their windows")
         tile, n_levels = max(_TILE, 4 * long), max(long, ahead).bit_length()
         n_tiles = self.n_rows * math.ceil(n_samples / tile)
-        teams = device.teams(n_tiles, tile * n_bands * self.most_channels)
+        warps = device.warps(n_tiles, tile * n_bands * self.most_channels)
         room, shape = _LINE * ((long + tile + ahead) // _LINE + 3), (self.n_rows, n_samples)
-        floats = device.zeros((teams, 2 * n_levels + 12, room), np.float32)
+        floats = device.zeros((warps, 2 * n_levels + 12, room), np.float32)
         values, live = device.empty(shape, np.float32), device.empty(shape, np.uint8)
         given = packed(device, self), powers, length, first, n_samples, tile, n_levels, room
-        device.run("onset.onset_rows", teams, *given, floats, values, live)
+        device.run("onset.onset_rows", warps, *given, floats, values, live)
         return Resident(device, values), ResidentMask(device, live)

@@ -22,23 +22,23 @@ _uploaded: WeakKeyDictionary[Device, dict[object, _Table]] = WeakKeyDictionary()
 
 def time_onsets(device: Device, search: OnsetSearch) -> WindowOnsets:
     octaves = int(search.octaves.max())
-    teams = device.teams(search.n_windows, 20 * len(search.samples) // search.n_windows)
-    team_size = 7 * 2**octaves + 4 * _MOST_BANDS + 8
-    scratch = device.empty((teams, team_size), float)
+    warps = device.warps(search.n_windows, 20 * len(search.samples) // search.n_windows)
+    warp_size = 7 * 2**octaves + 4 * _MOST_BANDS + 8
+    scratch = device.empty((warps, warp_size), float)
     results = device.zeros((search.n_windows, len(WindowOnsets._fields)), float)
     tables = packed(device, Transforms.of(device, octaves)), *_table(device, _bands, octaves)
-    given = packed(device, search), *tables, scratch, team_size
-    device.run("picker.time_onsets", teams, *given, results)
+    given = packed(device, search), *tables, scratch, warp_size
+    device.run("picker.time_onsets", warps, *given, results)
     return WindowOnsets(*device.download(results).T)
 
 
 def filter_stretches(device: Device, filtering: Filtering) -> Filtered:
     octaves, count = int(filtering.octaves.max()), filtering.n_stretches
-    teams, team_size = device.teams(count, 5 * 2**octaves), 3 * 2**octaves + 8
-    scratch, readings = device.empty((teams, team_size), float), device.empty((count, 5), float)
+    warps, warp_size = device.warps(count, 5 * 2**octaves), 3 * 2**octaves + 8
+    scratch, readings = device.empty((warps, warp_size), float), device.empty((count, 5), float)
     motions = device.empty(len(filtering.samples), float)
     given = packed(device, filtering), packed(device, Transforms.of(device, octaves))
-    device.run("stretches.filter_stretches", teams, *given, scratch, team_size, motions, readings)
+    device.run("stretches.filter_stretches", warps, *given, scratch, warp_size, motions, readings)
     return Filtered(Resident(device, motions), *device.download(readings).T)
 
 

@@ -52,9 +52,9 @@ class DeviceTimes:
 
     def times_s(self, states: DeviceArray, gradients: DeviceArray | None = None) -> DeviceArray:
         device, (count, stride), n_rows = self._device, states.shape, self._n_rows
-        teams, times_s = device.teams(count, 4 * n_rows), device.empty((count, n_rows), float)
+        warps, times_s = device.warps(count, 4 * n_rows), device.empty((count, n_rows), float)
         given = states, stride, count, n_rows, *self._arguments
-        device.run("times.radial_times", teams, *given, times_s, gradients)
+        device.run("times.radial_times", warps, *given, times_s, gradients)
         return times_s
 
 

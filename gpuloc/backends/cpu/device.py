@@ -1,4 +1,4 @@
-"""The kernels that are shared with CUDA, with one thread for a team."""
+"""The kernels that are shared with CUDA, with one thread for a warp."""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -18,7 +18,7 @@ class CpuDevice:
     def __init__(self, kernels: ModuleType, threads: int) -> None:
         self._kernels, self._threads = kernels, threads
 
-    def teams(self, n_items: int, item_size: int) -> int:
+    def warps(self, n_items: int, item_size: int) -> int:
         return max(1, min(self._threads, n_items, n_items * item_size // _VALUES_A_THREAD))
 
     def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
@@ -42,5 +42,5 @@ class CpuDevice:
         self._kernels.fill_powers(*given, powers, self._threads)
         return powers
 
-    def run(self, kernel: str, teams: int, *arguments: Any) -> None:
-        getattr(self._kernels, kernel.partition(".")[2])(teams, *arguments)
+    def run(self, kernel: str, warps: int, *arguments: Any) -> None:
+        getattr(self._kernels, kernel.partition(".")[2])(warps, *arguments)

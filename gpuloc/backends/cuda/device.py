@@ -1,4 +1,4 @@
-"""The kernels that are shared with the CPU, on one GPU, with a warp for a team."""
+"""The kernels that are shared with the CPU, on one GPU."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +18,7 @@ class CudaDevice:
     def __init__(self, gpu: Gpu) -> None:
         self.gpu = gpu
 
-    def teams(self, n_items: int, item_size: int) -> int:
+    def warps(self, n_items: int, item_size: int) -> int:
         return max(1, self.gpu.blocks(n_items))
 
     def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
@@ -43,8 +43,8 @@ class CudaDevice:
     ) -> DeviceArray:
         return queue_powers(self.gpu, runs, exponents, shape)[0]
 
-    def run(self, kernel: str, teams: int, *arguments: Any) -> None:
+    def run(self, kernel: str, warps: int, *arguments: Any) -> None:
         file, _, name = kernel.partition(".")
         given = (np.float64(a) if isinstance(a, float) else a for a in arguments)
         with self.gpu.work() as work:
-            work.launch(self.gpu.kernel(file, name), teams, LANES, *given)
+            work.launch(self.gpu.kernel(file, name), warps, LANES, *given)

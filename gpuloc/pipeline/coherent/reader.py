@@ -13,7 +13,7 @@ from gpuloc.backends.numpy.fourier import fourier_of
 from gpuloc.coherent.array import Array
 from gpuloc.coherent.constants import COHERENT
 from gpuloc.coherent.whitening import Whitened, fast_length
-from gpuloc.core.records import Archive
+from gpuloc.core.archive import Archive
 from gpuloc.core.time import Clock
 from gpuloc.picks.search import coarsened
 from gpuloc.pipeline.engine import Settings

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuloc.core.archive import Archive
 from gpuloc.core.arrays import FloatArray
 from gpuloc.core.errors import EventError
-from gpuloc.core.records import Archive, ChannelId, Segment
+from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.station import Station, StationPhase, positions, stations_of
 from gpuloc.core.time import NS_PER_S, Clock, to_ns
 from gpuloc.signal.features import CfMaker, CfSettings

@@ -1,4 +1,4 @@
-// A team of one thread, for the kernels that the CPU shares with CUDA. See ../cuda/team.cuh.
+// A warp of one thread, for the kernels that the CPU shares with CUDA. See ../cuda/warp.cuh.
 #pragma once
 
 #include <cmath>
@@ -23,10 +23,10 @@ using std::sqrt;
 
 constexpr int LANES = 32;
 
-inline thread_local int own_team, n_teams;
+inline thread_local int own_warp, n_warps;
 
-inline int team() { return own_team; }
-inline int teams() { return n_teams; }
+inline int warp() { return own_warp; }
+inline int warps() { return n_warps; }
 inline int first_lane() { return 0; }
 inline int lanes() { return 1; }
 inline void meet() {}

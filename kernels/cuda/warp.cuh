@@ -1,13 +1,13 @@
 // What lets one text be a kernel for NVRTC and a vectorised loop for the CPU's compiler.
 //
-// A team takes one item at a time: a row, a tile of a row, or a trial. On a GPU it is a block of
-// one warp, and on a CPU one thread. Sums have the same order on both, and exp and log are made of
+// A warp takes one item at a time: a row, a tile of a row, or a trial. On a GPU each block is
+// one warp, and on a CPU a thread does a warp's work. Sums have the same order on both, and exp and log are made of
 // plain operations, so every GPU and instruction set gives the same bits.
 
-#ifndef TEAM_CUH
-#define TEAM_CUH
+#ifndef WARP_CUH
+#define WARP_CUH
 
-#ifdef __CUDACC_RTC__  // kernels/cpu/team.hpp defines the same names.
+#ifdef __CUDACC_RTC__  // kernels/cpu/warp.hpp defines the same names.
 
 typedef long long Index;
 typedef unsigned long long Key;
@@ -19,8 +19,8 @@ constexpr int LANES = 32;
 // A loop whose turns are independent. Turn `i` always falls to the same lane.
 #define EACH(i, count) _Pragma("unroll 1") for (int i = threadIdx.x; i < (count); i += LANES)
 
-SHARED_CODE int team() { return blockIdx.x; }
-SHARED_CODE int teams() { return gridDim.x; }
+SHARED_CODE int warp() { return blockIdx.x; }
+SHARED_CODE int warps() { return gridDim.x; }
 SHARED_CODE int first_lane() { return threadIdx.x; }
 SHARED_CODE int lanes() { return LANES; }
 SHARED_CODE void meet() { __syncthreads(); }
@@ -82,7 +82,7 @@ SHARED_CODE void sort_keys(Key* keys, int count) {
 
 #endif
 
-#define EACH_ITEM(item, count) for (Index item = team(); item < (count); item += teams(), meet())
+#define EACH_ITEM(item, count) for (Index item = warp(); item < (count); item += warps(), meet())
 
 SHARED_CODE bool leads() { return first_lane() == 0; }
 
