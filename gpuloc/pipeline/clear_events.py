@@ -37,7 +37,7 @@ def clear_events(
     A burst counts only if it moves across the network as an event does.
     """
     detector = Detector(Search(host_backend(), layout, stride=layout.stride))
-    found, lead = list[ClearEvent](), layout.reach_samples
+    clear, lead = list[ClearEvent](), layout.reach_samples
     for first_ns, last_ns in windows:
         start, stop = layout.clock.sample(first_ns) - lead, layout.clock.sample(last_ns) + 2 * lead
         segments = archive.read(*cf_maker.window_ns(start, stop), cf_maker.channels)
@@ -46,13 +46,13 @@ def clear_events(
         strict = replace(detector, false_alarms_per_hour=per_hour)
         for event in strict.detect(likelihood, lead, stop - start - 2 * lead + 1, most=1).events:
             hypocentre = event.hypocentre
-            found.append(
+            clear.append(
                 ClearEvent(float(hypocentre.log_bayes), origin_ns(event), hypocentre.xyz_m)
             )
-        if len(found) >= CONSTANTS.clear_events:
+        if len(clear) >= CONSTANTS.clear_events:
             break
-    found = sorted(found, key=lambda event: -event.log_bayes)[: CONSTANTS.clear_events]
-    return [e for e in found if e.log_bayes >= CONSTANTS.clear_share * found[0].log_bayes]
+    clear = sorted(clear, key=lambda event: -event.log_bayes)[: CONSTANTS.clear_events]
+    return [e for e in clear if e.log_bayes >= CONSTANTS.clear_share * clear[0].log_bayes]
 
 
 def spread_windows(spans_ns: Sequence[Span], travel_s: float, count: int) -> Iterator[Span]:

@@ -173,11 +173,15 @@ def _clearer_sensors(
             feeds[row] = feed_of(project, maker.station_phases[row], sensor=channels)
         other = replace(maker, feeds=tuple(feeds)).of_rows(rows)
         own_layout = replace(layout, times=layout.times.select(rows))
-        found = np.array([arrival_ratios(e, other, own_layout, project.archive) for e in events])
-        gains = np.log(np.fmax.reduce(found, axis=2) / np.fmax.reduce(ratios[:, rows], axis=2))
+        other_ratios = np.array(
+            [arrival_ratios(e, other, own_layout, project.archive) for e in events]
+        )
+        gains = np.log(
+            np.fmax.reduce(other_ratios, axis=2) / np.fmax.reduce(ratios[:, rows], axis=2)
+        )
         gains = gains[np.isfinite(gains)]
         if gains.sum() / (len(gains) + 1) > np.log(CONSTANTS.sensor_gain):
-            clearer[station], ratios[:, rows] = channels, found
+            clearer[station], ratios[:, rows] = channels, other_ratios
     return clearer
 
 

@@ -45,19 +45,22 @@ def located(
     is_fixed: bool,
 ) -> Located:
     """Time a detection's arrivals, and locate it by them unless it ``is_fixed``."""
-    likelihood, found = detection.image.likelihood, detection.hypocentre
+    likelihood, hypocentre = detection.image.likelihood, detection.hypocentre
+    period_s = likelihood.layout.clock.period_s
     with stage("pick"):
-        onsets = onsets_of(likelihood, found, segments, cf_maker)
+        onsets = onsets_of(likelihood, hypocentre, segments, cf_maker)
         if motion:
-            travel_s = found.delays * likelihood.layout.clock.period_s
+            travel_s = hypocentre.delays * period_s
             onsets = retimed(onsets, cf_maker.station_phases, travel_s, motion, segments)
     with stage("posterior"):
         further = None
         if motion:
-            further = motion.evidence(found.xyz_m, found.covariance, onsets.origin_ns, segments)
-        arrivals = replace(arrivals_of(likelihood, found, onsets), further=further)
-        posterior = posterior_of(arrivals, found, is_fixed=is_fixed)
-    predicted_s = (posterior.hypocentre.arrivals - found.origin) * likelihood.layout.clock.period_s
+            further = motion.evidence(
+                hypocentre.xyz_m, hypocentre.covariance, onsets.origin_ns, segments
+            )
+        arrivals = replace(arrivals_of(likelihood, hypocentre, onsets), further=further)
+        posterior = posterior_of(arrivals, hypocentre, is_fixed=is_fixed)
+    predicted_s = (posterior.hypocentre.arrivals - hypocentre.origin) * period_s
     return Located(detection, posterior, _picker(cf_maker).picks(onsets, least_snr, predicted_s))
 
 
@@ -70,16 +73,17 @@ def _picker(cf_maker: CfMaker) -> Picker:
 
 
 def onsets_of(
-    likelihood: Likelihood, found: Hypocentres, segments: Sequence[Segment], cf_maker: CfMaker
+    likelihood: Likelihood, hypocentre: Hypocentres, segments: Sequence[Segment], cf_maker: CfMaker
 ) -> Onsets:
     """Return the onsets of a solution's first P and S. There are none without ground motion."""
     layout, period_s = likelihood.layout, likelihood.layout.clock.period_s
-    travel_s, slopes = found.delays * period_s, layout.times.gradient(found.xyz_m[None])[0]
+    travel_s = hypocentre.delays * period_s
+    slopes = layout.times.gradient(hypocentre.xyz_m[None])[0]
     design = np.c_[slopes, np.ones(len(slopes))]
-    variances_s2 = np.sum(design @ found.covariance * design, axis=1).clip(0)
+    variances_s2 = np.sum(design @ hypocentre.covariance * design, axis=1).clip(0)
     apart_s = np.ptp(travel_s[layout.direct[layout.siblings]], axis=0)
     expected = Expected(
-        origin_ns=layout.clock.time_ns(likelihood.start, float(found.origin)),
+        origin_ns=layout.clock.time_ns(likelihood.start, float(hypocentre.origin)),
         travel_s=travel_s,
         errors_s=CONSTANTS.reach_errors * np.sqrt(variances_s2),
         apart_s=np.where(apart_s > 0, apart_s, np.inf),
@@ -87,16 +91,18 @@ def onsets_of(
         least_length_s=layout.short_samples * period_s,
     )
     onsets = _picker(cf_maker).onsets(likelihood.model, expected, Block.of(segments))
-    is_taken = is_explained(likelihood, found.origin + onsets.times_s / period_s)
+    is_taken = is_explained(likelihood, hypocentre.origin + onsets.times_s / period_s)
     return replace(onsets, snr=np.where(is_taken, 0, onsets.snr))
 
 
-def arrivals_of(likelihood: Likelihood, found: Hypocentres, onsets: Onsets) -> ArrivalLikelihood:
+def arrivals_of(
+    likelihood: Likelihood, hypocentre: Hypocentres, onsets: Onsets
+) -> ArrivalLikelihood:
     """Return the likelihood of a solution's peaks and onsets. A picker's peaks need none."""
-    layout, candidates = likelihood.layout, Candidates.of(likelihood, found)
+    layout, candidates = likelihood.layout, Candidates.of(likelihood, hypocentre)
     if layout.is_motion:
         of_snr_s = CONSTANTS.onset_timing * onsets.periods_s / onsets.snr.clip(1)
         errors_s = np.hypot(onsets.errors_s, of_snr_s)
         times, errors = onsets.times_s / layout.clock.period_s, errors_s / layout.clock.period_s
-        candidates = candidates.with_onsets(found.origin + times, errors, onsets.snr, layout)
-    return ArrivalLikelihood.of(likelihood, found, candidates)
+        candidates = candidates.with_onsets(hypocentre.origin + times, errors, onsets.snr, layout)
+    return ArrivalLikelihood.of(likelihood, hypocentre, candidates)

@@ -209,14 +209,18 @@ class MagnitudeEstimator:
 
     @cached_property
     def _table(self) -> "_ChannelTable":
-        channels = [channel for own in self.channels.values() for channel in own]
+        channels = [channel for of_station in self.channels.values() for channel in of_station]
         numbers = {channel: number for number, channel in enumerate(channels)}
-        own, of_s = np.full((2, len(self.channels), max(map(len, self.channels.values()))), -1)
+        of_station, of_s = np.full(
+            (2, len(self.channels), max(map(len, self.channels.values()))), -1
+        )
         for row, (station, listed) in enumerate(self.channels.items()):
             chosen = phase_channels(listed, "S", None, station.orientations)
-            own[row, : len(listed)] = [numbers[channel] for channel in listed]
+            of_station[row, : len(listed)] = [numbers[channel] for channel in listed]
             of_s[row, : len(chosen)] = [numbers[channel] for channel in chosen]
-        return _ChannelTable([station.name for station in self.channels], channels, own, of_s)
+        return _ChannelTable(
+            [station.name for station in self.channels], channels, of_station, of_s
+        )
 
 
 class _ChannelTable(NamedTuple):

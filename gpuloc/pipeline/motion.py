@@ -58,11 +58,13 @@ class MotionMeter:
     @classmethod
     def of(cls, project: Project, triads: Sequence[Triad], band_hz: Band) -> "MotionMeter":
         columns = {each: column for column, each in enumerate(project.times.station_phases)}
-        own = [columns[StationPhase(triad.station, wave)] for triad in triads for wave in "PS"]
+        triad_columns = [
+            columns[StationPhase(triad.station, wave)] for triad in triads for wave in "PS"
+        ]
         # At the surface only azimuths count, and those are the same in any rock.
         is_buried = any(triad.is_buried for triad in triads)
         model = project.model if is_buried else Profile.uniform(6000, 3500)
-        return cls(tuple(triads), project.times.select(own), model, band_hz)
+        return cls(tuple(triads), project.times.select(triad_columns), model, band_hz)
 
     @classmethod
     def for_location(cls, project: Project, band_hz: Band | None) -> "MotionMeter | None":
@@ -136,7 +138,7 @@ class MotionMeter:
 
 def triads(project: Project) -> list[Triad]:
     """Return a three-component sensor of each station that has one."""
-    found = []
+    complete = []
     for station, is_buried in zip(project.matched, _are_buried(project).tolist(), strict=True):
         if len(project.matched[station]) < 3:
             continue
@@ -146,8 +148,8 @@ def triads(project: Project) -> list[Triad]:
             axes = np.array([axis for axis in listed if axis is not None])
             is_oriented = len(axes) == 3 and abs(np.linalg.det(axes)) > 0.5
             axes = (axes if is_oriented else _NOMINAL_AXES) @ compass(project, station)
-            found.append(Triad(station, tuple(channels), axes, is_oriented, is_buried))
-    return found
+            complete.append(Triad(station, tuple(channels), axes, is_oriented, is_buried))
+    return complete
 
 
 def compass(project: Project, station: Station) -> FloatArray:
