@@ -150,7 +150,12 @@ class Block(Sequence[Segment]):
 
 def durations_ns(samples: IntArray, rate_hz: FloatArray) -> IntArray:
     """Return how long so many samples last, in whole nanoseconds."""
-    return np.rint(samples / rate_hz * NS_PER_S).astype(np.int64)
+    return whole_ns(samples / rate_hz)
+
+
+def whole_ns(seconds: FloatArray) -> IntArray:
+    """Return durations in whole nanoseconds, as `to_ns` does for one."""
+    return np.rint(seconds * NS_PER_S).astype(np.int64)
 
 
 def follows(end_ns: Any, earlier_hz: Any, start_ns: Any, rate_hz: Any) -> Any:

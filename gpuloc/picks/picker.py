@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
-from gpuloc.core.block import Block, durations_ns
+from gpuloc.core.block import Block, durations_ns, whole_ns
 from gpuloc.core.constants import CONSTANTS
 from gpuloc.core.excerpts import end_to_end, rows_holding
 from gpuloc.core.model import Model
@@ -113,7 +113,7 @@ class Picker:
         return Picks(
             station=self._stations[rows],
             phase=self._phases[rows],
-            time_ns=onsets.origin_ns + _ns(onsets.times_s[rows]),
+            time_ns=onsets.origin_ns + whole_ns(onsets.times_s[rows]),
             uncertainty_s=onsets.errors_s[rows],
             weight=np.ones(len(rows)),
             snr=onsets.snr[rows],
@@ -144,7 +144,7 @@ def _lengths_s(expected: Expected, sample_s: FloatArray) -> tuple[FloatArray, ..
 def _windows(expected: Expected, numbers: IntArray, block: Block) -> _Windows:
     """A row takes the channels of its first one's rate. With too little, its length is zero."""
     is_timed = np.isfinite(expected.travel_s)
-    time_ns = expected.origin_ns + _ns(np.where(is_timed, expected.travel_s, 0))
+    time_ns = expected.origin_ns + whole_ns(np.where(is_timed, expected.travel_s, 0))
     segments = rows_holding(block, numbers, time_ns[:, None])
     leading = np.arange(len(segments)), np.argmax(segments >= 0, axis=1)
     rates_hz, starts_ns = block.rate_hz[segments], block.start_ns[segments]
@@ -152,7 +152,7 @@ def _windows(expected: Expected, numbers: IntArray, block: Block) -> _Windows:
     is_used = (segments >= 0) & (np.abs(rates_hz / rate_hz[:, None] - 1) <= 1e-4)
     noise_s, early_s, late_s, wave_s = np.nan_to_num(_lengths_s(expected, 1 / rate_hz))
 
-    wanted_ns = (time_ns - _ns(early_s + noise_s))[:, None]
+    wanted_ns = (time_ns - whole_ns(early_s + noise_s))[:, None]
     start_ns = np.where(is_used, np.maximum(starts_ns, wanted_ns), wanted_ns).max(axis=1)
     firsts = np.rint((start_ns[:, None] - starts_ns) / NS_PER_S * rate_hz[:, None]).astype(np.int64)
     wanted = np.rint(((time_ns - start_ns) / NS_PER_S + late_s + wave_s) * rate_hz).astype(np.int64)
@@ -193,7 +193,3 @@ def _search(windows: _Windows, block: Block) -> OnsetSearch:
         burst_periods=CONSTANTS.burst_periods,
         burst_share=CONSTANTS.burst_share,
     )
-
-
-def _ns(seconds: FloatArray) -> IntArray:
-    return np.rint(seconds * NS_PER_S).astype(np.int64)

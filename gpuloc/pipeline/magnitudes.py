@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuloc.backends.host import host_backend
 from gpuloc.core.arrays import FloatArray, IntArray
-from gpuloc.core.block import Block
+from gpuloc.core.block import Block, whole_ns
 from gpuloc.core.cable import is_cable
 from gpuloc.core.errors import EventError, InputError
 from gpuloc.core.event import Event
@@ -22,7 +22,7 @@ from gpuloc.core.model import Model
 from gpuloc.core.records import ChannelId, Segment
 from gpuloc.core.response import Responses
 from gpuloc.core.station import Station, StationPhase, positions
-from gpuloc.core.time import NS_PER_S, to_ns
+from gpuloc.core.time import to_ns
 from gpuloc.core.times import TravelTimes
 from gpuloc.core.units import few
 from gpuloc.picks.search import coarsened
@@ -175,7 +175,7 @@ class MagnitudeEstimator:
         numbers = np.append(block.numbers(table.channels), -1)
         first, stop = block.rows(numbers)
         numbers[first == stop] = -1
-        s_ns = origin_ns + np.rint(np.where(is_reached, s_s, 0) * NS_PER_S).astype(int)
+        s_ns = origin_ns + whole_ns(np.where(is_reached, s_s, 0))
         has_s = rows_holding(block, numbers[table.own], s_ns[:, None]).max(axis=1) >= 0
         kept: dict[str, int] = {}
         for row in np.flatnonzero(is_reached).tolist():

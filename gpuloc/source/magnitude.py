@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuloc.core.arrays import BoolArray, FloatArray, IntArray
-from gpuloc.core.block import Block
+from gpuloc.core.block import Block, whole_ns
 from gpuloc.core.event import Magnitude, StationMagnitude
 from gpuloc.core.excerpts import places_of, rows_holding
 from gpuloc.core.model import Model
 from gpuloc.core.response import Responses, response_at
 from gpuloc.core.stretches import Filtered
-from gpuloc.core.time import NS_PER_S
 from gpuloc.signal.filters import Band, passes
 from gpuloc.source.motion import PAD_PERIODS, Output, Stretches
 from gpuloc.source.screening import FAULTY_RESPONSE, LG_END_M_S, NO_RESPONSE, clipped, unlike_counts
@@ -131,7 +130,7 @@ class Scale:
     def _read(self, origin_ns: int, paths: Paths, block: Block, model: Model) -> _Amplitudes:
         """Read the channels that have a response, and are unbroken from P to S."""
         numbers, found = paths.channels, _none(paths)
-        p_ns, s_ns = origin_ns + np.rint(np.array([paths.p_s, paths.s_s]) * NS_PER_S).astype(int)
+        p_ns, s_ns = origin_ns + whole_ns(np.array([paths.p_s, paths.s_s]))
         rows, is_listed = rows_holding(block, numbers, p_ns[:, None]), numbers >= 0
         responses, is_faulty = np.full(numbers.shape, None), np.zeros(numbers.shape, bool)
         if self.responses:
@@ -150,8 +149,9 @@ class Scale:
             }
         )
         read, pad_s = np.flatnonzero(found.faults == 0), PAD_PERIODS / self.band_hz[0]
+        edges_s = self._edges_s(paths)
         for batch in (read[first : first + _BATCH] for first in range(0, len(read), _BATCH)):
-            times_s = self._edges_s(paths)[:, batch // numbers.shape[1]]
+            times_s = edges_s[:, batch // numbers.shape[1]]
             given = rows.take(batch), times_s[::3], responses.take(batch).tolist()
             amplitudes = self._amplitudes(
                 model, Stretches.in_block(block, *given, origin_ns, pad_s), times_s
@@ -172,9 +172,10 @@ class Scale:
             if not len(chosen := chosen[snrs[chosen] >= CLEAR_SNR]):
                 break
             wider = stretches.filtered(model, (low_hz, self.band_hz[1]), output, windows, chosen)
-            is_clear = _ratios(wider) >= CLEAR_SNR
+            ratios = _ratios(wider)
+            is_clear = ratios >= CLEAR_SNR
             chosen = chosen[is_clear]
-            peaks[chosen], snrs[chosen] = wider.peaks[is_clear], _ratios(wider)[is_clear]
+            peaks[chosen], snrs[chosen] = wider.peaks[is_clear], ratios[is_clear]
 
         is_clipped = found.signal_ranges > _CLIPPED_OVER_NOISE * found.noise_ranges
         if is_clipped.any():
